@@ -1,0 +1,26 @@
+"""The errors that commands print as a message, with no traceback."""
+
+
+class SfmError(Exception):
+    """Something a user can mend. The text names the cause and the cure."""
+
+
+class SettingError(SfmError, ValueError):
+    """A parameter, recipe key or flag has a value that cannot work."""
+
+
+class NumericalError(SfmError, ArithmeticError):
+    """A solve did not converge, or a number is no longer finite."""
+
+
+class StorageError(SfmError):
+    """A run's files cannot be read or written."""
+
+
+class DamagedFileError(StorageError):
+    """A stored file is cut off or fails its checksum."""
+
+
+def require(condition: bool, message: str) -> None:
+    if not condition:
+        raise SettingError(message)

@@ -1,0 +1,154 @@
+"""The Python side of the C kernel in csrc/: it owns the memory and knows the layout."""
+
+import ctypes
+import functools
+import importlib.util
+import math
+from ctypes import c_float, c_long, c_void_p
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_sfm.fermions.fft_plan import Plan, make_plan
+from torch_sfm.fermions.kernel import Kernel, Sandwich
+from torch_sfm.model import SpinFermionModel
+
+VARIANTS = ("generic", "avx2", "avx512")
+
+
+class _Stage(ctypes.Structure):
+    _fields_ = [(name, c_long) for name in ("radix", "span", "inner")] + [
+        (name, c_void_p) for name in ("twiddles", "roots")
+    ]
+
+
+class _Plan(ctypes.Structure):
+    _fields_ = [("size", c_long), ("n_stages", c_long), ("stages", ctypes.POINTER(_Stage))]
+
+
+class _Lattice(ctypes.Structure):
+    _fields_ = (
+        [(name, _Plan) for name in ("time", "space")]
+        + [(name, c_long) for name in ("tau_blocks", "k_blocks", "plane", "threads")]
+        + [(name, c_void_p) for name in ("tau_order", "site_order", "field", "work", "other_work", "lines")]
+    )
+
+
+@functools.cache
+def load_library() -> ctypes.CDLL | None:
+    spec = importlib.util.find_spec("torch_sfm.fermions._kernel")
+    return ctypes.CDLL(spec.origin) if spec else None
+
+
+def supported_variants() -> tuple[str, ...]:
+    """The compiled variants that this processor runs, slowest first. Empty if none was built."""
+    library = load_library()
+    return VARIANTS[: library.sfm_processor_level() + 1] if library else ()
+
+
+class CompiledKernel(Kernel):
+    """Spinors have shape (k blocks, 2, N, lanes), and tables (k blocks, 1, N, lanes)."""
+
+    def __init__(self, model: SpinFermionModel, variant: str) -> None:
+        super().__init__(model)
+        self.name = variant
+        self._library = load_library()
+        self._memory: list[Tensor] = []  # C holds bare pointers to these
+        lanes = getattr(self._library, f"sfm_{variant}_lanes")()
+        n_slices, sites = model.n_slices, model.L**2
+        time, space = make_plan(n_slices), make_plan(model.L, model.L)
+        tau_blocks, k_blocks = math.ceil(n_slices / lanes), math.ceil(sites / lanes)
+        plane = k_blocks * lanes + 1  # odd, so that planes fall on different cache sets
+        self._max_threads = torch.get_num_threads()
+        floats = (
+            tau_blocks * sites * 3,
+            tau_blocks * plane * 4,
+            tau_blocks * plane * 4,
+            self._max_threads * tau_blocks * lanes * 2,
+        )
+        self._lattice = _Lattice(
+            self._c_plan(time),
+            self._c_plan(space),
+            *(tau_blocks, k_blocks, plane, 1),
+            *(self._keep(torch.from_numpy(plan.sites)) for plan in (time, space)),
+            *(self._keep(torch.zeros(count * lanes, dtype=torch.float32)) for count in floats),
+        )
+        self._volume = n_slices * sites
+        self._places = self._layout(time, space, lanes)
+        self._inverse_places = self._places.flatten().argsort()[: self._volume]
+        self._spinor_shape = (k_blocks, 2, n_slices, lanes)
+        self._ones = self.table(torch.ones(model.lattice_shape))
+        self._spare = torch.empty(self._spinor_shape, dtype=torch.complex64)
+
+    def _keep(self, tensor: Tensor) -> int:
+        self._memory.append(tensor)
+        return tensor.data_ptr()
+
+    def _c_plan(self, plan: Plan) -> _Plan:
+        stages = [
+            _Stage(s.radix, s.span, s.inner, *(self._keep(torch.from_numpy(t)) for t in (s.twiddles(), s.roots())))
+            for s in plan.stages
+        ]
+        return _Plan(len(plan.sites), len(stages), (_Stage * len(stages))(*stages))
+
+    def _layout(self, time: Plan, space: Plan, lanes: int) -> Tensor:
+        """For each place of a table, the flat index of its (θ, k); the volume marks a spare place."""
+        sites = len(space.waves)
+        k = np.pad(space.waves, (0, -sites % lanes), constant_values=self._volume)
+        # The order in which load_interleaved() leaves the lanes.
+        k = k.reshape(-1, lanes // 4, 2, 2).transpose(0, 2, 1, 3).reshape(-1, 1, 1, lanes)
+        return torch.from_numpy(np.minimum(k + sites * time.waves[:, None], self._volume))
+
+    def _call(self, function: str, *arguments: Tensor | float | None) -> None:
+        self._lattice.threads = min(torch.get_num_threads(), self._max_threads)
+        converted = [
+            c_void_p(a.data_ptr()) if isinstance(a, Tensor) else None if a is None else c_float(a)
+            for a in arguments
+        ]
+        getattr(self._library, f"sfm_{self.name}_{function}")(ctypes.byref(self._lattice), *converted)
+
+    def _check(self, *tensors: Tensor | None) -> None:
+        """C reads raw memory, where a stride, a lazy conjugate or a wrong size would go unseen."""
+        for t in tensors:
+            if t is not None and not (
+                t.shape in (self._spinor_shape, self._places.shape)
+                and t.dtype == torch.complex64
+                and t.is_contiguous()
+                and not t.is_conj()
+            ):
+                raise ValueError("the kernel takes only what its pack() and table() give")
+
+    def table(self, values: Tensor, padding: complex = 0) -> Tensor:
+        values = values.to(torch.complex64).flatten()
+        return torch.cat([values, values.new_tensor([padding])]).take(self._places)
+
+    def pack(self, spinor: Tensor) -> Tensor:
+        return torch.cat([self.table(spin) for spin in spinor], dim=1)
+
+    def unpack(self, spinor: Tensor) -> Tensor:
+        spins = [spin.flatten().take(self._inverse_places) for spin in spinor.unbind(1)]
+        return torch.stack(spins).view(2, *self.model.lattice_shape)
+
+    def set_field(self, phi: Tensor) -> None:
+        field = self.model.spin_vector(phi.view(self.model.field_shape).float()).contiguous()
+        self._call("set_field", field, self.model.coupling / self._volume)  # with the transforms' norm
+
+    def apply(self, operator: Sandwich, spinor: Tensor, out: Tensor, adjoint: bool = False) -> Tensor:
+        after, middle, before, diagonal = operator
+        self._check(*operator, spinor, out)
+        if adjoint:
+            after, before = before, after
+        self._call("apply", out, spinor, before, middle, after, diagonal, -1.0 if adjoint else 1.0)
+        return out
+
+    def gradient(self, operator: Sandwich, left: Tensor, right: Tensor) -> Tensor:
+        after, middle, before, _ = operator
+        assert middle is not None
+        gradient = torch.zeros((3, *self.model.lattice_shape), dtype=torch.float32)
+        factor = self.model.coupling / self._volume
+        self.apply(Sandwich(middle, None, before), right, self._spare)
+        self._call("add_bilinear", gradient, left, after, self._spare, self._ones, factor)
+        self.apply(Sandwich(after, None, middle), left, self._spare, adjoint=True)
+        self._call("add_bilinear", gradient, self._spare, self._ones, right, before, factor)
+        return gradient[self.model.spin_axes]

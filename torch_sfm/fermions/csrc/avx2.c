@@ -1,0 +1,15 @@
+#ifdef __x86_64__
+#ifdef __clang__
+#pragma clang attribute push(__attribute__((target("avx2,fma"))), apply_to = function)
+#else
+#pragma GCC target("avx2,fma")
+#endif
+
+#define LANES 8
+#define VARIANT avx2
+#include "kernel.h"
+
+#ifdef __clang__
+#pragma clang attribute pop
+#endif
+#endif

@@ -1,0 +1,15 @@
+#ifdef __x86_64__
+#ifdef __clang__
+#pragma clang attribute push(__attribute__((target("avx512f,avx2,fma"))), apply_to = function)
+#else
+#pragma GCC target("avx512f,avx2,fma")
+#endif
+
+#define LANES 16
+#define VARIANT avx512
+#include "kernel.h"
+
+#ifdef __clang__
+#pragma clang attribute pop
+#endif
+#endif

@@ -1,0 +1,188 @@
+/* The Yukawa vertex V on one band in Fourier space. Compiled once for each instruction set, with LANES
+   and VARIANT defined. torch_kernel.py is the same in a few lines of torch.
+
+   A transform's lanes must run along an axis that it does not touch, so there are two layouts:
+     spinors  [k block][spin][θ]      lanes along k, for transforms in τ; tables lack the spin axis
+     work     [τ block][spin][site]   lanes along τ, for transforms in space and for V
+   Lanes beyond the lattice hold zeros. The caller owns all memory. */
+
+#include "simd.h"
+
+#include "fft.h"
+
+#ifdef _OPENMP
+#include <omp.h>
+#else
+static int omp_get_thread_num(void) { return 0; }
+#endif
+
+#define EXPORT(name) JOIN(JOIN(sfm_, VARIANT), _##name)
+
+typedef struct {
+    fft_plan time, space;
+    long tau_blocks, k_blocks;
+    long plane;                      /* the distance between spins in `work` */
+    long threads;
+    const long *tau_order, *site_order;
+    vec *field;                      /* [τ block][site][3] */
+    cvec *work, *other_work;
+    cvec *lines;                     /* [thread][τ blocks · LANES] */
+} lattice;
+
+INLINE cvec *own_line(const lattice *l) { return l->lines + omp_get_thread_num() * l->tau_blocks * LANES; }
+
+/* A line is all τ for one block of k and one spin; `index` is 2 · k block + spin. */
+INLINE cvec *line_start(const lattice *l, cvec *work, long index) {
+    return work + index % 2 * l->plane + index / 2 * LANES;
+}
+
+/* The hardware does not foresee this stride, so fetch the same spin's next line. */
+INLINE void prefetch_next(const cvec *block) {
+    UNROLL for (unsigned long byte = 0; byte < LANES * sizeof(cvec); byte += 64)
+        __builtin_prefetch((const char *)(block + LANES) + byte, 1, 2);
+}
+
+static void line_to_waves(const lattice *l, cvec *work, long index, cvec *line) {
+    const cvec *block = line_start(l, work, index);
+    for (long t = 0; t < l->tau_blocks; t++, block += 2 * l->plane) {
+        prefetch_next(block);
+        transpose(block, line + t * LANES);
+    }
+    fft(&l->time, line);
+}
+
+static void line_from_waves(const lattice *l, cvec *work, long index, cvec *line) {
+    ifft(&l->time, line);
+    for (long t = l->time.size; t < l->tau_blocks * LANES; t++) line[t] = (cvec){{0}, {0}};
+    cvec *block = line_start(l, work, index);
+    for (long t = 0; t < l->tau_blocks; t++, block += 2 * l->plane) transpose(line + t * LANES, block);
+}
+
+/* sign = −1 conjugates the table. */
+INLINE cvec weigh(cvec value, const cvec *table, float sign) {
+    cvec factor = load_interleaved(table);
+    factor.im *= sign;
+    return mul(value, factor);
+}
+
+/* work = table · spinor, taken from θ to τ. */
+static void enter(const lattice *l, cvec *work, const cvec *spinor, const cvec *table, float sign) {
+    const long n = l->time.size;
+    cvec *line = own_line(l);
+#pragma omp for schedule(static)
+    for (long index = 0; index < 2 * l->k_blocks; index++) {
+        const cvec *from = spinor + index * n, *factor = table + index / 2 * n;
+        for (long t = 0; t < n; t++) line[t] = weigh(load_interleaved(from + t), factor + t, sign);
+        line_from_waves(l, work, index, line);
+    }
+}
+
+/* Multiply work by a table in (θ, k). */
+static void propagate(const lattice *l, cvec *work, const cvec *table, float sign) {
+    const long n = l->time.size;
+    cvec *line = own_line(l);
+#pragma omp for schedule(static)
+    for (long index = 0; index < 2 * l->k_blocks; index++) {
+        const cvec *factor = table + index / 2 * n;
+        line_to_waves(l, work, index, line);
+        for (long t = 0; t < n; t++) line[t] = weigh(line[t], factor + t, sign);
+        line_from_waves(l, work, index, line);
+    }
+}
+
+/* out = table · (work, taken from τ to θ), plus diagonal · spinor if there is a diagonal. */
+static void leave(const lattice *l, cvec *out, const cvec *table, const cvec *spinor, const cvec *diagonal,
+                  float sign) {
+    const long n = l->time.size;
+    cvec *line = own_line(l);
+#pragma omp for schedule(static)
+    for (long index = 0; index < 2 * l->k_blocks; index++) {
+        const long at = index * n, row = index / 2 * n;
+        line_to_waves(l, l->work, index, line);
+        for (long t = 0; t < n; t++) {
+            cvec value = weigh(line[t], table + row + t, sign);
+            if (diagonal) value = add(value, weigh(load_interleaved(spinor + at + t), diagonal + row + t, sign));
+            store_interleaved(out + at + t, value);
+        }
+    }
+}
+
+/* Multiply work by φ·σ: to real space and back, one block of slices at a time. */
+static void vertex(const lattice *l) {
+    const long sites = l->space.size;
+#pragma omp for schedule(static)
+    for (long t = 0; t < l->tau_blocks; t++) {
+        cvec *up = l->work + 2 * t * l->plane, *down = up + l->plane;
+        const vec *phi = l->field + 3 * t * sites;
+        ifft(&l->space, up), ifft(&l->space, down);
+        for (long i = 0; i < sites; i++, phi += 3) {
+            const vec x = phi[0], y = phi[1], z = phi[2];
+            const cvec u = up[i], d = down[i];
+            up[i] = (cvec){z * u.re + x * d.re + y * d.im, z * u.im + x * d.im - y * d.re};
+            down[i] = (cvec){x * u.re - y * u.im - z * d.re, x * u.im + y * u.re - z * d.im};
+        }
+        fft(&l->space, down), fft(&l->space, up);
+    }
+}
+
+INLINE long lanes_in_use(const lattice *l, long tau_block) {
+    const long left = l->time.size - tau_block * LANES;
+    return left < LANES ? left : LANES;
+}
+
+long EXPORT(lanes)(void) { return LANES; }
+
+/* phi is [3][τ][x][y]. */
+void EXPORT(set_field)(const lattice *l, const float *phi, float factor) {
+    const long n = l->time.size, sites = l->space.size;
+#pragma omp parallel for schedule(static) num_threads(l->threads)
+    for (long t = 0; t < l->tau_blocks; t++)
+        for (long c = 0; c < 3; c++)
+            for (long lane = 0; lane < lanes_in_use(l, t); lane++) {
+                const float *slice = phi + (c * n + l->tau_order[t * LANES + lane]) * sites;
+                float *to = (float *)(l->field + 3 * t * sites + c) + lane;
+                for (long i = 0; i < sites; i++) to[3 * LANES * i] = factor * slice[l->site_order[i]];
+            }
+}
+
+/* out = diagonal · spinor + after · V middle V before · spinor; with no middle, one V only. */
+void EXPORT(apply)(const lattice *l, cvec *out, const cvec *spinor, const cvec *before, const cvec *middle,
+                   const cvec *after, const cvec *diagonal, float sign) {
+#pragma omp parallel num_threads(l->threads)
+    {
+        enter(l, l->work, spinor, before, sign);
+        vertex(l);
+        if (middle) propagate(l, l->work, middle, sign), vertex(l);
+        leave(l, out, after, spinor, diagonal, sign);
+    }
+}
+
+/* out[3][τ][x][y] += factor · Re (conj(left_table) · left)† σ (right_table · right), in real space. */
+void EXPORT(add_bilinear)(const lattice *l, float *out, const cvec *left, const cvec *left_table,
+                          const cvec *right, const cvec *right_table, float factor) {
+    const long n = l->time.size, sites = l->space.size;
+#pragma omp parallel num_threads(l->threads)
+    {
+        enter(l, l->other_work, left, left_table, -1);
+        enter(l, l->work, right, right_table, 1);
+#pragma omp for schedule(static)
+        for (long t = 0; t < l->tau_blocks; t++) {
+            cvec *a = l->other_work + 2 * t * l->plane, *b = a + l->plane;
+            cvec *u = l->work + 2 * t * l->plane, *d = u + l->plane;
+            ifft(&l->space, a), ifft(&l->space, b), ifft(&l->space, u), ifft(&l->space, d);
+            for (long i = 0; i < sites; i++) {
+                const cvec p = a[i], q = b[i], r = u[i], s = d[i];
+                u[i].re = p.re * s.re + p.im * s.im + q.re * r.re + q.im * r.im;
+                u[i].im = p.re * s.im - p.im * s.re - q.re * r.im + q.im * r.re;
+                d[i].re = p.re * r.re + p.im * r.im - q.re * s.re - q.im * s.im;
+            }
+            const vec *parts[3] = {&u->re, &u->im, &d->re};
+            for (long c = 0; c < 3; c++)
+                for (long lane = 0; lane < lanes_in_use(l, t); lane++) {
+                    float *slice = out + (c * n + l->tau_order[t * LANES + lane]) * sites;
+                    const float *from = (const float *)parts[c] + lane;
+                    for (long i = 0; i < sites; i++) slice[l->site_order[i]] += factor * from[2 * LANES * i];
+                }
+        }
+    }
+}

@@ -1,0 +1,56 @@
+"""What the Schur complement needs from a kernel, and the choice of one."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torch_sfm.model import SpinFermionModel
+
+
+class Sandwich(NamedTuple):
+    """The operator diagonal + after · V · middle · V · before; with no middle, a single V.
+
+    Each part is a table in the kernel's layout.
+    """
+
+    after: Tensor
+    middle: Tensor | None
+    before: Tensor
+    diagonal: Tensor | None = None
+
+
+class Kernel(ABC):
+    """Applies the vertex V = coupling · φ·σ to spinors of one band that live in Fourier space.
+
+    V lacks the sign (−1)^(x+y) here: band y is shifted by Q instead. The antiperiodic twist commutes
+    with V, so it never appears. Spinors and tables are complex tensors in a layout of the kernel's
+    choice, in which they broadcast against each other.
+    """
+
+    name: str
+
+    def __init__(self, model: SpinFermionModel) -> None:
+        self.model = model
+
+    @abstractmethod
+    def pack(self, spinor: Tensor) -> Tensor:
+        """From shape (2, N, L, L), in FFT order, to the kernel's layout and precision."""
+
+    @abstractmethod
+    def unpack(self, spinor: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def table(self, values: Tensor, padding: complex = 0) -> Tensor:
+        """From shape (N, L, L) to the kernel's layout, which may have spare places to pad."""
+
+    @abstractmethod
+    def set_field(self, phi: Tensor) -> None: ...
+
+    @abstractmethod
+    def apply(self, operator: Sandwich, spinor: Tensor, out: Tensor, adjoint: bool = False) -> Tensor:
+        """Write operator · spinor into `out`, and return it."""
+
+    @abstractmethod
+    def gradient(self, operator: Sandwich, left: Tensor, right: Tensor) -> Tensor:
+        """∂/∂φ of Re left† · operator · right at fixed tables, for an operator with a middle."""

@@ -1,0 +1,53 @@
+"""The kernel in torch: for GPUs, double precision and machines with no compiler."""
+
+import torch
+from torch import Tensor
+
+from torch_sfm.fermions.kernel import Kernel, Sandwich
+from torch_sfm.model.lattice import SPACETIME
+from torch_sfm.model.spin_fermion import spin_bilinear, spin_product
+
+
+def to_sites(waves: Tensor) -> Tensor:
+    return torch.fft.ifftn(waves, dim=SPACETIME, norm="ortho")
+
+
+def to_waves(sites: Tensor) -> Tensor:
+    return torch.fft.fftn(sites, dim=SPACETIME, norm="ortho")
+
+
+class TorchKernel(Kernel):
+    name = "torch"
+
+    def pack(self, spinor: Tensor) -> Tensor:
+        return spinor.to(self.model.dtype.to_complex()).contiguous()
+
+    def unpack(self, spinor: Tensor) -> Tensor:
+        return spinor
+
+    def table(self, values: Tensor, padding: complex = 0) -> Tensor:
+        return self.pack(values)
+
+    def set_field(self, phi: Tensor) -> None:
+        self._field = self.model.coupling * self.model.spin_vector(phi.to(self.model.dtype))
+
+    def _vertex(self, sites: Tensor) -> Tensor:
+        return to_waves(spin_product(self._field, sites))
+
+    def apply(self, operator: Sandwich, spinor: Tensor, out: Tensor, adjoint: bool = False) -> Tensor:
+        after, middle, before, diagonal = operator
+        if adjoint:
+            after, before = before.conj(), after.conj()
+        waves = self._vertex(to_sites(before * spinor))
+        if middle is not None:
+            waves = self._vertex(to_sites((middle.conj() if adjoint else middle) * waves))
+        torch.mul(after, waves, out=out)
+        return out if diagonal is None else out.addcmul_(diagonal.conj() if adjoint else diagonal, spinor)
+
+    def gradient(self, operator: Sandwich, left: Tensor, right: Tensor) -> Tensor:
+        after, middle, before, _ = operator
+        assert middle is not None
+        left, right = to_sites(after.conj() * left), to_sites(before * right)
+        gradient = spin_bilinear(left, to_sites(middle * self._vertex(right)))
+        gradient += spin_bilinear(to_sites(middle.conj() * self._vertex(left)), right)
+        return self.model.coupling * gradient[self.model.spin_axes]
