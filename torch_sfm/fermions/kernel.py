@@ -1,4 +1,4 @@
-"""What the Schur complement needs from a kernel, and the choice of one."""
+"""What the Schur complement needs from a kernel."""
 
 from abc import ABC, abstractmethod
 from typing import NamedTuple

@@ -4,8 +4,9 @@ import torch
 from torch import Tensor
 
 from torch_sfm.fermions.kernel import Kernel, Sandwich
+from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.lattice import SPACETIME
-from torch_sfm.model.spin_fermion import spin_bilinear, spin_product
+from torch_sfm.model.spin_fermion import spin_bilinear
 
 
 def to_sites(waves: Tensor) -> Tensor:
@@ -14,6 +15,19 @@ def to_sites(waves: Tensor) -> Tensor:
 
 def to_waves(sites: Tensor) -> Tensor:
     return torch.fft.fftn(sites, dim=SPACETIME, norm="ortho")
+
+
+class Vertex:
+    """coupling · φ·σ in real space. Unlike spin_product it makes no temporaries, and has no autograd."""
+
+    def __init__(self, model: SpinFermionModel, phi: Tensor) -> None:
+        x, y, z = model.coupling * model.spin_vector(phi)
+        raising = torch.complex(x, y)
+        self._from_up = torch.stack([z.to(raising.dtype), raising])
+        self._from_down = torch.stack([raising.conj(), -self._from_up[0]])
+
+    def __call__(self, sites: Tensor, out: Tensor | None = None) -> Tensor:
+        return torch.mul(self._from_up, sites[0], out=out).addcmul_(self._from_down, sites[1])
 
 
 class TorchKernel(Kernel):
@@ -29,10 +43,10 @@ class TorchKernel(Kernel):
         return self.pack(values)
 
     def set_field(self, phi: Tensor) -> None:
-        self._field = self.model.coupling * self.model.spin_vector(phi.to(self.model.dtype))
+        self._field = Vertex(self.model, phi.to(self.model.dtype))
 
     def _vertex(self, sites: Tensor) -> Tensor:
-        return to_waves(spin_product(self._field, sites))
+        return to_waves(self._field(sites))
 
     def apply(self, operator: Sandwich, spinor: Tensor, out: Tensor, adjoint: bool = False) -> Tensor:
         after, middle, before, diagonal = operator

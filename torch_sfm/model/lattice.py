@@ -25,16 +25,6 @@ def squared_modulus(z: Tensor) -> Tensor:
     return torch.addcmul(z.real.square(), z.imag, z.imag)
 
 
-def mode_dot(a: Tensor, b: Tensor) -> float:
-    """The dot product of two real fields, from their `to_modes`."""
-
-    def dot(x: Tensor, y: Tensor) -> Tensor:
-        return torch.vdot(x.flatten(), y.flatten()).real
-
-    # Each mode stands for its conjugate too, except in the first and last planes.
-    return float(2 * dot(a, b) - dot(a[..., 0], b[..., 0]) - dot(a[..., -1], b[..., -1]))
-
-
 def reflect(table: Tensor, axis: int) -> Tensor:
     """f(q) → f(−q) along one axis in FFT order."""
     return table.flip(axis).roll(1, axis)

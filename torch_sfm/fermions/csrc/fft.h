@@ -12,36 +12,52 @@ typedef struct {
     const fft_stage *stages;
 } fft_plan;
 
-INLINE void butterfly4(cvec *a, int step) {
-    cvec s0 = add(a[0], a[2 * step]), d0 = sub(a[0], a[2 * step]);
-    cvec s1 = add(a[step], a[3 * step]), d1 = times_minus_i(sub(a[step], a[3 * step]));
-    a[0] = add(s0, s1), a[step] = add(d0, d1), a[2 * step] = sub(s0, s1), a[3 * step] = sub(d0, d1);
+INLINE void butterfly2(cvec *a, int step) {
+    const cvec p = GET(a[0]), q = GET(a[step]);
+    PUT(a[0], add(p, q));
+    PUT(a[step], sub(p, q));
 }
 
-INLINE void butterfly8(cvec *a) {
+INLINE void butterfly4(cvec *a, int step) {
+    butterfly2(a, 2 * step), butterfly2(a + step, 2 * step);
+    const cvec s0 = GET(a[0]), s1 = GET(a[step]), d0 = GET(a[2 * step]), d1 = times_minus_i(GET(a[3 * step]));
+    PUT(a[0], add(s0, s1));
+    PUT(a[step], add(d0, d1));
+    PUT(a[2 * step], sub(s0, s1));
+    PUT(a[3 * step], sub(d0, d1));
+}
+
+INLINE void butterfly8(cvec *a, cvec *spare) {
     const float h = 0.70710678118654752f;
     butterfly4(a, 2), butterfly4(a + 1, 2);
-    cvec even[4] = {a[0], a[2], a[4], a[6]};
-    cvec odd[4] = {a[1], scale(add(a[3], times_minus_i(a[3])), h), times_minus_i(a[5]),
-                   scale(sub(times_minus_i(a[7]), a[7]), h)};
-    UNROLL for (int q = 0; q < 4; q++) a[q] = add(even[q], odd[q]), a[q + 4] = sub(even[q], odd[q]);
+    PUT(a[3], scale(add(GET(a[3]), times_minus_i(GET(a[3]))), h));
+    PUT(a[5], times_minus_i(GET(a[5])));
+    PUT(a[7], scale(sub(times_minus_i(GET(a[7])), GET(a[7])), h));
+    UNROLL for (int q = 0; q < 8; q++) PUT(spare[q], GET(a[q]));
+    UNROLL for (int q = 0; q < 4; q++) {
+        PUT(a[q], add(GET(spare[2 * q]), GET(spare[2 * q + 1])));
+        PUT(a[q + 4], sub(GET(spare[2 * q]), GET(spare[2 * q + 1])));
+    }
 }
 
 /* Any odd radix: the terms q and radix − q share a cosine and a sine. */
 INLINE void butterfly_odd(cvec *a, cvec *spare, long radix, const float *roots) {
-    cvec first = a[0];
-    for (long q = 1; 2 * q < radix; q++) {
-        spare[q] = add(a[q], a[radix - q]), spare[radix - q] = sub(a[q], a[radix - q]);
-        a[0] = add(a[0], spare[q]);
+    const cvec first = GET(a[0]);
+    UNROLL_TWICE for (long q = 1; 2 * q < radix; q++) {
+        PUT(spare[q], add(GET(a[q]), GET(a[radix - q])));
+        PUT(spare[radix - q], sub(GET(a[q]), GET(a[radix - q])));
+        PUT(a[0], add(GET(a[0]), GET(spare[q])));
     }
-    for (long k = 1; 2 * k < radix; k++) {
-        cvec even = add(first, scale(spare[1], roots[2 * k])), odd = scale(spare[radix - 1], roots[2 * k + 1]);
+    UNROLL_TWICE for (long k = 1; 2 * k < radix; k++) {
+        cvec even = add(first, scale(GET(spare[1]), roots[2 * k]));
+        cvec odd = scale(GET(spare[radix - 1]), roots[2 * k + 1]);
         for (long q = 2, power = k; 2 * q < radix; q++) {
             power += power + k < radix ? k : k - radix;
-            even = add(even, scale(spare[q], roots[2 * power]));
-            odd = add(odd, scale(spare[radix - q], roots[2 * power + 1]));
+            even = add(even, scale(GET(spare[q]), roots[2 * power]));
+            odd = add(odd, scale(GET(spare[radix - q]), roots[2 * power + 1]));
         }
-        a[k] = sub(even, times_minus_i(odd)), a[radix - k] = add(even, times_minus_i(odd));
+        PUT(a[k], sub(even, times_minus_i(odd)));
+        PUT(a[radix - k], add(even, times_minus_i(odd)));
     }
 }
 
@@ -49,17 +65,16 @@ INLINE void butterfly_odd(cvec *a, cvec *spare, long radix, const float *roots) 
 INLINE void butterfly(cvec *data, long stride, cvec *a, long radix, const float *roots, const float *twiddles,
                       int twiddled, int inverse) {
     UNROLL for (long q = 0; q < radix; q++) {
-        a[q] = inverse ? (cvec){data[q * stride].im, data[q * stride].re} : data[q * stride];
-        if (twiddled && inverse && q) a[q] = rotate(a[q], twiddles + 2 * q);
+        a[q].re = inverse ? data[q * stride].im : data[q * stride].re;
+        a[q].im = inverse ? data[q * stride].re : data[q * stride].im;
+        if (twiddled && inverse && q) PUT(a[q], rotate(GET(a[q]), twiddles + 2 * q));
     }
-    if (radix == 2) {
-        cvec sum = add(a[0], a[1]);
-        a[1] = sub(a[0], a[1]), a[0] = sum;
-    } else if (radix == 4) butterfly4(a, 1);
-    else if (radix == 8) butterfly8(a);
+    if (radix == 2) butterfly2(a, 1);
+    else if (radix == 4) butterfly4(a, 1);
+    else if (radix == 8) butterfly8(a, a + radix);
     else butterfly_odd(a, a + radix, radix, roots);
     UNROLL for (long q = 0; q < radix; q++) {
-        if (twiddled && !inverse && q) a[q] = rotate(a[q], twiddles + 2 * q);
+        if (twiddled && !inverse && q) PUT(a[q], rotate(GET(a[q]), twiddles + 2 * q));
         data[q * stride].re = inverse ? a[q].im : a[q].re;
         data[q * stride].im = inverse ? a[q].re : a[q].im;
     }
@@ -87,7 +102,7 @@ INLINE void sweep(const fft_stage *stage, cvec *data, long size, cvec *a, long r
     case radix: {                                                    \
         cvec a[2 * radix];                                           \
         float roots[2 * radix];                                      \
-        __builtin_memcpy(roots, stage->roots, sizeof roots);         \
+        UNROLL for (int q = 0; q < 2 * radix; q++) roots[q] = stage->roots[q]; \
         sweep(stage, data, size, a, radix, roots, inverse);          \
         break;                                                       \
     }

@@ -53,7 +53,7 @@ static void line_to_waves(const lattice *l, cvec *work, long index, cvec *line) 
 
 static void line_from_waves(const lattice *l, cvec *work, long index, cvec *line) {
     ifft(&l->time, line);
-    for (long t = l->time.size; t < l->tau_blocks * LANES; t++) line[t] = (cvec){{0}, {0}};
+    for (long t = l->time.size; t < l->tau_blocks * LANES; t++) line[t].re = line[t].im = (vec){0};
     cvec *block = line_start(l, work, index);
     for (long t = 0; t < l->tau_blocks; t++, block += 2 * l->plane) transpose(line + t * LANES, block);
 }
@@ -72,7 +72,7 @@ static void enter(const lattice *l, cvec *work, const cvec *spinor, const cvec *
 #pragma omp for schedule(static)
     for (long index = 0; index < 2 * l->k_blocks; index++) {
         const cvec *from = spinor + index * n, *factor = table + index / 2 * n;
-        for (long t = 0; t < n; t++) line[t] = weigh(load_interleaved(from + t), factor + t, sign);
+        for (long t = 0; t < n; t++) PUT(line[t], weigh(load_interleaved(from + t), factor + t, sign));
         line_from_waves(l, work, index, line);
     }
 }
@@ -85,7 +85,7 @@ static void propagate(const lattice *l, cvec *work, const cvec *table, float sig
     for (long index = 0; index < 2 * l->k_blocks; index++) {
         const cvec *factor = table + index / 2 * n;
         line_to_waves(l, work, index, line);
-        for (long t = 0; t < n; t++) line[t] = weigh(line[t], factor + t, sign);
+        for (long t = 0; t < n; t++) PUT(line[t], weigh(GET(line[t]), factor + t, sign));
         line_from_waves(l, work, index, line);
     }
 }
@@ -100,7 +100,7 @@ static void leave(const lattice *l, cvec *out, const cvec *table, const cvec *sp
         const long at = index * n, row = index / 2 * n;
         line_to_waves(l, l->work, index, line);
         for (long t = 0; t < n; t++) {
-            cvec value = weigh(line[t], table + row + t, sign);
+            cvec value = weigh(GET(line[t]), table + row + t, sign);
             if (diagonal) value = add(value, weigh(load_interleaved(spinor + at + t), diagonal + row + t, sign));
             store_interleaved(out + at + t, value);
         }
@@ -117,9 +117,9 @@ static void vertex(const lattice *l) {
         ifft(&l->space, up), ifft(&l->space, down);
         for (long i = 0; i < sites; i++, phi += 3) {
             const vec x = phi[0], y = phi[1], z = phi[2];
-            const cvec u = up[i], d = down[i];
-            up[i] = (cvec){z * u.re + x * d.re + y * d.im, z * u.im + x * d.im - y * d.re};
-            down[i] = (cvec){x * u.re - y * u.im - z * d.re, x * u.im + y * u.re - z * d.im};
+            const cvec u = GET(up[i]), d = GET(down[i]);
+            up[i].re = z * u.re + x * d.re + y * d.im, up[i].im = z * u.im + x * d.im - y * d.re;
+            down[i].re = x * u.re - y * u.im - z * d.re, down[i].im = x * u.im + y * u.re - z * d.im;
         }
         fft(&l->space, down), fft(&l->space, up);
     }
@@ -171,7 +171,7 @@ void EXPORT(add_bilinear)(const lattice *l, float *out, const cvec *left, const 
             cvec *u = l->work + 2 * t * l->plane, *d = u + l->plane;
             ifft(&l->space, a), ifft(&l->space, b), ifft(&l->space, u), ifft(&l->space, d);
             for (long i = 0; i < sites; i++) {
-                const cvec p = a[i], q = b[i], r = u[i], s = d[i];
+                const cvec p = GET(a[i]), q = GET(b[i]), r = GET(u[i]), s = GET(d[i]);
                 u[i].re = p.re * s.re + p.im * s.im + q.re * r.re + q.im * r.im;
                 u[i].im = p.re * s.im - p.im * s.re - q.re * r.im + q.im * r.re;
                 d[i].re = p.re * r.re + p.im * r.im - q.re * s.re - q.im * s.im;

@@ -2,6 +2,7 @@
 
 #define INLINE static inline __attribute__((always_inline))
 #define UNROLL _Pragma("GCC unroll 16")
+#define UNROLL_TWICE _Pragma("GCC unroll 2")
 
 typedef float vec __attribute__((vector_size(4 * LANES), aligned(4), may_alias));
 typedef struct { vec re, im; } cvec;
@@ -33,6 +34,10 @@ typedef int lane_mask __attribute__((vector_size(4 * LANES)));
 #define SECONDS_2(i) (FIRSTS(i, 2) + 2)
 #define SECONDS_4(i) (FIRSTS(i, 4) + 4)
 #define SECONDS_8(i) (FIRSTS(i, 8) + 8)
+
+/* Array elements go through these: GCC copies a whole struct by way of the stack, at half the speed. */
+#define GET(z) ((cvec){(z).re, (z).im})
+#define PUT(z, value) do { const cvec put_ = (value); (z).re = put_.re, (z).im = put_.im; } while (0)
 
 INLINE cvec add(cvec a, cvec b) { return (cvec){a.re + b.re, a.im + b.im}; }
 INLINE cvec sub(cvec a, cvec b) { return (cvec){a.re - b.re, a.im - b.im}; }

@@ -1,0 +1,152 @@
+"""The Markov chain."""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Iterable
+from contextlib import ExitStack
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_sfm.chain.callback import Callback, Observable, Sampler
+from torch_sfm.chain.random import RandomStreams
+from torch_sfm.chain.state import ChainState, Measurements, Spectrum
+from torch_sfm.errors import NumericalError, require
+from torch_sfm.model import SpinFermionModel
+
+# pool(key, values) is the mean of `values` over the chains that warm up together.
+Pool = Callable[[str, Tensor], Tensor]
+
+
+class Interrupted(BaseException):
+    """Drops the trajectory under way. Like KeyboardInterrupt, it passes `except Exception`."""
+
+
+class Chain:
+    """Runs `warmup` trajectories in which tuners act, then `samples` on which observables measure.
+
+    `callbacks` holds one Sampler, and any tuners, observables and writers. Chains that differ only in
+    `index` are independent.
+    """
+
+    def __init__(
+        self,
+        model: SpinFermionModel,
+        callbacks: Iterable[Callback],
+        *,
+        warmup: int = 300,
+        samples: int = 1000,
+        seed: int = 0,
+        index: int = 0,
+        pool: Pool = lambda key, values: values,
+    ) -> None:
+        self.model, self.callbacks = model, list(callbacks)
+        self.warmup, self.samples, self.seed, self.index, self.pool = warmup, samples, seed, index, pool
+        require(warmup >= 0 and samples >= 0, "warmup and samples must not be negative")
+        samplers = [callback for callback in self.callbacks if isinstance(callback, Sampler)]
+        require(len(samplers) == 1, f"a chain needs one sampler among its callbacks, not {len(samplers)}")
+        self.sampler = samplers[0]
+        for name, count in Counter(callback.name for callback in self.callbacks).items():
+            require(count == 1, f"{count} callbacks are named {name}: give each a .name of its own")
+        self.step = 0  # trajectories finished, warm-up included
+        self.state = ChainState(torch.zeros(model.field_shape, dtype=torch.float64, device=model.device))
+        self.stop_reason: str | None = None
+        self.between_steps = True  # False while only some callbacks have seen the latest trajectory
+        self._random = RandomStreams(seed, index, model.device)
+        self._droppable = False
+        for callback in self.callbacks:
+            callback.setup(self)
+
+    def run(self) -> "Chain":
+        """Go on to the last sample, or until `stop` is called."""
+        self.stop_reason = None
+        with ExitStack() as stopping, torch.no_grad():
+            for callback in self.callbacks:
+                callback.on_start(self)
+                stopping.callback(callback.on_stop, self)
+            try:
+                while not self.finished and self.stop_reason is None:
+                    warming_up = self.warming_up
+                    state = self._next_state()
+                    self.between_steps = False
+                    self.state, self.step = state, self.step + 1
+                    for callback in self.callbacks:
+                        (callback.on_warmup_step if warming_up else callback.on_sample)(self)
+                    self.between_steps = True
+            except Interrupted:
+                pass
+        return self
+
+    def _next_state(self) -> ChainState:
+        """Move and measure. Whatever cuts this short leaves the chain as it was."""
+        random_state = self._random.state_dict()
+        try:
+            self._droppable = True
+            state = self.sampler.step(self)
+            if not self.warming_up:
+                state = replace(state, measurements=self._measure(state.phi))
+            self._droppable = False
+            return state
+        except BaseException:
+            self._droppable = False
+            self._random.load_state_dict(random_state)
+            raise
+
+    def _measure(self, phi: Tensor) -> Measurements:
+        measurements: Measurements = {}
+        for observable in self.callbacks:
+            if isinstance(observable, Observable) and self.samples_done % observable.every == 0:
+                for name, value in observable.measure(self, phi).items():
+                    require(name not in measurements, f"two observables measure {name}: rename one")
+                    values = value.values if isinstance(value, Spectrum) else value
+                    if not math.isfinite(abs(values.sum().item() if isinstance(values, Tensor) else values)):
+                        raise NumericalError(
+                            f"{observable.name} gave a {name} that is not finite at sample {self.samples_done}; "
+                            "mend it and run the same command again"
+                        )
+                    measurements[name] = value
+        return measurements
+
+    def stop(self, reason: str, drop_trajectory: bool = False) -> None:
+        """Leave `run` after this trajectory. A signal handler may ask to drop it instead."""
+        self.stop_reason = self.stop_reason or reason
+        if drop_trajectory and self._droppable:
+            self._droppable = False
+            raise Interrupted
+
+    @property
+    def warming_up(self) -> bool:
+        return self.step < self.warmup
+
+    @property
+    def samples_done(self) -> int:
+        return max(self.step - self.warmup, 0)
+
+    @property
+    def finished(self) -> bool:
+        return self.step >= self.warmup + self.samples
+
+    def generator(self, callback: Callback) -> torch.Generator:
+        """The callback's own random numbers. Ask anew at each use: a restore replaces the generator."""
+        return self._random[callback.name]
+
+    def state_dict(self) -> dict[str, Any]:
+        return {
+            "step": self.step,
+            "phi": self.state.phi,
+            "momentum": self.state.momentum,
+            "random": self._random.state_dict(),
+            "callbacks": {c.name: state for c in self.callbacks if (state := c.state_dict())},
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        stateful = {callback.name: callback for callback in self.callbacks if callback.state_dict()}
+        differing = sorted(set(stateful) ^ set(state["callbacks"]))
+        require(not differing, f"the checkpoint and this chain differ in the callbacks {', '.join(differing)}")
+        require(state["phi"].shape == self.model.field_shape, "the checkpoint is of a lattice of another size")
+        self.step, self.state = state["step"], ChainState(state["phi"], state["momentum"])
+        self._random.load_state_dict(state["random"])
+        for name, callback in stateful.items():
+            callback.load_state_dict(state["callbacks"][name])

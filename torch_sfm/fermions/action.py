@@ -1,0 +1,64 @@
+"""What a sampler needs from the fermions."""
+
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+from torch_sfm.errors import require
+from torch_sfm.model import SpinFermionModel
+
+Pseudofermions = list[Tensor]
+
+# The absolute error allowed in an action, whatever its size: it goes straight into ΔH.
+ENERGY_ERROR = 0.01
+
+
+class FermionAction(ABC):
+    """An action S(φ, ϕ) such that ∫ dϕ exp(−S) ∝ det D(φ)^Nf.
+
+    A method that cannot reach its tolerance raises NumericalError.
+    """
+
+    model: SpinFermionModel
+    solves = 0  # running counts, of which samplers record the differences
+    iterations = 0
+
+    def bind(self, model: SpinFermionModel) -> None:
+        """Make tables for the model, on its device and in its precision."""
+        self.model = model
+
+    @property
+    def kernel_name(self) -> str:
+        return "torch"
+
+    @abstractmethod
+    def heat_bath(self, phi: Tensor, generator: torch.Generator) -> tuple[Pseudofermions, float]:
+        """Draw ϕ from exp(−S) at fixed φ. Returns ϕ and S."""
+
+    @abstractmethod
+    def energy(self, phi: Tensor, pseudofermions: Pseudofermions) -> float:
+        """S, to within ENERGY_ERROR."""
+
+    @abstractmethod
+    def gradient(self, phi: Tensor, pseudofermions: Pseudofermions) -> Tensor:
+        """∂S/∂φ. It may be rough, but must depend on its arguments alone, or trajectories are not reversible."""
+
+
+def flavor_pairs(model: SpinFermionModel) -> int:
+    require(
+        model.n_flavors % 2 == 0,
+        f"model.n_flavors is {model.n_flavors}: it must be even, since each pseudofermion carries two flavors",
+    )
+    return model.n_flavors // 2
+
+
+def complex_noise(model: SpinFermionModel, generator: torch.Generator, *axes: int) -> Tensor:
+    """Complex normal numbers with ⟨|ξ|²⟩ = 1, of shape (*axes, N, L, L)."""
+    shape = (*axes, *model.lattice_shape)
+    return torch.randn(shape, generator=generator, dtype=model.dtype.to_complex(), device=model.device)
+
+
+def check_solver_settings(tolerance: float, max_iterations: int) -> None:
+    require(0 < tolerance < 1, f"tolerance is {tolerance:g}: it must lie between 0 and 1")
+    require(max_iterations >= 1, f"max_iterations is {max_iterations}: it must be 1 or more")

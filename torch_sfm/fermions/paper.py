@@ -1,0 +1,126 @@
+"""The paper's action, ϕ†(DD†)⁻¹ϕ."""
+
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from torch_sfm.errors import NumericalError
+from torch_sfm.fermions.action import (
+    ENERGY_ERROR,
+    FermionAction,
+    Pseudofermions,
+    check_solver_settings,
+    complex_noise,
+    flavor_pairs,
+)
+from torch_sfm.fermions.complement import shifted_kinetic
+from torch_sfm.fermions.propagator import Propagator, shift_band_y
+from torch_sfm.fermions.torch_kernel import Vertex, to_sites, to_waves
+from torch_sfm.model import SpinFermionModel
+from torch_sfm.model.lattice import squared_modulus
+from torch_sfm.model.spin_fermion import spin_bilinear
+from torch_sfm.solvers import conjugate_gradient
+from torch_sfm.solvers.vectors import real_dot
+
+_MAX_REFINEMENTS = 12
+
+
+class FourierMatrix:
+    """D on one field, for spinors in Fourier space with band y shifted by Q.
+
+    There K and the preconditioner are tables, so an iteration of CG takes four transforms, not six.
+    """
+
+    def __init__(self, model: SpinFermionModel, kinetic: Tensor, phi: Tensor) -> None:
+        self.kinetic, self.kinetic_dagger = kinetic, kinetic.conj().resolve_conj()
+        self.vertex = Vertex(model, phi.to(kinetic.real.dtype))
+
+    def __call__(self, waves: Tensor, dagger: bool = False) -> Tensor:
+        sites = to_sites(waves)
+        mixed = torch.empty_like(sites)
+        self.vertex(sites[0], out=mixed[1])
+        self.vertex(sites[1], out=mixed[0])
+        return to_waves(mixed).addcmul_(self.kinetic_dagger if dagger else self.kinetic, waves)
+
+    def normal(self, waves: Tensor) -> Tensor:
+        return self(self(waves, dagger=True))
+
+
+class PaperAction(FermionAction):
+    """One pseudofermion ϕ = Dξ for each pair of flavors, solved by CG.
+
+    `preconditioner` switches (KK†)⁻¹ on or off. `solver="gmres"` makes the same chain with the fast
+    solver, for counting this action's forces without waiting for CG.
+    """
+
+    def __init__(
+        self,
+        tolerance: float = 1e-4,
+        preconditioner: bool = True,
+        max_iterations: int = 20_000,
+        solver: Literal["cg", "gmres"] = "cg",
+    ) -> None:
+        check_solver_settings(tolerance, max_iterations)
+        self.tolerance, self.preconditioner = tolerance, preconditioner
+        self.max_iterations, self.solver = max_iterations, solver
+
+    def bind(self, model: SpinFermionModel) -> None:
+        super().bind(model)
+        self._pairs = flavor_pairs(model)
+        self._exact_kinetic = shifted_kinetic(model)[:, None]
+        self._kinetic = self._exact_kinetic.to(model.dtype.to_complex())
+        self._free_inverse = (1 / squared_modulus(self._exact_kinetic)).to(self._kinetic.dtype)
+        self._fast = Propagator(model, self.tolerance, self.max_iterations) if self.solver == "gmres" else None
+
+    @property
+    def kernel_name(self) -> str:
+        return self._fast.complement.kernel.name if self._fast else "torch"
+
+    def _matrix(self, phi: Tensor) -> FourierMatrix:
+        if self._fast:
+            self._fast.set_field(phi)
+        return FourierMatrix(self.model, self._kinetic, phi)
+
+    def _solve(self, matrix: FourierMatrix, source: Tensor, tolerance: float) -> Tensor:
+        source = source.to(self._kinetic.dtype)
+        if self._fast:
+            self._fast.tolerance, self._fast.iterations = tolerance, 0
+            solution = shift_band_y(self._fast.solve(self._fast.solve(shift_band_y(source)), adjoint=True))
+            iterations = self._fast.iterations
+        else:
+            smooth = self._free_inverse.mul if self.preconditioner else lambda residual: residual
+            solution, iterations = conjugate_gradient(matrix.normal, source, tolerance, self.max_iterations, smooth)
+        self.solves, self.iterations = self.solves + 1, self.iterations + iterations
+        return solution
+
+    def heat_bath(self, phi: Tensor, generator: torch.Generator) -> tuple[Pseudofermions, float]:
+        exact = FourierMatrix(self.model, self._exact_kinetic, phi)
+        noise = complex_noise(self.model, generator, self._pairs, 2, 2).to(torch.complex128)
+        return [exact(xi) for xi in noise], real_dot(noise, noise)
+
+    def energy(self, phi: Tensor, pseudofermions: Pseudofermions) -> float:
+        matrix, exact = self._matrix(phi), FourierMatrix(self.model, self._exact_kinetic, phi)
+        return sum(self._quadratic_form(matrix, exact, source) for source in pseudofermions)
+
+    def _quadratic_form(self, matrix: FourierMatrix, exact: FourierMatrix, source: Tensor) -> float:
+        """ϕ†(DD†)⁻¹ϕ = x†(ϕ + r) + r†(DD†)⁻¹r for any x, r its residual. Refine x until the last term is small."""
+        solution = self._solve(matrix, source, self.tolerance).to(source.dtype)
+        for _ in range(_MAX_REFINEMENTS):
+            residual = source - exact.normal(solution)
+            correction = self._solve(matrix, residual, 0.03).to(source.dtype)
+            last_term = real_dot(residual, correction)
+            if abs(last_term) < ENERGY_ERROR:
+                return real_dot(solution, source + residual) + last_term
+            solution += correction
+        raise NumericalError("the action did not settle under refinement; use run.precision=double")
+
+    def gradient(self, phi: Tensor, pseudofermions: Pseudofermions) -> Tensor:
+        matrix = self._matrix(phi)
+        gradient = torch.zeros_like(phi, dtype=self.model.dtype)
+        for source in pseudofermions:
+            solution = self._solve(matrix, source, self.tolerance)
+            left, right = to_sites(solution), to_sites(matrix(solution, dagger=True))
+            bilinear = spin_bilinear(left[0], right[1]) + spin_bilinear(left[1], right[0])
+            gradient.sub_(bilinear[self.model.spin_axes], alpha=2 * self.model.coupling)
+        return gradient

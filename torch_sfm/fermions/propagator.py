@@ -1,0 +1,42 @@
+"""D⁻¹ by way of the Schur complement."""
+
+import torch
+from torch import Tensor
+
+from torch_sfm.fermions.complement import SchurComplement, shift_by_q
+from torch_sfm.fermions.kernel import Sandwich
+from torch_sfm.fermions.select_kernel import KernelName
+from torch_sfm.model import SpinFermionModel
+
+
+def shift_band_y(waves: Tensor) -> Tensor:
+    return torch.stack([waves[0], shift_by_q(waves[1])])
+
+
+class Propagator:
+    """Solves D x = b on the fast kernel, for b and x of shape (2, 2, N, L, L) on the waves exp(iθτ + ik·r)."""
+
+    def __init__(
+        self,
+        model: SpinFermionModel,
+        tolerance: float = 1e-5,
+        max_iterations: int = 2000,
+        kernel: KernelName = "auto",
+    ) -> None:
+        self.tolerance, self.iterations = tolerance, 0
+        self.complement = SchurComplement(model, kernel, 20, max_iterations)
+
+    def set_field(self, phi: Tensor) -> None:
+        self.complement.set_field(phi)
+
+    def solve(self, source: Tensor, adjoint: bool = False) -> Tensor:
+        complement, kernel = self.complement, self.complement.kernel
+        gy, left, right = complement.gy, complement.inverse_b, complement.inverse_a
+        if adjoint:
+            gy, left, right = (table.conj().resolve_conj() for table in (gy, right, left))
+        first, second = (kernel.pack(band) for band in shift_band_y(source))
+        reduced = left * first - kernel.apply(Sandwich(left, None, gy), second, torch.empty_like(first))
+        xi, iterations = complement.solve(reduced, self.tolerance, adjoint)
+        self.iterations += iterations
+        second = gy * second - kernel.apply(Sandwich(gy, None, right), xi, reduced)
+        return shift_band_y(torch.stack([kernel.unpack(right * xi), kernel.unpack(second)]))

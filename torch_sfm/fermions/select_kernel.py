@@ -1,0 +1,44 @@
+"""The choice between the compiled kernel's variants and its torch twin."""
+
+from typing import Literal
+
+import torch
+
+from torch_sfm.errors import require
+from torch_sfm.fermions.compiled_kernel import CompiledKernel, supported_variants
+from torch_sfm.fermions.kernel import Kernel
+from torch_sfm.fermions.torch_kernel import TorchKernel
+from torch_sfm.model import SpinFermionModel
+
+KernelName = Literal["auto", "torch", "generic", "avx2", "avx512"]
+
+
+def _obstacle(model: SpinFermionModel) -> str | None:
+    """Why the compiled kernel cannot run this model, if it cannot."""
+    if model.device.type != "cpu":
+        return f"the device is {model.device}"
+    if model.dtype != torch.float32:
+        return "the compiled kernel is single precision"
+    if not supported_variants():
+        return "the compiled kernel was not built; install a C compiler, then install torch-sfm again"
+    return None
+
+
+def make_kernel(model: SpinFermionModel, name: KernelName = "auto") -> Kernel:
+    obstacle = _obstacle(model)
+    if name == "torch" or (name == "auto" and obstacle):
+        return TorchKernel(model)
+    variant = supported_variants()[-1] if name == "auto" else name
+    require(
+        obstacle is None and variant in supported_variants(),
+        f"kernel {name} cannot run here ({obstacle or 'the processor lacks it'}): use kernel auto",
+    )
+    return CompiledKernel(model, variant)
+
+
+def describe_kernel(model: SpinFermionModel, name: str) -> str:
+    if name != "torch":
+        return f"compiled ({name})"
+    if model.device.type != "cpu":
+        return f"torch, on {model.device}"
+    return f"torch, the slower path ({_obstacle(model) or 'chosen by the recipe'})"

@@ -1,0 +1,6 @@
+"""Samplers, their integrators and their metric."""
+
+from torch_sfm.samplers.hmc import HMC
+from torch_sfm.samplers.metric import Metric
+
+__all__ = ["HMC", "Metric"]

@@ -1,0 +1,105 @@
+"""Hybrid Monte Carlo."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_sfm.chain import Chain, ChainState, Sampler
+from torch_sfm.errors import NumericalError, require
+from torch_sfm.fermions import FermionAction, SchurAction
+from torch_sfm.samplers.integrators import COEFFICIENTS, Integrator, IntegratorName
+from torch_sfm.samplers.metric import Metric
+from torch_sfm.samplers.potential import Potential, dot
+
+DIVERGENCE = 1000.0  # a ΔH beyond this is a failure of the integrator, not a fluctuation
+
+
+class HMC(Sampler):
+    """Refresh the momentum and the pseudofermions, integrate, accept or reject.
+
+    `persistence` is the share of the momentum kept from one trajectory to the next. With `jitter`, the
+    number of steps is drawn from 1…n_steps. Tuners set `metric`, `step_size` and `n_steps`.
+    """
+
+    saved = ("step_size", "n_steps", "persistence")
+
+    def __init__(
+        self,
+        action: FermionAction | None = None,
+        integrator: IntegratorName = "three_stage",
+        drift_first: bool = True,
+        harmonic: bool = True,
+        persistence: float = 0.8,
+        jitter: bool = False,
+    ) -> None:
+        require(integrator in COEFFICIENTS, f"integrator is {integrator!r}: use one of {', '.join(COEFFICIENTS)}")
+        require(0 <= persistence < 1, f"persistence is {persistence:g}: it must be 0 or more, and below 1")
+        self.action = action or SchurAction()
+        self.integrator = Integrator(integrator, drift_first, harmonic)
+        self.persistence, self.jitter = persistence, jitter
+        self.step_size, self.n_steps = 0.1 * self.integrator.forces_per_step, 1
+
+    def setup(self, chain: Chain) -> None:
+        model = chain.model
+        self.action.bind(model)
+        # The free boson's, with a floor: with u > 0, r may be zero or negative.
+        free = model.boson_eigenvalues()[..., : model.L // 2 + 1]
+        self.metric = Metric(free + model.dtau * max(math.sqrt(model.u) - model.r, 0))
+
+    @property
+    def metric(self) -> Metric:
+        return self.potential.metric
+
+    @metric.setter
+    def metric(self, metric: Metric) -> None:
+        self.potential = Potential(self.action, metric)
+
+    def _uniform(self, chain: Chain) -> float:
+        return float(torch.rand((), generator=chain.generator(self), dtype=torch.float64, device=chain.model.device))
+
+    def _refresh_momentum(self, chain: Chain, q: Tensor) -> Tensor:
+        fresh = self.metric.draw_momentum(q, chain.generator(self))
+        if chain.state.momentum is None or self.persistence == 0:
+            return fresh
+        return fresh.mul_(math.sqrt(1 - self.persistence**2)).add_(chain.state.momentum, alpha=self.persistence)
+
+    def step(self, chain: Chain) -> ChainState:
+        potential, phi, counts = self.potential, chain.state.phi, self._counts()
+        q = self.metric.coordinates(phi)
+        p = self._refresh_momentum(chain, q)
+        n_steps = 1 + int(self._uniform(chain) * self.n_steps) if self.jitter else self.n_steps
+        record = {"step_size": self.step_size, "n_steps": n_steps, "length": self.step_size * n_steps}
+        try:
+            energy = potential.refresh(q, phi, chain.generator(self)) + dot(p, p) / 2
+            new_q, new_p = self.integrator.integrate(q, p, potential.gradient, self.step_size, n_steps)
+            new_phi = self.metric.field(new_q)
+            delta_h = potential.energy(new_q, new_phi) + dot(new_p, new_p) / 2 - energy
+            if not -math.inf < delta_h < DIVERGENCE:
+                raise NumericalError(f"the trajectory diverged (ΔH = {delta_h:.3g})")
+        except NumericalError as error:
+            record |= {"delta_h": DIVERGENCE, "acceptance": 0, "accepted": 0, "esjd": 0, "failed": 1}
+            return ChainState(phi, -p, record | self._cost_since(counts), {"start": q}, failure=str(error))
+        acceptance = math.exp(min(-delta_h, 0))
+        accepted = self._uniform(chain) < acceptance
+        jump = new_q - q
+        record |= {"delta_h": delta_h, "acceptance": acceptance, "accepted": accepted, "failed": 0}
+        record |= {"esjd": acceptance * dot(jump, jump) / phi.numel(), **self._cost_since(counts)}
+        if accepted:
+            return ChainState(new_phi, new_p, record, {"start": q, **potential.latest})
+        return ChainState(phi, -p, record, {"start": q})
+
+    def _counts(self) -> dict[str, int]:
+        return {"forces": self.potential.forces, "solves": self.action.solves, "iterations": self.action.iterations}
+
+    def _cost_since(self, counts: dict[str, int]) -> dict[str, float]:
+        return {name: count - counts[name] for name, count in self._counts().items()}
+
+    def state_dict(self) -> dict[str, Any]:
+        return {**super().state_dict(), "mass": self.metric.mass}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        self.metric = Metric(state.pop("mass"))
+        super().load_state_dict(state)

@@ -1,0 +1,49 @@
+"""The mass matrix M, diagonal in Fourier space, as a change of coordinates."""
+
+import torch
+from torch import Tensor
+
+from torch_sfm.model.lattice import from_modes, reflect, to_modes
+
+
+def _pairs(modes: Tensor) -> Tensor:
+    return torch.view_as_real(modes)
+
+
+class Metric:
+    """Maps φ to real coordinates q with |q|² = φᵀMφ, in which every mass is 1.
+
+    `mass` has the shape of a component's `to_modes`, (N, L, L/2 + 1), and must be even in (ω, q).
+    Coordinates have the shape (n_components, N, L, L/2 + 1, 2), and are in double precision: the rounding
+    of single precision has a bias, which at large sizes adds up to more than ΔH itself.
+    """
+
+    def __init__(self, mass: Tensor) -> None:
+        self.mass = mass
+        # A mode stands for its conjugate too, except in the first and last planes.
+        weight = torch.ones_like(mass)
+        weight[..., 1:-1] = 2
+        self._scale = self.spread((weight * mass).sqrt())
+        self._gradient_scale = self.spread((weight / mass).sqrt())
+
+    @staticmethod
+    def spread(table: Tensor) -> Tensor:
+        """A table over modes, in the shape that multiplies coordinates."""
+        return torch.stack([table, table], dim=-1)
+
+    def coordinates(self, phi: Tensor) -> Tensor:
+        return _pairs(to_modes(phi)) * self._scale
+
+    def field(self, q: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
+        return from_modes(torch.view_as_complex((q / self._scale).to(dtype)))
+
+    def gradient(self, field_gradient: Tensor) -> Tensor:
+        """∂S/∂q, from ∂S/∂φ."""
+        return _pairs(to_modes(field_gradient)) * self._gradient_scale
+
+    def draw_momentum(self, like: Tensor, generator: torch.Generator) -> Tensor:
+        p = torch.randn(like.shape, generator=generator, dtype=torch.float32, device=like.device).double()
+        for plane in (0, -1):  # these hold both of each conjugate pair
+            modes = torch.view_as_complex(p)[..., plane]
+            modes.copy_((modes + reflect(reflect(modes, -1), -2).conj()) / 2)
+        return p

@@ -1,0 +1,44 @@
+"""The whole action, in the metric's coordinates."""
+
+import torch
+from torch import Tensor
+
+from torch_sfm.fermions import FermionAction, Pseudofermions
+from torch_sfm.samplers.metric import Metric
+
+
+def dot(a: Tensor, b: Tensor) -> float:
+    return float(torch.dot(a.flatten(), b.flatten()))
+
+
+class Potential:
+    """S_B + S_pf, with the pseudofermions of the latest `refresh`. Counts its forces."""
+
+    def __init__(self, action: FermionAction, metric: Metric) -> None:
+        self.action, self.model, self.metric = action, action.model, metric
+        free = self.model.boson_eigenvalues()[..., : metric.mass.shape[-1]]
+        self._stiffness = metric.spread(free / metric.mass)
+        self._pseudofermions: Pseudofermions = []
+        self.forces = 0
+        self.latest: dict[str, Tensor] = {}  # where the latest force was taken, and what it was
+
+    def _boson_energy(self, q: Tensor, phi: Tensor) -> float:
+        return dot(q, self._stiffness * q) / 2 + (float(self.model.quartic_action(phi)) if self.model.u else 0)
+
+    def refresh(self, q: Tensor, phi: Tensor, generator: torch.Generator) -> float:
+        """Draw new pseudofermions. Returns the energy."""
+        self._pseudofermions, energy = self.action.heat_bath(phi, generator)
+        return self._boson_energy(q, phi) + energy
+
+    def energy(self, q: Tensor, phi: Tensor) -> float:
+        return self._boson_energy(q, phi) + self.action.energy(phi, self._pseudofermions)
+
+    def gradient(self, q: Tensor) -> Tensor:
+        self.forces += 1
+        phi = self.metric.field(q, self.model.dtype)
+        local = self.action.gradient(phi, self._pseudofermions)
+        if self.model.u:
+            local = local + self.model.quartic_gradient(phi)
+        gradient = self.metric.gradient(local).addcmul_(self._stiffness, q)
+        self.latest = {"position": q, "gradient": gradient}
+        return gradient
