@@ -1,5 +1,37 @@
 """Hybrid Monte Carlo for the spin-fermion model of quantum critical metals."""
 
-from torch_sfm.model import SpinFermionModel
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
-__all__ = ["SpinFermionModel"]
+from torch_sfm.errors import SfmError
+from torch_sfm.version import __version__
+
+if TYPE_CHECKING:
+    from torch_sfm.chain import Callback, Chain, Observable
+    from torch_sfm.io import Run, recorders
+    from torch_sfm.model import SpinFermionModel
+    from torch_sfm.samplers import HMC
+    from torch_sfm.tuners import Tuner, default_tuners
+
+__all__ = [
+    "HMC",
+    "Callback",
+    "Chain",
+    "Observable",
+    "Run",
+    "SfmError",
+    "SpinFermionModel",
+    "Tuner",
+    "__version__",
+    "default_tuners",
+    "recorders",
+]
+
+
+def __getattr__(name: str) -> Any:
+    """Import on first use, so that a command can catch signals during the seconds that torch takes to load."""
+    if name in __all__:
+        for package in ("model", "chain", "samplers", "tuners", "io"):
+            if name in (module := import_module(f"torch_sfm.{package}")).__all__:
+                return getattr(module, name)
+    raise AttributeError(f"module 'torch_sfm' has no attribute {name!r}")

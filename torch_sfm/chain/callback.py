@@ -15,12 +15,13 @@ if TYPE_CHECKING:
 
 
 class Callback:
-    """Hooks run in the order of the chain's list.
+    """Hooks run by rising `order`, then in the order of the chain's list; `on_stop` runs in reverse.
 
     `saved` names the attributes that a checkpoint keeps: tensors, numbers, strings, and lists or dicts of them.
     """
 
     saved: tuple[str, ...] = ()
+    order = 0
 
     @cached_property
     def name(self) -> str:
@@ -38,6 +39,9 @@ class Callback:
 
     def on_sample(self, chain: "Chain") -> None:
         """After each later trajectory, with its measurements in `chain.state`."""
+
+    def on_checkpoint(self, chain: "Chain") -> None:
+        """Just before a checkpoint is written: the time to flush files."""
 
     def on_stop(self, chain: "Chain") -> None:
         """At the end of `Chain.run`, also after an error."""

@@ -42,7 +42,7 @@ class Chain:
         index: int = 0,
         pool: Pool = lambda key, values: values,
     ) -> None:
-        self.model, self.callbacks = model, list(callbacks)
+        self.model, self.callbacks = model, sorted(callbacks, key=lambda callback: callback.order)
         self.warmup, self.samples, self.seed, self.index, self.pool = warmup, samples, seed, index, pool
         require(warmup >= 0 and samples >= 0, "warmup and samples must not be negative")
         samplers = [callback for callback in self.callbacks if isinstance(callback, Sampler)]
@@ -61,7 +61,6 @@ class Chain:
 
     def run(self) -> "Chain":
         """Go on to the last sample, or until `stop` is called."""
-        self.stop_reason = None
         with ExitStack() as stopping, torch.no_grad():
             for callback in self.callbacks:
                 callback.on_start(self)
@@ -77,6 +76,7 @@ class Chain:
                     self.between_steps = True
             except Interrupted:
                 pass
+        self.stop_reason = None  # so that another call goes on
         return self
 
     def _next_state(self) -> ChainState:

@@ -20,6 +20,15 @@ class Spectrum(NamedTuple):
 Measurements = dict[str, float | Tensor | Spectrum]
 
 
+def scalars_of(measurements: Measurements) -> dict[str, float]:
+    """The real numbers, which are kept sample by sample. The rest are summed over bins."""
+    return {
+        name: float(value)
+        for name, value in measurements.items()
+        if not isinstance(value, Spectrum) and not (isinstance(value, Tensor) and (value.ndim or value.is_complex()))
+    }
+
+
 @dataclass(frozen=True)
 class ChainState:
     """The outcome of a trajectory. Its tensors are never changed in place.

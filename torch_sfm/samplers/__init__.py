@@ -2,5 +2,6 @@
 
 from torch_sfm.samplers.hmc import HMC
 from torch_sfm.samplers.metric import Metric
+from torch_sfm.samplers.watchdog import Watchdog
 
-__all__ = ["HMC", "Metric"]
+__all__ = ["HMC", "Metric", "Watchdog"]

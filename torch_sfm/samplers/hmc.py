@@ -19,11 +19,12 @@ DIVERGENCE = 1000.0  # a ΔH beyond this is a failure of the integrator, not a f
 class HMC(Sampler):
     """Refresh the momentum and the pseudofermions, integrate, accept or reject.
 
-    `persistence` is the share of the momentum kept from one trajectory to the next. With `jitter`, the
-    number of steps is drawn from 1…n_steps. Tuners set `metric`, `step_size` and `n_steps`.
+    `persistence` is the share of the momentum kept from one trajectory to the next; None leaves it to the
+    tuners. With `jitter`, the number of steps is drawn from 1…n_steps. Tuners set `metric`, `step_size`,
+    `n_steps` and `tuned_persistence`.
     """
 
-    saved = ("step_size", "n_steps", "persistence")
+    saved = ("step_size", "n_steps", "tuned_persistence")
 
     def __init__(
         self,
@@ -31,14 +32,14 @@ class HMC(Sampler):
         integrator: IntegratorName = "three_stage",
         drift_first: bool = True,
         harmonic: bool = True,
-        persistence: float = 0.8,
+        persistence: float | None = None,
         jitter: bool = False,
     ) -> None:
         require(integrator in COEFFICIENTS, f"integrator is {integrator!r}: use one of {', '.join(COEFFICIENTS)}")
-        require(0 <= persistence < 1, f"persistence is {persistence:g}: it must be 0 or more, and below 1")
+        require(0 <= (persistence or 0) < 1, f"persistence is {persistence}: it must be 0 or more, and below 1")
         self.action = action or SchurAction()
         self.integrator = Integrator(integrator, drift_first, harmonic)
-        self.persistence, self.jitter = persistence, jitter
+        self.fixed_persistence, self.tuned_persistence, self.jitter = persistence, 0.0, jitter
         self.step_size, self.n_steps = 0.1 * self.integrator.forces_per_step, 1
 
     def setup(self, chain: Chain) -> None:
@@ -47,6 +48,10 @@ class HMC(Sampler):
         # The free boson's, with a floor: with u > 0, r may be zero or negative.
         free = model.boson_eigenvalues()[..., : model.L // 2 + 1]
         self.metric = Metric(free + model.dtau * max(math.sqrt(model.u) - model.r, 0))
+
+    @property
+    def persistence(self) -> float:
+        return self.tuned_persistence if self.fixed_persistence is None else self.fixed_persistence
 
     @property
     def metric(self) -> Metric:
@@ -66,29 +71,34 @@ class HMC(Sampler):
         return fresh.mul_(math.sqrt(1 - self.persistence**2)).add_(chain.state.momentum, alpha=self.persistence)
 
     def step(self, chain: Chain) -> ChainState:
+        n_steps = 1 + int(self._uniform(chain) * self.n_steps) if self.jitter else self.n_steps
+        return self.trajectory(chain, self.step_size, n_steps)
+
+    def trajectory(self, chain: Chain, step_size: float, n_steps: int) -> ChainState:
+        """The state after one trajectory. The chain itself does not move, so tuners may probe with it."""
         potential, phi, counts = self.potential, chain.state.phi, self._counts()
         q = self.metric.coordinates(phi)
         p = self._refresh_momentum(chain, q)
-        n_steps = 1 + int(self._uniform(chain) * self.n_steps) if self.jitter else self.n_steps
-        record = {"step_size": self.step_size, "n_steps": n_steps, "length": self.step_size * n_steps}
+        record = {"step_size": step_size, "n_steps": n_steps, "length": step_size * n_steps}
+        record["persistence"] = self.persistence
         try:
             energy = potential.refresh(q, phi, chain.generator(self)) + dot(p, p) / 2
-            new_q, new_p = self.integrator.integrate(q, p, potential.gradient, self.step_size, n_steps)
+            new_q, new_p = self.integrator.integrate(q, p, potential.gradient, step_size, n_steps)
             new_phi = self.metric.field(new_q)
             delta_h = potential.energy(new_q, new_phi) + dot(new_p, new_p) / 2 - energy
             if not -math.inf < delta_h < DIVERGENCE:
                 raise NumericalError(f"the trajectory diverged (ΔH = {delta_h:.3g})")
         except NumericalError as error:
             record |= {"delta_h": DIVERGENCE, "acceptance": 0, "accepted": 0, "esjd": 0, "failed": 1}
-            return ChainState(phi, -p, record | self._cost_since(counts), {"start": q}, failure=str(error))
+            return ChainState(phi, -p, record | self._cost_since(counts), failure=str(error))
         acceptance = math.exp(min(-delta_h, 0))
         accepted = self._uniform(chain) < acceptance
         jump = new_q - q
         record |= {"delta_h": delta_h, "acceptance": acceptance, "accepted": accepted, "failed": 0}
         record |= {"esjd": acceptance * dot(jump, jump) / phi.numel(), **self._cost_since(counts)}
         if accepted:
-            return ChainState(new_phi, new_p, record, {"start": q, **potential.latest})
-        return ChainState(phi, -p, record, {"start": q})
+            return ChainState(new_phi, new_p, record, potential.latest)
+        return ChainState(phi, -p, record)
 
     def _counts(self) -> dict[str, int]:
         return {"forces": self.potential.forces, "solves": self.action.solves, "iterations": self.action.iterations}

@@ -1,0 +1,11 @@
+# A few seconds on a tiny lattice, with every observable measured on every trajectory.
+#   torchrun tools/sample.py recipes/quick.yaml
+model:
+  bands: v1
+  r: 1.26
+  L: 4
+  beta: 2
+
+run:
+  warmup: 100
+  samples: 400

@@ -1,0 +1,3 @@
+from torch_sfm.cli import main
+
+raise SystemExit(main())

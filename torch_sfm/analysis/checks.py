@@ -1,0 +1,74 @@
+"""Reasons not to trust a run."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from torch_sfm.io import Run
+from torch_sfm.observables.order_parameter import SLOWEST
+from torch_sfm.statistics import Estimate, gamma_method
+
+ALARM = 4.0  # standard errors; a sound run has many numbers, and a scan many runs
+_FEWEST_TAUS = 50
+_LARGEST_R_HAT = 1.05
+
+
+def _exact_averages(run: Run) -> dict[str, Estimate]:
+    checks = {}
+    if "delta_h" in run.trajectory_names:
+        checks["exp_minus_delta_h"] = gamma_method([np.exp(-np.maximum(dh, -50)) for dh in run.series("delta_h")])
+    return checks | {name: gamma_method(run.series(name)) for name in run.scalar_names if name.startswith("identity")}
+
+
+def _drifts(run: Run, name: str) -> bool:
+    """Whether the start of the chains is off their second half, whose spread a drift has not yet inflated."""
+    chains = [series for series in run.series(name) if len(series) >= 40]
+    if not chains:
+        return False
+    late = gamma_method([series[len(series) // 2 :] for series in chains])
+    for share in (0.02, 0.1, 0.33):
+        early = np.concatenate([series[: max(int(share * len(series)), 4)] for series in chains])
+        error = late.error * math.sqrt(1 + late.samples / len(early))
+        # χ has a long upper tail, which only a mean over many τ_int loses.
+        if (name == "phi2" or len(early) > 10 * late.tau_int) and abs(early.mean() - late.mean) > (ALARM + 0.5) * error > 0:
+            return True
+    return False
+
+
+def _warnings(run: Run, estimates: dict[str, Estimate], r_hats: dict[str, float]) -> Iterator[str]:
+    if run.samples == 0:
+        yield "there are no samples yet: the run is still warming up, or run.samples is 0"
+        return
+    short = {name: e for name, e in estimates.items() if not e.effective_samples >= _FEWEST_TAUS}
+    if short:
+        worst = min(e.effective_samples if math.isfinite(e.tau_int) else 1 for e in short.values())
+        yield (
+            f"the run is too short for its tau_int: {', '.join(short)} have fewer than {_FEWEST_TAUS} effective "
+            f"samples, so their errors may be too small. Raise run.samples about {math.ceil(_FEWEST_TAUS / worst)}-fold"
+        )
+    if drifting := [name for name in SLOWEST if name in estimates and _drifts(run, name)]:
+        yield f"{', '.join(drifting)} drift at the start, so the warm-up was too short: raise run.warmup"
+    if apart := [name for name, value in r_hats.items() if value > _LARGEST_R_HAT and name not in short]:
+        yield (
+            f"R-hat exceeds {_LARGEST_R_HAT} for {', '.join(apart)}: the chains, or their halves, disagree. "
+            "Raise run.warmup and run.samples"
+        )
+    if "failed" in run.trajectory_names and (failed := int(np.concatenate(run.series("failed")).sum())):
+        yield f"{failed} of {run.samples} trajectories diverged or had a solve fail, and were rejected"
+    if "accepted" in run.trajectory_names and (rate := min(map(np.mean, run.series("accepted")))) < 0.2:
+        yield f"a chain accepted only {rate:.0%} of its trajectories: raise run.warmup"
+
+
+def check_run(
+    run: Run, estimates: dict[str, Estimate], r_hats: dict[str, float]
+) -> tuple[dict[str, Estimate], list[str]]:
+    """The averages that must be 1, and all warnings."""
+    checks = _exact_averages(run)
+    failures = [
+        f"self-check failed: {name} is {e.mean:.5f} ± {e.error:.2g}, and must be 1. Raise run.warmup; if it "
+        "persists, tighten sampler.action.tolerance or use run.precision=double"
+        for name, e in checks.items()
+        if e.samples >= 16 and abs(e.mean - 1) > ALARM * (1 + 8 / e.effective_samples) * e.error + 1e-5
+    ]
+    return checks, [*run.problems, *failures, *_warnings(run, estimates, r_hats)]

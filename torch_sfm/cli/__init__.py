@@ -1,0 +1,48 @@
+"""The torch-sfm command. Each subcommand is a file here, and imports torch only once it runs."""
+
+import argparse
+import logging
+import os
+import sys
+from collections.abc import Sequence
+
+from torch_sfm.cli import analyze, benchmark, sample, status
+from torch_sfm.cli.output import ERROR_EXIT, MessageHandler, explain, print_error
+from torch_sfm.errors import SfmError
+from torch_sfm.version import __version__
+
+__all__ = ["main"]
+
+COMMANDS = {"sample": sample, "status": status, "analyze": analyze, "benchmark": benchmark}
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command line, and return its exit code."""
+    parser = argparse.ArgumentParser(prog="torch-sfm", description="Hybrid Monte Carlo for quantum critical metals.")
+    parser.add_argument("--version", action="version", version=f"torch-sfm {__version__}")
+    subparsers = parser.add_subparsers(dest="command", required=True)
+    for name, command in COMMANDS.items():
+        summary = (command.__doc__ or "").splitlines()[0]
+        command.add_arguments(subparsers.add_parser(name, help=summary, description=command.__doc__))
+    options, rest = parser.parse_known_args(arguments)
+    if rest and (not hasattr(options, "overrides") or any(word.startswith("-") for word in rest)):
+        parser.error(f"unrecognized arguments: {' '.join(rest)} (a recipe's keys are set as key=value, with no --)")
+    if rest:  # argparse loses the overrides that follow a flag
+        options.overrides += rest
+    if reconfigure := getattr(sys.stdout, "reconfigure", None):
+        reconfigure(errors="backslashreplace")  # Greek letters, where the locale has none
+    log, handler = logging.getLogger("torch_sfm"), MessageHandler()
+    log.setLevel(logging.INFO)
+    log.addHandler(handler)
+    try:
+        return int(COMMANDS[options.command].run(options))
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except (SfmError, OSError, MemoryError) as error:
+        print_error(explain(error))
+        return ERROR_EXIT
+    except KeyboardInterrupt:
+        return 130
+    finally:
+        log.removeHandler(handler)

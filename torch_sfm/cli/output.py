@@ -1,0 +1,34 @@
+"""How commands talk."""
+
+import logging
+import os
+import sys
+from contextlib import suppress
+
+from tqdm import tqdm
+
+ERROR_EXIT = 2  # 1 is the status command's "work is left"
+
+
+class MessageHandler(logging.Handler):
+    """Writes above the progress bar."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        prefix = "warning: " if record.levelno >= logging.WARNING else ""
+        with suppress(OSError):  # a lost terminal must not cost the checkpoint
+            tqdm.write(prefix + record.getMessage(), file=sys.stderr)
+
+
+def explain(error: BaseException) -> str:
+    if isinstance(error, MemoryError):
+        return "out of memory: use a smaller lattice, or fewer ranks on each node"
+    if isinstance(error, OSError):
+        return f"cannot use {error.filename or 'a file'}: {error.strerror or error}; check the path, its permissions and the disk"
+    return str(error)
+
+
+def print_error(message: str) -> None:
+    line = f"torch-sfm: error: {message}"
+    if "TORCHELASTIC_RUN_ID" in os.environ:  # torchrun follows with a long report of its own
+        line = f"\n{'#' * 100}\n{line}\n{'#' * 100}\n"
+    print(line, file=sys.stderr, flush=True)

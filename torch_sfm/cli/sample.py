@@ -1,0 +1,105 @@
+"""Run a recipe, or resume it.
+
+Under torchrun each rank runs one chain, or takes points of a scan. A planned stop exits with 0.
+"""
+
+import logging
+import shlex
+from argparse import ArgumentParser, Namespace
+from contextlib import closing
+from typing import TYPE_CHECKING
+
+from torch_sfm.cli.output import ERROR_EXIT, explain, print_error
+from torch_sfm.errors import SfmError
+from torch_sfm.launch.stopping import StopRequests
+
+if TYPE_CHECKING:
+    from torch_sfm.launch.ranks import Ranks
+    from torch_sfm.recipe import Recipe
+
+log = logging.getLogger(__name__)
+_FAILED = "failed"
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("recipe", help="a YAML file, or the name of a shipped recipe such as critical_v5")
+    parser.add_argument("overrides", nargs="*", metavar="key=value", help="for example model.L=40 run.samples=5000")
+    parser.add_argument("--dry-run", action="store_true", help="print the resolved recipe and the memory it needs")
+
+
+def run(options: Namespace) -> int:
+    with closing(StopRequests()) as stops:  # before the slow import of torch
+        from torch_sfm.launch.ranks import RankLeftError, Ranks
+
+        ranks = None
+        try:
+            ranks = Ranks(cancelled=lambda: stops.reason)
+            _sample(options, ranks, stops)
+        except (SfmError, OSError, MemoryError) as error:
+            if not isinstance(error, RankLeftError):
+                return _fail(ranks, explain(error))
+            stops.reason = stops.reason or (ranks.announced_exit() if ranks else None)
+            if stops.reason is None:
+                return _fail(ranks, str(error))
+            if stops.reason == _FAILED:
+                return ERROR_EXIT
+        finally:
+            if ranks:
+                if stops.reason:
+                    ranks.announce_exit(stops.reason)
+                ranks.close()
+        if stops.reason and (ranks is None or ranks.index == 0):
+            log.info("Stopped: %s. The same command resumes.", stops.reason)
+        return 0
+
+
+def _fail(ranks: "Ranks | None", message: str) -> int:
+    if ranks is None:
+        print_error(message)
+    else:
+        ranks.once(message, print_error)
+        ranks.announce_exit(_FAILED)
+    return ERROR_EXIT
+
+
+def _sample(options: Namespace, ranks: "Ranks", stops: StopRequests) -> None:
+    from torch_sfm.launch.job import run_recipe, run_scan
+    from torch_sfm.recipe.load import load_job
+    from torch_sfm.recipe.scan import Scan
+
+    job = load_job(options.recipe, options.overrides)
+    recipes = job.points if isinstance(job, Scan) else [job]
+    if options.dry_run:
+        return _dry_run(recipes, ranks)
+    if max_time := recipes[0].run.max_time:
+        stops.limit_time(max_time)
+    finished_last = run_scan(job, ranks, stops) if isinstance(job, Scan) else run_recipe(job, ranks, stops)
+    if not finished_last or stops.reason:
+        return None
+    if isinstance(job, Scan):
+        from torch_sfm.cli.status import print_status
+
+        print_status([job.dir])
+    else:
+        from torch_sfm.analysis.summary import summarize
+
+        summary = summarize(job.dir)
+        print(summary.table())
+        print(f"Samples, checkpoints and logs: {job.dir}\nsummary.json and spectra.h5: {summary.save()}")
+    print(f"Figures and fits: torch-sfm analyze {shlex.quote(str(job.dir))}")
+    return None
+
+
+def _dry_run(recipes: "list[Recipe]", ranks: "Ranks") -> None:
+    from torch_sfm.io.manifest import recipe_text
+    from torch_sfm.launch.job import check_runnable
+    from torch_sfm.launch.resources import memory_needed
+
+    if ranks.index == 0:
+        print(recipe_text(recipes[0].settings))
+        if len(recipes) > 1:
+            print(f"# The above is the first of {len(recipes)} points:")
+        for recipe in recipes:
+            print(f"# {recipe.dir}: about {memory_needed(recipe) / 1e9:.2f} GB of memory for each rank", flush=True)
+    for recipe in recipes:
+        check_runnable(recipe, ranks)

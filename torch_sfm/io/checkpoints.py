@@ -1,0 +1,139 @@
+"""Saving a chain, and taking it up again."""
+
+import io
+import logging
+import pickle
+import time
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torch_sfm.chain import Callback, Chain, ChainState
+from torch_sfm.errors import DamagedFileError, StorageError, require
+from torch_sfm.io.files import HEADER_SIZE, read_sealed, write_sealed, writing
+from torch_sfm.io.folder import ChainFolder, chain_folders, claim
+from torch_sfm.io.manifest import check_same_run, describe_chain, record_launch
+
+log = logging.getLogger(__name__)
+
+
+def save_tensors(path: Path, kind: str, content: Any) -> None:
+    buffer = io.BytesIO()
+    torch.save(content, buffer)
+    # Find out now, and not when the run is to be resumed.
+    foreign = torch.serialization.get_unsafe_globals_in_checkpoint(io.BytesIO(buffer.getvalue()))
+    require(
+        not foreign,
+        f"a callback's saved state holds {', '.join(foreign)}: keep to tensors, numbers, strings, lists and dicts",
+    )
+    write_sealed(path, kind, buffer.getbuffer())
+
+
+def load_tensors(path: Path, kind: str, device: torch.device) -> Any:
+    try:
+        return torch.load(io.BytesIO(read_sealed(path, kind)[HEADER_SIZE:]), device, weights_only=True)
+    except (pickle.UnpicklingError, RuntimeError) as error:
+        raise DamagedFileError(f"{path} is damaged: it holds something other than tensors and numbers") from error
+
+
+def newest_checkpoint(folder: ChainFolder, device: torch.device) -> dict[str, Any] | None:
+    """The newest that is whole, or None if there never was one."""
+    paths = list(folder.checkpoints().values())
+    for path in reversed(paths):
+        try:
+            return dict(load_tensors(path, "checkpoint", device))
+        except DamagedFileError as error:
+            log.warning("%s%s", error, "; falling back to the checkpoint before it" if path != paths[0] else "")
+    if paths or folder.shards():
+        raise StorageError(
+            f"{folder.path} has no whole checkpoint, so it cannot go on. Its samples are untouched and can be "
+            "analysed; restore a checkpoint from a copy, or choose another run.dir"
+        )
+    return None
+
+
+def adopt_field_and_tuning(chain: Chain, other_run: Path) -> None:
+    folders = [folder for folder in chain_folders(other_run) if folder.checkpoints()]
+    require(bool(folders), f"run.start_from is {other_run}, which holds no run with a checkpoint")
+    state = newest_checkpoint(folders[chain.index % len(folders)], chain.model.device)
+    assert state is not None
+    require(
+        state["phi"].shape == chain.model.field_shape,
+        f"run.start_from has a field of shape {tuple(state['phi'].shape)}, and this model needs "
+        f"{chain.model.field_shape}: both runs must have the same L, β/Δτ and n_components",
+    )
+    require(chain.sampler.name in state["callbacks"], f"run.start_from did not use the sampler {chain.sampler.name}")
+    chain.state = ChainState(state["phi"])
+    chain.sampler.load_state_dict(state["callbacks"][chain.sampler.name])
+
+
+class Resume(Callback):
+    """Locks the chain's folder, checks that it holds this very run, and loads the newest checkpoint."""
+
+    order = -1
+
+    def __init__(self, run: Path, recipe: dict[str, Any] | None, chains: int, start_from: Path | None) -> None:
+        self.run, self.recipe, self.chains, self.start_from = run, recipe, chains, start_from
+
+    def on_start(self, chain: Chain) -> None:
+        self._lock = claim(self.run, chain.index)
+        try:
+            self._resume(chain, ChainFolder(self.run, chain.index))
+        except BaseException:
+            self._lock.release()
+            raise
+
+    def _resume(self, chain: Chain, folder: ChainFolder) -> None:
+        recipe = self.recipe or describe_chain(chain)
+        check_same_run(self.run, recipe)
+        if state := newest_checkpoint(folder, chain.model.device):
+            chain.load_state_dict(state)
+            if chain.index == 0:
+                log.info("Resuming after trajectory %d.", chain.step)
+        elif self.start_from:
+            adopt_field_and_tuning(chain, self.start_from)
+        with writing(folder.path):
+            for leftover in folder.path.rglob(".*.tmp"):
+                leftover.unlink()
+            for step, path in folder.checkpoints().items():
+                if step > chain.step:
+                    path.replace(path.with_suffix(".damaged"))
+        if chain.index == 0:
+            record_launch(self.run, recipe, chain, self.chains)
+
+    def on_stop(self, chain: Chain) -> None:
+        self._lock.release()
+
+
+class Checkpointer(Callback):
+    """Saves at the start, every `seconds`, and at the stop. Keeps the last two."""
+
+    order = 2
+
+    def __init__(self, run: Path, seconds: float) -> None:
+        self.run, self.seconds = run, seconds
+
+    def save(self, chain: Chain) -> None:
+        folder = ChainFolder(self.run, chain.index)
+        for callback in chain.callbacks:
+            callback.on_checkpoint(chain)
+        if chain.step not in folder.checkpoints():
+            save_tensors(folder.checkpoint(chain.step), "checkpoint", chain.state_dict())
+        with writing(folder.path):
+            for path in list(folder.checkpoints().values())[:-2]:
+                path.unlink()
+        self._saved_at = time.monotonic()
+
+    def on_start(self, chain: Chain) -> None:
+        self.save(chain)
+
+    def on_sample(self, chain: Chain) -> None:
+        if time.monotonic() - self._saved_at >= self.seconds:
+            self.save(chain)
+
+    on_warmup_step = on_sample
+
+    def on_stop(self, chain: Chain) -> None:
+        if chain.between_steps:
+            self.save(chain)

@@ -1,0 +1,83 @@
+"""Where a run's files lie, and who may write them."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from torch_sfm.errors import StorageError
+from torch_sfm.io.files import writing
+
+MANIFEST = "run.json"
+SCAN_MANIFEST = "scan.json"
+_LOCK_WAIT = 3.0  # seconds; the workers of a killed launcher need a moment to leave
+
+
+@dataclass(frozen=True)
+class ChainFolder:
+    run: Path
+    index: int
+
+    @property
+    def path(self) -> Path:
+        return self.run / f"chain-{self.index:03d}"
+
+    @property
+    def status(self) -> Path:
+        return self.path / "status.json"
+
+    @property
+    def tensorboard(self) -> Path:
+        return self.run / "tensorboard" / self.path.name
+
+    def shard(self, index: int) -> Path:
+        return self.path / "samples" / f"bin-{index:04d}.h5"
+
+    def checkpoint(self, step: int) -> Path:
+        return self.path / "checkpoints" / f"step-{step:09d}.ckpt"
+
+    def shards(self) -> dict[int, Path]:
+        return _numbered(self.path / "samples", r"bin-(\d+)\.h5")
+
+    def checkpoints(self) -> dict[int, Path]:
+        return _numbered(self.path / "checkpoints", r"step-(\d+)\.ckpt")
+
+
+def _numbered(folder: Path, pattern: str) -> dict[int, Path]:
+    matches = ((re.fullmatch(pattern, path.name), path) for path in folder.glob("*"))
+    return dict(sorted((int(match[1]), path) for match, path in matches if match))
+
+
+def chain_folders(run: Path) -> list[ChainFolder]:
+    return [ChainFolder(run, index) for index in _numbered(run, r"chain-(\d+)")]
+
+
+def find_runs(folder: Path) -> list[Path]:
+    """The folder itself if it is a run, or else the runs up to three levels below it."""
+    if (folder / MANIFEST).is_file():
+        return [folder]
+    return sorted(path.parent for depth in (1, 2, 3) for path in folder.glob("*/" * depth + MANIFEST))
+
+
+def claim(folder: Path, index: int) -> FileLock:
+    """Lock one chain of a folder. The system frees the lock when its holder dies, however it dies."""
+    lock = FileLock(folder / "locks" / f"{index:03d}.lock", is_singleton=True)
+    with writing(folder):
+        (folder / "locks").mkdir(parents=True, exist_ok=True)
+        try:
+            lock.acquire(timeout=_LOCK_WAIT)
+        except Timeout:
+            raise StorageError(
+                f"another job is running in {folder}: wait for it or stop it, or choose another run.dir"
+            ) from None
+    return lock
+
+
+def flatten(tree: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Nested mappings as one, with dotted keys."""
+    flat: dict[str, Any] = {}
+    for key, value in tree.items():
+        flat |= flatten(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
+    return flat

@@ -1,0 +1,51 @@
+"""The figures that TensorBoard shows during a run."""
+
+import io
+
+import numpy as np
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+
+from torch_sfm.model import SpinFermionModel
+from torch_sfm.model.lattice import folded_index
+
+
+def png(figure: Figure) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png")
+    return buffer.getvalue()
+
+
+def _figure() -> Figure:
+    figure = Figure(figsize=(4.4, 3.3), dpi=110)
+    figure.subplots_adjust(left=0.17, bottom=0.15, right=0.95, top=0.9)
+    return figure
+
+
+def _cuts(table: np.ndarray, model: SpinFermionModel, symbol: str, title: str) -> dict[str, Figure]:
+    """A table over ω ≥ 0 and q ≥ 0, against ω, against q, and as a map."""
+    omega, q = 2 * np.pi / model.beta * np.arange(len(table)), 2 * np.pi / model.L * np.arange(table.shape[1])
+    figures = {name: _figure() for name in ("against_omega", "against_q", "map")}
+    frequency, momentum, plane = (figure.subplots() for figure in figures.values())
+    shown = max(np.count_nonzero(omega < 5), 4)
+    frequency.plot(omega[:shown], table[:shown, 0, 0], "o-", markersize=3)
+    frequency.set(xlabel="ω", ylabel=f"{symbol}(ω, q = 0)", title=title)
+    momentum.plot(q, table[0, :, 0], "o-", markersize=3, label="along (1, 0)")
+    momentum.plot(q * np.sqrt(2), table[0].diagonal(), "s--", markersize=3, label="along (1, 1)")
+    momentum.set(xlabel="|q|", ylabel=f"{symbol}(ω = 0, q)", title=title)
+    momentum.legend()
+    index = np.fft.fftshift(folded_index(model.L))
+    axis = 2 * np.pi / model.L * (np.arange(model.L) - model.L // 2)
+    mesh = plane.pcolormesh(axis, axis, table[0][np.ix_(index, index)].T, norm=LogNorm())
+    plane.set(xlabel="$q_x$", ylabel="$q_y$", title=title, aspect="equal")
+    figures["map"].colorbar(mesh, label=f"{symbol}(ω = 0, q)", fraction=0.1, pad=0.03, format="%g")
+    return figures
+
+
+def susceptibility_figures(chi: np.ndarray, model: SpinFermionModel, samples: int) -> dict[str, Figure]:
+    return _cuts(1 / np.maximum(chi, 1e-30), model, "χ$^{-1}$", f"after {samples} samples")
+
+
+def metric_figures(mass: np.ndarray, model: SpinFermionModel, step: int) -> dict[str, Figure]:
+    folded = mass[: model.n_slices // 2 + 1, : model.L // 2 + 1]
+    return _cuts(folded, model, "M", f"metric at trajectory {step}")

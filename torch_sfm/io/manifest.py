@@ -1,0 +1,82 @@
+"""run.json: what a run is, which a resume must not change."""
+
+import platform
+from datetime import UTC, datetime
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import torch
+import yaml
+
+from torch_sfm.chain import Chain
+from torch_sfm.errors import require
+from torch_sfm.io.files import read_json, write_atomically, write_json
+from torch_sfm.io.folder import MANIFEST, flatten
+from torch_sfm.version import __version__
+
+# These say how long, where and how visibly a chain runs, and have no bearing on its samples.
+FREE_KEYS = frozenset(
+    f"run.{key}"
+    for key in (
+        *("dir", "samples", "effective_samples", "max_time", "device", "threads"),
+        *("checkpoint_every", "tensorboard", "progress"),
+    )
+)
+
+
+def identity(recipe: dict[str, Any]) -> dict[str, Any]:
+    """The part of a resolved recipe that shapes the samples."""
+    flat = {key: value for key, value in flatten(recipe).items() if key not in FREE_KEYS}
+    # A generator's state moves between two GPUs, but not between a GPU and a CPU.
+    return flat | {"run.device": recipe["run"]["device"].partition(":")[0]}
+
+
+def describe_chain(chain: Chain) -> dict[str, Any]:
+    """What stands in for the recipe of a chain made in Python."""
+    run = {"seed": chain.seed, "warmup": chain.warmup, "samples": chain.samples, "device": str(chain.model.device)}
+    run["precision"] = "double" if chain.model.dtype == torch.float64 else "single"
+    callbacks = {c.name: {"name": type(c).__name__} for c in chain.callbacks if c.order == 0}
+    return {"model": chain.model.settings, "run": run, "callbacks": callbacks}
+
+
+def read_manifest(run: Path) -> dict[str, Any]:
+    return read_json(run / MANIFEST, "recipe", "chains", "launches")
+
+
+def check_same_run(run: Path, recipe: dict[str, Any]) -> None:
+    if not (run / MANIFEST).exists():
+        return
+    old, new = identity(read_manifest(run)["recipe"]), identity(recipe)
+    # A setting that the stored run lacks belongs to another component, whose name then differs too,
+    # or was added by a later release, with a default that does as before.
+    keys = [key for key in old | new if key in old or key.endswith(".name")]
+    changes = [
+        f"{key} was {old.get(key, 'absent')}, is {new.get(key, 'absent')}"
+        for key in keys
+        if old.get(key) != new.get(key)
+    ]
+    require(
+        not changes,
+        f"{run} holds a run with other settings ({'; '.join(changes)}): restore them, or choose another run.dir",
+    )
+
+
+def record_launch(run: Path, recipe: dict[str, Any], chain: Chain, chains: int) -> None:
+    launches = read_manifest(run)["launches"] if (run / MANIFEST).exists() else []
+    launch = {
+        "time": datetime.now(UTC).isoformat(timespec="seconds"),
+        "step": chain.step,
+        "ranks": chains,
+        "threads": torch.get_num_threads(),
+        "kernel": getattr(getattr(chain.sampler, "action", None), "kernel_name", None),
+        "versions": {"torch-sfm": __version__, "python": platform.python_version()}
+        | {package: version(package) for package in ("torch", "numpy", "h5py")},
+    }
+    write_json(run / MANIFEST, {"recipe": recipe, "chains": chains, "launches": [*launches, launch]})
+    if "sampler" in recipe:
+        write_atomically(run / "recipe.yaml", recipe_text(recipe).encode())
+
+
+def recipe_text(recipe: dict[str, Any]) -> str:
+    return yaml.safe_dump(recipe, sort_keys=False, allow_unicode=True)

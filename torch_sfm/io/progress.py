@@ -1,0 +1,54 @@
+"""Progress bars."""
+
+import math
+import sys
+
+from tqdm import tqdm
+
+from torch_sfm.chain import Callback, Chain
+from torch_sfm.io.monitor import Monitor
+
+
+class Progress(Callback):
+    """One bar for the warm-up and one for sampling."""
+
+    order = 1
+
+    def __init__(self, monitor: Monitor) -> None:
+        self.monitor = monitor
+        self._bar: tqdm | None = None
+        self._recent_acceptance: list[float] = []
+
+    def on_start(self, chain: Chain) -> None:
+        self.on_stop(chain)
+        if chain.finished:
+            return
+        name, done, total = (
+            ("warm-up", chain.step, chain.warmup) if chain.warming_up else ("sampling", chain.samples_done, chain.samples)
+        )
+        interval = 0.2 if sys.stderr.isatty() else 30  # a batch job's log should stay short
+        self._bar = tqdm(
+            desc=name, initial=done, total=total, unit="traj", mininterval=interval, maxinterval=60, smoothing=0.05
+        )
+
+    def _advance(self, text: str) -> None:
+        assert self._bar is not None
+        self._bar.set_postfix_str(text, refresh=False)
+        self._bar.update()
+
+    def on_warmup_step(self, chain: Chain) -> None:
+        recent = [*self._recent_acceptance[-19:], chain.state.record.get("acceptance", math.nan)]
+        self._recent_acceptance = recent
+        self._advance(f"acceptance {sum(recent) / len(recent):.2f}")
+        if not chain.warming_up:
+            self.on_start(chain)
+
+    def on_sample(self, chain: Chain) -> None:
+        effective = self.monitor.effective_samples()
+        text = f"acceptance {self.monitor.acceptance(chain):.2f}"
+        self._advance(text if math.isnan(effective) else f"{text}, effective {effective:.0f}")
+
+    def on_stop(self, chain: Chain) -> None:
+        if self._bar is not None:
+            self._bar.close()
+        self._bar = None

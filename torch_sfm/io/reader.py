@@ -1,0 +1,131 @@
+"""A run on disk as numpy arrays. Nothing in the folder is executed or unpickled."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torch_sfm.errors import DamagedFileError, SettingError, StorageError, require
+from torch_sfm.io.folder import MANIFEST, chain_folders
+from torch_sfm.io.manifest import read_manifest
+from torch_sfm.io.shards import Shard, read_shard
+from torch_sfm.model import SpinFermionModel
+from torch_sfm.model.lattice import folded_index, momenta
+from torch_sfm.statistics import Blocks
+
+
+class Run:
+    """A finished or unfinished run, as it stood when this object was made.
+
+    `problems` names the files that were left out because they are damaged or missing.
+    """
+
+    def __init__(self, folder: str | Path) -> None:
+        self.folder = Path(folder).expanduser()
+        if not (self.folder / MANIFEST).is_file():
+            raise StorageError(f"{self.folder} is not a run's folder: it has no {MANIFEST}")
+        self.recipe: dict[str, Any] = read_manifest(self.folder)["recipe"]
+        try:
+            self.model = SpinFermionModel(**self.recipe["model"])
+        except (KeyError, TypeError, AttributeError, SettingError) as error:
+            raise DamagedFileError(f"{self.folder / MANIFEST} is damaged: {error}") from error
+        self.problems: list[str] = []
+        self._chains: list[dict[Path, Shard]] = []
+        for chain in chain_folders(self.folder):
+            shards = {}
+            for index in range(max(chain.shards(), default=-1) + 1):
+                try:
+                    shards[chain.shard(index)] = read_shard(chain.shard(index))
+                except DamagedFileError as error:
+                    self.problems.append(f"{error}; its samples are left out")
+                except FileNotFoundError:
+                    self.problems.append(f"{chain.shard(index)} is missing; its samples are left out")
+            if shards:
+                self._chains.append(shards)
+
+    def _shards(self) -> list[Shard]:
+        return [shard for chain in self._chains for shard in chain.values()]
+
+    @property
+    def chains(self) -> int:
+        return len(self._chains)
+
+    @property
+    def samples(self) -> int:
+        """Those of all chains together."""
+        return sum(shard.samples for shard in self._shards())
+
+    @property
+    def scalar_names(self) -> list[str]:
+        return list(dict.fromkeys(name for shard in self._shards() for name in shard.scalars))
+
+    @property
+    def trajectory_names(self) -> list[str]:
+        return list(dict.fromkeys(name for shard in self._shards() for name in shard.trajectories))
+
+    @property
+    def array_names(self) -> list[str]:
+        return list(dict.fromkeys(name for shard in self._shards() for name in shard.arrays))
+
+    def _require(self, name: str, known: list[str]) -> None:
+        require(name in known, f"{self.folder} holds no {name}; it has {', '.join(known) or 'no samples'}")
+
+    def series(self, name: str) -> list[np.ndarray]:
+        """A measured number, or one of the sampler's such as `delta_h`: one array for each chain."""
+        self._require(name, self.scalar_names + self.trajectory_names)
+        chains = [
+            np.concatenate([(shard.trajectories | shard.scalars).get(name, []) for shard in chain.values()])
+            for chain in self._chains
+        ]
+        return [values[~np.isnan(values)] for values in chains]
+
+    def blocks(self, name: str, length: float = 1) -> Blocks:
+        """An array's sums over blocks of at least `length` samples, folded as stored (see `unfold`)."""
+        self._require(name, self.array_names)
+        sums, counts = [], []
+        for chain in self._chains:
+            for group in _group(chain, length):
+                arrays = [read_shard(path, name).arrays[name] for path in group if name in chain[path].arrays]
+                if arrays:
+                    wide = np.result_type(arrays[0].values, float)
+                    sums.append(sum(array.values.astype(wide) for array in arrays).astype(arrays[0].values.dtype))
+                    counts.append(sum(array.count for array in arrays))
+        return Blocks(np.array(sums), np.array(counts))
+
+    def mean(self, name: str) -> np.ndarray:
+        """An array's mean, whole and in FFT order."""
+        return self.unfold(name, self.blocks(name, self.samples / 16).mean)
+
+    def _axis_names(self, name: str) -> tuple[str, ...]:
+        self._require(name, self.array_names)
+        return next(shard.arrays[name].axes for shard in self._shards() if name in shard.arrays)
+
+    def _known_axes(self) -> dict[str, np.ndarray]:
+        omega, q = momenta(self.model.n_slices) / self.model.dtau, momenta(self.model.L)
+        frequencies = {"omega": omega, "fermion_omega": omega + np.pi / self.model.beta}
+        return frequencies | dict.fromkeys(("qx", "qy", "kx", "ky"), q) | {"band": np.arange(2)}
+
+    def axes(self, name: str) -> dict[str, np.ndarray | None]:
+        """The values along each axis of the unfolded array, in order; None for an axis of the user's own."""
+        return {axis: self._known_axes().get(axis) for axis in self._axis_names(name)}
+
+    def unfold(self, name: str, values: np.ndarray, is_error: bool = False) -> np.ndarray:
+        """Restore the negative half of each folded axis. In `fermion_omega` it is the conjugate."""
+        for position, (axis, coordinates) in enumerate(self.axes(name).items()):
+            if coordinates is None or values.shape[position] == len(coordinates):
+                continue
+            if axis == "fermion_omega":
+                negative = np.flip(values.take(range(len(coordinates) // 2), position), position)
+                values = np.concatenate([values, negative if is_error else negative.conj()], position)
+            else:
+                values = values.take(folded_index(len(coordinates)), position)
+        return values
+
+
+def _group(chain: dict[Path, Shard], length: float) -> list[list[Path]]:
+    """Join neighbouring bins into blocks that are about equal, and no shorter than the longest bin."""
+    sizes = np.array([shard.samples for shard in chain.values()])
+    count = max(math.floor(sizes.sum() / max(length, sizes.max())), 1)
+    block = ((np.cumsum(sizes) - sizes / 2) * count / sizes.sum()).astype(int)
+    return [[path for path, b in zip(chain, block, strict=True) if b == index] for index in range(count)]

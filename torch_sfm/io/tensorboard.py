@@ -1,0 +1,94 @@
+"""Curves and figures for TensorBoard."""
+
+import math
+import time
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from tensorboard.compat.proto import event_pb2, summary_pb2
+from tensorboard.summary.writer.record_writer import RecordWriter
+
+from torch_sfm.chain import Callback, Chain
+from torch_sfm.chain.state import scalars_of
+from torch_sfm.io import live_figures
+from torch_sfm.io.files import writing
+from torch_sfm.io.folder import ChainFolder
+from torch_sfm.io.monitor import CHECK_EVERY, Monitor
+from torch_sfm.samplers import HMC
+from torch_sfm.tuners.schedule import window_ends
+
+Event, Summary = event_pb2.Event, summary_pb2.Summary
+_TAGS = {"length": "trajectory_length"}
+_TUNED = ("step_size", "n_steps", "length", "persistence")
+
+
+class TensorBoard(Callback):
+    """Writes events itself: SummaryWriter's thread would turn a full disk into a traceback."""
+
+    order = 1
+
+    def __init__(self, run: Path, monitor: Monitor) -> None:
+        self.run, self.monitor = run, monitor
+
+    def on_start(self, chain: Chain) -> None:
+        folder = ChainFolder(self.run, chain.index).tensorboard
+        with writing(folder):
+            folder.mkdir(parents=True, exist_ok=True)
+            earlier = [int(path.suffix[1:]) for path in folder.glob("events.out.tfevents." + "[0-9]" * 6)]
+            self._path = folder / f"events.out.tfevents.{max(earlier, default=0) + 1:06d}"  # read in order of name
+            self._writer = RecordWriter(self._path.open("wb", buffering=0))
+        self._write(file_version="brain.Event:2")
+        # This drops the points that a killed run logged past its checkpoint.
+        self._write(step=chain.step + 1, session_log=event_pb2.SessionLog(status=event_pb2.SessionLog.START))
+
+    def _write(self, **fields: Any) -> None:
+        with writing(self._path):
+            self._writer.write(Event(wall_time=time.time(), **fields).SerializeToString())
+
+    def _log(self, chain: Chain, values: Iterable[Any]) -> None:
+        self._write(step=chain.step, summary=Summary(value=values))
+
+    def _log_scalars(self, chain: Chain, scalars: dict[str, float]) -> None:
+        finite = {tag: value for tag, value in scalars.items() if math.isfinite(value)}
+        self._log(chain, (Summary.Value(tag=tag, simple_value=value) for tag, value in finite.items()))
+
+    def _log_figures(self, chain: Chain, group: str, figures: dict[str, Any]) -> None:
+        for name, figure in figures.items():
+            width, height = figure.canvas.get_width_height()
+            image = Summary.Image(width=width, height=height, encoded_image_string=live_figures.png(figure))
+            self._log(chain, [Summary.Value(tag=f"{group}/{name}", image=image)])
+
+    def _sampler_scalars(self, chain: Chain) -> dict[str, float]:
+        record = dict(chain.state.record)
+        iterations, solves = record.pop("iterations", 0), record.pop("solves", 0)
+        record.pop("accepted", None)
+        scalars = {
+            f"{'tuning' if name in _TUNED else 'sampler'}/{_TAGS.get(name, name)}": float(value)
+            for name, value in record.items()
+        }
+        return scalars | {"sampler/solver_iterations": iterations / solves if solves else math.nan}
+
+    def on_warmup_step(self, chain: Chain) -> None:
+        self._log_scalars(chain, self._sampler_scalars(chain))
+        if chain.index == 0 and isinstance(chain.sampler, HMC) and chain.step in window_ends(chain.warmup)[:-1]:
+            mass = chain.sampler.metric.mass.cpu().numpy()
+            self._log_figures(chain, "metric", live_figures.metric_figures(mass, chain.model, chain.step))
+
+    def on_sample(self, chain: Chain) -> None:
+        monitor, done = self.monitor, chain.samples_done
+        scalars = self._sampler_scalars(chain) | {"sampler/mean_acceptance": monitor.acceptance(chain)}
+        scalars |= {f"observables/{name}": value for name, value in scalars_of(chain.state.measurements).items()}
+        if done % CHECK_EVERY == 0:
+            scalars |= {f"tau_int/{name}": tau for name, tau in monitor.taus.items()}
+            scalars["sampler/effective_samples"] = monitor.effective_samples()
+        self._log_scalars(chain, scalars)
+        doubled = done >= CHECK_EVERY and done.bit_count() == 1
+        if chain.index == 0 and monitor.chi_sum is not None and (doubled or chain.finished):
+            chi = monitor.chi_sum.cpu().numpy() / monitor.chi_count
+            self._log_figures(chain, "inverse_chi", live_figures.susceptibility_figures(chi, chain.model, done))
+
+    def on_stop(self, chain: Chain) -> None:
+        with suppress(OSError):  # nothing is buffered
+            self._writer.close()

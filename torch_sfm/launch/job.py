@@ -1,0 +1,102 @@
+"""One rank's share of a run or of a scan."""
+
+import logging
+import shlex
+
+import torch
+
+from torch_sfm.chain import Chain
+from torch_sfm.errors import NumericalError, SfmError
+from torch_sfm.fermions.select_kernel import describe_kernel
+from torch_sfm.io import recorders
+from torch_sfm.io.files import write_json
+from torch_sfm.io.folder import SCAN_MANIFEST, claim
+from torch_sfm.io.manifest import check_same_run
+from torch_sfm.io.status import is_finished
+from torch_sfm.launch.pooling import RecordedPool
+from torch_sfm.launch.ranks import Ranks
+from torch_sfm.launch.resources import check_memory, choose_device, set_threads
+from torch_sfm.launch.stopping import StopRequests
+from torch_sfm.recipe import Recipe
+from torch_sfm.recipe.scan import Scan
+
+log = logging.getLogger(__name__)
+
+
+def check_runnable(recipe: Recipe, ranks: Ranks) -> torch.device:
+    device = choose_device(recipe, ranks.local_index)
+    check_memory(recipe, device, ranks.local_count)
+    check_same_run(recipe.dir, recipe.settings)
+    return device
+
+
+def _make_chain(recipe: Recipe, device: torch.device, together: Ranks | None, shown: bool) -> Chain:
+    run = recipe.run
+    set_threads(recipe)
+    writers = recorders(
+        recipe.dir,
+        checkpoint_every=run.checkpoint_every,
+        tensorboard=run.tensorboard,
+        progress=run.progress and shown,
+        effective_samples=run.effective_samples,
+        start_from=run.start_from,
+        recipe=recipe.settings,
+        chains=together.count if together else 1,
+    )
+    pool = RecordedPool(recipe.dir, together)
+    chain = recipe.chain(*writers, device=device, index=together.index if together else 0, pool=pool)
+    if shown:
+        action = getattr(chain.sampler, "action", None)
+        log.info("Run:    %s\nModel:  %s", recipe.dir, chain.model.extra_repr())
+        log.info(
+            "Kernel: %s; %s precision; chains: %d; threads each: %d",
+            describe_kernel(chain.model, action.kernel_name) if action else "the sampler's own",
+            run.precision,
+            together.count if together else 1,
+            torch.get_num_threads(),
+        )
+        if run.tensorboard:
+            log.info("Watch:  tensorboard --logdir %s", shlex.quote(str(recipe.dir)))
+    return chain
+
+
+def run_recipe(recipe: Recipe, ranks: Ranks, stops: StopRequests) -> bool:
+    """Run this rank's chain. True on the rank that finishes last."""
+    device = check_runnable(recipe, ranks)
+    chain = _make_chain(recipe, device, ranks, shown=ranks.index == 0)
+    lock = claim(recipe.dir, ranks.index)
+    try:
+        ranks.meet("claimed", lambda: stops.reason)  # so that a refused job writes nothing from any rank
+        ranks.connect(device)
+        with stops.watching(chain):
+            chain.run()
+    finally:
+        lock.release()
+    return chain.finished and ranks.count_up("finished") == ranks.count - 1
+
+
+def run_scan(scan: Scan, ranks: Ranks, stops: StopRequests) -> bool:
+    """Take points, costliest first, until none is left. True on the rank that finishes last."""
+    devices = [check_runnable(point, ranks) for point in scan.points]
+    lock = claim(scan.dir, ranks.index)
+    try:
+        ranks.meet("claimed", lambda: stops.reason)
+        if ranks.index == 0:
+            write_json(scan.dir / SCAN_MANIFEST, {"points": {p.dir.name: p.settings["run"] for p in scan.points}})
+        while not stops.reason and (index := ranks.count_up("points")) < len(scan.points):
+            point = scan.points[index]
+            if is_finished(point.dir, point.settings["run"]):
+                continue
+            chain = _make_chain(point, devices[index], None, shown=ranks.index == 0)
+            try:
+                with stops.watching(chain):
+                    chain.run()
+            except NumericalError as error:  # one hard point must not cost the others
+                log.warning("%s stopped: %s", point.dir, error)
+                ranks.count_up("failed")
+    finally:
+        lock.release()
+    last = not stops.reason and ranks.count_up("finished") == ranks.count - 1
+    if last and (failed := ranks.count_up("failed")):
+        raise SfmError(f"{failed} points of the scan stopped early, for the reasons above; the others are done")
+    return last

@@ -1,0 +1,31 @@
+"""What the ranks learn together in warm-up."""
+
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from torch_sfm.io.checkpoints import load_tensors, save_tensors
+from torch_sfm.launch.ranks import Ranks
+
+
+class RecordedPool:
+    """Averages over ranks, and keeps each average in the run's folder.
+
+    After a restart, ranks stand at different steps. One that is behind, or new, reads what the others
+    pooled before, so all meet again at the same collective and end with the same tuning.
+    """
+
+    def __init__(self, run: Path, ranks: Ranks | None) -> None:
+        self.folder, self.ranks = run / "pooled", ranks
+
+    def __call__(self, key: str, values: Tensor) -> Tensor:
+        path = self.folder / f"{key}.ckpt"
+        if path.exists():
+            return load_tensors(path, "pooled", values.device).to(values.dtype)
+        mean = (self.ranks.mean(values) if self.ranks else values).float()
+        if self.ranks is None or self.ranks.index == 0:
+            save_tensors(path, "pooled", mean)
+        if self.ranks:
+            float(self.ranks.mean(torch.zeros(1, device=values.device)))  # no rank goes on until it is on disk
+        return mean.to(values.dtype)

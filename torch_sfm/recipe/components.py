@@ -1,0 +1,125 @@
+"""Finds the class that a recipe names, and fills in its arguments from its signature."""
+
+import functools
+import importlib
+import importlib.util
+import inspect
+import sys
+from pathlib import Path
+from types import ModuleType
+from typing import Any, get_args, get_type_hints
+
+from torch_sfm import fermions, observables, samplers, tuners
+from torch_sfm.chain import Callback, Observable, Sampler
+from torch_sfm.errors import SettingError, require
+from torch_sfm.recipe.text import Tree, as_mapping
+from torch_sfm.recipe.values import convert, suggestion
+
+# The first of each is the default.
+SAMPLERS: dict[str, type] = {"hmc": samplers.HMC}
+ACTIONS: dict[str, type] = {"schur": fermions.SchurAction, "paper": fermions.PaperAction}
+TUNERS: dict[str, dict[str, type]] = {
+    "metric": {"force": tuners.ForceMetric, "paper": tuners.PaperMetric},
+    "step_size": {"dual_averaging": tuners.DualAveraging, "paper": tuners.PaperStepSize},
+    "length": {"jump": tuners.JumpLength, "paper": tuners.PaperLength},
+}
+OBSERVABLES: dict[str, type] = {
+    "order_parameter": observables.OrderParameter,
+    "susceptibility": observables.Susceptibility,
+}
+
+
+def _choices(key: str) -> tuple[dict[str, type], type]:
+    """The built-in classes that may stand at a key, and the base of any other."""
+    section, _, slot = key.partition(".")
+    if section == "tuners" and slot in TUNERS:
+        return TUNERS[slot], Callback
+    if section == "observables" and slot in OBSERVABLES:
+        return {slot: OBSERVABLES[slot]}, Observable
+    if key == "sampler":
+        return SAMPLERS, Sampler
+    return (ACTIONS, fermions.FermionAction) if key.endswith(".action") else ({}, Callback)
+
+
+@functools.cache
+def _import_file(path: Path) -> ModuleType:
+    spec = importlib.util.spec_from_file_location(f"_recipe_{path.stem}", path)
+    assert spec is not None and spec.loader is not None
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module
+
+
+def _find_class(name: str, key: str, folder: Path) -> type:
+    built_in, base = _choices(key)
+    if name.lower() in built_in:
+        return built_in[name.lower()]
+    place, colon, class_name = name.rpartition(":")
+    require(
+        bool(colon and place),
+        f"{key}.name is {name!r}: {suggestion(name, built_in) if built_in else 'not built in'} "
+        "(a class of your own is written file.py:Class)",
+    )
+    if place.endswith(".py"):
+        paths = [(start / Path(place).expanduser()).resolve() for start in (folder, Path.cwd())]
+        require(any(map(Path.is_file, paths)), f"{key}.name: there is no {place} beside the recipe or here")
+        module = _import_file(next(filter(Path.is_file, paths)))
+    else:
+        try:
+            module = importlib.import_module(place)
+        except (ImportError, TypeError) as error:
+            raise SettingError(f"{key}.name: cannot import {place} ({error})") from error
+    found = getattr(module, class_name, None)
+    if not (isinstance(found, type) and issubclass(found, base)):
+        raise SettingError(f"{key}.name: {place} has no class {class_name} derived from {base.__name__}")
+    return found
+
+
+def _parameters(cls: type) -> dict[str, tuple[Any, Any]]:
+    """The type and the default of each argument."""
+    hints = get_type_hints(cls.__init__)  # type: ignore[misc]
+    return {
+        name: (hints.get(name, Any), parameter.default)
+        for name, parameter in inspect.signature(cls).parameters.items()
+        if parameter.kind not in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD)
+    }
+
+
+def _is_action(kind: Any) -> bool:
+    return fermions.FermionAction in (kind, *get_args(kind))
+
+
+def resolve_arguments(cls: type, given: Tree, key: str, folder: Path) -> Tree:
+    """Every argument of the class, converted or defaulted."""
+    parameters = _parameters(cls)
+    for name in given:
+        require(name in parameters, f"unknown key {key}.{name}: {suggestion(name, parameters)}")
+    resolved = {}
+    for name, (kind, default) in parameters.items():
+        if _is_action(kind):
+            resolved[name] = resolve_component(given.get(name), f"{key}.{name}", folder)
+        elif name in given:
+            resolved[name] = convert(given[name], kind, f"{key}.{name}")
+        else:
+            require(default is not inspect.Parameter.empty, f"{key}.{name} is needed, and has no default")
+            resolved[name] = list(default) if isinstance(default, tuple) else default
+    return resolved
+
+
+def resolve_component(given: Any, key: str, folder: Path) -> Tree:
+    arguments, (built_in, _) = as_mapping(given), _choices(key)
+    name = convert(arguments.pop("name", next(iter(built_in), "")), str, f"{key}.name")
+    resolved = resolve_arguments(_find_class(name, key, folder), arguments, key, folder)
+    return {"name": name.lower() if name.lower() in built_in else name, **resolved}
+
+
+def build_component(resolved: Tree, key: str, folder: Path) -> Any:
+    cls = _find_class(resolved["name"], key, folder)
+    arguments = {
+        name: build_component(resolved[name], f"{key}.{name}", folder) if _is_action(kind) else resolved[name]
+        for name, (kind, _) in _parameters(cls).items()
+    }
+    try:
+        return cls(**arguments)
+    except SettingError as error:
+        raise SettingError(f"{key}.{error}") from None

@@ -1,0 +1,79 @@
+"""Finding and reading a recipe."""
+
+import os
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import cast
+
+from omegaconf import OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from torch_sfm.errors import SettingError, require
+from torch_sfm.io.folder import flatten
+from torch_sfm.recipe.scan import Scan, expand
+from torch_sfm.recipe.schema import Recipe
+from torch_sfm.recipe.text import MAX_BYTES, Tree, apply_override, decode, parse
+from torch_sfm.recipe.values import suggestion
+
+
+def shipped_recipes() -> dict[str, Path]:
+    package = Path(__file__).resolve().parents[1]
+    folder = package / "recipes" if (package / "recipes").is_dir() else package.parent / "recipes"  # a checkout
+    return {path.relative_to(folder).with_suffix("").as_posix(): path for path in sorted(folder.rglob("*.yaml"))}
+
+
+def _find(name: str | Path) -> Path:
+    path, shipped = Path(os.path.expanduser(name)), shipped_recipes()
+    if os.path.exists(path) and not path.is_dir():
+        return path
+    short = str(name).removesuffix(".yaml")
+    require(short in shipped, f"there is no recipe {name}; of the shipped ones, {suggestion(short, shipped)}")
+    return shipped[short]
+
+
+def _read(path: Path, overrides: Sequence[str]) -> Tree:
+    try:
+        with path.open("rb") as file:
+            content = file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise SettingError(f"cannot read the recipe {path}: {error.strerror}") from None
+    require(len(content) <= MAX_BYTES, f"{path} is larger than {MAX_BYTES} bytes, the limit for a recipe")
+    tree = parse(decode(content), str(path))
+    require(isinstance(tree, dict), f"{path} is not a recipe: it must hold sections such as `model:` and `run:`")
+    if isinstance(tree.get("scan"), dict):
+        tree["scan"] = flatten(tree["scan"])
+    for override in overrides:
+        apply_override(tree, override)
+    return _follow_references(tree)
+
+
+def _follow_references(tree: Tree) -> Tree:
+    """Fill in `${model.L}` and its like. One may not lead to another, or call a resolver such as `oc.env`."""
+    values = flatten(tree)
+    texts = {key: str(value) for key, value in values.items() if "${" in str(value)}
+    for key, text in texts.items():
+        targets = re.findall(r"\$\{([\w.]+)\}", text)
+        require(
+            len(targets) == text.count("${") <= 20
+            and all(isinstance(values.get(target), str) and target not in texts for target in targets),
+            f"{key} is {text[:80]!r}: ${{…}} must name a key that this recipe gives a plain value",
+        )
+    try:
+        return cast(Tree, OmegaConf.to_container(OmegaConf.create(tree), resolve=True)) if texts else tree
+    except OmegaConfBaseException as error:
+        raise SettingError(f"cannot fill in a ${{…}} of the recipe: {str(error).splitlines()[0]}") from None
+
+
+def load_job(name: str | Path, overrides: Sequence[str] = ()) -> Recipe | Scan:
+    path = _find(name)
+    tree = _read(path, overrides)
+    return expand(tree, path.parent) if tree.get("scan") else Recipe(tree, path.parent)
+
+
+def load_recipe(name: str | Path, overrides: Sequence[str] = ()) -> Recipe:
+    """A file, or the name of a shipped recipe, with overrides such as "model.L=40"."""
+    job = load_job(name, overrides)
+    if isinstance(job, Scan):
+        raise SettingError(f"{name} is a scan: run it with the sample command, or pass the override scan=null")
+    return job

@@ -1,0 +1,131 @@
+"""A recipe with every key resolved, and the chain that it describes."""
+
+import hashlib
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+import torch
+
+from torch_sfm.chain import Callback, Chain
+from torch_sfm.errors import SettingError, require
+from torch_sfm.io.manifest import identity
+from torch_sfm.model import SpinFermionModel
+from torch_sfm.recipe.components import OBSERVABLES, TUNERS, build_component, resolve_arguments, resolve_component
+from torch_sfm.recipe.text import Tree, as_mapping
+from torch_sfm.recipe.values import BOOLEANS, Seconds, suggestion
+from torch_sfm.samplers import Watchdog
+
+SECTIONS = ("model", "run", "sampler", "tuners", "observables", "scan")
+
+
+@dataclass(frozen=True)
+class RunSettings:
+    dir: Path | None = None
+    seed: int = 0
+    warmup: int = 300
+    samples: int = 1000
+    effective_samples: float | None = None
+    max_time: Seconds | None = None
+    device: str = "cpu"
+    precision: Literal["single", "double"] = "single"
+    threads: int | None = None
+    start_from: Path | None = None
+    checkpoint_every: Seconds = Seconds(30)  # noqa: RUF009
+    tensorboard: bool = True
+    progress: bool = True
+
+    def __post_init__(self) -> None:
+        for name in ("seed", "warmup", "samples", "checkpoint_every"):
+            require(getattr(self, name) >= 0, f"run.{name} is {getattr(self, name)}: it must not be negative")
+        for name in ("effective_samples", "max_time", "threads"):
+            value = getattr(self, name)
+            require(value is None or value > 0, f"run.{name} is {value}: it must be positive")
+        require((self.threads or 1) <= 1024, f"run.threads is {self.threads}: it must be at most 1024")
+
+
+def _resolve_group(given: Any, section: str, built_in: Tree, folder: Path) -> Tree:
+    """Built-in members are on unless switched off. Any other key must name a class."""
+    require(not isinstance(given, str) or not given, f"{section} must hold keys, such as {next(iter(built_in))}")
+    resolved: Tree = {}
+    for slot, value in ({name: {} for name in built_in} | as_mapping(given)).items():
+        require(
+            slot in built_in or "name" in as_mapping(value),
+            f"unknown key {section}.{slot}: {suggestion(slot, built_in)} (one of your own needs name: file.py:Class)",
+        )
+        is_off = value is None or (isinstance(value, str) and BOOLEANS.get(value.lower()) is False)
+        resolved[slot] = None if is_off else resolve_component(value, f"{section}.{slot}", folder)
+    return resolved
+
+
+def resolve(tree: Tree, folder: Path) -> Tree:
+    for section in tree:
+        nested = [f"{name}.{key}" for name in ("model", "run") for key in _DEFAULTS[name] if key == section]
+        require(section in SECTIONS, f"unknown key {section}: {suggestion(*nested or [section], nested or SECTIONS)}")
+    resolved = {}
+    for section, cls in (("model", SpinFermionModel), ("run", RunSettings)):
+        given = tree.get(section) or {}
+        require(isinstance(given, dict), f"{section} must hold keys, each on its own line, as in `L: 20`")
+        resolved[section] = resolve_arguments(cls, given, section, folder)
+    resolved["model"] = SpinFermionModel(**resolved["model"]).settings
+    resolved["run"]["device"] = resolved["run"]["device"].lower()
+    return resolved | {
+        "sampler": resolve_component(tree.get("sampler"), "sampler", folder),
+        "tuners": _resolve_group(tree.get("tuners"), "tuners", TUNERS, folder),
+        "observables": _resolve_group(tree.get("observables"), "observables", OBSERVABLES, folder),
+    }
+
+
+_DEFAULTS = resolve({}, Path())
+
+
+def fingerprint(settings: Tree, skip: set[str], extra: Any = None) -> str:
+    """A short hash of what shapes the samples. Defaults are left out, so that a new key moves no folder."""
+    defaults = identity(_DEFAULTS)
+    special = {k: v for k, v in identity(settings).items() if k not in skip and defaults.get(k, ...) != v}
+    return hashlib.sha256(json.dumps([special, extra], sort_keys=True).encode()).hexdigest()[:6]
+
+
+def _default_dir(settings: Tree) -> Path:
+    model, usual = settings["model"], _DEFAULTS["model"]
+    named = [key for key in model if key in ("L", "beta", "r") or (key != "bands" and model[key] != usual[key])]
+    parts = [model["bands"], *(f"{key}{model[key]:g}" for key in named), f"seed{settings['run']['seed']}"]
+    return Path("runs") / "_".join([*parts, fingerprint(settings, skip=set())])
+
+
+class Recipe:
+    """The settings of one run. `settings` is plain data, with every default filled in."""
+
+    def __init__(self, tree: Tree, folder: Path) -> None:
+        self._folder = folder  # where a user's own files are looked for
+        self.settings = resolve(tree, folder)
+        self.run = RunSettings(**self.settings["run"])
+        self.move_to(Path(self.run.dir or _default_dir(self.settings)))
+        self.callbacks()  # to let each check its arguments now
+
+    def move_to(self, folder: Path) -> None:
+        try:
+            self.dir = folder.expanduser()
+        except RuntimeError:
+            raise SettingError(f"run.dir is {folder}, but there is no such home folder") from None
+        self.settings["run"]["dir"] = str(self.dir)
+
+    def model(self, device: torch.device | None = None) -> SpinFermionModel:
+        dtype = torch.float64 if self.run.precision == "double" else torch.float32
+        return SpinFermionModel(**self.settings["model"]).to(device or self.run.device, dtype)
+
+    def callbacks(self) -> list[Callback]:
+        """A new sampler, tuners and observables."""
+        callbacks = [build_component(self.settings["sampler"], "sampler", self._folder), Watchdog()]
+        for section in ("tuners", "observables"):
+            for slot, resolved in self.settings[section].items():
+                if resolved is not None:
+                    callbacks.append(build_component(resolved, f"{section}.{slot}", self._folder))
+                    callbacks[-1].name = f"{section}.{slot}"
+        return callbacks
+
+    def chain(self, *more: Callback, device: torch.device | None = None, **options: Any) -> Chain:
+        """A new chain. It writes nothing unless `more` holds the `recorders`."""
+        counts = {"warmup": self.run.warmup, "samples": self.run.samples, "seed": self.run.seed}
+        return Chain(self.model(device), [*self.callbacks(), *more], **counts | options)

@@ -1,0 +1,116 @@
+"""YAML text to a tree of strings.
+
+Values stay strings until their key's type is known. YAML's own guesses are wrong for us: it reads
+`-.5` and `1e4` as text, `12:00:00` as a number in base 60 and `010` as 8.
+"""
+
+import codecs
+import re
+from collections.abc import Iterator
+from itertools import count
+from typing import Any
+
+import yaml
+
+from torch_sfm.errors import SettingError, require
+
+MAX_BYTES = 100_000
+MAX_DEPTH = 10
+MAX_VALUES = 20_000
+
+Tree = dict[str, Any]
+_UNREADABLE = "\ufffd"
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def decode(content: bytes) -> str:
+    """Bytes of an unknown code page are marked, and are an error only outside comments."""
+    encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and content.count(0) > len(content) / 3:
+        encoding = "utf-16-be" if content[::2].count(0) > content[1::2].count(0) else "utf-16-le"
+    text = content.decode(encoding, errors="replace").replace("\ufeff", "").rstrip("\x1a\0")
+    return text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ")
+
+
+def parse(text: str, source: str) -> Any:
+    """Mappings, lists and strings; None for `null`."""
+    try:
+        depth = 0
+        for event in yaml.parse(text, yaml.BaseLoader):  # before compose(), which recurses
+            depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
+            require(depth <= MAX_DEPTH, f"{source} is nested more than {MAX_DEPTH} levels deep")
+        root = yaml.compose(text, yaml.BaseLoader)
+    except yaml.MarkedYAMLError as error:
+        number = error.problem_mark.line if error.problem_mark else 0
+        line = [*text.split("\n"), ""][number]
+        problem = "a tab, which YAML forbids; use spaces" if "\t" in line else f"{error.problem} in {line.strip()!r}"
+        raise SettingError(f"{source}, line {number + 1}: {problem}") from None
+    except yaml.reader.ReaderError as error:
+        number = text.count("\n", 0, error.position) + 1
+        raise SettingError(f"{source}, line {number}: a control character; save the recipe as plain text") from None
+    return "" if root is None else _tree(root, text, source, 0, count())
+
+
+def _tree(node: yaml.Node, text: str, source: str, depth: int, counter: Iterator[int]) -> Any:
+    where = f"{source}, line {node.start_mark.line + 1}"
+    require(
+        depth <= MAX_DEPTH and next(counter) < MAX_VALUES,
+        f"{source} has more than {MAX_VALUES} values or {MAX_DEPTH} levels, counting those of its aliases",
+    )
+    if isinstance(node, yaml.ScalarNode):
+        require(_UNREADABLE not in node.value, f"{where}: text in an unknown encoding; save the recipe as UTF-8")
+        return None if node.style is None and node.value.lower() in ("null", "~") else node.value.strip()
+    if isinstance(node, yaml.SequenceNode):
+        written = re.sub("#.*", "", text[node.start_mark.index : node.end_mark.index])
+        require(
+            not (re.search(r"(?<![\d.])\d+,\d+(?![\d.])", written) and re.search(r"[,;]\s", written)),
+            f"{where}: a decimal comma in a list? Write 1.26, and a space after each comma between values",
+        )
+        return [_tree(item, text, source, depth + 1, counter) for item in node.value]
+    mapping: Tree = {}
+    for key_node, value in node.value:
+        where = f"{source}, line {key_node.start_mark.line + 1}"
+        key = _tree(key_node, text, source, depth + 1, counter)
+        require(isinstance(key, str), f"{where}: a key must be a plain word")
+        require(key not in mapping, f"{where}: the key {key} appears twice; keep one")
+        require(not key[:1].isdigit(), f"{where}: a decimal comma before {key}? Write a point, as in 1.26")
+        mapping[key] = _tree(value, text, source, depth + 1, counter)
+    return mapping
+
+
+def set_key(tree: Tree, dotted: str, value: Any) -> None:
+    *parents, last = dotted.split(".")
+    require(len(parents) < MAX_DEPTH, f"the key {dotted[:60]}… is nested more than {MAX_DEPTH} levels deep")
+    for key in parents:
+        tree[key] = as_mapping(tree.get(key))
+        tree = tree[key]
+    tree[last] = value
+
+
+def as_mapping(value: Any) -> Tree:
+    """Write out the short forms: `paper` for `{name: paper}`, and `[a, b]` for `{a: {}, b: {}}`."""
+    if isinstance(value, dict):
+        return dict(value)
+    if isinstance(value, list):
+        return {str(name): {} for name in value}
+    return {"name": value} if value and value.lower() not in ("true", "on", "yes", "false", "off", "no") else {}
+
+
+def apply_override(tree: Tree, override: str) -> None:
+    key, equals, text = (part.strip() for part in override.partition("="))
+    require(bool(equals and key), f"the override {override!r} has no key=value form; write for example model.L=40")
+    require(len(override) <= MAX_BYTES, f"the override of {key[:60]} is longer than {MAX_BYTES} characters")
+    # Only these starts mean YAML, so that a path may hold any character.
+    is_yaml = text[:1] in ("[", "{", "'", '"') or text.lower() == "null"
+    value = parse(text, f"the override of {key}") if is_yaml else text
+    if key.startswith("scan."):
+        tree["scan"] = as_mapping(tree.get("scan")) | {key.removeprefix("scan."): value}
+    else:
+        set_key(tree, key, value)
+        if isinstance(tree.get("scan"), dict):  # or the scan would undo the override unseen
+            tree["scan"].pop(key, None)

@@ -1,0 +1,22 @@
+"""Callbacks that set the sampler's parameters during the warm-up, and then leave them frozen."""
+
+from torch_sfm.tuners.length import JumpLength, PaperLength
+from torch_sfm.tuners.metric import ForceMetric, PaperMetric
+from torch_sfm.tuners.schedule import Tuner
+from torch_sfm.tuners.step_size import DualAveraging, PaperStepSize
+
+
+def default_tuners() -> list[Tuner]:
+    return [ForceMetric(), DualAveraging(), JumpLength()]
+
+
+__all__ = [
+    "DualAveraging",
+    "ForceMetric",
+    "JumpLength",
+    "PaperLength",
+    "PaperMetric",
+    "PaperStepSize",
+    "Tuner",
+    "default_tuners",
+]

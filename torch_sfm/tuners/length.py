@@ -1,0 +1,116 @@
+"""Tuners for the trajectory's length, by the expected squared jump distance (ESJD)."""
+
+import math
+
+import numpy as np
+
+from torch_sfm.chain import Chain
+from torch_sfm.errors import require
+from torch_sfm.model.lattice import SPACETIME
+from torch_sfm.tuners.schedule import Tuner, window_ends
+from torch_sfm.tuners.step_size import LONGEST_STEP
+
+MAX_STEPS = 256
+
+
+def oscillator_map(angle: float, acceptance: float, persistence: float) -> np.ndarray:
+    """What one trajectory does to the mean of (q², qp, p²) of an oscillator that it turns by `angle`."""
+    cos, sin = math.cos(angle), math.sin(angle)
+    turn = np.array([[cos**2, 2 * cos * sin, sin**2], [-cos * sin, cos**2 - sin**2, cos * sin], [sin**2, -2 * cos * sin, cos**2]])
+    reverse = np.diag([1.0, -1.0, 1.0])
+    return (acceptance * turn + (1 - acceptance) * reverse) @ np.diag([1, persistence, persistence**2])
+
+
+def oscillator_tau(angle: float, acceptance: float, persistence: float) -> float:
+    """τ_int of that oscillator's q²."""
+    return float(2 * np.linalg.inv(np.eye(3) - oscillator_map(angle, acceptance, persistence))[0, 0] - 1)
+
+
+class JumpLength(Tuner):
+    """Chooses the number of steps, and the share of momentum kept, for the fewest forces per effective sample.
+
+    The metric gives most modes a frequency of 1. The order parameter may be slower, and its frequency is
+    fitted to the ESJD of |φ̄|² over one to four trajectories: a single one cannot show what kept momentum
+    gains. Both are then treated as oscillators, whose τ_int is known for any setting.
+    """
+
+    saved = ("order_parameter", "acceptances")
+
+    _LAGS = (1, 2, 3, 4)
+    _FREQUENCIES = np.linspace(0.3, 1, 15)
+    _PERSISTENCES = (0.0, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.85, 0.9)
+
+    def __init__(self) -> None:
+        self.order_parameter: list[float] = []
+        self.acceptances: list[float] = []
+
+    def observe(self, chain: Chain) -> None:
+        self.order_parameter.append(float(chain.state.phi.mean(SPACETIME).square().sum()))
+        self.acceptances.append(chain.state.record["acceptance"])
+
+    def retune(self, chain: Chain) -> None:
+        series, acceptance = np.array(self.order_parameter), float(np.mean(self.acceptances))
+        self.order_parameter, self.acceptances = [], []
+        if not chain.warming_up:
+            return
+        jumps = [np.mean((series[lag:] - series[:-lag]) ** 2) if lag < len(series) else 0 for lag in self._LAGS]
+        acceptance, variance, *jumps = self.pool_numbers(chain, [acceptance, series.var(), *jumps])
+        acceptance = max(acceptance, 0.5)  # the step size tuner is still at work
+        sampler = self.sampler
+        # Until the last choice, full refreshment sheds the heat of a cold start fastest.
+        persistences = self._PERSISTENCES if chain.step == window_ends(chain.warmup)[-2] else (0.0,)
+        if sampler.fixed_persistence is not None:
+            persistences = (sampler.fixed_persistence,)
+        frequency = self._slow_frequency(np.array(jumps) / variance, acceptance) if variance > 0 else 1.0
+        _, sampler.n_steps, sampler.tuned_persistence = min(
+            (self._cost(n_steps, persistence, frequency, acceptance), n_steps, persistence)
+            for n_steps in range(1, min(math.ceil(LONGEST_STEP / sampler.step_size), MAX_STEPS) + 1)
+            for persistence in persistences
+        )
+        sampler.step_size = self._length(sampler.n_steps) / sampler.n_steps
+
+    def _length(self, n_steps: int) -> float:
+        return min(n_steps * self.sampler.step_size, LONGEST_STEP)
+
+    def _slow_frequency(self, jumps: np.ndarray, acceptance: float) -> float:
+        def misfit(frequency: float) -> float:
+            step = oscillator_map(frequency * self._length(self.sampler.n_steps), acceptance, self.sampler.persistence)
+            expected = [2 - 2 * np.linalg.matrix_power(step, lag)[0, 0] for lag in self._LAGS]
+            return float(np.sum((expected - jumps) ** 2))
+
+        return float(min(self._FREQUENCIES, key=misfit))
+
+    def _cost(self, n_steps: int, persistence: float, frequency: float, acceptance: float) -> float:
+        tau = max(oscillator_tau(w * self._length(n_steps), acceptance, persistence) for w in (frequency, 1))
+        return tau * (n_steps * self.sampler.integrator.forces_per_step + 1)  # the ends cost about one force
+
+
+class PaperLength(Tuner):
+    """n_max maximises ESJD(n) = ⟨α · (φ′−φ)ᵀM(φ′−φ)⟩. The sampler must have `jitter`, which tries every n."""
+
+    saved = ("lengths", "jumps")
+
+    _GRID = np.geomspace(0.01, 8, 200)  # in length, so that the history outlives a change of step size
+
+    def __init__(self) -> None:
+        self.lengths: list[float] = []
+        self.jumps: list[float] = []
+
+    def setup(self, chain: Chain) -> None:
+        super().setup(chain)
+        require(self.sampler.jitter, "the paper's length tuner needs sampler.jitter=true")
+
+    def observe(self, chain: Chain) -> None:
+        self.lengths.append(chain.state.record["length"])
+        self.jumps.append(chain.state.record["esjd"])
+
+    def retune(self, chain: Chain) -> None:
+        recent = slice(len(self.lengths) // 3, None)
+        lengths = np.array(self.lengths[recent])
+        weights = np.exp(-(((self._GRID[:, None] - lengths) / (0.15 * lengths.max())) ** 2))
+        weights[self._GRID > 1.05 * lengths.max()] = 0
+        sums, totals = self.pool_numbers(chain, np.array([weights @ self.jumps[recent], weights.sum(axis=1)]))
+        best = self._GRID[np.argmax(sums / np.maximum(totals, 1e-3))]
+        reach = 2 if chain.step < chain.warmup / 5 else 1.4 if chain.warming_up else 1  # look past the peak
+        if sums.max() > 0:
+            self.sampler.n_steps = min(math.ceil(reach * best / self.sampler.step_size), MAX_STEPS)

@@ -1,0 +1,65 @@
+"""Tuners for the step size."""
+
+import math
+
+from torch_sfm.chain import Chain
+from torch_sfm.errors import require
+from torch_sfm.tuners.schedule import Tuner
+
+# A quarter period renews a mode completely. Where the drift is exact, nothing else would bound the step.
+LONGEST_STEP = math.pi / 2
+
+
+class DualAveraging(Tuner):
+    """Nesterov's dual averaging of log ε, as in Hoffman and Gelman (2014), begun anew in each window."""
+
+    saved = ("count", "centre", "shortfall", "average")
+
+    # Their 0.05 suits windows of hundreds; in ours it swings so widely that the average misses the target.
+    _SHRINKAGE, _DELAY, _FORGETTING = 0.5, 10, 0.75
+
+    def __init__(self, target_acceptance: float = 0.8) -> None:
+        require(0 < target_acceptance < 1, f"target_acceptance is {target_acceptance:g}: it must lie between 0 and 1")
+        self.target_acceptance = target_acceptance
+        self.count, self.centre, self.shortfall, self.average = 0, 0.0, 0.0, 0.0
+
+    def observe(self, chain: Chain) -> None:
+        if self.count == 0:
+            self.centre, self.shortfall = math.log(self.sampler.step_size), 0.0
+        self.count += 1
+        gain = math.sqrt(self.count) / (self._SHRINKAGE * (self.count + self._DELAY))
+        self.shortfall += self.target_acceptance - chain.state.record["acceptance"]
+        self.shortfall = max(self.shortfall, (self.centre - math.log(self._ceiling())) / gain)
+        log_step = self.centre - gain * self.shortfall
+        self.average += (log_step - self.average) * self.count**-self._FORGETTING
+        self.sampler.step_size = math.exp(log_step)
+
+    def _ceiling(self) -> float:
+        return LONGEST_STEP if self.sampler.jitter else LONGEST_STEP / self.sampler.n_steps
+
+    def retune(self, chain: Chain) -> None:
+        self.sampler.step_size = math.exp(self.pool_numbers(chain, [self.average])[0])
+        self.count = 0
+
+
+class PaperStepSize(Tuner):
+    """The largest ε with α(ε/2)² ≤ 2 α(ε), α being the mean acceptance of a single step.
+
+    Each trajectory is followed by two probes of one step, and ε moves toward equality.
+    """
+
+    saved = ("half_acceptance",)
+
+    def __init__(self) -> None:
+        self.half_acceptance = 1.0
+
+    def observe(self, chain: Chain) -> None:
+        step = self.sampler.step_size
+        whole, half = (self.sampler.trajectory(chain, size, 1).record["acceptance"] for size in (step, step / 2))
+        self.half_acceptance += (half - self.half_acceptance) / min(chain.step, 20)
+        # The floor acts only far beyond the solution, where both sides vanish and the rule says nothing.
+        margin = 2 * whole - max(self.half_acceptance**2, 0.5)
+        self.sampler.step_size = min(step * math.exp(margin * 2 / (chain.step + 6)), LONGEST_STEP)
+
+    def retune(self, chain: Chain) -> None:
+        self.sampler.step_size = math.exp(self.pool_numbers(chain, [math.log(self.sampler.step_size)])[0])
