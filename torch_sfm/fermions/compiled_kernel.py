@@ -4,7 +4,7 @@ import ctypes
 import functools
 import importlib.util
 import math
-from ctypes import c_float, c_long, c_void_p
+from ctypes import c_double, c_float, c_long, c_void_p
 
 import numpy as np
 import torch
@@ -13,6 +13,7 @@ from torch import Tensor
 from torch_sfm.fermions.fft_plan import Plan, make_plan
 from torch_sfm.fermions.kernel import Kernel, Sandwich
 from torch_sfm.model import SpinFermionModel
+from torch_sfm.solvers.vectors import not_converged
 
 VARIANTS = ("generic", "avx2", "avx512")
 
@@ -31,8 +32,12 @@ class _Lattice(ctypes.Structure):
     _fields_ = (
         [(name, _Plan) for name in ("time", "space")]
         + [(name, c_long) for name in ("tau_blocks", "k_blocks", "plane", "threads")]
-        + [(name, c_void_p) for name in ("tau_order", "site_order", "field", "work", "other_work", "lines")]
+        + [(name, c_void_p) for name in ("tau_order", "site_order", "field", "work", "lines", "partial_sums")]
     )
+
+
+class _Sandwich(ctypes.Structure):
+    _fields_ = [*((name, c_void_p) for name in Sandwich._fields), ("sign", c_float)]
 
 
 @functools.cache
@@ -50,8 +55,8 @@ def supported_variants() -> tuple[str, ...]:
 class CompiledKernel(Kernel):
     """Spinors have shape (k blocks, 2, N, lanes), and tables (k blocks, 1, N, lanes)."""
 
-    def __init__(self, model: SpinFermionModel, variant: str) -> None:
-        super().__init__(model)
+    def __init__(self, model: SpinFermionModel, variant: str, restart: int, max_iterations: int) -> None:
+        super().__init__(model, restart, max_iterations)
         self.name = variant
         self._library = load_library()
         self._memory: list[Tensor] = []  # C holds bare pointers to these
@@ -64,8 +69,8 @@ class CompiledKernel(Kernel):
         floats = (
             tau_blocks * sites * 3,
             tau_blocks * plane * 4,
-            tau_blocks * plane * 4,
             self._max_threads * tau_blocks * lanes * 2,
+            (restart + 1) * k_blocks,  # as doubles, two for each block
         )
         self._lattice = _Lattice(
             self._c_plan(time),
@@ -75,11 +80,13 @@ class CompiledKernel(Kernel):
             *(self._keep(torch.zeros(count * lanes, dtype=torch.float32)) for count in floats),
         )
         self._volume = n_slices * sites
+        self._field_factor = c_double(model.coupling / self._volume)  # with the norm of the transforms
         self._places = self._layout(time, space, lanes)
         self._inverse_places = self._places.flatten().argsort()[: self._volume]
         self._spinor_shape = (k_blocks, 2, n_slices, lanes)
-        self._ones = self.table(torch.ones(model.lattice_shape))
-        self._spare = torch.empty(self._spinor_shape, dtype=torch.complex64)
+        # The Krylov basis, or the gradient's four work arrays.
+        floats_needed = max((restart + 1) * 2 * math.prod(self._spinor_shape), 4 * floats[1] * lanes)
+        self._spare = torch.zeros(floats_needed, dtype=torch.float32)
 
     def _keep(self, tensor: Tensor) -> int:
         self._memory.append(tensor)
@@ -100,13 +107,17 @@ class CompiledKernel(Kernel):
         k = k.reshape(-1, lanes // 4, 2, 2).transpose(0, 2, 1, 3).reshape(-1, 1, 1, lanes)
         return torch.from_numpy(np.minimum(k + sites * time.waves[:, None], self._volume))
 
-    def _call(self, function: str, *arguments: Tensor | float | None) -> None:
+    def _call(self, function: str, *arguments: object) -> int:
         self._lattice.threads = min(torch.get_num_threads(), self._max_threads)
-        converted = [
-            c_void_p(a.data_ptr()) if isinstance(a, Tensor) else None if a is None else c_float(a)
-            for a in arguments
-        ]
-        getattr(self._library, f"sfm_{self.name}_{function}")(ctypes.byref(self._lattice), *converted)
+        converted = [c_void_p(a.data_ptr()) if isinstance(a, Tensor) else a for a in arguments]
+        return int(getattr(self._library, f"sfm_{self.name}_{function}")(ctypes.byref(self._lattice), *converted))
+
+    def _c_sandwich(self, operator: Sandwich, adjoint: bool, *spinors: Tensor) -> object:
+        self._check(*operator, *spinors)
+        after, middle, before, diagonal = (None if table is None else table.data_ptr() for table in operator)
+        if adjoint:
+            after, before = before, after
+        return ctypes.byref(_Sandwich(after, middle, before, diagonal, -1 if adjoint else 1))
 
     def _check(self, *tensors: Tensor | None) -> None:
         """C reads raw memory, where a stride, a lazy conjugate or a wrong size would go unseen."""
@@ -132,23 +143,24 @@ class CompiledKernel(Kernel):
 
     def set_field(self, phi: Tensor) -> None:
         field = self.model.spin_vector(phi.view(self.model.field_shape).float()).contiguous()
-        self._call("set_field", field, self.model.coupling / self._volume)  # with the transforms' norm
+        self._call("set_field", field, self._field_factor)
 
     def apply(self, operator: Sandwich, spinor: Tensor, out: Tensor, adjoint: bool = False) -> Tensor:
-        after, middle, before, diagonal = operator
-        self._check(*operator, spinor, out)
-        if adjoint:
-            after, before = before, after
-        self._call("apply", out, spinor, before, middle, after, diagonal, -1.0 if adjoint else 1.0)
+        self._call("apply", self._c_sandwich(operator, adjoint, out, spinor), out, spinor)
         return out
 
+    def solve(self, deviation: Sandwich, source: Tensor, tolerance: float, adjoint: bool = False) -> tuple[Tensor, int]:
+        solution, residual = torch.empty_like(source), c_double()
+        limits = c_long(self.restart), c_long(min(self.max_iterations, 2**31 - 1)), c_double(tolerance)
+        operator = self._c_sandwich(deviation, adjoint, source)
+        iterations = self._call("solve", operator, solution, source, self._spare, *limits, ctypes.byref(residual))
+        if not residual.value <= tolerance:
+            raise not_converged("GMRES", iterations, residual.value, tolerance)
+        return solution, iterations
+
     def gradient(self, operator: Sandwich, left: Tensor, right: Tensor) -> Tensor:
-        after, middle, before, _ = operator
-        assert middle is not None
-        gradient = torch.zeros((3, *self.model.lattice_shape), dtype=torch.float32)
-        factor = self.model.coupling / self._volume
-        self.apply(Sandwich(middle, None, before), right, self._spare)
-        self._call("add_bilinear", gradient, left, after, self._spare, self._ones, factor)
-        self.apply(Sandwich(after, None, middle), left, self._spare, adjoint=True)
-        self._call("add_bilinear", gradient, self._spare, self._ones, right, before, factor)
+        assert operator.middle is not None
+        gradient = torch.empty((3, *self.model.lattice_shape), dtype=torch.float32)
+        sandwich = self._c_sandwich(operator, False, left, right)
+        self._call("gradient", sandwich, gradient, left, right, self._spare, self._field_factor)
         return gradient[self.model.spin_axes]

@@ -7,7 +7,6 @@ from torch_sfm.fermions.kernel import Sandwich
 from torch_sfm.fermions.select_kernel import KernelName, make_kernel
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.lattice import SPACETIME, squared_modulus
-from torch_sfm.solvers import GMRES
 
 
 def shift_by_q(table: Tensor) -> Tensor:
@@ -29,8 +28,7 @@ class SchurComplement:
     """
 
     def __init__(self, model: SpinFermionModel, kernel: KernelName, restart: int, max_iterations: int) -> None:
-        self.model, self.kernel = model, make_kernel(model, kernel)
-        self._solver = GMRES(restart, max_iterations)
+        self.model, self.kernel = model, make_kernel(model, kernel, restart, max_iterations)
         kx, ky = shifted_kinetic(model)
         self._exact_kx, self._exact_gy = kx, 1 / ky
         self.kx, self.gy = self.kernel.table(kx, padding=1), self.kernel.table(1 / ky)
@@ -56,6 +54,4 @@ class SchurComplement:
 
     def solve(self, source: Tensor, tolerance: float, adjoint: bool = False) -> tuple[Tensor, int]:
         """T⁻¹ source, or its adjoint's, and the iterations taken."""
-        return self._solver.solve(
-            lambda spinor, out: self.kernel.apply(self.deviation, spinor, out, adjoint), source, tolerance
-        )
+        return self.kernel.solve(self.deviation, source, tolerance, adjoint)

@@ -30,8 +30,8 @@ class Kernel(ABC):
 
     name: str
 
-    def __init__(self, model: SpinFermionModel) -> None:
-        self.model = model
+    def __init__(self, model: SpinFermionModel, restart: int, max_iterations: int) -> None:
+        self.model, self.restart, self.max_iterations = model, restart, max_iterations
 
     @abstractmethod
     def pack(self, spinor: Tensor) -> Tensor:
@@ -50,6 +50,10 @@ class Kernel(ABC):
     @abstractmethod
     def apply(self, operator: Sandwich, spinor: Tensor, out: Tensor, adjoint: bool = False) -> Tensor:
         """Write operator · spinor into `out`, and return it."""
+
+    @abstractmethod
+    def solve(self, deviation: Sandwich, source: Tensor, tolerance: float, adjoint: bool = False) -> tuple[Tensor, int]:
+        """(1 + deviation)⁻¹ source by GMRES, and the iterations taken."""
 
     @abstractmethod
     def gradient(self, operator: Sandwich, left: Tensor, right: Tensor) -> Tensor:

@@ -24,7 +24,7 @@ class Propagator:
         kernel: KernelName = "auto",
     ) -> None:
         self.tolerance, self.iterations = tolerance, 0
-        self.complement = SchurComplement(model, kernel, 20, max_iterations)
+        self.complement = SchurComplement(model, kernel, 12, max_iterations)
 
     def set_field(self, phi: Tensor) -> None:
         self.complement.set_field(phi)

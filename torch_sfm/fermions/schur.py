@@ -27,10 +27,10 @@ class SchurAction(FermionAction):
     """
 
     def __init__(
-        self, tolerance: float = 1e-4, restart: int = 20, max_iterations: int = 2000, kernel: KernelName = "auto"
+        self, tolerance: float = 1e-4, restart: int = 12, max_iterations: int = 2000, kernel: KernelName = "auto"
     ) -> None:
         check_solver_settings(tolerance, max_iterations)
-        require(1 <= restart <= 500, f"restart is {restart}: it must be from 1 to 500")
+        require(1 <= restart <= 200, f"restart is {restart}: it must be from 1 to 200")
         self.tolerance, self.restart, self.max_iterations, self.kernel = tolerance, restart, max_iterations, kernel
 
     def bind(self, model: SpinFermionModel) -> None:

@@ -24,16 +24,16 @@ def _obstacle(model: SpinFermionModel) -> str | None:
     return None
 
 
-def make_kernel(model: SpinFermionModel, name: KernelName = "auto") -> Kernel:
+def make_kernel(model: SpinFermionModel, name: KernelName, restart: int, max_iterations: int) -> Kernel:
     obstacle = _obstacle(model)
     if name == "torch" or (name == "auto" and obstacle):
-        return TorchKernel(model)
+        return TorchKernel(model, restart, max_iterations)
     variant = supported_variants()[-1] if name == "auto" else name
     require(
         obstacle is None and variant in supported_variants(),
         f"kernel {name} cannot run here ({obstacle or 'the processor lacks it'}): use kernel auto",
     )
-    return CompiledKernel(model, variant)
+    return CompiledKernel(model, variant, restart, max_iterations)
 
 
 def describe_kernel(model: SpinFermionModel, name: str) -> str:
@@ -41,4 +41,4 @@ def describe_kernel(model: SpinFermionModel, name: str) -> str:
         return f"compiled ({name})"
     if model.device.type != "cpu":
         return f"torch, on {model.device}"
-    return f"torch, the slower path ({_obstacle(model) or 'chosen by the recipe'})"
+    return f"torch, the slower path ({_obstacle(model) or 'as the recipe asks'})"

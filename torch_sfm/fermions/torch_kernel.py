@@ -1,5 +1,7 @@
 """The kernel in torch: for GPUs, double precision and machines with no compiler."""
 
+from functools import cached_property
+
 import torch
 from torch import Tensor
 
@@ -7,6 +9,7 @@ from torch_sfm.fermions.kernel import Kernel, Sandwich
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.lattice import SPACETIME
 from torch_sfm.model.spin_fermion import spin_bilinear
+from torch_sfm.solvers import GMRES
 
 
 def to_sites(waves: Tensor) -> Tensor:
@@ -33,6 +36,10 @@ class Vertex:
 class TorchKernel(Kernel):
     name = "torch"
 
+    @cached_property
+    def _solver(self) -> GMRES:
+        return GMRES(self.restart, self.max_iterations)
+
     def pack(self, spinor: Tensor) -> Tensor:
         return spinor.to(self.model.dtype.to_complex()).contiguous()
 
@@ -57,6 +64,9 @@ class TorchKernel(Kernel):
             waves = self._vertex(to_sites((middle.conj() if adjoint else middle) * waves))
         torch.mul(after, waves, out=out)
         return out if diagonal is None else out.addcmul_(diagonal.conj() if adjoint else diagonal, spinor)
+
+    def solve(self, deviation: Sandwich, source: Tensor, tolerance: float, adjoint: bool = False) -> tuple[Tensor, int]:
+        return self._solver.solve(lambda spinor, out: self.apply(deviation, spinor, out, adjoint), source, tolerance)
 
     def gradient(self, operator: Sandwich, left: Tensor, right: Tensor) -> Tensor:
         after, middle, before, _ = operator

@@ -11,9 +11,14 @@ from torch_sfm.solvers.vectors import flat, not_converged, real_dot
 # deviation(v, out) writes E v into out.
 Deviation = Callable[[Tensor, Tensor], object]
 
+_FAST_CONTRACTION = 0.4
+
 
 class GMRES:
     """Solves (1 + E) x = source from x = 0.
+
+    While each term of the series 1 − E + E² − … is much smaller than the last, the series converges as fast
+    as GMRES would, and needs no Gram-Schmidt; GMRES takes over when it slows down.
 
     The Krylov space is built from E alone. It is the same space, but Gram-Schmidt then has no
     large multiple of the last vector to cancel, so one pass is enough in single precision.
@@ -31,7 +36,15 @@ class GMRES:
         rows = flat(basis).view(len(basis), -1)
         source_norm = norm = math.sqrt(real_dot(source, source))
         basis[0] = source
-        iterations = 0
+        iterations, fast = 0, True
+        while fast and iterations < self.max_iterations and norm > tolerance * source_norm:
+            solution += basis[0]
+            deviation(basis[0], basis[1])
+            torch.neg(basis[1], out=basis[0])
+            before, norm = norm, math.sqrt(real_dot(basis[0], basis[0]))
+            iterations, fast = iterations + 1, norm < _FAST_CONTRACTION * before
+        if fast and norm <= tolerance * source_norm:
+            solution += basis[0]  # the next term is free
         while not norm <= tolerance * source_norm or math.isinf(norm):
             if iterations >= self.max_iterations or not math.isfinite(norm):
                 raise not_converged("GMRES", iterations, norm / source_norm, tolerance)

@@ -25,9 +25,16 @@ typedef struct {
     long threads;
     const long *tau_order, *site_order;
     vec *field;                      /* [τ block][site][3] */
-    cvec *work, *other_work;
+    cvec *work;
     cvec *lines;                     /* [thread][τ blocks · LANES] */
+    double *partial_sums;            /* [restart + 1][lines] */
 } lattice;
+
+/* diagonal + after · V · middle · V · before. With no middle there is one V; sign = −1 conjugates the tables. */
+typedef struct {
+    const cvec *after, *middle, *before, *diagonal;
+    float sign;
+} sandwich;
 
 INLINE cvec *own_line(const lattice *l) { return l->lines + omp_get_thread_num() * l->tau_blocks * LANES; }
 
@@ -107,22 +114,25 @@ static void leave(const lattice *l, cvec *out, const cvec *table, const cvec *sp
     }
 }
 
-/* Multiply work by φ·σ: to real space and back, one block of slices at a time. */
-static void vertex(const lattice *l) {
-    const long sites = l->space.size;
-#pragma omp for schedule(static)
-    for (long t = 0; t < l->tau_blocks; t++) {
-        cvec *up = l->work + 2 * t * l->plane, *down = up + l->plane;
-        const vec *phi = l->field + 3 * t * sites;
-        ifft(&l->space, up), ifft(&l->space, down);
-        for (long i = 0; i < sites; i++, phi += 3) {
-            const vec x = phi[0], y = phi[1], z = phi[2];
-            const cvec u = GET(up[i]), d = GET(down[i]);
-            up[i].re = z * u.re + x * d.re + y * d.im, up[i].im = z * u.im + x * d.im - y * d.re;
-            down[i].re = x * u.re - y * u.im - z * d.re, down[i].im = x * u.im + y * u.re - z * d.im;
-        }
-        fft(&l->space, down), fft(&l->space, up);
+/* to = φ·σ from, for one block of slices. `from` is left in real space, unless it is `to`. */
+static void vertex_block(const lattice *l, long t, cvec *from, cvec *to) {
+    const long sites = l->space.size, plane = l->plane;
+    const vec *phi = l->field + 3 * t * sites;
+    from += 2 * t * plane, to += 2 * t * plane;
+    ifft(&l->space, from), ifft(&l->space, from + plane);
+    cvec *up = to, *down = to + plane;
+    for (long i = 0; i < sites; i++, phi += 3) {
+        const vec x = phi[0], y = phi[1], z = phi[2];
+        const cvec u = GET(from[i]), d = GET(from[i + plane]);
+        up[i].re = z * u.re + x * d.re + y * d.im, up[i].im = z * u.im + x * d.im - y * d.re;
+        down[i].re = x * u.re - y * u.im - z * d.re, down[i].im = x * u.im + y * u.re - z * d.im;
     }
+    fft(&l->space, down), fft(&l->space, up);
+}
+
+static void vertex(const lattice *l) {
+#pragma omp for schedule(static)
+    for (long t = 0; t < l->tau_blocks; t++) vertex_block(l, t, l->work, l->work);
 }
 
 INLINE long lanes_in_use(const lattice *l, long tau_block) {
@@ -133,7 +143,7 @@ INLINE long lanes_in_use(const lattice *l, long tau_block) {
 long EXPORT(lanes)(void) { return LANES; }
 
 /* phi is [3][τ][x][y]. */
-void EXPORT(set_field)(const lattice *l, const float *phi, float factor) {
+void EXPORT(set_field)(const lattice *l, const float *phi, double factor) {
     const long n = l->time.size, sites = l->space.size;
 #pragma omp parallel for schedule(static) num_threads(l->threads)
     for (long t = 0; t < l->tau_blocks; t++)
@@ -141,48 +151,64 @@ void EXPORT(set_field)(const lattice *l, const float *phi, float factor) {
             for (long lane = 0; lane < lanes_in_use(l, t); lane++) {
                 const float *slice = phi + (c * n + l->tau_order[t * LANES + lane]) * sites;
                 float *to = (float *)(l->field + 3 * t * sites + c) + lane;
-                for (long i = 0; i < sites; i++) to[3 * LANES * i] = factor * slice[l->site_order[i]];
+                for (long i = 0; i < sites; i++) to[3 * LANES * i] = (float)factor * slice[l->site_order[i]];
             }
 }
 
-/* out = diagonal · spinor + after · V middle V before · spinor; with no middle, one V only. */
-void EXPORT(apply)(const lattice *l, cvec *out, const cvec *spinor, const cvec *before, const cvec *middle,
-                   const cvec *after, const cvec *diagonal, float sign) {
+/* out may be the spinor itself. */
+static void apply(const lattice *l, const sandwich *e, cvec *out, const cvec *spinor) {
+    enter(l, l->work, spinor, e->before, e->sign);
+    vertex(l);
+    if (e->middle) propagate(l, l->work, e->middle, e->sign), vertex(l);
+    leave(l, out, e->after, spinor, e->diagonal, e->sign);
+}
+
+void EXPORT(apply)(const lattice *l, const sandwich *e, cvec *out, const cvec *spinor) {
 #pragma omp parallel num_threads(l->threads)
-    {
-        enter(l, l->work, spinor, before, sign);
-        vertex(l);
-        if (middle) propagate(l, l->work, middle, sign), vertex(l);
-        leave(l, out, after, spinor, diagonal, sign);
+    apply(l, e, out, spinor);
+}
+
+/* sum[site][3] += Re left† σ right, for one block of slices in real space. */
+static void add_bilinear(const lattice *l, vec *sum, const cvec *left, const cvec *right) {
+    for (long i = 0; i < l->space.size; i++, sum += 3) {
+        const cvec p = GET(left[i]), q = GET(left[i + l->plane]), r = GET(right[i]), s = GET(right[i + l->plane]);
+        sum[0] += p.re * s.re + p.im * s.im + q.re * r.re + q.im * r.im;
+        sum[1] += p.re * s.im - p.im * s.re - q.re * r.im + q.im * r.re;
+        sum[2] += p.re * r.re + p.im * r.im - q.re * s.re - q.im * s.im;
     }
 }
 
-/* out[3][τ][x][y] += factor · Re (conj(left_table) · left)† σ (right_table · right), in real space. */
-void EXPORT(add_bilinear)(const lattice *l, float *out, const cvec *left, const cvec *left_table,
-                          const cvec *right, const cvec *right_table, float factor) {
-    const long n = l->time.size, sites = l->space.size;
+/* out[3][τ][x][y] = factor · ∂/∂field of Re left† e right. `spare` has room for four work arrays. */
+void EXPORT(gradient)(const lattice *l, const sandwich *e, float *out, const cvec *left, const cvec *right,
+                      cvec *spare, double factor) {
+    const long n = l->time.size, sites = l->space.size, block = 2 * l->plane, size = l->tau_blocks * block;
+    cvec *outer[2] = {spare, spare + size}, *inner[2] = {l->work, spare + 2 * size};
+    vec *sums = (vec *)(spare + 3 * size);
 #pragma omp parallel num_threads(l->threads)
     {
-        enter(l, l->other_work, left, left_table, -1);
-        enter(l, l->work, right, right_table, 1);
+        for (int side = 0; side < 2; side++) { /* inner = middle · V · outer, or its adjoint on the left */
+            enter(l, outer[side], side ? right : left, side ? e->before : e->after, side ? 1 : -1);
+#pragma omp for schedule(static)
+            for (long t = 0; t < l->tau_blocks; t++) vertex_block(l, t, outer[side], inner[side]);
+            propagate(l, inner[side], e->middle, side ? 1 : -1);
+        }
 #pragma omp for schedule(static)
         for (long t = 0; t < l->tau_blocks; t++) {
-            cvec *a = l->other_work + 2 * t * l->plane, *b = a + l->plane;
-            cvec *u = l->work + 2 * t * l->plane, *d = u + l->plane;
-            ifft(&l->space, a), ifft(&l->space, b), ifft(&l->space, u), ifft(&l->space, d);
-            for (long i = 0; i < sites; i++) {
-                const cvec p = GET(a[i]), q = GET(b[i]), r = GET(u[i]), s = GET(d[i]);
-                u[i].re = p.re * s.re + p.im * s.im + q.re * r.re + q.im * r.im;
-                u[i].im = p.re * s.im - p.im * s.re - q.re * r.im + q.im * r.re;
-                d[i].re = p.re * r.re + p.im * r.im - q.re * s.re - q.im * s.im;
+            vec *sum = sums + 3 * sites * t;
+            for (long i = 0; i < 3 * sites; i++) sum[i] = (vec){0};
+            for (int side = 0; side < 2; side++) {
+                cvec *up = inner[side] + t * block;
+                ifft(&l->space, up), ifft(&l->space, up + l->plane);
+                add_bilinear(l, sum, outer[1 - side] + t * block, up);
             }
-            const vec *parts[3] = {&u->re, &u->im, &d->re};
             for (long c = 0; c < 3; c++)
                 for (long lane = 0; lane < lanes_in_use(l, t); lane++) {
                     float *slice = out + (c * n + l->tau_order[t * LANES + lane]) * sites;
-                    const float *from = (const float *)parts[c] + lane;
-                    for (long i = 0; i < sites; i++) slice[l->site_order[i]] += factor * from[2 * LANES * i];
+                    const float *from = (const float *)(sum + c) + lane;
+                    for (long i = 0; i < sites; i++) slice[l->site_order[i]] = (float)factor * from[3 * LANES * i];
                 }
         }
     }
 }
+
+#include "gmres.h"
