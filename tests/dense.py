@@ -1,0 +1,51 @@
+"""The fermion matrix written out in real space, with no Fourier transform and nothing from the package."""
+
+import numpy as np
+
+BANDS = {"v1": (0.45, -0.47), "v2": (0.48, -0.46), "v3": (0.498, -0.44), "v4": (0.505, -0.44), "v5": (0.5085, -0.44)}
+PAULI = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
+
+
+def shift(n_slices):
+    matrix = np.eye(n_slices, k=1)
+    matrix[-1, 0] = -1
+    return matrix
+
+
+def hamiltonians(model, link_phase=lambda x, y: 0.0):
+    """One for each band. `link_phase` is the vector potential on the link from (x, y) to (x + 1, y)."""
+    size, (t, mu) = model.L, BANDS[model.bands]
+    result = []
+    for hops, potential in (([(1, 0, 1), (0, 2, t)], mu), ([(0, 1, 1), (2, 0, -t)], -mu)):
+        h = np.zeros((size,) * 4, complex)
+        for x, y in np.ndindex(size, size):
+            for dx, dy, amplitude in hops:
+                phase = sum(link_phase(x + i, y) for i in range(dx))
+                h[x, y, (x + dx) % size, (y + dy) % size] -= amplitude * np.exp(1j * phase)
+        h = h.reshape(size**2, size**2)
+        result.append(h + h.conj().T - potential * np.eye(size**2))
+    return result
+
+
+def matrix(model, phi, **field):
+    phi, n, sites = np.asarray(phi, float), model.n_slices, model.L**2
+    step = np.kron(shift(n) - np.eye(n), np.eye(sites))
+    kx, ky = (np.kron(np.eye(2), step + model.dtau * np.kron(np.eye(n), h)) for h in hamiltonians(model, **field))
+    sign = (-1.0) ** np.add.outer(np.arange(model.L), np.arange(model.L))
+    paulis = PAULI[2:] if len(phi) == 1 else PAULI[: len(phi)]
+    v = sum(np.kron(pauli, np.diag((sign * part).ravel())) for pauli, part in zip(paulis, phi, strict=True))
+    v = model.dtau * model.g / np.sqrt(model.n_flavors) * v
+    return np.block([[kx, v], [v, ky]])
+
+
+def log_det(model, phi, **field):
+    sign, value = np.linalg.slogdet(matrix(model, phi, **field))
+    return value + np.log(sign)
+
+
+def waves(model):
+    """Column j is the j-th wave exp(iθτ + ik·r), in FFT order, for each band and spin."""
+    n, size = model.n_slices, model.L
+    time = np.exp(1j * np.outer(np.arange(n), 2 * np.arange(n) + 1) * np.pi / n) / np.sqrt(n)
+    space = np.exp(2j * np.pi * np.outer(np.arange(size), np.arange(size)) / size) / np.sqrt(size)
+    return np.kron(np.eye(4), np.kron(time, np.kron(space, space)))

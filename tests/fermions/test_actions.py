@@ -1,0 +1,105 @@
+import numpy as np
+import pytest
+import torch
+
+from tests import dense
+from tests.helpers import random_field
+from torch_sfm import SfmError, SpinFermionModel
+from torch_sfm.fermions import PaperAction, Propagator, SchurAction, paper, schur
+from torch_sfm.fermions.propagator import shift_band_y
+
+ACTIONS = {
+    "schur": SchurAction,
+    "paper": PaperAction,
+    "paper without preconditioner": lambda **options: PaperAction(preconditioner=False, **options),
+    "paper by gmres": lambda **options: PaperAction(solver="gmres", **options),
+}
+
+
+def bound(action, model):
+    action.bind(model)
+    return action
+
+
+@pytest.fixture
+def exact_energies(monkeypatch):
+    for module in (paper, schur):
+        monkeypatch.setattr(module, "ENERGY_ERROR", 1e-11)
+
+
+@pytest.mark.parametrize("name", ACTIONS)
+@pytest.mark.parametrize(("flavors", "components"), [(2, 3), (4, 2), (2, 1)])
+def test_the_force_is_the_gradient_of_the_action(name, flavors, components, exact_energies):
+    model = SpinFermionModel(L=6, beta=0.7, g=2.5, n_flavors=flavors, n_components=components).double()
+    action, phi = bound(ACTIONS[name](tolerance=1e-11), model), random_field(model, mean=0.7)
+    pseudofermions, energy = action.heat_bath(phi, torch.Generator())
+    assert action.energy(phi, pseudofermions) == pytest.approx(energy, abs=1e-8)
+    phi = phi + 0.2 * random_field(model)
+    gradient = action.gradient(phi, pseudofermions)
+    for direction in (random_field(model, mean=0), torch.ones_like(phi)):  # the second moves the mean field
+        up, down = (action.energy(phi + step * direction, pseudofermions) for step in (1e-4, -1e-4))
+        assert (up - down) / 2e-4 == pytest.approx(float((gradient * direction).sum()), rel=1e-5)
+
+
+def test_the_schur_action_integrates_to_the_determinant():
+    """S = ϕ†Qϕ + c integrates to exp(−c)/det Q, which must be det D² up to a constant."""
+    model = SpinFermionModel(L=4, beta=0.5, g=3).double()
+    action, differences = bound(SchurAction(), model), []
+    basis = torch.eye(2 * 5 * 16, dtype=torch.complex128).view(-1, 2, *model.lattice_shape)
+    for mean in (0, 0.5, 2):
+        phi = random_field(model, mean)
+        constant = action.energy(phi, [torch.zeros_like(basis[0])])
+        t = torch.stack([action.complement.apply(vector).flatten() for vector in basis])
+        differences.append(2 * float(torch.linalg.slogdet(t)[1]) - constant - 2 * dense.log_det(model, phi).real)
+    assert np.ptp(differences) < 1e-9
+
+
+def test_the_papers_action_equals_the_dense_form(exact_energies):
+    model = SpinFermionModel(L=4, beta=0.5, g=2).double()
+    phi, source = random_field(model), torch.randn(2, 2, *model.lattice_shape, dtype=torch.complex128)
+    xi = np.linalg.solve(dense.matrix(model, phi), dense.waves(model) @ source.flatten().numpy())
+    energy = bound(PaperAction(), model).energy(phi, [shift_band_y(source)])
+    assert energy == pytest.approx(np.vdot(xi, xi).real, rel=1e-11)
+
+
+def test_the_preconditioner_saves_iterations():
+    model = SpinFermionModel(L=6, beta=3)
+    phi, counts = random_field(model, 0), []
+    for switch in (True, False):
+        action = bound(PaperAction(preconditioner=switch), model)
+        action.gradient(phi, action.heat_bath(phi, torch.Generator())[0])
+        counts.append(action.iterations)
+    assert counts[0] < counts[1] / 2
+
+
+@pytest.mark.parametrize("adjoint", [False, True])
+def test_the_propagator_inverts_the_dense_matrix(adjoint):
+    model = SpinFermionModel(L=6, beta=0.5, g=2)
+    phi, source = random_field(model), torch.randn(2, 2, *model.lattice_shape, dtype=torch.complex64)
+    matrix = dense.waves(model).conj().T @ dense.matrix(model, phi) @ dense.waves(model)
+    propagator = Propagator(model, tolerance=1e-6)
+    propagator.set_field(phi)
+    expected = np.linalg.solve(matrix.conj().T if adjoint else matrix, source.flatten().numpy())
+    np.testing.assert_allclose(propagator.solve(source, adjoint).flatten(), expected, atol=2e-5)
+
+
+@pytest.mark.parametrize(
+    ("name", "size", "beta"),
+    [("schur", 12, 10), ("paper", 8, 5), pytest.param("schur", 80, 20, marks=pytest.mark.slow)],
+)
+def test_single_precision_gives_the_energy_change_of_double(name, size, beta):
+    single, double = (SpinFermionModel(L=size, beta=beta).to(dtype) for dtype in (torch.float32, torch.float64))
+    ours = bound(ACTIONS[name](), single)
+    exact = bound(ACTIONS[name](tolerance=1e-9), double)
+    # Free fields of about the critical strength, a long trajectory apart.
+    scale = (single.boson_eigenvalues() - 0.11).rsqrt()
+    start, end = (torch.fft.ifftn(scale * torch.fft.fftn(random_field(single, 0) / 0.8, dim=(1, 2, 3)), dim=(1, 2, 3)).real for _ in range(2))
+    pseudofermions, energy = ours.heat_bath(start, torch.Generator())
+    same = [ours.complement.kernel.unpack(p).cdouble() for p in pseudofermions] if name == "schur" else pseudofermions
+    change = exact.energy(end, same) - exact.energy(start, same)
+    assert ours.energy(end, pseudofermions) - energy == pytest.approx(change, abs=0.01)
+
+
+def test_an_odd_number_of_flavors_is_refused():
+    with pytest.raises(SfmError, match="must be even"):
+        SchurAction().bind(SpinFermionModel(L=4, beta=1, n_flavors=3))

@@ -1,0 +1,13 @@
+"""Figures from a separate program with dense matrices and exact determinants. Errors are one sigma."""
+
+import torch
+
+FIXED_MODEL = {'L': 6, 'beta': 0.8, 'bands': 'v2', 'r': 1.1, 'u': 0.3}
+FIXED = {'boson_action': 1302.409404697, 'log_det_D': 116.794570071, 'density_x': 0.808150228, 'density_y': 1.091647507, 'occupation[0,1,2]': 0.991089018, 'occupation[1,1,2]': 0.94666747, 'green[0,0,1,2]': (0.049491593-0.255534273j), 'superfluid_density': 0.028155}
+AVERAGES = {'two_flavors': ({'L': 4, 'beta': 2, 'bands': 'v1', 'r': 0.8}, {'chi': (45.312468, 0.614794), 'binder': (0.191187, 0.00534), 'chi_omega1': (1.732176, 0.010488), 'chi_q1': (1.390252, 0.004995), 'phi2': (3.565898, 0.019206), 'density_x': (0.803477, 5.1e-05), 'density_y': (1.151588, 8.2e-05), 'occupation_x_k11': (0.201072, 0.001099), 'superfluid_density': (0.263673, 0.000295)}), 'four_flavors': ({'L': 4, 'beta': 1.5, 'bands': 'v5', 'r': 0.5, 'u': 1.0, 'c': 2.0, 'g': 2.0, 'n_flavors': 4}, {'chi': (10.120564, 0.123363), 'binder': (0.223495, 0.004544), 'chi_omega1': (0.417095, 0.002771), 'chi_q1': (1.171162, 0.007083), 'phi2': (1.694628, 0.003967), 'density_x': (0.81807, 3.6e-05), 'density_y': (1.12538, 2.7e-05), 'occupation_x_k11': (0.242807, 0.000358), 'superfluid_density': (0.755767, 0.000509)})}
+
+
+def fixed_field():
+    axes = (torch.arange(n, dtype=torch.float64) for n in (3, 8, 6, 6))
+    c, t, x, y = torch.meshgrid(*axes, indexing="ij")
+    return 1.5 * torch.sin(1 + c + 0.9 * t + 1.7 * x**2 + 0.6 * y * (c + 1) + 0.4 * x * y * t)

@@ -1,0 +1,106 @@
+"""Chains against closed forms and an exact-determinant program, each shown to catch a planted error."""
+
+import numpy as np
+import pytest
+
+from tests.helpers import Z_LIMIT, Collect, z_score
+from tests.reference import AVERAGES
+from torch_sfm import HMC, Run
+from torch_sfm.analysis import summarize
+from torch_sfm.fermions import SchurAction
+from torch_sfm.io import recorders
+from torch_sfm.recipe import load_recipe
+from torch_sfm.samplers import Metric
+from torch_sfm.statistics import jackknife
+
+PAPER_ACTION = ["sampler.action=paper"]
+
+
+def chain_of(recipe, model, samples, overrides=(), *more):
+    settings = [f"model.{key}={value}" for key, value in model.items()]
+    return load_recipe(recipe, [*settings, f"run.samples={samples}", *overrides]).chain(*more)
+
+
+def reference_z_scores(folder, case, recipe, samples, overrides=()):
+    model, expected = AVERAGES[case]
+    chain_of(recipe, model, samples, overrides, *recorders(folder, tensorboard=False, progress=False)).run()
+    summary = summarize(folder)
+    found = {name: (e.mean, e.error) for name, e in summary.observables.items()}
+    if "occupation" in Run(folder).array_names:
+        found["occupation_x_k11"] = jackknife(lambda n: n[0, 1, 1], summary.blocks("occupation"))
+    scores = {
+        name: abs(found[name][0] - mean) / np.hypot(found[name][1], error)
+        for name, (mean, error) in expected.items()
+        if name in found
+    }
+    return scores | {name: abs(e.mean - 1) / e.error for name, e in summary.checks.items()}
+
+
+@pytest.mark.parametrize(
+    ("case", "recipe", "samples", "overrides"),
+    [
+        ("two_flavors", "quick", 1200, []),
+        ("four_flavors", "quick", 800, []),
+        ("two_flavors", "quick", 500, [*PAPER_ACTION, "sampler.action.solver=gmres"]),
+        *(
+            pytest.param(case, recipe, samples, overrides, marks=pytest.mark.slow)
+            for case in AVERAGES
+            for recipe, samples, overrides in (
+                ("quick", 12_000, []),
+                ("quick", 6000, ["sampler.persistence=0.8", "tuners.step_size.target_acceptance=0.6"]),
+                ("paper_algorithm", 4000, []),
+            )
+        ),
+    ],
+)
+def test_chains_give_the_exact_averages(tmp_path, case, recipe, samples, overrides):
+    scores = reference_z_scores(tmp_path, case, recipe, samples, overrides)
+    assert len(scores) >= 6 and max(scores.values()) < Z_LIMIT, scores
+
+
+def test_a_wrong_coupling_is_caught(tmp_path):
+    assert max(reference_z_scores(tmp_path, "two_flavors", "quick", 300, ["model.g=0.93"]).values()) > Z_LIMIT
+
+
+def free_z_scores(recipe, overrides, samples):
+    collect = Collect()
+    only_bosons = [f"observables.{name}=off" for name in load_recipe(recipe).settings["observables"] if name != "susceptibility"]
+    chain_of(recipe, {"L": 4, "beta": 0.5, "r": 0.7, "g": 0}, samples, ["run.warmup=100", *only_bosons, *overrides], collect).run()
+    omega, qx, qy = np.meshgrid(*(2 * np.pi * np.arange(3) / n for n in (5, 4, 4)), indexing="ij")
+    exact = 3 / (4 * np.sin(omega / 2) ** 2 / 0.09 + 4 * np.sin(qx / 2) ** 2 + 4 * np.sin(qy / 2) ** 2 + 0.7)
+    ratios = (collect.spectra("susceptibility") / exact).reshape(samples, -1)
+    return [z_score(series, 1) for series in (*ratios.T, ratios.mean(axis=1), np.exp(-collect.series("delta_h")))]
+
+
+PLAIN = ["sampler.harmonic=false", "sampler.integrator=leapfrog", "sampler.persistence=0.7"]
+
+
+@pytest.mark.parametrize(("recipe", "overrides"), [("quick", PLAIN), ("paper_algorithm", [])])
+def test_without_coupling_chi_has_its_closed_form(recipe, overrides):
+    assert max(free_z_scores(recipe, overrides, 1200)) < Z_LIMIT
+
+
+def test_a_momentum_that_is_too_hot_is_caught(monkeypatch):
+    draw = Metric.draw_momentum
+    monkeypatch.setattr(Metric, "draw_momentum", lambda *arguments: 1.03 * draw(*arguments))
+    assert max(free_z_scores("quick", PLAIN, 500)) > Z_LIMIT
+
+
+def test_a_wrong_heat_bath_breaks_the_creutz_equality(tmp_path, monkeypatch):
+    heat_bath = SchurAction.heat_bath
+
+    def off_by_a_little(*arguments):
+        pseudofermions, energy = heat_bath(*arguments)
+        return pseudofermions, energy + 0.15
+
+    monkeypatch.setattr(SchurAction, "heat_bath", off_by_a_little)
+    assert reference_z_scores(tmp_path, "two_flavors", "quick", 300)["exp_minus_delta_h"] > Z_LIMIT
+    assert any("self-check failed: exp_minus_delta_h" in warning for warning in summarize(tmp_path).warnings)
+
+
+def test_a_rejection_reverses_the_momentum():
+    chain = chain_of("quick", {}, 3, ["run.warmup=0", "sampler.persistence=0.9999999"]).run()
+    assert isinstance(chain.sampler, HMC)
+    state = chain.sampler.trajectory(chain, 4.0, 3)
+    assert not state.record["accepted"] and state.phi is chain.state.phi
+    assert (state.momentum + chain.state.momentum).abs().max() < 0.01

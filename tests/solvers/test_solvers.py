@@ -1,0 +1,46 @@
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from torch_sfm.errors import NumericalError
+from torch_sfm.solvers import GMRES, conjugate_gradient
+
+
+def problem(size, radius):
+    deviation = radius * torch.randn(size, size, dtype=torch.complex128) / size**0.5
+    return deviation, torch.randn(size, dtype=torch.complex128)
+
+
+@given(size=st.integers(20, 60), radius=st.floats(0, 0.7), restart=st.integers(3, 30))
+def test_gmres_equals_a_direct_solve(size, radius, restart):
+    deviation, source = problem(size, radius)
+    solution, _ = GMRES(restart, 500).solve(lambda v, out: torch.mv(deviation, v, out=out), source, 1e-11)
+    torch.testing.assert_close(solution, torch.linalg.solve(torch.eye(size) + deviation, source), atol=1e-9, rtol=0)
+
+
+def test_gmres_goes_on_where_the_series_diverges():
+    deviation, source = torch.linspace(0, 5, 50).to(torch.complex128), problem(50, 0)[1]
+    solution, _ = GMRES(5, 500).solve(lambda v, out: torch.mul(deviation, v, out=out), source, 1e-11)
+    torch.testing.assert_close(solution, source / (1 + deviation))
+
+
+def test_cg_equals_a_direct_solve_and_gains_from_a_preconditioner():
+    deviation, source = problem(60, 0.3)
+    scale = torch.logspace(0, 1.5, 60, dtype=torch.float64)
+    root = scale[:, None] * (torch.eye(60) + deviation)
+    matrix = root @ root.mH
+    plain, slow = conjugate_gradient(matrix.mv, source, 1e-11, 1000)
+    smoothed, fast = conjugate_gradient(matrix.mv, source, 1e-11, 1000, lambda r: r / scale**2)
+    for solution in (plain, smoothed):
+        torch.testing.assert_close(solution, torch.linalg.solve(matrix, source))
+    assert fast < slow / 2
+
+
+@pytest.mark.parametrize("poison", [1, torch.nan])
+def test_solvers_raise_when_they_do_not_converge(poison):
+    deviation, source = problem(40, 0.9)
+    with pytest.raises(NumericalError, match="GMRES did not converge"):
+        GMRES(2, 5).solve(lambda v, out: torch.mv(poison * deviation, v, out=out), source, 1e-10)
+    with pytest.raises(NumericalError, match="CG did not converge"):
+        conjugate_gradient((poison * deviation @ deviation.mH).mv, source, 1e-10, 5)

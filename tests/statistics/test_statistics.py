@@ -1,0 +1,68 @@
+import numpy as np
+import pyerrors
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.signal import lfilter
+
+from torch_sfm.statistics import Blocks, gamma_method, jackknife, r_hat
+from torch_sfm.statistics.running import RunningSeries
+
+
+def ar1(rng, tau, *shape):
+    """Unit variance and τ_int = tau, along the last axis."""
+    a = (tau - 1) / (tau + 1)
+    noise = rng.normal(size=shape)
+    noise[..., 1:] *= np.sqrt(1 - a**2)
+    return lfilter([1], [1, -a], noise)
+
+
+@pytest.mark.parametrize("tau", [1, 4, 40])
+def test_tau_int_equals_that_of_ar1_and_of_pyerrors(tau):
+    chains = list(ar1(np.random.default_rng(tau), tau, 2, 30_000))
+    ours = gamma_method(chains)
+    assert abs(ours.tau_int - tau) < 4 * ours.tau_int_error
+    theirs = pyerrors.Obs([chains[0]], ["e"])
+    theirs.gamma_method()
+    one = gamma_method(chains[0])
+    assert one.tau_int == pytest.approx(2 * theirs.e_tauint["e"], rel=1e-6)
+    assert one.error == pytest.approx(theirs.dvalue, rel=1e-6)
+
+
+def test_errors_cover_the_truth_and_naive_ones_do_not():
+    series = ar1(np.random.default_rng(0), 8, 600, 4000)
+    ratios = [
+        jackknife(lambda m: m[0] / m[1], Blocks.from_series([np.stack([x + 2, x**2], 1)], 80)) for x in series
+    ]
+    limit = 4 * np.sqrt(0.68 * 0.32 / len(series))
+    assert np.mean([abs(e.mean) < e.error for e in map(gamma_method, series)]) == pytest.approx(0.68, abs=limit)
+    assert np.mean([abs(value - 2) < error for value, error in ratios]) == pytest.approx(0.68, abs=limit)
+    assert np.mean(abs(series.mean(1)) < series.std(1) / np.sqrt(4000)) < 0.68 - limit
+
+
+@given(st.lists(st.floats(-1e3, 1e3), min_size=2, max_size=30))
+def test_the_jackknife_of_a_mean_is_its_standard_error(values):
+    values = np.array(values) * (1 + 2j)
+    _, error = jackknife(lambda mean: mean, Blocks.from_series([values], 1))
+    assert error == pytest.approx(values.real.std(ddof=1) / np.sqrt(len(values)) * (1 + 2j), abs=1e-9)
+
+
+def test_degenerate_series_give_no_false_precision():
+    assert np.isnan(gamma_method(np.array([1.0, 2.0])).error)
+    assert np.isnan(gamma_method([]).mean)
+    assert gamma_method(np.full(50, 0.1)).error == 0
+
+
+def test_r_hat_sees_a_shift_or_another_spread():
+    chains = list(ar1(np.random.default_rng(1), 3, 4, 2000))
+    assert r_hat(chains) < 1.01 and r_hat([chains[0][:500], *chains[1:]]) < 1.02
+    assert r_hat([chains[0] + 1.5, *chains[1:]]) > 1.1
+    assert r_hat([chains[0] * 4, *chains[1:]]) > 1.1
+
+
+def test_the_running_tau_needs_bounded_memory():
+    series, running = ar1(np.random.default_rng(2), 10, 50_000), RunningSeries()
+    for value in series:
+        running.add(value)
+    assert len(running.blocks) < 2048
+    assert running.tau_int() == pytest.approx(10, rel=0.3)  # four of its standard errors

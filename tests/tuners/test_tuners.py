@@ -1,0 +1,100 @@
+import itertools
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from tests.helpers import Collect
+from torch_sfm import HMC, Chain, SpinFermionModel, default_tuners
+from torch_sfm.analysis import summarize
+from torch_sfm.io import recorders
+from torch_sfm.recipe import load_recipe
+from torch_sfm.statistics import gamma_method
+from torch_sfm.tuners import DualAveraging, ForceMetric, PaperLength, PaperMetric, PaperStepSize
+from torch_sfm.tuners.length import oscillator_tau
+from torch_sfm.tuners.schedule import window_ends
+
+FREE = SpinFermionModel(L=4, beta=1, r=0.7, g=0)
+EXACT_MASS = FREE.boson_eigenvalues()[..., :3]
+
+
+def leapfrog(**options):
+    return HMC(integrator="leapfrog", harmonic=False, drift_first=False, persistence=0, jitter=True, **options)
+
+
+@given(st.integers(1, 100_000))
+def test_windows_rise_to_the_end_of_the_warm_up(warmup):
+    ends = window_ends(warmup)
+    assert ends[-1] == warmup and ends == sorted(set(ends)) and ends[0] > 0
+
+
+@pytest.mark.parametrize(("tuner", "spread"), [(ForceMetric, 1e-6), (PaperMetric, 0.15)])
+def test_metric_tuners_find_a_gaussians_precision(tuner, spread):
+    sampler = HMC()
+    chain = Chain(FREE, [sampler, tuner(), *default_tuners()[1:]], warmup=300, samples=0)
+    sampler.metric = type(sampler.metric)(3 * EXACT_MASS)
+    chain.run()
+    assert (sampler.metric.mass / EXACT_MASS).log().square().mean().sqrt() < spread
+
+
+@pytest.mark.parametrize("target", [0.6, 0.9])
+def test_dual_averaging_reaches_its_target_and_then_freezes(target):
+    sampler, collect = leapfrog(), Collect()
+    sampler.n_steps = 4
+    Chain(FREE, [sampler, DualAveraging(target), collect], warmup=500, samples=400).run()
+    assert collect.series("acceptance").mean() == pytest.approx(target, abs=0.08)
+    assert np.ptp(collect.series("step_size")) == 0
+
+
+def test_the_papers_rules_are_met():
+    sampler = leapfrog()
+    chain = Chain(FREE, [sampler, PaperStepSize(), PaperLength()], warmup=300, samples=0).run()
+
+    def margin(step):
+        whole, half = (
+            np.mean([sampler.trajectory(chain, size, 1).record["acceptance"] for _ in range(150)])
+            for size in (step, step / 2)
+        )
+        return 2 * whole - half**2
+
+    assert margin(0.8 * sampler.step_size) > 0 > margin(1.25 * sampler.step_size)
+    assert sampler.n_steps * sampler.step_size == pytest.approx(np.pi, rel=0.3)  # half a period jumps furthest
+
+
+def test_the_oscillators_tau_equals_a_simulation():
+    angle, acceptance, persistence, rng = 0.6, 0.8, 0.7, np.random.default_rng(0)
+    z, series = 0j, []
+    for noise, accepted in zip(rng.normal(size=200_000), rng.random(200_000) < acceptance, strict=True):
+        z = complex(z.real, persistence * z.imag + np.sqrt(1 - persistence**2) * noise)
+        z = z * np.exp(-1j * angle) if accepted else z.conjugate()
+        series.append(z.real**2)
+    estimate = gamma_method(np.array(series))
+    assert abs(oscillator_tau(angle, acceptance, persistence) - estimate.tau_int) < 4 * estimate.tau_int_error
+
+
+def test_everything_is_frozen_after_the_warm_up():
+    chain = load_recipe("quick", ["run.warmup=40", "run.samples=0"]).chain().run()
+    before = chain.sampler.state_dict()
+    chain.samples = 20
+    torch.testing.assert_close(chain.run().sampler.state_dict(), before, rtol=0, atol=0)
+
+
+CORNERS = [
+    (f"v{index % 5 + 1}", *corner)
+    for index, corner in enumerate(itertools.product((4, 10, 24), (1, 10, 40), (0.5, 1.26, 3)))
+]
+
+
+@pytest.mark.parametrize(
+    ("bands", "size", "beta", "r"),
+    [pytest.param(*c, marks=[pytest.mark.slow] * (c[1] > 4 or c[2] == 10)) for c in CORNERS],
+)
+def test_warm_up_works_from_a_cold_start(tmp_path, bands, size, beta, r):
+    model = [f"model.bands={bands}", f"model.L={size}", f"model.beta={beta}", f"model.r={r}"]
+    recipe = load_recipe("critical_v5", [*model, "run.samples=100"])
+    recipe.chain(*recorders(tmp_path, tensorboard=False, progress=False)).run()
+    summary = summarize(tmp_path)
+    assert summary.sampler["acceptance"] > 0.55 and summary.sampler["failed"] == 0
+    assert [warning for warning in summary.warnings if "drift" in warning or "self-check" in warning] == []

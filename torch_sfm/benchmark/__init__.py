@@ -1,0 +1,3 @@
+"""Speed, against the paper's algorithm. docs/speed.md gives the method."""
+
+__all__: list[str] = []

@@ -1,0 +1,119 @@
+"""Chains whose counts are kept on disk, and whose seconds are timed afresh."""
+
+import math
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from torch_sfm.analysis import Summary, summarize
+from torch_sfm.chain import Chain
+from torch_sfm.io import recorders
+from torch_sfm.io.checkpoints import adopt_field_and_tuning
+from torch_sfm.observables.order_parameter import SLOWEST
+from torch_sfm.recipe import Recipe, load_recipe
+from torch_sfm.recipe.components import OBSERVABLES
+
+
+@dataclass(frozen=True)
+class Measured:
+    value: float
+    error: float = 0.0
+
+    @classmethod
+    def mean_of(cls, values: Sequence[float]) -> "Measured":
+        return cls(float(np.mean(values)), float(np.std(values, ddof=1) / math.sqrt(len(values))) if len(values) > 1 else math.nan)
+
+    def _joined(self, value: float, other: "Measured") -> "Measured":
+        return Measured(value, abs(value) * math.hypot(self.error / self.value, other.error / other.value))
+
+    def __mul__(self, other: "Measured") -> "Measured":
+        return self._joined(self.value * other.value, other)
+
+    def __truediv__(self, other: "Measured") -> "Measured":
+        return self._joined(self.value / other.value, other)
+
+    def __str__(self) -> str:
+        def short(number: float, digits: int) -> str:
+            return np.format_float_positional(number, digits, fractional=False, trim="-")
+
+        return short(self.value, 3) + (f" ± {short(self.error, 2)}" if self.error > 0 else "")
+
+
+@dataclass(frozen=True)
+class Case:
+    bands: str
+    L: int
+    beta: float
+    more: tuple[str, ...] = ()
+
+    def __str__(self) -> str:
+        return ", ".join([self.bands, f"L = {self.L}", f"β = {self.beta:g}", *self.more])
+
+    def recipe(self, algorithm: str, *overrides: str) -> Recipe:
+        """Only the four slowest quantities are measured, by either algorithm."""
+        model = [f"model.bands={self.bands}", f"model.L={self.L}", f"model.beta={self.beta}", "model.r=1.26"]
+        off = [f"observables.{name}=off" for name in OBSERVABLES if name != "order_parameter"]
+        name = "paper_algorithm" if algorithm == "paper" else "critical_v5"
+        return load_recipe(name, [*model, *self.more, *off, *overrides])
+
+
+CASES = {"A": Case("v2", 20, 10), "B": Case("v5", 20, 20), "C": Case("v5", 20, 80)}
+
+
+@dataclass(frozen=True)
+class Counts:
+    """What a chain spends. It is the same on every machine."""
+
+    recipe: Recipe
+    summary: Summary
+
+    @property
+    def tau_int(self) -> Measured:
+        slowest = max((self.summary.observables[name] for name in SLOWEST), key=lambda e: e.tau_int)
+        return Measured(slowest.tau_int, slowest.tau_int_error)
+
+    def per_effective_sample(self, name: str) -> Measured:
+        return self.tau_int * Measured(self.summary.sampler[name])
+
+    def thermalised_chain(self, recipe: Recipe | None = None) -> Chain:
+        """One that writes nothing, with this run's last field and its tuning."""
+        chain = (recipe or self.recipe).chain(warmup=0, samples=0)
+        adopt_field_and_tuning(chain, self.recipe.dir)
+        return chain
+
+
+def count(recipe: Recipe, folder: Path, effective_samples: float | None, chains: int = 1, samples: int = 10**6) -> Counts:
+    """Run the chains, or what is left of them, until they have the effective samples together."""
+    recipe.move_to(folder / "chains" / recipe.dir.name)
+    recipe.settings["run"] |= {"samples": samples, "effective_samples": effective_samples}
+    for index in range(chains):
+        writers = recorders(
+            recipe.dir, tensorboard=False, effective_samples=effective_samples, recipe=recipe.settings, chains=chains
+        )
+        recipe.chain(*writers, index=index, samples=samples).run()
+    return Counts(recipe, summarize(recipe.dir))
+
+
+def seconds(work: Callable[[], object], at_least: float) -> float:
+    """The mean time of a call, over one call or `at_least` seconds of them."""
+    start, calls = time.perf_counter(), 0
+    with torch.no_grad():
+        while calls == 0 or time.perf_counter() - start < at_least:
+            work()
+            calls += 1
+    return (time.perf_counter() - start) / calls
+
+
+def seconds_per_force(chain: Chain, at_least: float) -> float:
+    """All that a trajectory costs, the heat bath, the energies and the measurements too, over its forces."""
+    forces = []
+
+    def trajectory() -> None:
+        chain.samples += 1
+        forces.append(chain.run().state.record["forces"])
+
+    return seconds(trajectory, at_least) / float(np.mean(forces))
