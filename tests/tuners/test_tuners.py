@@ -63,15 +63,17 @@ def test_the_papers_rules_are_met():
     assert sampler.n_steps * sampler.step_size == pytest.approx(np.pi, rel=0.3)  # half a period jumps furthest
 
 
-def test_the_oscillators_tau_equals_a_simulation():
+@pytest.mark.parametrize("slowness", [1, 5])
+def test_the_oscillators_tau_equals_a_simulation(slowness):
     angle, acceptance, persistence, rng = 0.6, 0.8, 0.7, np.random.default_rng(0)
     z, series = 0j, []
-    for noise, accepted in zip(rng.normal(size=200_000), rng.random(200_000) < acceptance, strict=True):
+    for (noise, shift), accepted in zip(rng.normal(size=(200_000, 2)), rng.random(200_000) < acceptance, strict=True):
+        centre = (1 - 1 / slowness) * z.real + np.sqrt(1 - 1 / slowness) * shift
         z = complex(z.real, persistence * z.imag + np.sqrt(1 - persistence**2) * noise)
-        z = z * np.exp(-1j * angle) if accepted else z.conjugate()
+        z = centre + (z - centre) * np.exp(-1j * angle) if accepted else z.conjugate()
         series.append(z.real**2)
     estimate = gamma_method(np.array(series))
-    assert abs(oscillator_tau(angle, acceptance, persistence) - estimate.tau_int) < 4 * estimate.tau_int_error
+    assert abs(oscillator_tau(angle, acceptance, persistence, slowness) - estimate.tau_int) < 4 * estimate.tau_int_error
 
 
 def test_everything_is_frozen_after_the_warm_up():

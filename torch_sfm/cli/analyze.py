@@ -11,5 +11,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(options: Namespace) -> int:
     from torch_sfm.analysis.summary import summarize
 
-    print(summarize(options.folder).save())
+    summary = summarize(options.folder)
+    print(summary.table())
+    print(summary.save())
     return 0

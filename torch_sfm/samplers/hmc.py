@@ -68,7 +68,7 @@ class HMC(Sampler):
         fresh = self.metric.draw_momentum(q, chain.generator(self))
         if chain.state.momentum is None or self.persistence == 0:
             return fresh
-        return fresh.mul_(math.sqrt(1 - self.persistence**2)).add_(chain.state.momentum, alpha=self.persistence)
+        return self.metric.mix_momenta(chain.state.momentum, fresh, self.persistence)
 
     def step(self, chain: Chain) -> ChainState:
         n_steps = 1 + int(self._uniform(chain) * self.n_steps) if self.jitter else self.n_steps
@@ -107,9 +107,9 @@ class HMC(Sampler):
         return {name: count - counts[name] for name, count in self._counts().items()}
 
     def state_dict(self) -> dict[str, Any]:
-        return {**super().state_dict(), "mass": self.metric.mass}
+        return {**super().state_dict(), "mass": self.metric.mass, "pace": self.metric.pace}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         state = dict(state)
-        self.metric = Metric(state.pop("mass"))
+        self.metric = Metric(state.pop("mass"), state.pop("pace"))
         super().load_state_dict(state)

@@ -13,18 +13,21 @@ def _pairs(modes: Tensor) -> Tensor:
 class Metric:
     """Maps φ to real coordinates q with |q|² = φᵀMφ, in which every mass is 1.
 
-    `mass` has the shape of a component's `to_modes`, (N, L, L/2 + 1), and must be even in (ω, q).
+    `mass` has the shape of a component's `to_modes`, (N, L, L/2 + 1), and must be even in (ω, q). So has
+    `pace`, each mode's speed as a share of the usual. A slow mode keeps more of its momentum.
+
     Coordinates have the shape (n_components, N, L, L/2 + 1, 2), and are in double precision: the rounding
     of single precision has a bias, which at large sizes adds up to more than ΔH itself.
     """
 
-    def __init__(self, mass: Tensor) -> None:
-        self.mass = mass
+    def __init__(self, mass: Tensor, pace: Tensor | None = None) -> None:
+        self.mass, self.pace = mass, torch.ones_like(mass) if pace is None else pace
+        self._mixture: tuple[float, Tensor, Tensor] | None = None
         # A mode stands for its conjugate too, except in the first and last planes.
-        weight = torch.ones_like(mass)
-        weight[..., 1:-1] = 2
-        self._scale = self.spread((weight * mass).sqrt())
-        self._gradient_scale = self.spread((weight / mass).sqrt())
+        self.multiplicity = torch.ones_like(mass[0, 0])
+        self.multiplicity[1:-1] = 2
+        self._scale = self.spread((self.multiplicity * mass).sqrt())
+        self._gradient_scale = self.spread((self.multiplicity / mass).sqrt())
 
     @staticmethod
     def spread(table: Tensor) -> Tensor:
@@ -47,3 +50,11 @@ class Metric:
             modes = torch.view_as_complex(p)[..., plane]
             modes.copy_((modes + reflect(reflect(modes, -1), -2).conj()) / 2)
         return p
+
+    def mix_momenta(self, old: Tensor, fresh: Tensor, persistence: float) -> Tensor:
+        """Keep the share persistence^pace of the old one. `fresh` is overwritten."""
+        if self._mixture is None or self._mixture[0] != persistence:
+            kept = self.spread(persistence**self.pace)
+            self._mixture = persistence, kept, (1 - kept.square()).sqrt()
+        _, kept, renewed = self._mixture
+        return fresh.mul_(renewed).addcmul_(kept, old)

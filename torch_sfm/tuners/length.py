@@ -7,37 +7,42 @@ import numpy as np
 from torch_sfm.chain import Chain
 from torch_sfm.errors import require
 from torch_sfm.model.lattice import SPACETIME
-from torch_sfm.tuners.schedule import Tuner, window_ends
+from torch_sfm.tuners.schedule import Tuner
 from torch_sfm.tuners.step_size import LONGEST_STEP
 
 MAX_STEPS = 256
 
 
-def oscillator_map(angle: float, acceptance: float, persistence: float) -> np.ndarray:
-    """What one trajectory does to the mean of (q², qp, p²) of an oscillator that it turns by `angle`."""
+def oscillator_map(angle: float, acceptance: float, persistence: float, slowness: float = 1) -> np.ndarray:
+    """What one trajectory does to the mean of (q², qp, p²) of an oscillator that it turns by `angle`.
+
+    The oscillator's variance is `slowness` times that at fixed pseudofermions, whose noise moves its centre.
+    """
     cos, sin = math.cos(angle), math.sin(angle)
-    turn = np.array([[cos**2, 2 * cos * sin, sin**2], [-cos * sin, cos**2 - sin**2, cos * sin], [sin**2, -2 * cos * sin, cos**2]])
+    a, b, c, d = 1 + (cos - 1) / slowness, sin, -sin / slowness, cos
+    turn = np.array([[a * a, 2 * a * b, b * b], [a * c, a * d + b * c, b * d], [c * c, 2 * c * d, d * d]])
     reverse = np.diag([1.0, -1.0, 1.0])
     return (acceptance * turn + (1 - acceptance) * reverse) @ np.diag([1, persistence, persistence**2])
 
 
-def oscillator_tau(angle: float, acceptance: float, persistence: float) -> float:
+def oscillator_tau(angle: float, acceptance: float, persistence: float, slowness: float = 1) -> float:
     """τ_int of that oscillator's q²."""
-    return float(2 * np.linalg.inv(np.eye(3) - oscillator_map(angle, acceptance, persistence))[0, 0] - 1)
+    step = oscillator_map(angle, acceptance, persistence, slowness)
+    return float(2 * np.linalg.inv(np.eye(3) - step)[0, 0] - 1)
 
 
 class JumpLength(Tuner):
     """Chooses the number of steps, and the share of momentum kept, for the fewest forces per effective sample.
 
-    The metric gives most modes a frequency of 1. The order parameter may be slower, and its frequency is
-    fitted to the ESJD of |φ̄|² over one to four trajectories: a single one cannot show what kept momentum
-    gains. Both are then treated as oscillators, whose τ_int is known for any setting.
+    The metric gives most modes a frequency of 1. The order parameter is slower, and by how much is fitted
+    to the ESJD of |φ̄|² over one to four trajectories: a single one cannot show what kept momentum gains.
+    Both are then treated as oscillators, whose τ_int is known for any setting.
     """
 
     saved = ("order_parameter", "acceptances")
 
     _LAGS = (1, 2, 3, 4)
-    _FREQUENCIES = np.linspace(0.3, 1, 15)
+    _SLOWNESSES = np.geomspace(1, 100, 41)
     _PERSISTENCES = (0.0, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.85, 0.9)
 
     def __init__(self) -> None:
@@ -57,13 +62,13 @@ class JumpLength(Tuner):
         acceptance, variance, *jumps = self.pool_numbers(chain, [acceptance, series.var(), *jumps])
         acceptance = max(acceptance, 0.5)  # the step size tuner is still at work
         sampler = self.sampler
-        # Until the last choice, full refreshment sheds the heat of a cold start fastest.
-        persistences = self._PERSISTENCES if chain.step == window_ends(chain.warmup)[-2] else (0.0,)
+        # In the first windows, full refreshment sheds the heat of a cold start fastest.
+        persistences = self._PERSISTENCES if chain.step > chain.warmup / 4 else (0.0,)
         if sampler.fixed_persistence is not None:
             persistences = (sampler.fixed_persistence,)
-        frequency = self._slow_frequency(np.array(jumps) / variance, acceptance) if variance > 0 else 1.0
+        slowness = self._slowness(np.array(jumps) / variance, acceptance) if variance > 0 else 1.0
         _, sampler.n_steps, sampler.tuned_persistence = min(
-            (self._cost(n_steps, persistence, frequency, acceptance), n_steps, persistence)
+            (self._cost(n_steps, persistence, slowness, acceptance), n_steps, persistence)
             for n_steps in range(1, min(math.ceil(LONGEST_STEP / sampler.step_size), MAX_STEPS) + 1)
             for persistence in persistences
         )
@@ -72,16 +77,22 @@ class JumpLength(Tuner):
     def _length(self, n_steps: int) -> float:
         return min(n_steps * self.sampler.step_size, LONGEST_STEP)
 
-    def _slow_frequency(self, jumps: np.ndarray, acceptance: float) -> float:
-        def misfit(frequency: float) -> float:
-            step = oscillator_map(frequency * self._length(self.sampler.n_steps), acceptance, self.sampler.persistence)
+    def _kept_by_zero_mode(self, persistence: float) -> float:
+        return float(persistence ** float(self.sampler.metric.pace[0, 0, 0]))
+
+    def _slowness(self, jumps: np.ndarray, acceptance: float) -> float:
+        length, kept = self._length(self.sampler.n_steps), self._kept_by_zero_mode(self.sampler.persistence)
+
+        def misfit(slowness: float) -> float:
+            step = oscillator_map(length, acceptance, kept, slowness)
             expected = [2 - 2 * np.linalg.matrix_power(step, lag)[0, 0] for lag in self._LAGS]
             return float(np.sum((expected - jumps) ** 2))
 
-        return float(min(self._FREQUENCIES, key=misfit))
+        return float(min(self._SLOWNESSES, key=misfit))
 
-    def _cost(self, n_steps: int, persistence: float, frequency: float, acceptance: float) -> float:
-        tau = max(oscillator_tau(w * self._length(n_steps), acceptance, persistence) for w in (frequency, 1))
+    def _cost(self, n_steps: int, persistence: float, slowness: float, acceptance: float) -> float:
+        length, kept = self._length(n_steps), self._kept_by_zero_mode(persistence)
+        tau = oscillator_tau(length, acceptance, persistence) + oscillator_tau(length, acceptance, kept, slowness)
         return tau * (n_steps * self.sampler.integrator.forces_per_step + 1)  # the ends cost about one force
 
 
