@@ -8,7 +8,7 @@ model:
   beta: 10
 
 run:
-  warmup: 300
+  warmup: 500
   samples: 2000
 
 sampler:

@@ -18,12 +18,10 @@ class Remote(torch.Tensor):
 
 class Generator(CpuGenerator):
     def __new__(cls, device="cpu"):
-        generator = super().__new__(cls)
-        generator.remote = torch.device(device) == DEVICE
-        return generator
+        return super().__new__(cls)
 
     def __init__(self, device="cpu"):
-        pass
+        self.remote = str(device) == str(DEVICE)
 
 
 def _as(kind, value):

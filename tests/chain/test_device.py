@@ -15,7 +15,9 @@ def stand_in(monkeypatch):
 
 
 def run_on_device(recipe, folder, *overrides):
-    recipe = load_recipe(recipe, ["model.L=4", "model.beta=0.4", "model.u=0.2", "run.warmup=9", "run.samples=4", *overrides])
+    recipe = load_recipe(
+        recipe, ["model.L=4", "model.beta=0.4", "model.u=0.2", "run.warmup=9", "run.samples=4", *overrides]
+    )
     return recipe.chain(*recorders(folder, progress=False), device=DEVICE).run()
 
 

@@ -93,7 +93,10 @@ def test_single_precision_gives_the_energy_change_of_double(name, size, beta):
     exact = bound(ACTIONS[name](tolerance=1e-9), double)
     # Free fields of about the critical strength, a long trajectory apart.
     scale = (single.boson_eigenvalues() - 0.11).rsqrt()
-    start, end = (torch.fft.ifftn(scale * torch.fft.fftn(random_field(single, 0) / 0.8, dim=(1, 2, 3)), dim=(1, 2, 3)).real for _ in range(2))
+    start, end = (
+        torch.fft.ifftn(scale * torch.fft.fftn(random_field(single, 0) / 0.8, dim=(1, 2, 3)), dim=(1, 2, 3)).real
+        for _ in range(2)
+    )
     pseudofermions, energy = ours.heat_bath(start, torch.Generator())
     same = [ours.complement.kernel.unpack(p).cdouble() for p in pseudofermions] if name == "schur" else pseudofermions
     change = exact.energy(end, same) - exact.energy(start, same)

@@ -22,7 +22,9 @@ needs_compiler = pytest.mark.skipif(not shutil.which("cc"), reason="no C compile
 
 def assert_equals_twin(model, variant):
     phi = random_field(model)
-    tables = torch.randn(4, *model.lattice_shape, dtype=torch.complex64) * torch.tensor([1, 1, 1, 0.01]).view(4, 1, 1, 1)
+    tables = torch.randn(4, *model.lattice_shape, dtype=torch.complex64) * torch.tensor([1, 1, 1, 0.01]).view(
+        4, 1, 1, 1
+    )
     spinors = torch.randn(2, 2, *model.lattice_shape, dtype=torch.complex64)
     results = []
     for name in (variant, "torch"):
@@ -96,6 +98,8 @@ def test_a_failed_solve_raises_and_leaves_nothing_behind(variant):
 def test_without_the_library_the_twin_runs_and_says_why(monkeypatch):
     monkeypatch.setattr(compiled_kernel, "load_library", lambda: None)
     model = SpinFermionModel(L=4, beta=1)
-    assert "slower path (the compiled kernel was not built" in describe_kernel(model, make_kernel(model, "auto", 5, 9).name)
+    assert "slower path (the compiled kernel was not built" in describe_kernel(
+        model, make_kernel(model, "auto", 5, 9).name
+    )
     with pytest.raises(SfmError, match="use kernel auto"):
         make_kernel(model, "avx2", 5, 9)

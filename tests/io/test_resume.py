@@ -16,7 +16,10 @@ LONGER = ["run.warmup=120", "run.samples=200", "run.tensorboard=true", "sampler.
 def tensorboard_points(folder):
     events = EventAccumulator(str(Path(folder) / "tensorboard/chain-000"), size_guidance={"tensors": 0})
     events.Reload()
-    return {tag: [(e.step, e.tensor_proto.SerializeToString()) for e in events.Tensors(tag)] for tag in events.Tags()["tensors"]}
+    return {
+        tag: [(e.step, e.tensor_proto.SerializeToString()) for e in events.Tensors(tag)]
+        for tag in events.Tags()["tensors"]
+    }
 
 
 @pytest.fixture(scope="module")

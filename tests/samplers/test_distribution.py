@@ -64,8 +64,12 @@ def test_a_wrong_coupling_is_caught(tmp_path):
 
 def free_z_scores(recipe, overrides, samples):
     collect = Collect()
-    only_bosons = [f"observables.{name}=off" for name in load_recipe(recipe).settings["observables"] if name != "susceptibility"]
-    chain_of(recipe, {"L": 4, "beta": 0.5, "r": 0.7, "g": 0}, samples, ["run.warmup=100", *only_bosons, *overrides], collect).run()
+    only_bosons = [
+        f"observables.{name}=off" for name in load_recipe(recipe).settings["observables"] if name != "susceptibility"
+    ]
+    chain_of(
+        recipe, {"L": 4, "beta": 0.5, "r": 0.7, "g": 0}, samples, ["run.warmup=100", *only_bosons, *overrides], collect
+    ).run()
     omega, qx, qy = np.meshgrid(*(2 * np.pi * np.arange(3) / n for n in (5, 4, 4)), indexing="ij")
     exact = 3 / (4 * np.sin(omega / 2) ** 2 / 0.09 + 4 * np.sin(qx / 2) ** 2 + 4 * np.sin(qy / 2) ** 2 + 0.7)
     ratios = (collect.spectra("susceptibility") / exact).reshape(samples, -1)
@@ -99,8 +103,8 @@ def test_a_wrong_heat_bath_breaks_the_creutz_equality(tmp_path, monkeypatch):
 
 
 def test_a_rejection_reverses_the_momentum():
-    chain = chain_of("quick", {}, 3, ["run.warmup=0", "sampler.persistence=0.9999999"]).run()
+    chain = chain_of("quick", {}, 3, ["run.warmup=0", "sampler.persistence=0.9999999", "sampler.harmonic=false"]).run()
     assert isinstance(chain.sampler, HMC)
-    state = chain.sampler.trajectory(chain, 4.0, 3)
+    state = chain.sampler.trajectory(chain, 6.0, 3)
     assert not state.record["accepted"] and state.phi is chain.state.phi
     assert (state.momentum + chain.state.momentum).abs().max() < 0.01

@@ -14,7 +14,7 @@ def test_a_diverging_trajectory_is_rejected_and_many_stop_the_run():
     sampler.step_size, sampler.n_steps = 30.0, 4
     with pytest.raises(NumericalError, match="10 of the last 10 trajectories failed"):
         chain.run()
-    assert collect.series("failed").sum() == 10 and not chain.state.phi.any()
+    assert collect.series("failed").sum() == 10 and chain.state.phi is collect.states[0].phi
 
 
 def test_a_rare_failed_solve_is_counted_and_reported(tmp_path, monkeypatch):

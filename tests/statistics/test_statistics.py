@@ -31,9 +31,7 @@ def test_tau_int_equals_that_of_ar1_and_of_pyerrors(tau):
 
 def test_errors_cover_the_truth_and_naive_ones_do_not():
     series = ar1(np.random.default_rng(0), 8, 600, 4000)
-    ratios = [
-        jackknife(lambda m: m[0] / m[1], Blocks.from_series([np.stack([x + 2, x**2], 1)], 80)) for x in series
-    ]
+    ratios = [jackknife(lambda m: m[0] / m[1], Blocks.from_series([np.stack([x + 2, x**2], 1)], 80)) for x in series]
     limit = 4 * np.sqrt(0.68 * 0.32 / len(series))
     assert np.mean([abs(e.mean) < e.error for e in map(gamma_method, series)]) == pytest.approx(0.68, abs=limit)
     assert np.mean([abs(value - 2) < error for value, error in ratios]) == pytest.approx(0.68, abs=limit)

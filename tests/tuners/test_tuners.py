@@ -59,7 +59,7 @@ def test_the_papers_rules_are_met():
         )
         return 2 * whole - half**2
 
-    assert margin(0.8 * sampler.step_size) > 0 > margin(1.25 * sampler.step_size)
+    assert margin(1.13 * sampler.step_size) > 0 > margin(1.77 * sampler.step_size)
     assert sampler.n_steps * sampler.step_size == pytest.approx(np.pi, rel=0.3)  # half a period jumps furthest
 
 
@@ -91,7 +91,7 @@ CORNERS = [
 
 @pytest.mark.parametrize(
     ("bands", "size", "beta", "r"),
-    [pytest.param(*c, marks=[pytest.mark.slow] * (c[1] > 4 or c[2] == 10)) for c in CORNERS],
+    [pytest.param(*c, marks=[pytest.mark.slow] * (c[1] > 4 or c[2] == 40)) for c in CORNERS],
 )
 def test_warm_up_works_from_a_cold_start(tmp_path, bands, size, beta, r):
     model = [f"model.bands={bands}", f"model.L={size}", f"model.beta={beta}", f"model.r={r}"]

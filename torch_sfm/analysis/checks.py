@@ -31,7 +31,9 @@ def _drifts(run: Run, name: str) -> bool:
         early = np.concatenate([series[: max(int(share * len(series)), 4)] for series in chains])
         error = late.error * math.sqrt(1 + late.samples / len(early))
         # χ has a long upper tail, which only a mean over many τ_int loses.
-        if (name == "phi2" or len(early) > 10 * late.tau_int) and abs(early.mean() - late.mean) > (ALARM + 0.5) * error > 0:
+        if (name == "phi2" or len(early) > 10 * late.tau_int) and abs(early.mean() - late.mean) > (
+            ALARM + 0.5
+        ) * error > 0:
             return True
     return False
 

@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +13,7 @@ from torch_sfm.analysis import Summary, summarize
 from torch_sfm.chain import Chain
 from torch_sfm.io import recorders
 from torch_sfm.io.checkpoints import adopt_field_and_tuning
+from torch_sfm.io.files import write_atomically
 from torch_sfm.observables.order_parameter import SLOWEST
 from torch_sfm.recipe import Recipe, load_recipe
 from torch_sfm.recipe.components import OBSERVABLES
@@ -25,7 +26,10 @@ class Measured:
 
     @classmethod
     def mean_of(cls, values: Sequence[float]) -> "Measured":
-        return cls(float(np.mean(values)), float(np.std(values, ddof=1) / math.sqrt(len(values))) if len(values) > 1 else math.nan)
+        return cls(
+            float(np.mean(values)),
+            float(np.std(values, ddof=1) / math.sqrt(len(values))) if len(values) > 1 else math.nan,
+        )
 
     def _joined(self, value: float, other: "Measured") -> "Measured":
         return Measured(value, abs(value) * math.hypot(self.error / self.value, other.error / other.value))
@@ -86,16 +90,54 @@ class Counts:
         return chain
 
 
-def count(recipe: Recipe, folder: Path, effective_samples: float | None, chains: int = 1, samples: int = 10**6) -> Counts:
-    """Run the chains, or what is left of them, until they have the effective samples together."""
-    recipe.move_to(folder / "chains" / recipe.dir.name)
-    recipe.settings["run"] |= {"samples": samples, "effective_samples": effective_samples}
-    for index in range(chains):
-        writers = recorders(
-            recipe.dir, tensorboard=False, effective_samples=effective_samples, recipe=recipe.settings, chains=chains
-        )
-        recipe.chain(*writers, index=index, samples=samples).run()
-    return Counts(recipe, summarize(recipe.dir))
+@dataclass(frozen=True)
+class Bench:
+    """What all studies share. `quick` shrinks them to show that they run; its figures mean little."""
+
+    folder: Path
+    quick: bool
+
+    @property
+    def effective_samples(self) -> int:
+        return 25 if self.quick else 100
+
+    @property
+    def rounds(self) -> int:
+        return 2 if self.quick else 8
+
+    @property
+    def timing_seconds(self) -> float:
+        return 0.05 if self.quick else 1.0
+
+    def case(self, name: str) -> Case:
+        case = CASES[name]
+        return replace(case, L=4, beta=case.beta / 10) if self.quick else case
+
+    def count(self, recipe: Recipe, effective_samples: float | None, chains: int = 1, samples: int = 10**6) -> Counts:
+        """Run the chains, or what is left of them, until they have the effective samples together."""
+        recipe.move_to(self.folder / "chains" / recipe.dir.name)
+        recipe.settings["run"] |= {"samples": samples, "effective_samples": effective_samples}
+        for index in range(chains):
+            writers = recorders(
+                recipe.dir,
+                tensorboard=False,
+                progress=not self.quick,
+                effective_samples=effective_samples,
+                recipe=recipe.settings,
+                chains=chains,
+            )
+            recipe.chain(*writers, index=index, samples=samples).run()
+        return Counts(recipe, summarize(recipe.dir))
+
+    def report(self, name: str, title: str, header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
+        """Print a table in Markdown, and keep it in the folder."""
+        cells = [[str(cell) for cell in row] for row in (header, *rows)]
+        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+        cells.insert(1, ["-" * width for width in widths])
+        lines = ["| " + " | ".join(map(str.ljust, row, widths)) + " |" for row in cells]
+        text = "\n".join([f"{title}. Threads: {torch.get_num_threads()}.", "", *lines, ""])
+        write_atomically(self.folder / f"{name}.md", text.encode())
+        print(f"\n{text}", flush=True)
 
 
 def seconds(work: Callable[[], object], at_least: float) -> float:

@@ -1,2 +1,36 @@
-"""Measure speed."""
-def add_arguments(parser): ...
+"""Measure speed, against the paper's algorithm.
+
+Chains are kept in the folder, so a second call only times them again. Run it on an idle machine.
+"""
+
+from argparse import ArgumentParser, Namespace
+from importlib import import_module
+from pathlib import Path
+
+from torch_sfm.errors import require
+
+_STUDIES = {"compare": "comparison"}  # each is a function, in this file of the benchmark package
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("studies", nargs="*", metavar="STUDY", help=f"{', '.join(_STUDIES)} or all (default: compare)")
+    parser.add_argument("--quick", action="store_true", help="tiny lattices, to see in two minutes that it all runs")
+    parser.add_argument("--dir", type=Path, default=Path("runs/benchmark"), help="default: %(default)s")
+    parser.add_argument("--threads", type=int, help="for both algorithms (default: all cores)")
+
+
+def run(options: Namespace) -> int:
+    names = list(_STUDIES) if "all" in options.studies else options.studies or ["compare"]
+    for name in names:
+        require(name in _STUDIES, f"there is no study {name}: choose from {', '.join(_STUDIES)} or all")
+    require(options.threads is None or 1 <= options.threads <= 1024, "--threads must be from 1 to 1024")
+    import torch
+
+    from torch_sfm.benchmark.chains import Bench
+
+    torch.set_num_threads(options.threads or torch.get_num_threads())
+    bench = Bench(options.dir.expanduser() / ("quick" if options.quick else ""), options.quick)
+    for name in names:
+        getattr(import_module(f"torch_sfm.benchmark.{_STUDIES[name]}"), name)(bench)
+    print(f"Tables, figures and chains: {bench.folder}")
+    return 0

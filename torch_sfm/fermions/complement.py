@@ -6,13 +6,7 @@ from torch import Tensor
 from torch_sfm.fermions.kernel import Sandwich
 from torch_sfm.fermions.select_kernel import KernelName, make_kernel
 from torch_sfm.model import SpinFermionModel
-from torch_sfm.model.lattice import SPACETIME, squared_modulus
-
-
-def shift_by_q(table: Tensor) -> Tensor:
-    """f(k) → f(k + Q), which is its own inverse."""
-    half = table.shape[-1] // 2
-    return table.roll((half, half), (-2, -1))
+from torch_sfm.model.lattice import SPACETIME, shift_by_q, squared_modulus
 
 
 def shifted_kinetic(model: SpinFermionModel) -> Tensor:

@@ -43,7 +43,9 @@ def _radices(length: int) -> list[list[int]]:
             length, count = length // prime, count + 1
         if count and prime == 2:
             eights, rest = divmod(count, 3)
-            groups.append([4, 4] + [8] * (eights - 1) if rest == 1 and eights else [2**rest] * (rest > 0) + [8] * eights)
+            groups.append(
+                [4, 4] + [8] * (eights - 1) if rest == 1 and eights else [2**rest] * (rest > 0) + [8] * eights
+            )
         elif count:
             groups.append([prime] * count)
         prime += 1

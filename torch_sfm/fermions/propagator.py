@@ -3,10 +3,11 @@
 import torch
 from torch import Tensor
 
-from torch_sfm.fermions.complement import SchurComplement, shift_by_q
+from torch_sfm.fermions.complement import SchurComplement
 from torch_sfm.fermions.kernel import Sandwich
 from torch_sfm.fermions.select_kernel import KernelName
 from torch_sfm.model import SpinFermionModel
+from torch_sfm.model.lattice import shift_by_q
 
 
 def shift_band_y(waves: Tensor) -> Tensor:
@@ -17,11 +18,7 @@ class Propagator:
     """Solves D x = b on the fast kernel, for b and x of shape (2, 2, N, L, L) on the waves exp(iθτ + ik·r)."""
 
     def __init__(
-        self,
-        model: SpinFermionModel,
-        tolerance: float = 1e-5,
-        max_iterations: int = 2000,
-        kernel: KernelName = "auto",
+        self, model: SpinFermionModel, tolerance: float = 1e-5, max_iterations: int = 2000, kernel: KernelName = "auto"
     ) -> None:
         self.tolerance, self.iterations = tolerance, 0
         self.complement = SchurComplement(model, kernel, 12, max_iterations)

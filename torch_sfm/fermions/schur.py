@@ -31,7 +31,7 @@ class SchurAction(FermionAction):
     ) -> None:
         check_solver_settings(tolerance, max_iterations)
         require(1 <= restart <= 200, f"restart is {restart}: it must be from 1 to 200")
-        self.tolerance, self.restart, self.max_iterations, self.kernel = tolerance, restart, max_iterations, kernel
+        self.tolerance, self.restart, self.max_iterations, self.kernel = (tolerance, restart, max_iterations, kernel)
 
     def bind(self, model: SpinFermionModel) -> None:
         super().bind(model)

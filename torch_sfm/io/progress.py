@@ -24,7 +24,9 @@ class Progress(Callback):
         if chain.finished:
             return
         name, done, total = (
-            ("warm-up", chain.step, chain.warmup) if chain.warming_up else ("sampling", chain.samples_done, chain.samples)
+            ("warm-up", chain.step, chain.warmup)
+            if chain.warming_up
+            else ("sampling", chain.samples_done, chain.samples)
         )
         interval = 0.2 if sys.stderr.isatty() else 30  # a batch job's log should stay short
         self._bar = tqdm(

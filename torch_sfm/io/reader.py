@@ -88,8 +88,8 @@ class Run:
             for group in _group(chain, length):
                 arrays = [read_shard(path, name).arrays[name] for path in group if name in chain[path].arrays]
                 if arrays:
-                    wide = np.result_type(arrays[0].values, float)
-                    sums.append(sum(array.values.astype(wide) for array in arrays).astype(arrays[0].values.dtype))
+                    values = np.array([array.values for array in arrays])
+                    sums.append(values.sum(axis=0, dtype=np.result_type(values, float)).astype(values.dtype))
                     counts.append(sum(array.count for array in arrays))
         return Blocks(np.array(sums), np.array(counts))
 

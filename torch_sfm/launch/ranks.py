@@ -82,7 +82,9 @@ class Ranks:
     def connect(self, device: torch.device) -> None:
         if self.count > 1:
             backend = "nccl" if device.type == "cuda" else "gloo"
-            dist.init_process_group(backend, store=self._store, rank=self.index, world_size=self.count, timeout=_TIMEOUT)
+            dist.init_process_group(
+                backend, store=self._store, rank=self.index, world_size=self.count, timeout=_TIMEOUT
+            )
 
     def mean(self, values: Tensor) -> Tensor:
         if self.count == 1:

@@ -61,7 +61,10 @@ def _host_memory() -> float:
     for line in membership.read_text().splitlines() if membership.exists() else []:
         group = Path(line.split(":", 2)[-1].lstrip("/"))
         for folder in (group, *group.parents):
-            for file in (Path("/sys/fs/cgroup", folder, "memory.max"), Path("/sys/fs/cgroup/memory", folder, "memory.limit_in_bytes")):
+            for file in (
+                Path("/sys/fs/cgroup", folder, "memory.max"),
+                Path("/sys/fs/cgroup/memory", folder, "memory.limit_in_bytes"),
+            ):
                 with suppress(OSError, ValueError):
                     limits.append(int(file.read_text()))
     return min(limits)

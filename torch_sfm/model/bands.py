@@ -18,9 +18,7 @@ class Band:
 
     def energy(self, kx: ArrayLike, ky: ArrayLike) -> np.ndarray:
         kx, ky = np.asarray(kx), np.asarray(ky)
-        return np.asarray(
-            sum(-2 * t * np.cos(dx * kx + dy * ky) for (dx, dy), t in self.hoppings.items()) - self.mu
-        )
+        return np.asarray(sum(-2 * t * np.cos(dx * kx + dy * ky) for (dx, dy), t in self.hoppings.items()) - self.mu)
 
     def velocity(self, kx: float, ky: float) -> np.ndarray:
         terms = [2 * t * np.sin(dx * kx + dy * ky) * np.array([dx, dy]) for (dx, dy), t in self.hoppings.items()]

@@ -30,6 +30,12 @@ def reflect(table: Tensor, axis: int) -> Tensor:
     return table.flip(axis).roll(1, axis)
 
 
+def shift_by_q(table: Tensor) -> Tensor:
+    """f(k) → f(k + Q), which is its own inverse."""
+    half = table.shape[-1] // 2
+    return table.roll((half, half), (-2, -1))
+
+
 def fold(table: Tensor, axes: tuple[int, ...]) -> Tensor:
     """Average over q → −q along each axis, and keep q ≥ 0."""
     for axis in axes:

@@ -94,7 +94,7 @@ def resolve_arguments(cls: type, given: Tree, key: str, folder: Path) -> Tree:
     parameters = _parameters(cls)
     for name in given:
         require(name in parameters, f"unknown key {key}.{name}: {suggestion(name, parameters)}")
-    resolved = {}
+    resolved: Tree = {}
     for name, (kind, default) in parameters.items():
         if _is_action(kind):
             resolved[name] = resolve_component(given.get(name), f"{key}.{name}", folder)

@@ -107,7 +107,13 @@ def expand(tree: Tree, folder: Path) -> Scan:
         for key, value in zip(lists, values, strict=True):
             set_key(point, key, value)
         for key, formula in formulas.items():
-            set_key(point, key, _compute(key, formula, resolve_arguments(SpinFermionModel, as_mapping(point.get("model")), "model", folder)))
+            set_key(
+                point,
+                key,
+                _compute(
+                    key, formula, resolve_arguments(SpinFermionModel, as_mapping(point.get("model")), "model", folder)
+                ),
+            )
         recipe = Recipe(point, folder)
         found = {key: functools.reduce(lambda part, k: part[k], key.split("."), recipe.settings) for key in lists}
         name = "_".join(_label(key, found[key], list(lists)) for key in sorted(lists))
@@ -115,7 +121,11 @@ def expand(tree: Tree, folder: Path) -> Scan:
         points[name] = recipe
     # The lists stay out of the name, so that a value added later joins the same scan.
     swept = {key for key in flatten(recipe.settings) for entry in entries if f"{key}.".startswith(f"{entry}.")}
-    parent = recipe.dir if recipe.run.dir else Path("runs") / f"scan_{fingerprint(recipe.settings, swept, [sorted(lists), formulas])}"
+    parent = (
+        recipe.dir
+        if recipe.run.dir
+        else Path("runs") / f"scan_{fingerprint(recipe.settings, swept, [sorted(lists), formulas])}"
+    )
     for name, recipe in points.items():
         recipe.move_to(parent / name)
     return Scan(parent, sorted(points.values(), key=_cost, reverse=True))

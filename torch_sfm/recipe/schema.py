@@ -49,7 +49,7 @@ def _resolve_group(given: Any, section: str, built_in: Tree, folder: Path) -> Tr
     """Built-in members are on unless switched off. Any other key must name a class."""
     require(not isinstance(given, str) or not given, f"{section} must hold keys, such as {next(iter(built_in))}")
     resolved: Tree = {}
-    for slot, value in ({name: {} for name in built_in} | as_mapping(given)).items():
+    for slot, value in (dict.fromkeys(built_in, "on") | as_mapping(given)).items():
         require(
             slot in built_in or "name" in as_mapping(value),
             f"unknown key {section}.{slot}: {suggestion(slot, built_in)} (one of your own needs name: file.py:Class)",
@@ -62,7 +62,8 @@ def _resolve_group(given: Any, section: str, built_in: Tree, folder: Path) -> Tr
 def resolve(tree: Tree, folder: Path) -> Tree:
     for section in tree:
         nested = [f"{name}.{key}" for name in ("model", "run") for key in _DEFAULTS[name] if key == section]
-        require(section in SECTIONS, f"unknown key {section}: {suggestion(*nested or [section], nested or SECTIONS)}")
+        advice = f"did you mean {nested[0]}?" if nested else suggestion(section, SECTIONS)
+        require(section in SECTIONS, f"unknown key {section}: {advice}")
     resolved = {}
     for section, cls in (("model", SpinFermionModel), ("run", RunSettings)):
         given = tree.get(section) or {}
@@ -127,5 +128,5 @@ class Recipe:
 
     def chain(self, *more: Callback, device: torch.device | None = None, **options: Any) -> Chain:
         """A new chain. It writes nothing unless `more` holds the `recorders`."""
-        counts = {"warmup": self.run.warmup, "samples": self.run.samples, "seed": self.run.seed}
+        counts: Tree = {"warmup": self.run.warmup, "samples": self.run.samples, "seed": self.run.seed}
         return Chain(self.model(device), [*self.callbacks(), *more], **counts | options)

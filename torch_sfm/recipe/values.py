@@ -47,7 +47,9 @@ def _integer(text: str, key: str) -> int:
 
 def _seconds(text: str, key: str) -> float:
     if clock := re.fullmatch(r"(?:(\d{1,4})-)?(\d{1,6}):([0-5]?\d):([0-5]?\d)", text):
-        return float(sum(int(part or 0) * unit for part, unit in zip(clock.groups(), (86400, 3600, 60, 1), strict=True)))
+        return float(
+            sum(int(part or 0) * unit for part, unit in zip(clock.groups(), (86400, 3600, 60, 1), strict=True))
+        )
     if re.fullmatch(r"(?:\d+(?:\.\d+)? ?(?:min|[smhd]) ?)+", text.lower()):
         return sum(float(n) * _UNITS[unit] for n, unit in re.findall(r"([\d.]+) ?(min|[smhd])", text.lower()))
     require(is_number(text), f"{key} is {text!r}: write a time as 3600 (seconds), 90m, 12h or 12:00:00")

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch_sfm.chain import Chain, ChainState, Sampler
 from torch_sfm.errors import NumericalError, require
 from torch_sfm.fermions import FermionAction, SchurAction
+from torch_sfm.model.mean_field import mean_field
 from torch_sfm.samplers.integrators import COEFFICIENTS, Integrator, IntegratorName
 from torch_sfm.samplers.metric import Metric
 from torch_sfm.samplers.potential import Potential, dot
@@ -48,6 +49,18 @@ class HMC(Sampler):
         # The free boson's, with a floor: with u > 0, r may be zero or negative.
         free = model.boson_eigenvalues()[..., : model.L // 2 + 1]
         self.metric = Metric(free + model.dtau * max(math.sqrt(model.u) - model.r, 0))
+
+    def on_start(self, chain: Chain) -> None:
+        """A new chain starts from the mean field, plus a free boson.
+
+        Without the first, an ordered model grows domains that are slow to heal. Without the second, the
+        energy errors of all modes have one sign.
+        """
+        if chain.step == 0 and not chain.state.phi.any():
+            q = self.metric.draw_momentum(self.metric.coordinates(chain.state.phi), chain.generator(self))
+            phi = self.metric.field(q)
+            phi[0] += mean_field(chain.model)
+            chain.state = ChainState(phi)
 
     @property
     def persistence(self) -> float:

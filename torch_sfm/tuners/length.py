@@ -67,15 +67,17 @@ class JumpLength(Tuner):
         if sampler.fixed_persistence is not None:
             persistences = (sampler.fixed_persistence,)
         slowness = self._slowness(np.array(jumps) / variance, acceptance) if variance > 0 else 1.0
-        _, sampler.n_steps, sampler.tuned_persistence = min(
+        _, n_steps, sampler.tuned_persistence = min(
             (self._cost(n_steps, persistence, slowness, acceptance), n_steps, persistence)
             for n_steps in range(1, min(math.ceil(LONGEST_STEP / sampler.step_size), MAX_STEPS) + 1)
             for persistence in persistences
         )
-        sampler.step_size = self._length(sampler.n_steps) / sampler.n_steps
+        sampler.step_size, sampler.n_steps = self._length(n_steps) / n_steps, n_steps
 
     def _length(self, n_steps: int) -> float:
-        return min(n_steps * self.sampler.step_size, LONGEST_STEP)
+        """At the present acceptance. Within a quarter period, ΔH grows as step_size³ · n_steps."""
+        step_size = self.sampler.step_size * (self.sampler.n_steps / n_steps) ** (1 / 3)
+        return min(n_steps * step_size, LONGEST_STEP)
 
     def _kept_by_zero_mode(self, persistence: float) -> float:
         return float(persistence ** float(self.sampler.metric.pace[0, 0, 0]))
@@ -119,7 +121,7 @@ class PaperLength(Tuner):
         recent = slice(len(self.lengths) // 3, None)
         lengths = np.array(self.lengths[recent])
         weights = np.exp(-(((self._GRID[:, None] - lengths) / (0.15 * lengths.max())) ** 2))
-        weights[self._GRID > 1.05 * lengths.max()] = 0
+        weights[1.05 * lengths.max() < self._GRID] = 0
         sums, totals = self.pool_numbers(chain, np.array([weights @ self.jumps[recent], weights.sum(axis=1)]))
         best = self._GRID[np.argmax(sums / np.maximum(totals, 1e-3))]
         reach = 2 if chain.step < chain.warmup / 5 else 1.4 if chain.warming_up else 1  # look past the peak

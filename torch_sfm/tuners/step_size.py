@@ -43,9 +43,10 @@ class DualAveraging(Tuner):
 
 
 class PaperStepSize(Tuner):
-    """The largest ε with α(ε/2)² ≤ 2 α(ε), α being the mean acceptance of a single step.
+    """An ε that meets α(ε/2)² ≤ 2 α(ε) while 2ε does not, α being the mean acceptance of a single step.
 
-    Each trajectory is followed by two probes of one step, and ε moves toward equality.
+    Each trajectory is followed by two probes of one step, which track the ε of equality. Such steps lie between
+    half of that and all of it, and the middle is taken: at equality itself, long trajectories are seldom accepted.
     """
 
     saved = ("half_acceptance",)
@@ -54,12 +55,12 @@ class PaperStepSize(Tuner):
         self.half_acceptance = 1.0
 
     def observe(self, chain: Chain) -> None:
-        step = self.sampler.step_size
-        whole, half = (self.sampler.trajectory(chain, size, 1).record["acceptance"] for size in (step, step / 2))
+        limit = math.sqrt(2) * self.sampler.step_size
+        whole, half = (self.sampler.trajectory(chain, size, 1).record["acceptance"] for size in (limit, limit / 2))
         self.half_acceptance += (half - self.half_acceptance) / min(chain.step, 20)
         # The floor acts only far beyond the solution, where both sides vanish and the rule says nothing.
         margin = 2 * whole - max(self.half_acceptance**2, 0.5)
-        self.sampler.step_size = min(step * math.exp(margin * 2 / (chain.step + 6)), LONGEST_STEP)
+        self.sampler.step_size = min(self.sampler.step_size * math.exp(margin * 2 / (chain.step + 6)), LONGEST_STEP)
 
     def retune(self, chain: Chain) -> None:
         self.sampler.step_size = math.exp(self.pool_numbers(chain, [math.log(self.sampler.step_size)])[0])
