@@ -9,3 +9,8 @@ model:
 run:
   warmup: 100
   samples: 400
+
+observables:
+  identity: {every: 1}
+  green: {every: 1}
+  superfluid_density: {every: 1, noise_vectors: 2}

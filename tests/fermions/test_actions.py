@@ -77,8 +77,7 @@ def test_the_propagator_inverts_the_dense_matrix(adjoint):
     model = SpinFermionModel(L=6, beta=0.5, g=2)
     phi, source = random_field(model), torch.randn(2, 2, *model.lattice_shape, dtype=torch.complex64)
     matrix = dense.waves(model).conj().T @ dense.matrix(model, phi) @ dense.waves(model)
-    propagator = Propagator(model, tolerance=1e-6)
-    propagator.set_field(phi)
+    propagator = Propagator(model, phi, tolerance=1e-6)
     expected = np.linalg.solve(matrix.conj().T if adjoint else matrix, source.flatten().numpy())
     np.testing.assert_allclose(propagator.solve(source, adjoint).flatten(), expected, atol=2e-5)
 

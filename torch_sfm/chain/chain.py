@@ -98,7 +98,14 @@ class Chain:
         measurements: Measurements = {}
         for observable in self.callbacks:
             if isinstance(observable, Observable) and self.samples_done % observable.every == 0:
-                for name, value in observable.measure(self, phi).items():
+                try:
+                    measured = observable.measure(self, phi)
+                except NumericalError as error:
+                    raise NumericalError(
+                        f"{observable.name} failed at sample {self.samples_done}: {error}. Start a run with a larger "
+                        "sampler.action.max_iterations, or with run.precision=double; the samples so far are kept"
+                    ) from error
+                for name, value in measured.items():
                     require(name not in measurements, f"two observables measure {name}: rename one")
                     values = value.values if isinstance(value, Spectrum) else value
                     if not math.isfinite(abs(values.sum().item() if isinstance(values, Tensor) else values)):

@@ -23,7 +23,8 @@ def explain(error: BaseException) -> str:
     if isinstance(error, MemoryError):
         return "out of memory: use a smaller lattice, or fewer ranks on each node"
     if isinstance(error, OSError):
-        return f"cannot use {error.filename or 'a file'}: {error.strerror or error}; check the path, its permissions and the disk"
+        cure = "check the path, its permissions and the disk"
+        return f"cannot use {error.filename or 'a file'}: {error.strerror or error}; {cure}"
     return str(error)
 
 

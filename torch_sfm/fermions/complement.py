@@ -21,7 +21,9 @@ class SchurComplement:
     S̄ = Kx − m² Gy is what S would be if the field were uniform, so T is close to 1.
     """
 
-    def __init__(self, model: SpinFermionModel, kernel: KernelName, restart: int, max_iterations: int) -> None:
+    def __init__(
+        self, model: SpinFermionModel, kernel: KernelName = "auto", restart: int = 12, max_iterations: int = 2000
+    ) -> None:
         self.model, self.kernel = model, make_kernel(model, kernel, restart, max_iterations)
         kx, ky = shifted_kinetic(model)
         self._exact_kx, self._exact_gy = kx, 1 / ky

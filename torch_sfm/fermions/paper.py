@@ -14,7 +14,7 @@ from torch_sfm.fermions.action import (
     complex_noise,
     flavor_pairs,
 )
-from torch_sfm.fermions.complement import shifted_kinetic
+from torch_sfm.fermions.complement import SchurComplement, shifted_kinetic
 from torch_sfm.fermions.propagator import Propagator, shift_band_y
 from torch_sfm.fermions.torch_kernel import Vertex, to_sites, to_waves
 from torch_sfm.model import SpinFermionModel
@@ -71,23 +71,24 @@ class PaperAction(FermionAction):
         self._exact_kinetic = shifted_kinetic(model)[:, None]
         self._kinetic = self._exact_kinetic.to(model.dtype.to_complex())
         self._free_inverse = (1 / squared_modulus(self._exact_kinetic)).to(self._kinetic.dtype)
-        self._fast = Propagator(model, self.tolerance, self.max_iterations) if self.solver == "gmres" else None
+        self._fast = SchurComplement(model, max_iterations=self.max_iterations) if self.solver == "gmres" else None
 
     @property
     def kernel_name(self) -> str:
-        return self._fast.complement.kernel.name if self._fast else "torch"
+        return self._fast.kernel.name if self._fast else "torch"
 
     def _matrix(self, phi: Tensor) -> FourierMatrix:
         if self._fast:
-            self._fast.set_field(phi)
+            self._propagator = Propagator(self.model, phi, complement=self._fast)
         return FourierMatrix(self.model, self._kinetic, phi)
 
     def _solve(self, matrix: FourierMatrix, source: Tensor, tolerance: float) -> Tensor:
         source = source.to(self._kinetic.dtype)
         if self._fast:
-            self._fast.tolerance, self._fast.iterations = tolerance, 0
-            solution = shift_band_y(self._fast.solve(self._fast.solve(shift_band_y(source)), adjoint=True))
-            iterations = self._fast.iterations
+            inverse = self._propagator
+            inverse.tolerance, inverse.iterations = tolerance, 0
+            solution = shift_band_y(inverse.solve(inverse.solve(shift_band_y(source)), adjoint=True))
+            iterations = inverse.iterations
         else:
             smooth = self._free_inverse.mul if self.preconditioner else lambda residual: residual
             solution, iterations = conjugate_gradient(matrix.normal, source, tolerance, self.max_iterations, smooth)

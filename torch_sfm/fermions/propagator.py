@@ -5,7 +5,6 @@ from torch import Tensor
 
 from torch_sfm.fermions.complement import SchurComplement
 from torch_sfm.fermions.kernel import Sandwich
-from torch_sfm.fermions.select_kernel import KernelName
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.lattice import shift_by_q
 
@@ -15,15 +14,16 @@ def shift_band_y(waves: Tensor) -> Tensor:
 
 
 class Propagator:
-    """Solves D x = b on the fast kernel, for b and x of shape (2, 2, N, L, L) on the waves exp(iθτ + ik·r)."""
+    """Solves D(φ) x = b on the fast kernel, for b and x of shape (2, 2, N, L, L) on the waves exp(iθτ + ik·r).
+
+    It may borrow an action's `complement`, and then holds only until that action is next used.
+    """
 
     def __init__(
-        self, model: SpinFermionModel, tolerance: float = 1e-5, max_iterations: int = 2000, kernel: KernelName = "auto"
+        self, model: SpinFermionModel, phi: Tensor, tolerance: float = 1e-5, complement: SchurComplement | None = None
     ) -> None:
-        self.tolerance, self.iterations = tolerance, 0
-        self.complement = SchurComplement(model, kernel, 12, max_iterations)
-
-    def set_field(self, phi: Tensor) -> None:
+        self.model, self.tolerance, self.iterations = model, tolerance, 0
+        self.complement = complement or SchurComplement(model)
         self.complement.set_field(phi)
 
     def solve(self, source: Tensor, adjoint: bool = False) -> Tensor:

@@ -8,6 +8,8 @@ from tqdm import tqdm
 from torch_sfm.chain import Callback, Chain
 from torch_sfm.io.monitor import Monitor
 
+_USUAL_TAU = 10
+
 
 class Progress(Callback):
     """One bar for the warm-up and one for sampling."""
@@ -48,6 +50,9 @@ class Progress(Callback):
     def on_sample(self, chain: Chain) -> None:
         effective = self.monitor.effective_samples()
         text = f"acceptance {self.monitor.acceptance(chain):.2f}"
+        if self._bar is not None and self.monitor.target:  # it will stop sooner than planned
+            tau = chain.samples_done / effective if effective > 0 else _USUAL_TAU
+            self._bar.total = min(chain.samples, max(round(tau * self.monitor.target), chain.samples_done))
         self._advance(text if math.isnan(effective) else f"{text}, effective {effective:.0f}")
 
     def on_stop(self, chain: Chain) -> None:

@@ -81,17 +81,21 @@ class Run:
         return [values[~np.isnan(values)] for values in chains]
 
     def blocks(self, name: str, length: float = 1) -> Blocks:
-        """An array's sums over blocks of at least `length` samples, folded as stored (see `unfold`)."""
+        """An array's sums over blocks of at least `length` samples, folded as stored (see `unfold`).
+
+        All arrays are cut alike, so a block may hold no measurement of one.
+        """
         self._require(name, self.array_names)
-        sums, counts = [], []
-        for chain in self._chains:
-            for group in _group(chain, length):
-                arrays = [read_shard(path, name).arrays[name] for path in group if name in chain[path].arrays]
-                if arrays:
-                    values = np.array([array.values for array in arrays])
-                    sums.append(values.sum(axis=0, dtype=np.result_type(values, float)).astype(values.dtype))
-                    counts.append(sum(array.count for array in arrays))
-        return Blocks(np.array(sums), np.array(counts))
+        groups = [[p for p in group if name in c[p].arrays] for c in self._chains for group in _group(c, length)]
+        sums, counts = None, np.zeros(len(groups), int)
+        for index, group in enumerate(groups):
+            if arrays := [read_shard(path, name).arrays[name] for path in group]:
+                values = np.array([array.values for array in arrays])
+                sums = np.zeros((len(groups), *values.shape[1:]), values.dtype) if sums is None else sums
+                sums[index] = values.sum(axis=0, dtype=np.result_type(values, float))
+                counts[index] = sum(array.count for array in arrays)
+        assert sums is not None
+        return Blocks(sums, counts)
 
     def mean(self, name: str) -> np.ndarray:
         """An array's mean, whole and in FFT order."""

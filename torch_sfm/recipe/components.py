@@ -26,6 +26,9 @@ TUNERS: dict[str, dict[str, type]] = {
 OBSERVABLES: dict[str, type] = {
     "order_parameter": observables.OrderParameter,
     "susceptibility": observables.Susceptibility,
+    "identity": observables.Identity,
+    "green": observables.Green,
+    "superfluid_density": observables.SuperfluidDensity,
 }
 
 

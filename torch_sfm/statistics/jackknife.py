@@ -40,17 +40,17 @@ def jackknife(function: Callable[..., np.ndarray | float], *blocks: Blocks) -> t
     """
     means = [b.mean for b in blocks]
     value = np.asarray(function(*means))
-    counts = blocks[0].counts
-    if len(counts) < 2:
-        return value, np.full_like(value, np.nan)
+    counts = np.max([b.counts for b in blocks], axis=0)
+    if min(np.count_nonzero(b.counts) for b in blocks) < 2:
+        return value, np.full_like(value, complex(np.nan, np.nan) if np.iscomplexobj(value) else np.nan)
     variance = np.zeros((2, *value.shape))
-    for i, count in enumerate(counts):
+    for i in (filled := np.flatnonzero(counts)):
         rest = [
             (mean * b.counts.sum() - b.sums[i]) / (b.counts.sum() - b.counts[i])
             for mean, b in zip(means, blocks, strict=True)
         ]
         change = np.asarray(function(*rest)) - value
         # This weight is the usual (n − 1)/n for equal blocks, and keeps unequal ones unbiased.
-        variance += (counts.sum() - count) / count / len(counts) * np.array([change.real, change.imag]) ** 2
+        variance += (counts.sum() / counts[i] - 1) / len(filled) * np.array([change.real, change.imag]) ** 2
     real, imaginary = np.sqrt(variance)
     return value, np.asarray(real + 1j * imaginary if np.iscomplexobj(value) else real)

@@ -1,0 +1,47 @@
+"""G(iω,k), and the occupation that comes from the same solves."""
+
+import torch
+from torch import Tensor
+
+from torch_sfm.chain import Chain, Spectrum
+from torch_sfm.chain.state import Measurements
+from torch_sfm.fermions import Propagator
+from torch_sfm.model import SpinFermionModel
+from torch_sfm.model.lattice import fold
+from torch_sfm.observables.fermion_tools import StochasticObservable, phase_noise, solve_by_band
+
+
+def inverse_diagonal(propagator: Propagator, generator: torch.Generator) -> Tensor:
+    """An estimate of D⁻¹'s diagonal on the waves, averaged over spin: shape (2, N, L, L)."""
+    noise = phase_noise(propagator.model, generator)
+    return (noise.conj() * solve_by_band(propagator, noise)[0]).mean(1)
+
+
+def green_function(model: SpinFermionModel, diagonal: Tensor) -> Tensor:
+    return -model.dtau * diagonal.flip(1)  # ω = −θ/Δτ
+
+
+def occupation(model: SpinFermionModel, diagonal: Tensor) -> Tensor:
+    return 2 * (1 - (model.shift_eigenvalues() * diagonal).real.mean(1))
+
+
+class Green(StochasticObservable):
+    """G(iω,k), n(k) and the bands' densities, averaged over the reflections of kx and ky, and G(−iω) = G(iω)*."""
+
+    def __init__(self, every: int = 8, noise_vectors: int = 1, tolerance: float = 1e-5) -> None:
+        super().__init__(every, noise_vectors, tolerance)
+
+    def measure(self, chain: Chain, phi: Tensor) -> Measurements:
+        model, propagator = chain.model, self.propagator(chain, phi)
+        diagonal = inverse_diagonal(propagator, chain.generator(self))
+        for _ in range(self.noise_vectors - 1):
+            diagonal += inverse_diagonal(propagator, chain.generator(self))
+        diagonal /= self.noise_vectors
+        green, filled = fold(green_function(model, diagonal), (2, 3)), occupation(model, diagonal)
+        green = ((green + green.flip(1).conj()) / 2)[:, : (model.n_slices + 1) // 2]
+        return {
+            "green": Spectrum(green, ("band", "fermion_omega", "kx", "ky")),
+            "occupation": Spectrum(fold(filled, (1, 2)), ("band", "kx", "ky")),
+            "density_x": float(filled[0].mean()),
+            "density_y": float(filled[1].mean()),
+        }
