@@ -13,6 +13,10 @@ class NumericalError(SfmError, ArithmeticError):
     """A solve did not converge, or a number is no longer finite."""
 
 
+class CannotFitError(SfmError):
+    """The runs do not allow a fit. An analysis reports this and goes on."""
+
+
 class StorageError(SfmError):
     """A run's files cannot be read or written."""
 

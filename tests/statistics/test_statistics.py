@@ -3,18 +3,10 @@ import pyerrors
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.signal import lfilter
 
+from tests.analysis.synthetic import ar1
 from torch_sfm.statistics import Blocks, gamma_method, jackknife, r_hat
 from torch_sfm.statistics.running import RunningSeries
-
-
-def ar1(rng, tau, *shape):
-    """Unit variance and τ_int = tau, along the last axis."""
-    a = (tau - 1) / (tau + 1)
-    noise = rng.normal(size=shape)
-    noise[..., 1:] *= np.sqrt(1 - a**2)
-    return lfilter([1], [1, -a], noise)
 
 
 @pytest.mark.parametrize("tau", [1, 4, 40])

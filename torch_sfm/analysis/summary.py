@@ -11,6 +11,7 @@ import h5py
 import numpy as np
 
 from torch_sfm.analysis.checks import check_run
+from torch_sfm.analysis.report import Table
 from torch_sfm.io import Run
 from torch_sfm.io.files import FORMAT_VERSION, write_atomically, write_json
 from torch_sfm.observables.order_parameter import SLOWEST
@@ -108,7 +109,7 @@ class Summary:
             "warnings": self.warnings,
         }
 
-    def save(self, folder: Path | None = None) -> Path:
+    def save(self, folder: Path | None = None, more: dict[str, Any] | None = None) -> Path:
         """Write summary.json and spectra.h5, by default in the run's `analysis` folder, and return the folder."""
         folder = folder or self.run.folder / "analysis"
         buffer = io.BytesIO()
@@ -120,20 +121,22 @@ class Summary:
                 group.attrs["axes"] = list(self.run.axes(name))
                 group.update({axis: values for axis, values in self.run.axes(name).items() if values is not None})
         write_atomically(folder / "spectra.h5", buffer.getbuffer())
-        write_json(folder / "summary.json", self.as_dict())
+        write_json(folder / "summary.json", self.as_dict() | (more or {}))
         return folder
 
-    def table(self) -> str:
-        run = self.run
-        lines = [
-            f"{run.samples} samples in {run.chains} chain{'s' * (run.chains != 1)}, "
-            f"acceptance {self.sampler.get('acceptance', math.nan):.2f}",
-            f"{'':<26}{'mean':>13}{'error':>11}{'tau_int':>9}{'effective':>11}{'R-hat':>8}",
-        ]
+    def cells(self) -> tuple[str, list[str], list[list[str]]]:
+        """The title, header and rows of the table of averages."""
+        run, rows = self.run, []
         for name, e in self.observables.items():
-            numbers = f"{e.mean:>13.6g}{e.error:>11.2g}{e.tau_int:>9.1f}{e.effective_samples:>11.0f}"
-            lines.append(f"{name:<26}" + f"{numbers}{self.r_hats.get(name, math.nan):>8.3f}".replace("nan", "  -"))
-        return "\n".join([*lines, *(f"warning: {warning}" for warning in self.warnings)])
+            numbers = [f"{e.mean:.6g}", f"{e.error:.2g}", f"{e.tau_int:.1f}", f"{e.effective_samples:.0f}"]
+            numbers.append(f"{self.r_hats.get(name, math.nan):.3f}")
+            rows.append([name, *(number.replace("nan", "-") for number in numbers)])
+        title = f"{run.samples} samples in {run.chains} chain{'s' * (run.chains != 1)}"
+        title += f", acceptance {self.sampler['acceptance']:.2f}" if "acceptance" in self.sampler else ""
+        return title, ["", "mean", "error", "tau_int", "effective", "R-hat"], rows
+
+    def table(self) -> str:
+        return "\n".join([Table(*self.cells()).text(), *(f"warning: {warning}" for warning in self.warnings)])
 
 
 def summarize(folder: str | Path) -> Summary:

@@ -83,10 +83,11 @@ def read_sealed(path: Path, kind: str) -> bytes:
     return content
 
 
-def write_json(path: Path, content: dict[str, Any]) -> None:
+def write_json(path: Path, content: dict[str, Any], versioned: bool = True) -> None:
     """Strict JSON, with null for what is not finite."""
     plain = json.loads(json.dumps(content), parse_constant=lambda constant: None)
-    write_atomically(path, json.dumps({"format_version": FORMAT_VERSION, **plain}, indent=2).encode(), b"\n")
+    head = {"format_version": FORMAT_VERSION} if versioned else {}
+    write_atomically(path, json.dumps(head | plain, indent=2).encode(), b"\n")
 
 
 def read_json(path: Path, *required_keys: str) -> dict[str, Any]:

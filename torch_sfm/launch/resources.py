@@ -3,16 +3,19 @@
 import math
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import psutil
 import torch
 
 from torch_sfm.errors import SettingError, require
+from torch_sfm.model import SpinFermionModel
 from torch_sfm.recipe import Recipe
 
 _BASE_BYTES = 450e6  # Python, torch and the figures
 _BYTES_PER_SITE = 900  # fields, tables, tuners and observables, in single precision
 _BYTES_PER_SPINOR_SITE = 16
+_BYTES_PER_TABLE_SITE = 150  # for one loop
 _SITES_PER_THREAD = 10_000  # with fewer, threads cost more than they gain
 _ALL_THREADS = torch.get_num_threads()
 
@@ -70,13 +73,21 @@ def _host_memory() -> float:
     return min(limits)
 
 
+def check_table_memory(model: SpinFermionModel) -> None:
+    needed, present = _BYTES_PER_TABLE_SITE * math.prod(model.lattice_shape), _host_memory()
+    require(needed <= present, _too_large(model.settings, needed, present))
+
+
+def _too_large(model: dict[str, Any], needed: float, present: float) -> str:
+    return (
+        f"model.L = {model['L']} at model.beta = {model['beta']:g} needs about {needed / 1e9:.3g} GB of memory, "
+        f"and {present / 1e9:.3g} GB is here: use a smaller lattice"
+    )
+
+
 def check_memory(recipe: Recipe, device: torch.device, local_ranks: int) -> None:
     on_gpu = device.type == "cuda"
     needed = memory_needed(recipe) * (1 if on_gpu else local_ranks)
     present = torch.cuda.mem_get_info(device)[1] if on_gpu else _host_memory()
-    model = recipe.settings["model"]
-    require(
-        needed <= present,
-        f"model.L = {model['L']} at model.beta = {model['beta']:g} needs about {needed / 1e9:.3g} GB of memory, "
-        f"and {present / 1e9:.3g} GB is here: use a smaller lattice, or fewer ranks on each node",
-    )
+    cure = ", or fewer ranks on each node" * (local_ranks > 1 and not on_gpu)
+    require(needed <= present, _too_large(recipe.settings["model"], needed, present) + cure)

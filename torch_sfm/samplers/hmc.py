@@ -41,7 +41,7 @@ class HMC(Sampler):
         self.action = action or SchurAction()
         self.integrator = Integrator(integrator, drift_first, harmonic)
         self.fixed_persistence, self.tuned_persistence, self.jitter = persistence, 0.0, jitter
-        self.step_size, self.n_steps = 0.1 * self.integrator.forces_per_step, 1
+        self.step_size, self.n_steps = 0.15 * self.integrator.forces_per_step, 1
 
     def setup(self, chain: Chain) -> None:
         model = chain.model

@@ -7,7 +7,7 @@ import numpy as np
 from torch_sfm.chain import Chain
 from torch_sfm.errors import require
 from torch_sfm.model.lattice import SPACETIME
-from torch_sfm.tuners.schedule import Tuner
+from torch_sfm.tuners.schedule import Tuner, window_ends
 from torch_sfm.tuners.step_size import LONGEST_STEP
 
 MAX_STEPS = 256
@@ -56,7 +56,7 @@ class JumpLength(Tuner):
     def retune(self, chain: Chain) -> None:
         series, acceptance = np.array(self.order_parameter), float(np.mean(self.acceptances))
         self.order_parameter, self.acceptances = [], []
-        if not chain.warming_up:
+        if not chain.warming_up or chain.step == window_ends(chain.warmup)[0]:  # the step size is not found yet
             return
         jumps = [np.mean((series[lag:] - series[:-lag]) ** 2) if lag < len(series) else 0 for lag in self._LAGS]
         acceptance, variance, *jumps = self.pool_numbers(chain, [acceptance, series.var(), *jumps])
@@ -67,6 +67,8 @@ class JumpLength(Tuner):
         if sampler.fixed_persistence is not None:
             persistences = (sampler.fixed_persistence,)
         slowness = self._slowness(np.array(jumps) / variance, acceptance) if variance > 0 else 1.0
+        if sampler.n_steps * sampler.step_size > 0.9 * LONGEST_STEP and acceptance > 0.9:
+            sampler.step_size *= 1.5  # it was held down by the trajectory's length, not by the acceptance
         _, n_steps, sampler.tuned_persistence = min(
             (self._cost(n_steps, persistence, slowness, acceptance), n_steps, persistence)
             for n_steps in range(1, min(math.ceil(LONGEST_STEP / sampler.step_size), MAX_STEPS) + 1)

@@ -1,0 +1,51 @@
+"""Correlated chains with known answers, and runs on disk made of them."""
+
+import numpy as np
+from scipy.signal import lfilter
+from scipy.special import ndtr
+
+from torch_sfm import SpinFermionModel
+from torch_sfm.analysis.binder import Series
+from torch_sfm.io.files import write_json
+from torch_sfm.io.folder import ChainFolder
+from torch_sfm.io.shards import ArraySum, Shard, write_shard
+
+
+def ar1(rng, tau, *shape):
+    """Unit variance and τ_int = tau, along the last axis."""
+    a = (tau - 1) / (tau + 1)
+    noise = rng.normal(size=shape)
+    noise[..., 1:] *= np.sqrt(1 - a**2)
+    return lfilter([1], [1, -a], noise)
+
+
+def planted_spectra(rng, model, delta, z_delta, samples, noise=0.3, c4=True):
+    """Samples of a folded χ whose inverse is 0.01 + |ω|^Δ + |q_a|^zΔ + |q_b|^zΔ, or the same with |q|^zΔ."""
+    omega = 2 * np.pi / model.beta * np.arange(model.n_slices // 2 + 1)[:, None, None]
+    q = 2 * np.pi / model.L * np.arange(model.L // 2 + 1)
+    a, b = abs(q[:, None] + q) / np.sqrt(2), abs(q[:, None] - q) / np.sqrt(2)
+    chi = 1 / (0.01 + omega**delta + (a**z_delta + b**z_delta if c4 else np.hypot(a, b) ** z_delta))
+    return np.moveaxis(chi[..., None] * (1 + noise * ar1(rng, 4, *chi.shape, samples)), -1, 0)
+
+
+def landau_series(rng, size, r, critical_r, samples):
+    """x = Φ² of three components has the weight exp(−x² − L(r − r_c)x), so all sizes share their B at r_c.
+
+    ∂S/∂r also gets Gaussian noise, as from the other modes, with the mean that reweighting demands.
+    """
+    x = np.linspace(0, 6, 4000)
+    cumulative = np.cumsum(np.sqrt(x) * np.exp(-(x**2) - size * (r - critical_r) * x))
+    chi = np.interp(ndtr(ar1(rng, 5, samples)), cumulative / cumulative[-1], x)
+    return Series(r, [chi], [size * chi + 6 * ar1(rng, 3, samples) - 36 * r + 100], 5.0)
+
+
+def write_run(folder, settings, scalars, spectra=None, bins=1):
+    model = SpinFermionModel(**settings)
+    write_json(folder / "run.json", {"recipe": {"model": model.settings}, "chains": 1, "launches": []})
+    for index, part in enumerate(np.array_split(np.arange(len(scalars["chi"])), bins)):
+        arrays = {}
+        if spectra is not None:
+            arrays["susceptibility"] = ArraySum(spectra[part].sum(0), len(part), ("omega", "qx", "qy"))
+        columns = {name: values[part] for name, values in scalars.items()}
+        write_shard(ChainFolder(folder, 0).shard(index), Shard(part[0], len(part), columns, {}, arrays))
+    return folder

@@ -1,0 +1,151 @@
+import csv
+import json
+from html.parser import HTMLParser
+
+import h5py
+import numpy as np
+import pytest
+
+from tests.analysis.synthetic import ar1, landau_series, planted_spectra, write_run
+from tests.helpers import Z_LIMIT, sample
+from torch_sfm import SpinFermionModel
+from torch_sfm.analysis import InverseChi, analyze, summarize
+from torch_sfm.analysis.self_energy import at_hot_spots
+from torch_sfm.cli import main
+from torch_sfm.samplers.potential import Potential
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.sources, self.text = set(), [], ""
+        self.feed(path.read_text())
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.sources += [value for name, value in attributes if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.text += data
+
+
+def figure_names(folder):
+    names = {path.stem for path in (folder / "figures").iterdir()}
+    assert all((folder / f"figures/{name}.{kind}").stat().st_size for name in names for kind in ("png", "pdf", "csv"))
+    return names
+
+
+def test_one_run_gives_its_files_and_a_page_in_which_names_stay_text(tmp_path, capsys):
+    folder = tmp_path / "<script>alert(1) $x^$ é"
+    assert sample(folder, "model.L=12", "run.samples=24") == 0
+    assert main(["analyze", str(folder), "--q-window", "0.5", "3"]) == 0
+    assert "note: no fit of Δ" in capsys.readouterr().out
+    results = folder / "analysis"
+    names = {"scaling", "map", "windows", "symmetry", "occupation", "self_energy", "superfluid_density"}
+    assert figure_names(results) == names
+    page = Page(results / "report.html")
+    assert "script" not in page.tags and "<script>alert(1) $x^$ é" in page.text
+    assert len(page.sources) == 7 and all(source.startswith("data:image/png") for source in page.sources)
+    assert page.text.index("too short for its tau_int") < page.text.index("24 samples")
+    summary = json.loads((results / "summary.json").read_text())
+    assert summary["exponents"]["z_delta"]["points"] == 4 and len(summary["hot_spots"]) == 2
+    assert all(summary["observables"][name]["error"] > 0 for name in ("density_x", "density_y", "superfluid_density"))
+    with h5py.File(results / "spectra.h5") as spectra:
+        shapes = {"susceptibility": (8, 12, 12), "occupation": (2, 12, 12), "green": (2, 8, 12, 12)}
+        assert all(spectra[name][part].shape == shape for name, shape in shapes.items() for part in ("mean", "error"))
+        chi = spectra["susceptibility/mean"][()]
+    assert main(["analyze", str(folder), "--estimator", "plain"]) == 0
+    assert "windows" not in figure_names(results)  # nothing stale is left
+    rows = [row for row in csv.DictReader((results / "figures/scaling.csv").open()) if row["panel"] == "a"]
+    assert {row["series"] for row in rows} == {"HMC", "one loop"}
+    assert float(rows[0]["y"]) == pytest.approx(1 / chi[1, 0, 0] - 1 / chi[0, 0, 0], rel=1e-5)
+
+
+def test_a_run_with_no_samples_or_only_one_is_analysed_as_far_as_it_goes(tmp_path):
+    for samples in (0, 1):
+        assert sample(tmp_path, f"run.samples={samples}") == 0
+        assert "warning: " in analyze(tmp_path).text
+
+
+def test_many_runs_give_exponents_crossings_and_the_phase_diagram(tmp_path):
+    rng = np.random.default_rng(0)
+    for bands, delta in (("v1", 0.78), ("v5", 0.88)):
+        for size, beta in ((8, 40), (24, 20)):
+            settings = {"bands": bands, "L": size, "beta": beta, "dtau": 1}
+            spectra = planted_spectra(rng, SpinFermionModel(**settings), delta, 1.5, 400, noise=0.1)
+            write_run(tmp_path / f"{bands}-{size}", settings, {"chi": spectra[:, 0, 0, 0]}, spectra, bins=10)
+    for beta in (2, 4, 10, 50):
+        critical_r = 1.25 - 0.8 / beta
+        for size in (20, 40):
+            for r in critical_r + np.array([-0.03, 0.04]):
+                series = landau_series(rng, size, r, critical_r, 20_000)
+                scalars = {"chi": series.chi[0], "phi2": series.slope[0] / (beta * size**2 / 2)}
+                write_run(
+                    tmp_path / f"scan/{beta}-{size}-{r}", {"bands": "v2", "L": size, "beta": beta, "r": r}, scalars
+                )
+    (tmp_path / "broken").mkdir()
+    (tmp_path / "broken/run.json").write_text("{")
+    result = analyze(tmp_path, tmp_path / "out", run_figures=False)
+    assert "broken/run.json is damaged" in result.text and not list(tmp_path.glob("v*/analysis"))
+    exponents = json.loads((tmp_path / "out/exponents.json").read_text())
+    for name, delta in (("v1, dtau = 1", 0.78), ("v5, dtau = 1", 0.88)):
+        found = exponents[name]
+        assert (found["delta"]["beta"], found["z_delta"]["L"]) == (40, 24)
+        assert abs(found["z"]["mean"] - 1.5 / delta) < Z_LIMIT * found["z"]["error"] < 0.4
+    phases = json.loads((tmp_path / "out/phase_diagram.json").read_text())["models"]["v2"]
+    assert len(phases["crossings"]) == 4 and abs(phases["r_c"]["mean"] - 1.25) < Z_LIMIT * phases["r_c"]["error"] < 0.05
+    wanted = {"all_scaling", "exponents_2_flavors", "phase_diagram", "binder_v2_beta10", "inverse_chi_v2_beta10"}
+    assert wanted <= figure_names(tmp_path / "out")
+
+
+@pytest.mark.parametrize("start", [0, 3])
+def test_a_drift_at_the_start_is_reported(tmp_path, start):
+    rng = np.random.default_rng(0)
+    scalars = {"chi": 9 + ar1(rng, 4, 1000), "phi2": 9 + ar1(rng, 4, 1000) + start * np.exp(-np.arange(1000) / 40)}
+    warnings = summarize(write_run(tmp_path, {}, scalars)).warnings
+    assert any("warm-up was too short" in warning for warning in warnings) == bool(start)
+
+
+def test_the_identity_estimator_agrees_with_the_plain_one_and_is_quieter(tmp_path):
+    off = ["observables.green=off", "observables.superfluid_density=off"]
+    assert sample(tmp_path, "model.beta=2", "model.u=0.5", "run.samples=400", *off) == 0
+    summary = summarize(tmp_path)
+    (plain, plain_error), (quiet, quiet_error) = (
+        InverseChi(summary, name).estimate(lambda cuts: np.append(cuts.dynamic[1:], cuts.diagonal[1:]))
+        for name in ("plain", "auto")
+    )
+    assert np.all(abs(plain - quiet) < Z_LIMIT * plain_error) and np.median(quiet_error / plain_error) < 0.3
+    assert not any("self-check" in warning for warning in summary.warnings)
+
+
+def test_the_identity_catches_a_chain_with_the_wrong_action(tmp_path, monkeypatch):
+    build = Potential.__init__
+
+    def slightly_too_stiff(self, *arguments):
+        build(self, *arguments)
+        self._stiffness *= 1.03
+
+    monkeypatch.setattr(Potential, "__init__", slightly_too_stiff)
+    assert sample(tmp_path, "model.beta=2", "model.r=0.8", "run.samples=120", "observables.superfluid_density=off") == 0
+    assert any("self-check failed: identity" in warning for warning in summarize(tmp_path).warnings)
+
+
+def test_the_self_energy_is_zero_when_free_and_damps_when_coupled(tmp_path):
+    for g in (0, 1):
+        assert sample(tmp_path / f"{g}", f"model.g={g}", "model.L=8", "model.beta=2", "run.samples=16") == 0
+    for free, coupled in zip(*(at_hot_spots(summarize(tmp_path / f"{g}")) for g in (0, 1)), strict=True):
+        assert abs(free.self_energy).max() < 1e-4 and free.weight[0] == pytest.approx(1)
+        assert 0.5 < coupled.weight[0] < 1 - Z_LIMIT * coupled.weight[1]
+
+
+def test_the_one_loop_command(tmp_path, capsys):
+    assert main(["one-loop", "model.bands=v1", "model.beta=10", "--out", str(tmp_path)]) == 0
+    assert "1.131" in capsys.readouterr().out and (tmp_path / "one_loop.pdf").exists()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"), [([], "there is no run in"), (["--omega-window", "2", "1"], "must rise")]
+)
+def test_a_mistake_is_a_message(tmp_path, capsys, arguments, message):
+    assert main(["analyze", str(tmp_path), *arguments]) == 2
+    assert message in capsys.readouterr().err

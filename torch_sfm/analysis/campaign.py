@@ -1,0 +1,145 @@
+"""What runs show together: exponents against the nesting, Binder crossings, the phase diagram and ρs(T)."""
+
+import math
+from dataclasses import asdict
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torch_sfm.analysis.binder import Crossing, Series, binder_curves, crossing
+from torch_sfm.analysis.exponents import PowerLaw
+from torch_sfm.analysis.figures import campaign as figures
+from torch_sfm.analysis.grouping import by_size, file_name, group
+from torch_sfm.analysis.phase_boundary import PhaseBoundary, fit_boundary
+from torch_sfm.analysis.report import Section, Table, with_error
+from torch_sfm.analysis.rpa import one_loop
+from torch_sfm.analysis.single_run import RunAnalysis, all_exponents, exponent_entries, exponent_table
+from torch_sfm.analysis.summary import Summary
+from torch_sfm.errors import CannotFitError
+from torch_sfm.io.files import FORMAT_VERSION, write_json
+from torch_sfm.model.bands import nesting
+
+_SMALLEST_SMOOTH_SIZE = 20  # below it, shell effects move r_c by more than its error
+
+
+def _has(summary: Summary, *names: str) -> bool:
+    return all(name in summary.observables and math.isfinite(summary.observables[name].error) for name in names)
+
+
+class Campaign:
+    """`fits`, `crossings` (by temperature) and `boundaries` are keyed by a label of the parameters that runs share."""
+
+    def __init__(self, runs: list[RunAnalysis]) -> None:
+        self.runs, self._summaries = runs, [run.summary for run in runs]
+        self.section = Section(f"{len(runs)} runs together")
+        self.fits: dict[str, dict[str, PowerLaw]] = {}
+        self.crossings: dict[str, dict[float, Crossing]] = {}
+        self.boundaries: dict[str, PhaseBoundary] = {}
+        self._add_exponents()
+        self._add_crossings()
+        self._add_boundaries()
+        self._add_superfluid_density()
+
+    def _add_exponents(self) -> None:
+        """Δ from each model's coldest run, and zΔ from its widest. Of several r, that with the largest lattices."""
+        fits_of = {id(run.summary): run.fits for run in self.runs}
+        ranks = {"delta": ("beta", "L"), "z_delta": ("L", "beta")}
+
+        def rank(fit: PowerLaw) -> list[float]:
+            return [*(fit.chi.model.settings[key] for key in ranks[fit.name]), -fit.exponent.error]
+
+        for label, runs in group(self._summaries, "L", "beta", "r").items():
+            candidates = []
+            for same_r in group(runs, "L", "beta").values():
+                fits = [fit for run in same_r for fit in fits_of[id(run)].values()]
+                best = {name: max((f for f in fits if f.name == name), key=rank, default=None) for name in ranks}
+                candidates.append({name: fit for name, fit in best.items() if fit})
+            if best_fits := max(candidates, key=lambda c: [len(c), *(x for fit in c.values() for x in rank(fit))]):
+                self.fits[label] = best_fits
+                r = next(iter(best_fits.values())).chi.model.r
+                self.section.tables.append(exponent_table(f"Exponents of {label}, at r = {r:g}", best_fits))
+        if self.fits:
+            self.section.exhibits.append(figures.scaling(self.fits))
+        complete = [(fits["delta"].chi.model, all_exponents(fits)) for fits in self.fits.values() if len(fits) == 2]
+        complete = [(model, exponents) for model, exponents in complete if 0 < nesting(model.band_pair) < 1]
+        for flavors in sorted({model.n_flavors for model, _ in complete}):
+            v, exponents = zip(*((nesting(m.band_pair), e) for m, e in complete if m.n_flavors == flavors), strict=True)
+            self.section.exhibits.append(figures.exponents_against_v(v, exponents, flavors))
+
+    def _add_crossings(self) -> None:
+        rows: list[list[str]] = []
+        usable = [summary for summary in self._summaries if _has(summary, "chi", "binder", "phi2")]
+        for family, runs in group(usable, "beta", "L", "r").items():
+            for label, same_beta in group(runs, "L", "r").items():
+                sizes = {L: s for L, s in by_size(same_beta).items() if len({run.run.model.r for run in s}) > 1}
+                if sizes and (found := self._cross(label, sizes, rows)):
+                    self.crossings.setdefault(family, {})[1 / same_beta[0].run.model.beta] = found
+        if rows:
+            self.section.tables.append(Table("Binder crossings", ["", "L", "r_c", "one loop, largest L"], rows))
+
+    def _cross(self, label: str, sizes: dict[int, list[Summary]], rows: list[list[str]]) -> Crossing | None:
+        """The crossing of all sizes. Those of neighbouring sizes go into the table too."""
+        model, found = sizes[max(sizes)][0].run.model, None
+        curves = binder_curves({L: [Series.of(run) for run in runs] for L, runs in sizes.items()}, model.n_components)
+        for chosen in dict.fromkeys([tuple(sizes), *pairwise(sizes)]) if len(sizes) > 1 else ():
+            try:
+                result = crossing({size: curves[size] for size in chosen})
+            except CannotFitError as error:
+                self.section.notes.append(f"{label}: {error}")
+                continue
+            numbers = with_error(result.r, result.error), f"{one_loop(model).critical_r:.3f}"
+            rows.append([label, ", ".join(map(str, chosen)), *numbers])
+            found = result if len(chosen) == len(sizes) else found
+        if found and min(sizes) < _SMALLEST_SMOOTH_SIZE:
+            self.section.warnings.append(
+                f"{label}: shell effects shift a crossing with L below {_SMALLEST_SMOOTH_SIZE}"
+            )
+        if found and not found.reweighted:
+            self.section.warnings.append(
+                f"{label}: the runs do not overlap at the crossing, so it rests on straight lines between them, "
+                f"whose error is not counted. Add a run at r = {found.r:.3f}"
+            )
+        self.section.exhibits += [
+            figures.binder(f"binder_{file_name(label)}", label, sizes, curves, found),
+            figures.inverse_chi_against_r(f"inverse_chi_{file_name(label)}", label, sizes),
+        ]
+        return found
+
+    def _add_boundaries(self) -> None:
+        rows = []
+        for label, found in self.crossings.items():
+            try:
+                fit = fit_boundary(*np.array([(T, c.r, c.error) for T, c in found.items()]).T)
+            except CannotFitError as error:
+                self.section.notes.append(f"{label}: {error}")
+                continue
+            self.boundaries[label] = fit
+            rows.append([label, *map(with_error, fit.parameters, fit.errors), f"{fit.chi_squared:.2f}"])
+            if not fit.power_is_free:
+                self.section.warnings.append(f"{label}: the crossings do not fix the power b, so r_c is not reliable")
+        if rows:
+            self.section.tables.append(Table("r_c(T) = r_c − a·T^b", ["", "r_c", "a", "b", "χ² per degree"], rows))
+        if self.crossings:
+            self.section.exhibits.append(figures.phase_diagram(self.crossings, self.boundaries))
+
+    def _add_superfluid_density(self) -> None:
+        groups = group([summary for summary in self._summaries if _has(summary, "superfluid_density")], "beta")
+        longest = sorted(groups, key=lambda label: -len(groups[label]))[:7]  # as many as can be told apart
+        if longest:
+            self.section.exhibits.append(
+                figures.superfluid_against_temperature({k: groups[k] for k in sorted(longest)})
+            )
+
+    def save(self, folder: Path) -> None:
+        exponents = {label: exponent_entries(f) | {"format_version": FORMAT_VERSION} for label, f in self.fits.items()}
+        write_json(folder / "exponents.json", exponents, versioned=False)
+        phases: dict[str, Any] = {
+            label: {"crossings": [{"T": T, **asdict(c)} for T, c in found.items()]}
+            for label, found in self.crossings.items()
+        }
+        for label, fit in self.boundaries.items():
+            for name, mean, error in zip(("r_c", "a", "b"), fit.parameters, fit.errors, strict=True):
+                phases[label][name] = {"mean": mean, "error": error}
+        write_json(folder / "phase_diagram.json", {"models": phases})

@@ -1,0 +1,51 @@
+"""The one-loop results of models, as a table and as a figure."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from torch_sfm.analysis.exponents import ExponentName, choose_points, paper_window, slope
+from torch_sfm.analysis.figures.boson import AXIS_LABELS
+from torch_sfm.analysis.figures.plot import Exhibit, Plot
+from torch_sfm.analysis.grouping import label
+from torch_sfm.analysis.report import Table
+from torch_sfm.analysis.rpa import OneLoop, one_loop
+from torch_sfm.errors import CannotFitError
+from torch_sfm.model import SpinFermionModel
+from torch_sfm.model.bands import nesting
+
+
+def _cut(model: SpinFermionModel, result: OneLoop, name: ExponentName) -> tuple[np.ndarray, np.ndarray]:
+    rise = result.inverse_chi - result.inverse_chi[0, 0, 0]
+    y, spacing = (rise[:, 0, 0], 1 / model.beta) if name == "delta" else (rise[0].diagonal(), np.sqrt(2) / model.L)
+    return 2 * np.pi * spacing * np.arange(len(y)), y
+
+
+def _exponent(model: SpinFermionModel, result: OneLoop, name: ExponentName) -> str:
+    x, y = _cut(model, result, name)
+    try:
+        chosen = choose_points(name, x, paper_window(name, model))
+    except CannotFitError:
+        return "too few points"
+    return f"{slope(x[chosen], y[chosen]):.3f}"
+
+
+def one_loop_table(models: Sequence[SpinFermionModel]) -> Table:
+    rows = []
+    for model in models:
+        result = one_loop(model)
+        numbers = f"{nesting(model.band_pair):.3g}", f"{result.critical_r:.4f}", f"{result.inverse_chi[0, 0, 0]:.4g}"
+        rows.append(
+            [label(model.settings), *numbers, *(_exponent(model, result, name) for name in ("delta", "z_delta"))]
+        )
+    return Table("One loop; exponents in the paper's windows", ["model", "v", "r_c", "χ⁻¹(0,0)", "Δ", "zΔ"], rows)
+
+
+def one_loop_figure(models: Sequence[SpinFermionModel]) -> Exhibit:
+    plot = Plot(2)
+    for name in ("delta", "z_delta"):
+        plot.panel(*AXIS_LABELS[name], log=True)
+        for index, model in enumerate(models):
+            x, y = _cut(model, one_loop(model), name)
+            plot.line(label(model.settings), x[1:], y[1:], style=index)
+    return plot.finish("one_loop", "The one-loop χ⁻¹ − χ⁻¹(0,0).")
