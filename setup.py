@@ -1,8 +1,8 @@
-"""Builds the CPU kernel, a plain C library. Everything else is in setup.cfg."""
+"""Builds the CPU kernel, a plain C library, and ships recipes/ inside the package. The rest is in setup.cfg."""
 
 from glob import glob
 
-from setuptools import Extension, setup
+from setuptools import Extension, find_packages, setup
 from setuptools.command.build_ext import build_ext
 from setuptools.errors import CompileError, LinkError
 
@@ -26,4 +26,9 @@ kernel = Extension(
     extra_compile_args=["-O3", "-g0", "-std=gnu11", "-ffp-contract=fast", "-fno-math-errno", "-fno-wrapv"],
     optional=True,  # with no compiler the torch twin takes over
 )
-setup(ext_modules=[kernel], cmdclass={"build_ext": BuildKernel})
+setup(
+    packages=[*find_packages(include=["torch_sfm*"]), "torch_sfm.recipes"],
+    package_dir={"torch_sfm": "torch_sfm", "torch_sfm.recipes": "recipes"},
+    ext_modules=[kernel],
+    cmdclass={"build_ext": BuildKernel},
+)

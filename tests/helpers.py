@@ -14,6 +14,7 @@ from torch_sfm.statistics import gamma_method
 ROOT = Path(__file__).parents[1]
 SAMPLE = [sys.executable, "-m", "torch_sfm", "sample"]
 TINY = ["quick", "model.beta=0.8", "run.warmup=30", "run.samples=40", "run.progress=false"]
+BOSONS = [f"observables.{name}=off" for name in ("identity", "green", "superfluid_density")]
 Z_LIMIT = 4  # about 1 in 16,000 for each comparison
 
 

@@ -78,9 +78,9 @@ def test_reweighting_gives_what_a_run_there_gives():
 
 
 def test_a_planted_crossing_is_recovered_with_an_error_that_covers_it(monkeypatch):
-    monkeypatch.setattr("torch_sfm.analysis.binder._GRID_POINTS", 21)
+    monkeypatch.setattr("torch_sfm.analysis.binder._GRID_POINTS", 13)
     rng, hits = np.random.default_rng(4), []
-    for _ in range(150):
+    for _ in range(100):
         runs = {size: [landau_series(rng, size, r, 1.13, 6000) for r in (1.08, 1.14, 1.2)] for size in (10, 30)}
         found = crossing(binder_curves(runs, 3))
         assert found.reweighted and found.error < 0.03

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from tests import dense
-from tests.helpers import TINY, Z_LIMIT, Collect, random_field, z_score
+from tests.helpers import BOSONS, TINY, Z_LIMIT, Collect, random_field, z_score
 from tests.reference import FIXED, FIXED_MODEL, fixed_field
 from torch_sfm import Run, SfmError, SpinFermionModel, recorders
 from torch_sfm.fermions import Propagator
@@ -106,9 +106,8 @@ def test_without_coupling_the_closed_forms_come_out_with_no_noise(tmp_path, beta
 
 @pytest.mark.parametrize("action", ["schur", "paper"])
 def test_observables_leave_the_chain_of_fields_alone(action):
-    off = [f"observables.{name}=off" for name in ("identity", "green", "superfluid_density")]
     results = []
-    for overrides in ([], off):
+    for overrides in ([], BOSONS):
         collect = Collect()
         load_recipe(TINY[0], [*TINY[1:], "run.samples=8", f"sampler.action={action}", *overrides]).chain(collect).run()
         results.append(collect.states[-1])

@@ -100,5 +100,6 @@ def superfluid_against_temperature(groups: Groups) -> Exhibit:
         paper = "the paper's form" if index == 0 else f"_the paper's form, {label}"
         plot.points(paper, temperatures, *_column(runs, "superfluid_density_paper"), index, fillstyle="none", alpha=0.6)
     plot.line("2T/π", [0, 1.1 * hottest], [0, 2.2 * hottest / np.pi], style=1)
+    plot.axes.margins(y=0.25)  # room for the legend
     plot.axes.set_xlim(left=0)
     return plot.finish("superfluid_density", "The superfluid density. Above 2T/π the model would superconduct.")

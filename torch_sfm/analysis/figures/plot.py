@@ -96,9 +96,11 @@ class Plot:
         return self.axes.pcolormesh(axis, axis, values.T, rasterized=True, **more)
 
     def finish(self, name: str, caption: str) -> Exhibit:
+        shown: list[str] = []
         for axes in self._labelled():
-            if axes.get_legend_handles_labels()[0] and not axes.get_legend():
-                axes.legend(fontsize=8, frameon=False)
+            if (labels := axes.get_legend_handles_labels()[1]) and labels != shown:
+                axes.legend(fontsize=8, edgecolor="none")
+                shown = labels
         png, pdf, table = io.BytesIO(), io.BytesIO(), io.StringIO()
         self.figure.savefig(png, format="png", dpi=150)
         self.figure.set_layout_engine("none")  # once is enough
