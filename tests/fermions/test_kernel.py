@@ -16,6 +16,8 @@ from torch_sfm.fermions.compiled_kernel import supported_variants
 from torch_sfm.fermions.complement import SchurComplement
 from torch_sfm.fermions.kernel import Sandwich
 from torch_sfm.fermions.select_kernel import describe_kernel, make_kernel
+from torch_sfm.model.lattice import symmetrize_modes
+from torch_sfm.samplers import Metric
 
 needs_compiler = pytest.mark.skipif(not shutil.which("cc"), reason="no C compiler")
 
@@ -26,15 +28,22 @@ def assert_equals_twin(model, variant):
         4, 1, 1, 1
     )
     spinors = torch.randn(2, 2, *model.lattice_shape, dtype=torch.complex64)
-    results = []
+    scale, results = Metric.spread(symmetrize_modes(1 + torch.rand(model.lattice_shape)[..., : model.L // 2 + 1])), []
     for name in (variant, "torch"):
         kernel = make_kernel(model, name, 3, 200)
         kernel.set_field(phi)
-        full, (x, y) = Sandwich(*map(kernel.table, tables)), map(kernel.pack, spinors)
+        full, (x, y) = Sandwich(*map(kernel.table, tables.clone())), map(kernel.pack, spinors)
         single = Sandwich(full.after, None, full.before)
         outputs = [kernel.apply(op, x, torch.empty_like(x), adjoint) for op in (full, single) for adjoint in (0, 1)]
         outputs += [kernel.solve(full, x, 1e-7, adjoint)[0] for adjoint in (False, True)]
         results.append([*map(kernel.unpack, outputs), kernel.gradient(full, x, y)])
+        modes = kernel.to_modes(phi.float(), scale)
+        results[-1] += [modes, kernel.from_modes(modes, scale)]
+        kernel.scale_by_mean(full, kernel.table(9 + tables[0], padding=1), kernel.table(tables[2]), 0.3)
+        results[-1].append(kernel.unpack(kernel.apply(full, x, torch.empty_like(x))))
+        results[-1].append(torch.tensor([kernel.squared_norm(x), kernel.gap_slope(full, x, y, x + y)]))
+        noise = kernel.noise(torch.Generator())
+        assert kernel.squared_norm(noise) == pytest.approx(float(kernel.unpack(noise).norm() ** 2), rel=1e-4)
     for ours, twin in zip(*results, strict=True):
         assert (ours - twin).norm() < 2e-6 * twin.norm()
 

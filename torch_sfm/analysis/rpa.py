@@ -3,10 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft
 
 from torch_sfm.model import SpinFermionModel
-from torch_sfm.model.lattice import shift_by_q
+from torch_sfm.model.one_loop import boson_precision
 
 
 @dataclass(frozen=True)
@@ -16,9 +15,6 @@ class OneLoop:
 
 
 def one_loop(model: SpinFermionModel) -> OneLoop:
-    x, y = 1 / model.kinetic_eigenvalues().cpu()
-    # Σ_k Gx(k) Gy(k + Q + q), as a product in real space.
-    bubble = fft.fftn(fft.fftn(x.numpy()) * fft.ifftn(shift_by_q(y).numpy())).real / x.numel()
-    precision = model.boson_eigenvalues().cpu().numpy() + 4 * model.n_flavors * model.coupling**2 * bubble
+    precision = boson_precision(model).cpu().numpy()
     half = precision[: model.n_slices // 2 + 1, : model.L // 2 + 1, : model.L // 2 + 1]
     return OneLoop(half / (model.n_components * model.dtau), model.r - float(half[0, 0, 0]) / model.dtau)

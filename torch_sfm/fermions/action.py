@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_sfm.errors import require
+from torch_sfm.fermions.kernel import Fourier
 from torch_sfm.model import SpinFermionModel
 
 Pseudofermions = list[Tensor]
@@ -26,7 +27,7 @@ class FermionAction(ABC):
 
     def bind(self, model: SpinFermionModel) -> None:
         """Make tables for the model, on its device and in its precision."""
-        self.model = model
+        self.model, self.fourier = model, Fourier(model)
 
     @property
     def kernel_name(self) -> str:

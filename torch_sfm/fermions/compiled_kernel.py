@@ -31,8 +31,9 @@ class _Plan(ctypes.Structure):
 class _Lattice(ctypes.Structure):
     _fields_ = (
         [(name, _Plan) for name in ("time", "space")]
-        + [(name, c_long) for name in ("tau_blocks", "k_blocks", "plane", "threads")]
-        + [(name, c_void_p) for name in ("tau_order", "site_order", "field", "work", "lines", "partial_sums")]
+        + [(name, c_long) for name in ("tau_blocks", "k_blocks", "plane", "threads", "side")]
+        + [(name, c_void_p) for name in ("tau_sites", "site_places", "omega_places", "wave_places")]
+        + [(name, c_void_p) for name in ("field", "work", "lines", "partial_sums")]
     )
 
 
@@ -72,18 +73,21 @@ class CompiledKernel(Kernel):
             self._max_threads * tau_blocks * lanes * 2,
             (restart + 1) * k_blocks,  # as doubles, two for each block
         )
+        orders = time.sites, space.sites.argsort(), time.waves.argsort(), space.waves.argsort()
         self._lattice = _Lattice(
             self._c_plan(time),
             self._c_plan(space),
-            *(tau_blocks, k_blocks, plane, 1),
-            *(self._keep(torch.from_numpy(plan.sites)) for plan in (time, space)),
+            *(tau_blocks, k_blocks, plane, 1, model.L),
+            *(self._keep(torch.from_numpy(order)) for order in orders),
             *(self._keep(torch.zeros(count * lanes, dtype=torch.float32)) for count in floats),
         )
         self._volume = n_slices * sites
         self._field_factor = c_double(model.coupling / self._volume)  # with the norm of the transforms
         self._places = self._layout(time, space, lanes)
         self._inverse_places = self._places.flatten().argsort()[: self._volume]
+        self._in_use = (self._places[-1] < self._volume).float()  # of the last block's lanes
         self._spinor_shape = (k_blocks, 2, n_slices, lanes)
+        self._mode_shape = (*model.field_shape[:3], model.L // 2 + 1, 2)
         # The Krylov basis, or the gradient's four work arrays.
         floats_needed = max((restart + 1) * 2 * math.prod(self._spinor_shape), 4 * floats[1] * lanes)
         self._spare = torch.zeros(floats_needed, dtype=torch.float32)
@@ -164,3 +168,34 @@ class CompiledKernel(Kernel):
         sandwich = self._c_sandwich(operator, False, left, right)
         self._call("gradient", sandwich, gradient, left, right, self._spare, self._field_factor)
         return gradient[self.model.spin_axes]
+
+    def noise(self, generator: torch.Generator) -> Tensor:
+        noise = torch.randn(self._spinor_shape, generator=generator, dtype=torch.complex64)
+        noise[-1] *= self._in_use
+        return noise
+
+    def squared_norm(self, spinor: Tensor) -> float:
+        self._check(spinor)
+        self._call("squared_norm", spinor, ctypes.byref(result := c_double()))
+        return result.value
+
+    def scale_by_mean(self, operator: Sandwich, kx: Tensor, self_energy: Tensor, gap: float) -> None:
+        self._call("scale_by_mean", self._c_sandwich(operator, False, kx, self_energy), kx, self_energy, c_double(gap))
+
+    def gap_slope(self, operator: Sandwich, xi: Tensor, dual: Tensor, source: Tensor) -> float:
+        sandwich = self._c_sandwich(operator, False, xi, dual, source)
+        self._call("gap_slope", sandwich, xi, dual, source, ctypes.byref(result := c_double()))
+        return result.value
+
+    def _transform(self, direction: str, out: Tensor, values: Tensor, scale: Tensor) -> Tensor:
+        scale = scale.view(self._mode_shape[1:]).double()
+        self._call(direction, out, values.contiguous(), scale, c_long(self.model.n_components), self._spare)
+        return out
+
+    def to_modes(self, field: Tensor, scale: Tensor) -> Tensor:
+        out = torch.empty(self._mode_shape, dtype=torch.float64)
+        return self._transform("to_modes", out, field.view(self.model.field_shape).float(), scale)
+
+    def from_modes(self, modes: Tensor, scale: Tensor) -> Tensor:
+        out = torch.empty(self.model.field_shape, dtype=torch.float32)
+        return self._transform("from_modes", out, modes.view(self._mode_shape).double(), scale)

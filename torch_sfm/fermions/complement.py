@@ -7,6 +7,7 @@ from torch_sfm.fermions.kernel import Sandwich
 from torch_sfm.fermions.select_kernel import KernelName, make_kernel
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.lattice import SPACETIME, shift_by_q, squared_modulus
+from torch_sfm.model.one_loop import band_x_self_energy
 
 
 def shifted_kinetic(model: SpinFermionModel) -> Tensor:
@@ -18,32 +19,31 @@ def shifted_kinetic(model: SpinFermionModel) -> Tensor:
 class SchurComplement:
     """T = B⁻¹ S A⁻¹ = 1 + E on the present field, with A = |S̄|^½ and B = S̄/A.
 
-    S̄ = Kx − m² Gy is what S would be if the field were uniform, so T is close to 1.
+    S̄ = Kx − Σ − m² Gy is about the Fourier diagonal of S, so T is close to 1. m² is the uniform part of
+    the field, and Σ, a fixed table, stands for the rest.
     """
 
     def __init__(
         self, model: SpinFermionModel, kernel: KernelName = "auto", restart: int = 12, max_iterations: int = 2000
     ) -> None:
         self.model, self.kernel = model, make_kernel(model, kernel, restart, max_iterations)
-        kx, ky = shifted_kinetic(model)
-        self._exact_kx, self._exact_gy = kx, 1 / ky
-        self.kx, self.gy = self.kernel.table(kx, padding=1), self.kernel.table(1 / ky)
+        (kx, ky), self_energy, table = shifted_kinetic(model), band_x_self_energy(model), self.kernel.table
+        self._kx, self._self_energy, self.gy = table(kx, padding=1), table(self_energy), table(1 / ky)
+        after, before, diagonal = (torch.empty_like(self.gy) for _ in range(3))
+        self.deviation = Sandwich(after, self.gy, before, diagonal)  # E; its tables change with the field
+        # |S̄|² is a constant times 1 + m² · linear + m⁴ · quadratic.
+        ratio = 1 / (ky * (kx - self_energy))
+        self._linear, self._quadratic = -2 * ratio.real, squared_modulus(ratio)
 
     def set_field(self, phi: Tensor) -> None:
         self.kernel.set_field(phi)
         self.mean_field = phi.mean(SPACETIME).double()
         self.gap = self.model.coupling**2 * float(self.mean_field.square().sum())  # m²
-        mean = torch.add(self.kx, self.gy, alpha=-self.gap)
-        inverse_modulus = squared_modulus(mean).rsqrt()
-        self.inverse_a = inverse_modulus.sqrt().to(mean.dtype)
-        phase = mean.conj() * inverse_modulus
-        self.inverse_b = phase * self.inverse_a
-        self.ratio = self.gy * self.inverse_a * self.inverse_b  # Gy / S̄
-        self.deviation = Sandwich(-self.inverse_b, self.gy, self.inverse_a, self.gap * self.ratio)
+        self.kernel.scale_by_mean(self.deviation, self._kx, self._self_energy, self.gap)
 
     def log_mean_modulus(self) -> float:
-        """Σ log|S̄| over θ and k, in double precision."""
-        return float(squared_modulus(torch.add(self._exact_kx, self._exact_gy, alpha=-self.gap)).log().sum()) / 2
+        """Σ log|S̄| over θ and k, less its value at m = 0, in double precision."""
+        return float(torch.add(self._linear, self._quadratic, alpha=self.gap).mul_(self.gap).log1p_().sum()) / 2
 
     def apply(self, spinor: Tensor) -> Tensor:
         return self.kernel.apply(self.deviation, spinor, torch.empty_like(spinor)).add_(spinor)

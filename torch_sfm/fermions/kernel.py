@@ -3,9 +3,10 @@
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
-from torch_sfm.model import SpinFermionModel
+from torch_sfm.model import SpinFermionModel, lattice
 
 
 class Sandwich(NamedTuple):
@@ -20,7 +21,23 @@ class Sandwich(NamedTuple):
     diagonal: Tensor | None = None
 
 
-class Kernel(ABC):
+class Fourier:
+    """Transforms of the boson field for a force, in the model's precision, with a scale for each mode.
+
+    Modes and scales are in double precision, as pairs of real numbers.
+    """
+
+    def __init__(self, model: SpinFermionModel) -> None:
+        self.model = model
+
+    def to_modes(self, field: Tensor, scale: Tensor) -> Tensor:
+        return torch.view_as_real(lattice.to_modes(field)) * scale
+
+    def from_modes(self, modes: Tensor, scale: Tensor) -> Tensor:
+        return lattice.from_modes(torch.view_as_complex((modes * scale).to(self.model.dtype)))
+
+
+class Kernel(Fourier, ABC):
     """Applies the vertex V = coupling · φ·σ to spinors of one band that live in Fourier space.
 
     V lacks the sign (−1)^(x+y) here: band y is shifted by Q instead. The antiperiodic twist commutes
@@ -31,7 +48,8 @@ class Kernel(ABC):
     name: str
 
     def __init__(self, model: SpinFermionModel, restart: int, max_iterations: int) -> None:
-        self.model, self.restart, self.max_iterations = model, restart, max_iterations
+        super().__init__(model)
+        self.restart, self.max_iterations = restart, max_iterations
 
     @abstractmethod
     def pack(self, spinor: Tensor) -> Tensor:
@@ -58,3 +76,19 @@ class Kernel(ABC):
     @abstractmethod
     def gradient(self, operator: Sandwich, left: Tensor, right: Tensor) -> Tensor:
         """∂/∂φ of Re left† · operator · right at fixed tables, for an operator with a middle."""
+
+    @abstractmethod
+    def noise(self, generator: torch.Generator) -> Tensor:
+        """A spinor of complex normal numbers."""
+
+    @abstractmethod
+    def squared_norm(self, spinor: Tensor) -> float:
+        """Summed in double precision."""
+
+    @abstractmethod
+    def scale_by_mean(self, operator: Sandwich, kx: Tensor, self_energy: Tensor, gap: float) -> None:
+        """Overwrite the tables around the middle, Gy, so that the operator is SchurComplement's E."""
+
+    @abstractmethod
+    def gap_slope(self, operator: Sandwich, xi: Tensor, dual: Tensor, source: Tensor) -> float:
+        """∂/∂m² of |ξ|² − 4 Σ log|S̄|, for ξ = T⁻¹ source and dual = T⁻†ξ."""

@@ -28,7 +28,7 @@ class Propagator:
 
     def solve(self, source: Tensor, adjoint: bool = False) -> Tensor:
         complement, kernel = self.complement, self.complement.kernel
-        gy, left, right = complement.gy, complement.inverse_b, complement.inverse_a
+        gy, left, right = complement.gy, -complement.deviation.after, complement.deviation.before
         if adjoint:
             gy, left, right = (table.conj().resolve_conj() for table in (gy, right, left))
         first, second = (kernel.pack(band) for band in shift_band_y(source))

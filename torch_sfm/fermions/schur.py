@@ -1,23 +1,18 @@
 """The default action, in which pseudofermions carry only the fluctuations about the mean field."""
 
 import math
+from functools import reduce
 
 import torch
 from torch import Tensor
 
 from torch_sfm.errors import require
-from torch_sfm.fermions.action import (
-    ENERGY_ERROR,
-    FermionAction,
-    Pseudofermions,
-    check_solver_settings,
-    complex_noise,
-    flavor_pairs,
-)
+from torch_sfm.fermions.action import ENERGY_ERROR, FermionAction, Pseudofermions, check_solver_settings, flavor_pairs
 from torch_sfm.fermions.complement import SchurComplement
 from torch_sfm.fermions.select_kernel import KernelName
 from torch_sfm.model import SpinFermionModel
-from torch_sfm.solvers.vectors import precise_dot, real_dot
+
+_ENERGY_MARGIN = 10
 
 
 class SchurAction(FermionAction):
@@ -37,6 +32,7 @@ class SchurAction(FermionAction):
         super().bind(model)
         self._pairs = flavor_pairs(model)
         self.complement = SchurComplement(model, self.kernel, self.restart, self.max_iterations)
+        self.fourier = self.complement.kernel
 
     @property
     def kernel_name(self) -> str:
@@ -51,9 +47,10 @@ class SchurAction(FermionAction):
         return -4 * self._pairs * self.complement.log_mean_modulus()
 
     def heat_bath(self, phi: Tensor, generator: torch.Generator) -> tuple[Pseudofermions, float]:
+        kernel = self.complement.kernel
         self.complement.set_field(phi)
-        noise = [self.complement.kernel.pack(xi) for xi in complex_noise(self.model, generator, self._pairs, 2)]
-        energy = sum(precise_dot(xi, xi) for xi in noise) + self._mean_field_energy()
+        noise = [kernel.noise(generator) for _ in range(self._pairs)]
+        energy = sum(map(kernel.squared_norm, noise)) + self._mean_field_energy()
         return [self.complement.apply(xi) for xi in noise], energy
 
     def energy(self, phi: Tensor, pseudofermions: Pseudofermions) -> float:
@@ -61,27 +58,20 @@ class SchurAction(FermionAction):
         return sum(self._solution_norm(source) for source in pseudofermions) + self._mean_field_energy()
 
     def _solution_norm(self, source: Tensor) -> float:
-        """|T⁻¹ source|². It is of the order of the volume, so single precision needs a correction kept apart."""
-        xi = self._solve(source, min(self.tolerance, 1e-4))
-        norm = precise_dot(xi, xi)
-        residual = source - self.complement.apply(xi)
-        bound = 2 * math.sqrt(norm * real_dot(residual, residual))
-        if bound < ENERGY_ERROR:
-            return norm
-        correction = self._solve(residual, ENERGY_ERROR / bound)
-        return norm + 2 * precise_dot(xi, correction) + real_dot(correction, correction)
+        """|T⁻¹ source|². A residual r shifts it by 2 Re r†T⁻†ξ, which is about |r| at any size, since ξ is white."""
+        squared_norm = self.complement.kernel.squared_norm
+        residual = ENERGY_ERROR / _ENERGY_MARGIN
+        return squared_norm(self._solve(source, residual / max(math.sqrt(squared_norm(source)), residual)))
 
     def gradient(self, phi: Tensor, pseudofermions: Pseudofermions) -> Tensor:
-        complement = self.complement
+        complement, kernel = self.complement, self.complement.kernel
         complement.set_field(phi)
-        log_a_slope = -complement.ratio.real / 2  # slopes are with respect to m²
-        log_b_slope = -complement.ratio - log_a_slope
-        gap_slope = -8 * self._pairs * float(log_a_slope.sum())
-        gradient = torch.zeros_like(phi, dtype=self.model.dtype)
+        gradients, gap_slope = [], 0.0
         for source in pseudofermions:
             xi = self._solve(source, self.tolerance)
             dual = self._solve(xi, self.tolerance, adjoint=True)
-            gradient.sub_(complement.kernel.gradient(complement.deviation, dual, xi), alpha=2)
-            gap_slope += 2 * (real_dot(xi, log_a_slope * xi) + real_dot(dual, log_b_slope * source))
-        gap_gradient = 2 * self.model.coupling**2 / phi[0].numel() * complement.mean_field
-        return gradient.add_((gap_slope * gap_gradient).to(gradient.dtype)[:, None, None, None])
+            gradients.append(kernel.gradient(complement.deviation, dual, xi))
+            gap_slope += kernel.gap_slope(complement.deviation, xi, dual, source)
+        gradient = reduce(torch.add, gradients)
+        uniform = gap_slope * 2 * self.model.coupling**2 / phi[0].numel() * complement.mean_field
+        return torch.add(uniform.to(gradient.dtype)[:, None, None, None], gradient, alpha=-2, out=gradient)

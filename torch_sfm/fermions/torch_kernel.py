@@ -5,11 +5,13 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torch_sfm.fermions.action import complex_noise
 from torch_sfm.fermions.kernel import Kernel, Sandwich
 from torch_sfm.model import SpinFermionModel
-from torch_sfm.model.lattice import SPACETIME
+from torch_sfm.model.lattice import SPACETIME, squared_modulus
 from torch_sfm.model.spin_fermion import spin_bilinear
 from torch_sfm.solvers import GMRES
+from torch_sfm.solvers.vectors import precise_dot
 
 
 def to_sites(waves: Tensor) -> Tensor:
@@ -75,3 +77,24 @@ class TorchKernel(Kernel):
         gradient = spin_bilinear(left, to_sites(middle * self._vertex(right)))
         gradient += spin_bilinear(to_sites(middle.conj() * self._vertex(left)), right)
         return self.model.coupling * gradient[self.model.spin_axes]
+
+    def noise(self, generator: torch.Generator) -> Tensor:
+        return complex_noise(self.model, generator, 2)
+
+    def squared_norm(self, spinor: Tensor) -> float:
+        return precise_dot(spinor, spinor)
+
+    def scale_by_mean(self, operator: Sandwich, kx: Tensor, self_energy: Tensor, gap: float) -> None:
+        after, middle, before, diagonal = operator
+        assert middle is not None and diagonal is not None
+        shift = torch.add(self_energy, middle, alpha=gap)
+        mean = kx - shift
+        before.copy_(squared_modulus(mean) ** -0.25)
+        torch.div(shift, mean, out=diagonal)
+        torch.reciprocal(-mean * before, out=after)
+
+    def gap_slope(self, operator: Sandwich, xi: Tensor, dual: Tensor, source: Tensor) -> float:
+        assert operator.middle is not None
+        ratio = operator.after * operator.before * operator.middle  # −Gy / S̄
+        from_a = (ratio.real * (squared_modulus(xi) - 2)).sum(dtype=torch.float64)
+        return float(from_a) + precise_dot(dual, (2 * ratio - ratio.real) * source)

@@ -6,10 +6,6 @@ from torch import Tensor
 from torch_sfm.model.lattice import from_modes, reflect, to_modes
 
 
-def _pairs(modes: Tensor) -> Tensor:
-    return torch.view_as_real(modes)
-
-
 class Metric:
     """Maps φ to real coordinates q with |q|² = φᵀMφ, in which every mass is 1.
 
@@ -27,7 +23,8 @@ class Metric:
         self.multiplicity = torch.ones_like(mass[0, 0])
         self.multiplicity[1:-1] = 2
         self._scale = self.spread((self.multiplicity * mass).sqrt())
-        self._gradient_scale = self.spread((self.multiplicity / mass).sqrt())
+        self.field_scale = 1 / self._scale  # from q to φ̂
+        self.gradient_scale = self.spread((self.multiplicity / mass).sqrt())  # from the modes of ∂S/∂φ to ∂S/∂q
 
     @staticmethod
     def spread(table: Tensor) -> Tensor:
@@ -35,14 +32,10 @@ class Metric:
         return torch.stack([table, table], dim=-1)
 
     def coordinates(self, phi: Tensor) -> Tensor:
-        return _pairs(to_modes(phi)) * self._scale
+        return torch.view_as_real(to_modes(phi)).mul_(self._scale)
 
-    def field(self, q: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
-        return from_modes(torch.view_as_complex((q / self._scale).to(dtype)))
-
-    def gradient(self, field_gradient: Tensor) -> Tensor:
-        """∂S/∂q, from ∂S/∂φ."""
-        return _pairs(to_modes(field_gradient)) * self._gradient_scale
+    def field(self, q: Tensor) -> Tensor:
+        return from_modes(torch.view_as_complex(q * self.field_scale))
 
     def draw_momentum(self, like: Tensor, generator: torch.Generator) -> Tensor:
         p = torch.randn(like.shape, generator=generator, dtype=torch.float32, device=like.device).double()

@@ -35,10 +35,10 @@ class Potential:
 
     def gradient(self, q: Tensor) -> Tensor:
         self.forces += 1
-        phi = self.metric.field(q, self.model.dtype)
+        phi = self.action.fourier.from_modes(q, self.metric.field_scale)
         local = self.action.gradient(phi, self._pseudofermions)
         if self.model.u:
             local = local + self.model.quartic_gradient(phi)
-        gradient = self.metric.gradient(local).addcmul_(self._stiffness, q)
+        gradient = self.action.fourier.to_modes(local, self.metric.gradient_scale).addcmul_(self._stiffness, q)
         self.latest = {"position": q, "gradient": gradient}
         return gradient

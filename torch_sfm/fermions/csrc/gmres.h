@@ -1,8 +1,6 @@
 /* solvers/gmres.py, for an operator in the kernel's layout. Every thread of a team runs it and keeps its own
    copy of the scalars. Sums go line by line, so they do not depend on the number of threads. */
 
-#include <math.h>
-
 #define FAST_CONTRACTION 0.4
 
 INLINE long line_length(const lattice *l) { return 2 * l->time.size; }
@@ -17,14 +15,9 @@ static void overlaps(const lattice *l, const vec *basis, long count, const vec *
             const vec *a = basis + j * spinor_length(l) + line * n, *b = w + line * n;
             vec even = {0}, odd = {0};
             for (long i = 0; i < n; i += 2) even += a[i] * b[i], odd += a[i + 1] * b[i + 1];
-            double sum = 0;
-            for (int lane = 0; lane < LANES; lane++) sum += even[lane] + odd[lane];
-            l->partial_sums[j * lines + line] = sum;
+            l->partial_sums[j * lines + line] = lane_sum(even + odd);
         }
-    for (long j = 0; j < count; j++) {
-        result[j] = 0;
-        for (long line = 0; line < lines; line++) result[j] += l->partial_sums[j * lines + line];
-    }
+    for (long j = 0; j < count; j++) result[j] = total(l->partial_sums + j * lines, lines);
 #pragma omp barrier
 }
 

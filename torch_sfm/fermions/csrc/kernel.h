@@ -6,6 +6,8 @@
      work     [τ block][spin][site]   lanes along τ, for transforms in space and for V
    Lanes beyond the lattice hold zeros. The caller owns all memory. */
 
+#include <math.h>
+
 #include "simd.h"
 
 #include "fft.h"
@@ -23,7 +25,9 @@ typedef struct {
     long tau_blocks, k_blocks;
     long plane;                      /* the distance between spins in `work` */
     long threads;
-    const long *tau_order, *site_order;
+    long side;                       /* L */
+    const long *tau_sites;           /* the slice at each place */
+    const long *site_places, *omega_places, *wave_places; /* the place of each site, frequency and momentum */
     vec *field;                      /* [τ block][site][3] */
     cvec *work;
     cvec *lines;                     /* [thread][τ blocks · LANES] */
@@ -135,25 +139,9 @@ static void vertex(const lattice *l) {
     for (long t = 0; t < l->tau_blocks; t++) vertex_block(l, t, l->work, l->work);
 }
 
-INLINE long lanes_in_use(const lattice *l, long tau_block) {
-    const long left = l->time.size - tau_block * LANES;
-    return left < LANES ? left : LANES;
-}
-
 long EXPORT(lanes)(void) { return LANES; }
 
-/* phi is [3][τ][x][y]. */
-void EXPORT(set_field)(const lattice *l, const float *phi, double factor) {
-    const long n = l->time.size, sites = l->space.size;
-#pragma omp parallel for schedule(static) num_threads(l->threads)
-    for (long t = 0; t < l->tau_blocks; t++)
-        for (long c = 0; c < 3; c++)
-            for (long lane = 0; lane < lanes_in_use(l, t); lane++) {
-                const float *slice = phi + (c * n + l->tau_order[t * LANES + lane]) * sites;
-                float *to = (float *)(l->field + 3 * t * sites + c) + lane;
-                for (long i = 0; i < sites; i++) to[3 * LANES * i] = (float)factor * slice[l->site_order[i]];
-            }
-}
+#include "fields.h"
 
 /* out may be the spinor itself. */
 static void apply(const lattice *l, const sandwich *e, cvec *out, const cvec *spinor) {
@@ -201,14 +189,11 @@ void EXPORT(gradient)(const lattice *l, const sandwich *e, float *out, const cve
                 ifft(&l->space, up), ifft(&l->space, up + l->plane);
                 add_bilinear(l, sum, outer[1 - side] + t * block, up);
             }
-            for (long c = 0; c < 3; c++)
-                for (long lane = 0; lane < lanes_in_use(l, t); lane++) {
-                    float *slice = out + (c * n + l->tau_order[t * LANES + lane]) * sites;
-                    const float *from = (const float *)(sum + c) + lane;
-                    for (long i = 0; i < sites; i++) slice[l->site_order[i]] = (float)factor * from[3 * LANES * i];
-                }
+            for (long c = 0; c < 3; c++) store_slices(l, t, out + c * n * sites, sum + c, 3, factor);
         }
     }
 }
+
+#include "mean_field.h"
 
 #include "gmres.h"
