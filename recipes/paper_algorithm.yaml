@@ -25,3 +25,4 @@ tuners:
   metric: paper
   step_size: paper
   length: paper
+  tolerance: off

@@ -10,7 +10,7 @@ from torch_sfm.analysis import summarize
 from torch_sfm.fermions import SchurAction
 from torch_sfm.io import recorders
 from torch_sfm.recipe import load_recipe
-from torch_sfm.samplers import Metric
+from torch_sfm.samplers import NUTS, Metric
 from torch_sfm.statistics import jackknife
 
 PAPER_ACTION = ["sampler.action=paper"]
@@ -41,6 +41,7 @@ def reference_z_scores(folder, case, recipe, samples, overrides=()):
     [
         ("two_flavors", "quick", 1200, []),
         ("four_flavors", "quick", 800, []),
+        ("four_flavors", "quick", 400, ["sampler=nuts"]),
         ("two_flavors", "quick", 500, [*PAPER_ACTION, "sampler.action.solver=gmres"]),
         *(
             pytest.param(case, recipe, samples, overrides, marks=pytest.mark.slow)
@@ -48,6 +49,7 @@ def reference_z_scores(folder, case, recipe, samples, overrides=()):
             for recipe, samples, overrides in (
                 ("quick", 12_000, []),
                 ("quick", 6000, ["sampler.persistence=0.8", "tuners.step_size.target_acceptance=0.6"]),
+                ("quick", 4000, ["sampler=nuts", "sampler.integrator=fourth_order"]),
                 ("paper_algorithm", 4000, []),
             )
         ),
@@ -77,11 +79,22 @@ def free_z_scores(recipe, overrides, samples):
 
 
 PLAIN = ["sampler.harmonic=false", "sampler.integrator=leapfrog", "sampler.persistence=0.7"]
+ROUGH_NUTS = ["sampler=nuts", *PLAIN[:2], "tuners.step_size.target_acceptance=0.5"]
 
 
-@pytest.mark.parametrize(("recipe", "overrides"), [("quick", PLAIN), ("paper_algorithm", [])])
+@pytest.mark.parametrize(("recipe", "overrides"), [("quick", PLAIN), ("quick", ROUGH_NUTS), ("paper_algorithm", [])])
 def test_without_coupling_chi_has_its_closed_form(recipe, overrides):
     assert max(free_z_scores(recipe, overrides, 1200)) < Z_LIMIT
+
+
+def test_nuts_that_ignores_the_weights_is_caught(monkeypatch):
+    join = NUTS._join
+
+    def unweighted(self, chain, tree, branch, *more, **options):
+        return join(self, chain, tree, branch._replace(log_weight=tree.log_weight), *more, **options)
+
+    monkeypatch.setattr(NUTS, "_join", unweighted)
+    assert max(free_z_scores("quick", ROUGH_NUTS, 600)) > Z_LIMIT
 
 
 def test_a_momentum_that_is_too_hot_is_caught(monkeypatch):

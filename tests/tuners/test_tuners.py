@@ -76,6 +76,22 @@ def test_the_oscillators_tau_equals_a_simulation(slowness):
     assert abs(oscillator_tau(angle, acceptance, persistence, slowness) - estimate.tau_int) < 4 * estimate.tau_int_error
 
 
+def test_the_tolerance_is_loosened_as_far_as_delta_h_allows_unless_it_is_given():
+    settings = ["model.L=8", "model.beta=15", "run.warmup=120", "run.samples=0"]
+    chain = load_recipe("quick", settings).chain().run()
+    sampler, start = chain.sampler, chain.state_dict()
+
+    def changes(factor):
+        chain.load_state_dict(start)
+        sampler.action.tolerance *= factor
+        return np.array([sampler.step(chain).record["delta_h"] for _ in range(20)])
+
+    exact = changes(0.01)
+    assert np.std(changes(1) - exact) < 0.25 < np.std(changes(10) - exact)
+    fixed = load_recipe("quick", ["run.warmup=40", "run.samples=0", "sampler.action.tolerance=2e-5"]).chain().run()
+    assert fixed.sampler.action.tolerance == 2e-5
+
+
 def test_everything_is_frozen_after_the_warm_up():
     chain = load_recipe("quick", ["run.warmup=40", "run.samples=0"]).chain().run()
     before = chain.sampler.state_dict()

@@ -83,6 +83,17 @@ class Counts:
     def per_effective_sample(self, name: str) -> Measured:
         return self.tau_int * Measured(self.summary.sampler[name])
 
+    @property
+    def iterations_per_force(self) -> Measured:
+        """With a share of those that the energy takes."""
+        return Measured(self.summary.sampler["iterations"] / self.summary.sampler["forces"])
+
+    @property
+    def applications_per_effective_sample(self) -> Measured:
+        """Of the default's operator: the iterations, one for the heat bath, and two for each force's gradient."""
+        sampler = self.summary.sampler
+        return self.tau_int * Measured(sampler["iterations"] + 1 + 2 * sampler["forces"])
+
     def thermalised_chain(self, recipe: Recipe | None = None) -> Chain:
         """One that writes nothing, with this run's last field and its tuning."""
         chain = (recipe or self.recipe).chain(warmup=0, samples=0)
@@ -128,6 +139,13 @@ class Bench:
             )
             recipe.chain(*writers, index=index, samples=samples).run()
         return Counts(recipe, summarize(recipe.dir))
+
+    def warmup(self, trajectories: int) -> list[str]:
+        return [f"run.warmup={30 if self.quick else trajectories}"]
+
+    def thermalise(self, case: Case) -> Counts:
+        """A chain that is long enough for its fields and its tuning, but not for its τ_int."""
+        return self.count(case.recipe("default", *self.warmup(60), "run.seed=1"), None, samples=8)
 
     def report(self, name: str, title: str, header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
         """Print a table in Markdown, and keep it in the folder."""

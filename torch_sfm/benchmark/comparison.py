@@ -72,7 +72,7 @@ def compare(bench: Bench) -> None:
     """Seconds per effective sample on case A, against the paper's algorithm."""
     case = bench.case("A")
     paper, tolerance = count_paper(bench, case)
-    ours = bench.count(case.recipe("default"), 10 * bench.effective_samples)
+    ours = bench.count(case.recipe("default", *bench.warmup(300)), 10 * bench.effective_samples)
     baseline = paper.thermalised_chain(case.recipe("paper", f"sampler.action.tolerance={tolerance}"))
     chain, forces, our_seconds = ours.thermalised_chain(), [], []
     for _ in range(1 + bench.rounds):  # in turns, so that a busy machine slows both alike
@@ -81,10 +81,7 @@ def compare(bench: Bench) -> None:
     times = Measured.mean_of([force.seconds for force in forces[4:]]), Measured.mean_of(our_seconds[1:])
     counts = paper.per_effective_sample("forces"), ours.per_effective_sample("forces")
     costs = times[0] * counts[0], times[1] * counts[1]
-    iterations = (
-        Measured.mean_of([force.iterations for force in forces]),
-        Measured(ours.summary.sampler["iterations"] / ours.summary.sampler["forces"]),
-    )
+    iterations = (Measured.mean_of([force.iterations for force in forces]), ours.iterations_per_force)
     bench.report(
         "compare",
         f"{case}; the paper's CG at tolerance {tolerance:g}",

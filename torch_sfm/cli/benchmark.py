@@ -9,7 +9,16 @@ from pathlib import Path
 
 from torch_sfm.errors import require
 
-_STUDIES = {"compare": "comparison"}  # each is a function, in this file of the benchmark package
+_STUDIES = {  # each is a function, in this file of the benchmark package
+    "compare": "comparison",
+    "forces": "forces",
+    "kernel": "kernel",
+    "large": "kernel",
+    "volume": "scaling",
+    "beta": "scaling",
+    "solves": "solvers",
+    "preconditioner": "solvers",
+}
 
 
 def add_arguments(parser: ArgumentParser) -> None:

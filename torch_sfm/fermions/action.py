@@ -24,6 +24,8 @@ class FermionAction(ABC):
     model: SpinFermionModel
     solves = 0  # running counts, of which samplers record the differences
     iterations = 0
+    tolerance = 1e-4  # of the force's solves
+    tolerance_is_free = False  # for a tuner to set
 
     def bind(self, model: SpinFermionModel) -> None:
         """Make tables for the model, on its device and in its precision."""

@@ -13,20 +13,24 @@ from torch_sfm.fermions.select_kernel import KernelName
 from torch_sfm.model import SpinFermionModel
 
 _ENERGY_MARGIN = 10
+_DUAL_SLACK = 3  # the first solve's error enters the force twice, and the second's once
 
 
 class SchurAction(FermionAction):
     """S = |T⁻¹ϕ|² − 4 Σ log|S̄| for each pair of flavors, with T and S̄ as in SchurComplement.
 
     `tolerance` is the relative residual of the force's solves. It bears on acceptance, not on exactness.
+    None leaves it to the tuners.
     """
 
     def __init__(
-        self, tolerance: float = 1e-4, restart: int = 12, max_iterations: int = 2000, kernel: KernelName = "auto"
+        self, tolerance: float | None = None, restart: int = 12, max_iterations: int = 2000, kernel: KernelName = "auto"
     ) -> None:
-        check_solver_settings(tolerance, max_iterations)
+        self.tolerance_is_free = tolerance is None
+        self.tolerance = self.tolerance if tolerance is None else tolerance
+        check_solver_settings(self.tolerance, max_iterations)
         require(1 <= restart <= 200, f"restart is {restart}: it must be from 1 to 200")
-        self.tolerance, self.restart, self.max_iterations, self.kernel = (tolerance, restart, max_iterations, kernel)
+        self.restart, self.max_iterations, self.kernel = restart, max_iterations, kernel
 
     def bind(self, model: SpinFermionModel) -> None:
         super().bind(model)
@@ -63,13 +67,14 @@ class SchurAction(FermionAction):
         residual = ENERGY_ERROR / _ENERGY_MARGIN
         return squared_norm(self._solve(source, residual / max(math.sqrt(squared_norm(source)), residual)))
 
-    def gradient(self, phi: Tensor, pseudofermions: Pseudofermions) -> Tensor:
+    def gradient(self, phi: Tensor, pseudofermions: Pseudofermions, tolerance: float | None = None) -> Tensor:
+        tolerance = tolerance or self.tolerance
         complement, kernel = self.complement, self.complement.kernel
         complement.set_field(phi)
         gradients, gap_slope = [], 0.0
         for source in pseudofermions:
-            xi = self._solve(source, self.tolerance)
-            dual = self._solve(xi, self.tolerance, adjoint=True)
+            xi = self._solve(source, tolerance)
+            dual = self._solve(xi, _DUAL_SLACK * tolerance, adjoint=True)
             gradients.append(kernel.gradient(complement.deviation, dual, xi))
             gap_slope += kernel.gap_slope(complement.deviation, xi, dual, source)
         gradient = reduce(torch.add, gradients)

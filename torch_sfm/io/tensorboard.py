@@ -21,7 +21,7 @@ from torch_sfm.tuners.schedule import window_ends
 
 Event, Summary = event_pb2.Event, summary_pb2.Summary
 _TAGS = {"length": "trajectory_length"}
-_TUNED = ("step_size", "n_steps", "length", "persistence")
+_TUNED = ("step_size", "n_steps", "length", "persistence", "tolerance")
 
 
 class TensorBoard(Callback):

@@ -8,6 +8,8 @@ from torch_sfm.model.lattice import squared_modulus, to_modes
 from torch_sfm.observables.fermion_tools import fast_action
 from torch_sfm.observables.susceptibility import boson_spectrum
 
+_TOLERANCE = 1e-4  # no Metropolis step corrects this force
+
 
 class Identity(Observable):
     """Takes a force of its own, with fresh pseudofermions: one from inside a trajectory would be biased.
@@ -24,7 +26,8 @@ class Identity(Observable):
 
     def measure(self, chain: Chain, phi: Tensor) -> Measurements:
         model, action, field = chain.model, fast_action(chain), phi.to(chain.model.dtype)
-        gradient = action.gradient(phi, action.heat_bath(phi, chain.generator(self))[0])
+        pseudofermions, _ = action.heat_bath(phi, chain.generator(self))
+        gradient = action.gradient(phi, pseudofermions, min(action.tolerance, _TOLERANCE))
         if model.u:
             gradient += model.quartic_gradient(field)
         modes = to_modes(field)

@@ -16,12 +16,13 @@ from torch_sfm.recipe.text import Tree, as_mapping
 from torch_sfm.recipe.values import convert, suggestion
 
 # The first of each is the default.
-SAMPLERS: dict[str, type] = {"hmc": samplers.HMC}
+SAMPLERS: dict[str, type] = {"hmc": samplers.HMC, "nuts": samplers.NUTS}
 ACTIONS: dict[str, type] = {"schur": fermions.SchurAction, "paper": fermions.PaperAction}
 TUNERS: dict[str, dict[str, type]] = {
     "metric": {"force": tuners.ForceMetric, "paper": tuners.PaperMetric},
     "step_size": {"dual_averaging": tuners.DualAveraging, "paper": tuners.PaperStepSize},
     "length": {"jump": tuners.JumpLength, "paper": tuners.PaperLength},
+    "tolerance": {"force": tuners.ForceTolerance},
 }
 OBSERVABLES: dict[str, type] = {
     "order_parameter": observables.OrderParameter,

@@ -17,6 +17,12 @@ from torch_sfm.samplers.potential import Potential, dot
 DIVERGENCE = 1000.0  # a ΔH beyond this is a failure of the integrator, not a fluctuation
 
 
+def check_energy_change(delta_h: float) -> float:
+    if not -math.inf < delta_h < DIVERGENCE:
+        raise NumericalError(f"the trajectory diverged (ΔH = {delta_h:.3g})")
+    return delta_h
+
+
 class HMC(Sampler):
     """Refresh the momentum and the pseudofermions, integrate, accept or reject.
 
@@ -26,6 +32,7 @@ class HMC(Sampler):
     """
 
     saved = ("step_size", "n_steps", "tuned_persistence")
+    tunes_own_length = False
 
     def __init__(
         self,
@@ -92,15 +99,12 @@ class HMC(Sampler):
         potential, phi, counts = self.potential, chain.state.phi, self._counts()
         q = self.metric.coordinates(phi)
         p = self._refresh_momentum(chain, q)
-        record = {"step_size": step_size, "n_steps": n_steps, "length": step_size * n_steps}
-        record["persistence"] = self.persistence
+        record = self._settings(step_size, n_steps)
         try:
             energy = potential.refresh(q, phi, chain.generator(self)) + dot(p, p) / 2
             new_q, new_p = self.integrator.integrate(q, p, potential.gradient, step_size, n_steps)
             new_phi = self.metric.field(new_q)
-            delta_h = potential.energy(new_q, new_phi) + dot(new_p, new_p) / 2 - energy
-            if not -math.inf < delta_h < DIVERGENCE:
-                raise NumericalError(f"the trajectory diverged (ΔH = {delta_h:.3g})")
+            delta_h = check_energy_change(potential.energy(new_q, new_phi) + dot(new_p, new_p) / 2 - energy)
         except NumericalError as error:
             record |= {"delta_h": DIVERGENCE, "acceptance": 0, "accepted": 0, "esjd": 0, "failed": 1}
             return ChainState(phi, -p, record | self._cost_since(counts), failure=str(error))
@@ -113,6 +117,10 @@ class HMC(Sampler):
             return ChainState(new_phi, new_p, record, potential.latest)
         return ChainState(phi, -p, record)
 
+    def _settings(self, step_size: float, n_steps: int) -> dict[str, float]:
+        steps = {"step_size": step_size, "n_steps": n_steps, "length": step_size * n_steps}
+        return steps | {"persistence": self.persistence, "tolerance": self.action.tolerance}
+
     def _counts(self) -> dict[str, int]:
         return {"forces": self.potential.forces, "solves": self.action.solves, "iterations": self.action.iterations}
 
@@ -120,9 +128,13 @@ class HMC(Sampler):
         return {name: count - counts[name] for name, count in self._counts().items()}
 
     def state_dict(self) -> dict[str, Any]:
-        return {**super().state_dict(), "mass": self.metric.mass, "pace": self.metric.pace}
+        metric = {"mass": self.metric.mass, "pace": self.metric.pace}
+        return {**super().state_dict(), **metric, "tolerance": self.action.tolerance}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         state = dict(state)
         self.metric = Metric(state.pop("mass"), state.pop("pace"))
+        tolerance = state.pop("tolerance")
+        if self.action.tolerance_is_free:
+            self.action.tolerance = tolerance
         super().load_state_dict(state)

@@ -4,15 +4,17 @@ from torch_sfm.tuners.length import JumpLength, PaperLength
 from torch_sfm.tuners.metric import ForceMetric, PaperMetric
 from torch_sfm.tuners.schedule import Tuner
 from torch_sfm.tuners.step_size import DualAveraging, PaperStepSize
+from torch_sfm.tuners.tolerance import ForceTolerance
 
 
 def default_tuners() -> list[Tuner]:
-    return [ForceMetric(), DualAveraging(), JumpLength()]
+    return [ForceMetric(), DualAveraging(), JumpLength(), ForceTolerance()]
 
 
 __all__ = [
     "DualAveraging",
     "ForceMetric",
+    "ForceTolerance",
     "JumpLength",
     "PaperLength",
     "PaperMetric",

@@ -7,6 +7,7 @@ import numpy as np
 from torch_sfm.chain import Chain
 from torch_sfm.errors import require
 from torch_sfm.model.lattice import SPACETIME
+from torch_sfm.tuners.metric import WIDEST_TURN
 from torch_sfm.tuners.schedule import Tuner, window_ends
 from torch_sfm.tuners.step_size import LONGEST_STEP
 
@@ -29,6 +30,11 @@ def oscillator_tau(angle: float, acceptance: float, persistence: float, slowness
     """τ_int of that oscillator's q²."""
     step = oscillator_map(angle, acceptance, persistence, slowness)
     return float(2 * np.linalg.inv(np.eye(3) - step)[0, 0] - 1)
+
+
+def _turn(length: float, slowness: float) -> float:
+    """The angle by which a slow mode turns, at the mass that ForceMetric gives it."""
+    return min(length * slowness**0.25, WIDEST_TURN)
 
 
 class JumpLength(Tuner):
@@ -56,7 +62,8 @@ class JumpLength(Tuner):
     def retune(self, chain: Chain) -> None:
         series, acceptance = np.array(self.order_parameter), float(np.mean(self.acceptances))
         self.order_parameter, self.acceptances = [], []
-        if not chain.warming_up or chain.step == window_ends(chain.warmup)[0]:  # the step size is not found yet
+        too_early = chain.step == window_ends(chain.warmup)[0]  # the step size is not found yet
+        if too_early or not chain.warming_up or self.sampler.tunes_own_length:
             return
         jumps = [np.mean((series[lag:] - series[:-lag]) ** 2) if lag < len(series) else 0 for lag in self._LAGS]
         acceptance, variance, *jumps = self.pool_numbers(chain, [acceptance, series.var(), *jumps])
@@ -67,6 +74,7 @@ class JumpLength(Tuner):
         if sampler.fixed_persistence is not None:
             persistences = (sampler.fixed_persistence,)
         slowness = self._slowness(np.array(jumps) / variance, acceptance) if variance > 0 else 1.0
+        slowness = max(slowness, 1 / float(sampler.metric.pace[0, 0, 0]))  # a window is too short to show much of it
         if sampler.n_steps * sampler.step_size > 0.9 * LONGEST_STEP and acceptance > 0.9:
             sampler.step_size *= 1.5  # it was held down by the trajectory's length, not by the acceptance
         _, n_steps, sampler.tuned_persistence = min(
@@ -88,7 +96,7 @@ class JumpLength(Tuner):
         length, kept = self._length(self.sampler.n_steps), self._kept_by_zero_mode(self.sampler.persistence)
 
         def misfit(slowness: float) -> float:
-            step = oscillator_map(length, acceptance, kept, slowness)
+            step = oscillator_map(_turn(length, slowness), acceptance, kept, slowness)
             expected = [2 - 2 * np.linalg.matrix_power(step, lag)[0, 0] for lag in self._LAGS]
             return float(np.sum((expected - jumps) ** 2))
 
@@ -96,7 +104,8 @@ class JumpLength(Tuner):
 
     def _cost(self, n_steps: int, persistence: float, slowness: float, acceptance: float) -> float:
         length, kept = self._length(n_steps), self._kept_by_zero_mode(persistence)
-        tau = oscillator_tau(length, acceptance, persistence) + oscillator_tau(length, acceptance, kept, slowness)
+        tau = oscillator_tau(length, acceptance, persistence)
+        tau += oscillator_tau(_turn(length, slowness), acceptance, kept, slowness)
         return tau * (n_steps * self.sampler.integrator.forces_per_step + 1)  # the ends cost about one force
 
 

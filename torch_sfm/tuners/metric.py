@@ -10,6 +10,7 @@ from torch_sfm.model.lattice import squared_modulus, symmetrize_modes, to_modes
 from torch_sfm.samplers import Metric
 from torch_sfm.tuners.schedule import Tuner
 
+WIDEST_TURN = 2.0  # radians in a trajectory; a noisy mode gains little from more
 _PRIOR_SAMPLES = 15
 
 
@@ -40,10 +41,10 @@ class _MetricTuner(Tuner, ABC):
 
 
 class ForceMetric(_MetricTuner):
-    """M = √(⟨|F̂|²⟩ / ⟨|φ̂|²⟩), with F the whole force; or the variance of the force's noise, if that is more.
+    """M = √(⟨|F̂|²⟩ / ⟨|φ̂|²⟩), with F the whole force, and heavier where that force is mostly noise.
 
-    The noise is the part of F that φ does not explain. It is a mode's curvature at fixed pseudofermions, which
-    for the few lowest modes is so large that they would set the step size for all.
+    The noise is the part of F that φ does not explain, and its variance is a mode's curvature at fixed
+    pseudofermions. For the few lowest modes that is so large that they would set the step size for all.
     """
 
     n_tables = 3
@@ -57,9 +58,10 @@ class ForceMetric(_MetricTuner):
 
     def new_metric(self, means: Tensor) -> Metric:
         force, position, overlap = means  # in the old metric's coordinates
-        balanced = (force / position).sqrt()
-        mass = torch.maximum(balanced, force - overlap.square() / position)
-        return Metric(self.sampler.metric.mass * mass, pace=balanced / mass)
+        balanced, noise = (force / position).sqrt(), (force - overlap.square() / position).clamp(min=0)
+        length = self.sampler.step_size * self.sampler.n_steps
+        mass = torch.maximum(balanced, noise * (length / WIDEST_TURN) ** 2)
+        return Metric(self.sampler.metric.mass * mass, pace=balanced / mass * (1 + noise * position) ** -0.25)
 
 
 class PaperMetric(_MetricTuner):

@@ -1,0 +1,81 @@
+"""The kernel against torch.fft and against the machine, and one large chain on several threads."""
+
+import math
+import multiprocessing
+import resource
+import sys
+from collections.abc import Callable
+
+import torch
+
+from torch_sfm.benchmark.chains import Bench, Case, Measured, seconds, seconds_per_force
+from torch_sfm.fermions.complement import SchurComplement
+from torch_sfm.fermions.torch_kernel import to_sites, to_waves
+from torch_sfm.model import SpinFermionModel
+from torch_sfm.recipe import load_recipe
+
+# What one application streams for each complex number of a spinor: the spinor twice in and once out, the work
+# array four times each way, and half a site's share of four tables and of the field twice.
+_BYTES_MOVED = 3 * 8 + 8 * 8 + (4 * 8 + 2 * 12) / 2
+
+
+def _in_turns(bench: Bench, *works: Callable[[], object]) -> list[Measured]:
+    rounds = [[seconds(work, bench.timing_seconds / 4) for work in works] for _ in range(1 + bench.rounds)]
+    return [Measured.mean_of(times) for times in zip(*rounds[1:], strict=True)]
+
+
+def _machine_limits(bench: Bench) -> tuple[Measured, Measured]:
+    """Floating-point operations a second in a matrix product, and bytes a second in a sum beyond the cache."""
+    matrix, stream = torch.randn(384, 384), torch.ones(2, 10**6 if bench.quick else 3 * 10**7)
+    product, add = _in_turns(bench, lambda: matrix @ matrix, lambda: stream[0].add_(stream[1]))
+    return Measured(2 * 384**3) / product, Measured(3 * stream[0].nbytes) / add
+
+
+def _propagator_row(bench: Bench, model: SpinFermionModel) -> list[object]:
+    complement, spinor = SchurComplement(model), torch.randn(2, *model.lattice_shape, dtype=torch.complex64)
+    complement.set_field(torch.randn(model.field_shape))
+    packed, table = complement.kernel.pack(spinor), spinor[0].clone()
+    out = torch.empty_like(packed)
+    plain, application = _in_turns(
+        bench,
+        lambda: to_sites(to_waves(spinor).mul_(table)),
+        lambda: complement.kernel.apply(complement.deviation, packed, out),
+    )
+    count, propagator = spinor.numel(), application / Measured(2)
+    operations = 4 * 5 * math.log2(count / 2) + 2 * 10 + 4 * 6  # transforms, by the usual 5 n log n; V; tables
+    rates = (Measured(amount * count / 1e9) / application for amount in (operations, _BYTES_MOVED))
+    times = (time * Measured(1e9 / count) for time in (plain, propagator))
+    return [f"L = {model.L}, β = {model.beta:g}", complement.kernel.name, *times, plain / propagator, *rates]
+
+
+def kernel(bench: Bench) -> None:
+    """A propagator is a transform, a table and the transform back. The kernel is charged for V too."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    rows = [_propagator_row(bench, SpinFermionModel(size // 5 if bench.quick else size, 20)) for size in (20, 80)]
+    giga = Measured(1e9)
+    rows.append(["this machine's limits", "", "", "", "", *(limit / giga for limit in _machine_limits(bench))])
+    header = ["lattice", "kernel", "torch.fft, ns", "kernel, ns", "ratio", "GFLOP/s", "GB/s"]
+    bench.report("kernel", "One propagator, for each complex number", header, rows)
+    torch.set_num_threads(threads)
+
+
+def _peak_memory(size: int, beta: float) -> float:
+    """Of a process that warms up and measures every observable."""
+    load_recipe("critical_v5", [f"model.L={size}", f"model.beta={beta}", "run.warmup=9", "run.samples=2"]).chain().run()
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+
+
+def large(bench: Bench) -> None:
+    """Threads and memory at the paper's largest size."""
+    case, threads = Case("v5", 8, 2) if bench.quick else Case("v5", 80, 20), torch.get_num_threads()
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        memory = pool.apply(_peak_memory, (case.L, case.beta))
+    chain, times = bench.thermalise(case).thermalised_chain(), {1: list[float](), threads: list[float]()}
+    for _ in range(1 + bench.rounds):
+        for count, values in times.items():
+            torch.set_num_threads(count)
+            values.append(seconds_per_force(chain, bench.timing_seconds))
+    one, many = Measured.mean_of(times[1][1:]), Measured.mean_of(times[threads][1:])
+    header = ["seconds per force, 1 thread", "all threads", "ratio", "peak memory, GB"]
+    bench.report("large", str(case), header, [[one, many, one / many, Measured(memory / 1e9)]])
