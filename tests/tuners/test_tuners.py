@@ -6,7 +6,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tests.helpers import Collect
+from tests.helpers import BOSONS, Collect
 from torch_sfm import HMC, Chain, SpinFermionModel, default_tuners
 from torch_sfm.analysis import summarize
 from torch_sfm.io import recorders
@@ -111,7 +111,7 @@ CORNERS = [
 )
 def test_warm_up_works_from_a_cold_start(tmp_path, bands, size, beta, r):
     model = [f"model.bands={bands}", f"model.L={size}", f"model.beta={beta}", f"model.r={r}"]
-    recipe = load_recipe("critical_v5", [*model, "run.samples=100"])
+    recipe = load_recipe("critical_v5", [*model, "run.samples=100", *BOSONS[1:]])
     recipe.chain(*recorders(tmp_path, tensorboard=False, progress=False)).run()
     summary = summarize(tmp_path)
     assert summary.sampler["acceptance"] > 0.55 and summary.sampler["failed"] == 0

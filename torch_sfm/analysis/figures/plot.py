@@ -71,11 +71,8 @@ class Plot:
     ) -> None:
         """A label that starts with _ stays out of the legend."""
         self._record(label, x, y, error)
-        more = {
-            "fmt": _MARKERS[style % len(_MARKERS)],
-            "color": _COLOURS[style % len(_COLOURS)],
-            "markersize": 4,
-        } | more
+        more = {"fmt": _MARKERS[style % len(_MARKERS)], "color": _COLOURS[style % len(_COLOURS)]} | more
+        more.setdefault("markersize", 4)
         bars = None if np.isnan(error).all() else np.nan_to_num(error)
         self.axes.errorbar(x, self._positive(y), bars, label=label, elinewidth=0.8, **more)
 
