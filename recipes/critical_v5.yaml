@@ -8,4 +8,4 @@ model:
 
 run:
   warmup: 300
-  samples: 1200
+  samples: 1600

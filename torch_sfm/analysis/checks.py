@@ -14,6 +14,11 @@ _FEWEST_TAUS = 50
 _LARGEST_R_HAT = 1.05
 
 
+def _threshold(estimate: Estimate) -> float:
+    """In standard errors; more for a short series, whose error is itself uncertain."""
+    return ALARM * (1 + 8 / estimate.effective_samples)
+
+
 def _exact_averages(run: Run) -> dict[str, Estimate]:
     checks = {}
     if "delta_h" in run.trajectory_names:
@@ -23,17 +28,15 @@ def _exact_averages(run: Run) -> dict[str, Estimate]:
 
 def _drifts(run: Run, name: str) -> bool:
     """Whether the start of the chains is off their second half, whose spread a drift has not yet inflated."""
-    chains = [series for series in run.series(name) if len(series) >= 40]
-    if not chains:
-        return False
+    # χ has a long upper tail, which its cube root lacks.
+    chains = [np.cbrt(series) for series in run.series(name) if len(series) >= 40]
     late = gamma_method([series[len(series) // 2 :] for series in chains])
+    if not late.effective_samples >= _FEWEST_TAUS / 4:  # its error is then too rough, and the run is called short
+        return False
     for share in (0.02, 0.1, 0.33):
         early = np.concatenate([series[: max(int(share * len(series)), 4)] for series in chains])
         error = late.error * math.sqrt(1 + late.samples / len(early))
-        # χ has a long upper tail, which only a mean over many τ_int loses.
-        if (name == "phi2" or len(early) > 10 * late.tau_int) and abs(early.mean() - late.mean) > (
-            ALARM + 0.5
-        ) * error > 0:
+        if abs(early.mean() - late.mean) > _threshold(late) * error > 0:
             return True
     return False
 
@@ -71,6 +74,6 @@ def check_run(
         f"self-check failed: {name} is {e.mean:.5f} ± {e.error:.2g}, and must be 1. Raise run.warmup; if it "
         "persists, tighten sampler.action.tolerance or use run.precision=double"
         for name, e in checks.items()
-        if e.samples >= 16 and abs(e.mean - 1) > ALARM * (1 + 8 / e.effective_samples) * e.error + 1e-5
+        if e.samples >= 16 and abs(e.mean - 1) > _threshold(e) * e.error + 1e-5
     ]
     return checks, [*run.problems, *failures, *_warnings(run, estimates, r_hats)]
