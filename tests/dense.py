@@ -3,6 +3,10 @@
 import numpy as np
 
 BANDS = {"v1": (0.45, -0.47), "v2": (0.48, -0.46), "v3": (0.498, -0.44), "v4": (0.505, -0.44), "v5": (0.5085, -0.44)}
+SKEWED_BANDS = {  # with no mirror symmetry
+    "x": {"hoppings": [[0, 1, 0.5], [1, 0, 1.0], [1, 1, 0.4]], "mu": -0.5},
+    "y": {"hoppings": [[0, 1, 1.0], [1, 0, 0.5], [2, -1, -0.2]], "mu": -0.4},
+}
 PAULI = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 
 
@@ -14,13 +18,17 @@ def shift(n_slices):
 
 def hamiltonians(model, link_phase=lambda x, y: 0.0):
     """One for each band. `link_phase` is the vector potential on the link from (x, y) to (x + 1, y)."""
-    size, (t, mu) = model.L, BANDS[model.bands]
-    result = []
-    for hops, potential in (([(1, 0, 1), (0, 2, t)], mu), ([(0, 1, 1), (2, 0, -t)], -mu)):
+    size, result = model.L, []
+    if isinstance(model.bands, str):
+        t, mu = BANDS[model.bands]
+        bands = ([(1, 0, 1), (0, 2, t)], mu), ([(0, 1, 1), (2, 0, -t)], -mu)
+    else:
+        bands = [(band["hoppings"], band["mu"]) for band in model.bands.values()]
+    for hops, potential in bands:
         h = np.zeros((size,) * 4, complex)
         for x, y in np.ndindex(size, size):
             for dx, dy, amplitude in hops:
-                phase = sum(link_phase(x + i, y) for i in range(dx))
+                phase = sum(link_phase(x + i, y + dy / 2) for i in range(dx))
                 h[x, y, (x + dx) % size, (y + dy) % size] -= amplitude * np.exp(1j * phase)
         h = h.reshape(size**2, size**2)
         result.append(h + h.conj().T - potential * np.eye(size**2))

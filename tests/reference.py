@@ -14,6 +14,20 @@ FIXED = {
     "superfluid_density": 0.028155,
 }
 AVERAGES = {
+    "one_flavor": (
+        {"L": 4, "beta": 2, "bands": "v2", "r": 0.6, "u": 0.5, "g": 1.0, "n_flavors": 1},
+        {
+            "chi": (2.364058, 0.028879),
+            "binder": (0.025797, 0.00939),
+            "chi_omega1": (0.977685, 0.008545),
+            "chi_q1": (0.881644, 0.004278),
+            "phi2": (1.874481, 0.001605),
+            "density_x": (0.802087, 6.1e-05),
+            "density_y": (1.131403, 6.3e-05),
+            "occupation_x_k11": (0.113624, 0.000264),
+            "superfluid_density": (0.161017, 0.00016),
+        },
+    ),
     "two_flavors": (
         {"L": 4, "beta": 2, "bands": "v1", "r": 0.8},
         {

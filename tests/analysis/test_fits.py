@@ -22,7 +22,7 @@ from torch_sfm.statistics import Blocks
 def inverse_chi(model, spectra, tau=4):
     blocks = Blocks.from_series([spectra], block_length(tau, len(spectra)))
     run = SimpleNamespace(folder="", model=model, array_names=["susceptibility"])
-    return InverseChi(SimpleNamespace(run=run, blocks=lambda name: blocks))
+    return InverseChi(SimpleNamespace(run=run, quarter_blocks=lambda name: blocks))
 
 
 def assert_covers(hits):

@@ -5,7 +5,7 @@ import torch
 from tests import dense
 from tests.helpers import random_field
 from torch_sfm import SfmError, SpinFermionModel
-from torch_sfm.fermions import PaperAction, Propagator, SchurAction, paper, schur
+from torch_sfm.fermions import ExactAction, PaperAction, Propagator, SchurAction, odd_flavor, paper, schur
 from torch_sfm.fermions.propagator import shift_band_y
 
 ACTIONS = {
@@ -102,6 +102,56 @@ def test_single_precision_gives_the_energy_change_of_double(name, size, beta):
     assert ours.energy(end, pseudofermions) - energy == pytest.approx(change, abs=0.01)
 
 
-def test_an_odd_number_of_flavors_is_refused():
-    with pytest.raises(SfmError, match="must be even"):
-        SchurAction().bind(SpinFermionModel(L=4, beta=1, n_flavors=3))
+def test_the_papers_action_refuses_an_odd_number_of_flavors():
+    with pytest.raises(SfmError, match="needs an even number"):
+        PaperAction().bind(SpinFermionModel(L=4, beta=1, n_flavors=3))
+
+
+@pytest.mark.parametrize(("action", "flavors"), [(ExactAction, 1), (SchurAction, 1), (SchurAction, 3)])
+def test_an_odd_flavors_force_is_the_gradient_of_its_action(action, flavors, monkeypatch):
+    monkeypatch.setattr(odd_flavor, "ENERGY_ERROR", 1e-9)
+    monkeypatch.setattr(schur, "ENERGY_ERROR", 1e-10)
+    model = SpinFermionModel(L=4, beta=2, g=2, n_flavors=flavors, n_components=2).double()
+    action, phi = bound(action(), model), random_field(model, mean=0.7)
+    action.tolerance = 1e-11
+    pseudofermions, _ = action.heat_bath(phi, torch.Generator())
+    gradient = action.gradient(phi, pseudofermions)
+    for direction in (random_field(model, mean=0), torch.ones_like(phi)):
+        up, down = (action.energy(phi + step * direction, pseudofermions) for step in (1e-4, -1e-4))
+        assert (up - down) / 2e-4 == pytest.approx(float((gradient * direction).sum()), rel=1e-5)
+
+
+@pytest.mark.parametrize("reaches", [(1e2,), (1.5, 1e2), (1.5,)])
+def test_one_flavor_equals_the_dense_root_or_says_that_it_cannot(monkeypatch, reaches):
+    monkeypatch.setattr(odd_flavor, "_REACHES", reaches)
+    model = SpinFermionModel(L=4, beta=2, g=1.5, n_flavors=1)
+    action, phi = bound(SchurAction(), model), random_field(model, 0)
+    if reaches == (1.5,):
+        with pytest.raises(SfmError, match="beyond every rational approximation"):
+            action.heat_bath(phi, torch.Generator())
+        return
+    (source,), energy = action.heat_bath(phi, torch.Generator())
+    kernel = action.complement.kernel
+    basis = torch.eye(640, dtype=torch.complex64).view(-1, 2, *model.lattice_shape)
+    t = torch.stack([kernel.unpack(action.complement.apply(kernel.pack(v))).flatten() for v in basis]).T.cdouble()
+    values, vectors = torch.linalg.eigh(t.mH @ t)
+    noise = kernel.unpack(kernel.noise(torch.Generator())).flatten().cdouble()
+    expected = vectors @ (values**0.25 * (vectors.mH @ noise))
+    assert (kernel.unpack(source).flatten() - expected).norm() < 2e-3
+    assert energy - action._mean_field_energy() == pytest.approx(float(noise.norm() ** 2), abs=0.01)
+    assert list(action.watched.values()) == pytest.approx(values[[0, -1]].tolist(), rel=0.1)
+
+
+@pytest.mark.parametrize(("beta", "mean"), [(0.5, 0.3), (3, 0), (80, 0.3)])
+def test_the_exact_action_is_the_determinant_also_when_cold(beta, mean):
+    model = SpinFermionModel(L=4, beta=beta, g=2, bands=dense.SKEWED_BANDS).double()
+    phi = random_field(model, mean)
+    if beta < 10:
+        expected = dense.log_det(model, phi).real
+    else:  # a static field, whose B has eigenvalues b, gives Π (1 + b^N)
+        phi = phi[:, :1].expand_as(phi)
+        short = SpinFermionModel(**model.settings | {"beta": 0.2})
+        blocks = dense.matrix(short, phi[:, :2]).reshape(4, 2, 16, 4, 2, 16)
+        b = np.linalg.eigvalsh(-blocks[:, 0, :, :, 0].reshape(64, 64))
+        expected = np.logaddexp(0, 800 * np.log(b)).sum()
+    assert float(bound(ExactAction(), model).log_det(phi)) == pytest.approx(expected, abs=1e-7)

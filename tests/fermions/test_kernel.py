@@ -14,7 +14,7 @@ from torch_sfm.errors import NumericalError
 from torch_sfm.fermions import SchurAction, compiled_kernel
 from torch_sfm.fermions.compiled_kernel import supported_variants
 from torch_sfm.fermions.complement import SchurComplement
-from torch_sfm.fermions.kernel import Sandwich
+from torch_sfm.fermions.kernel import ForceTerm, Sandwich
 from torch_sfm.fermions.select_kernel import describe_kernel, make_kernel
 from torch_sfm.model.lattice import symmetrize_modes
 from torch_sfm.samplers import Metric
@@ -41,7 +41,9 @@ def assert_equals_twin(model, variant):
         results[-1] += [modes, kernel.from_modes(modes, scale)]
         kernel.scale_by_mean(full, kernel.table(9 + tables[0], padding=1), kernel.table(tables[2]), 0.3)
         results[-1].append(kernel.unpack(kernel.apply(full, x, torch.empty_like(x))))
-        results[-1].append(torch.tensor([kernel.squared_norm(x), kernel.gap_slope(full, x, y, x + y)]))
+        results[-1].append(
+            torch.tensor([kernel.squared_norm(x), kernel.gap_slope(full, ForceTerm(x, x + y, y, x - y), 3)])
+        )
         noise = kernel.noise(torch.Generator())
         assert kernel.squared_norm(noise) == pytest.approx(float(kernel.unpack(noise).norm() ** 2), rel=1e-4)
     for ours, twin in zip(*results, strict=True):

@@ -16,7 +16,7 @@ from torch_sfm.model.lattice import fold, folded_index, symmetrize_modes
     size=st.sampled_from([4, 6]),
     slices=st.integers(2, 5),
     dtau=st.floats(0.02, 0.3),
-    bands=st.sampled_from(list(dense.BANDS)),
+    bands=st.sampled_from([*dense.BANDS, dense.SKEWED_BANDS]),
     g=st.floats(-2, 2),
     flavors=st.integers(1, 6),
     components=st.integers(1, 3),

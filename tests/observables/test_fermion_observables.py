@@ -46,7 +46,7 @@ def test_green_and_occupation_converge_to_the_dense_result():
 @pytest.mark.parametrize("size", [4, 6])
 @pytest.mark.parametrize("longitudinal", [False, True])
 def test_the_vertices_are_derivatives_of_the_dense_matrix(size, longitudinal):
-    model, step = SpinFermionModel(L=size, beta=0.3).double(), 1e-4
+    model, step = SpinFermionModel(L=size, beta=0.3, bands=dense.SKEWED_BANDS if size == 6 else "v1").double(), 1e-4
     phi, psi = random_field(model), torch.randn(2, 2, *model.lattice_shape, dtype=torch.complex128)
     waves = dense.waves(model)
     down, middle, up = (

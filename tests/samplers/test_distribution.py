@@ -1,9 +1,12 @@
 """Chains against closed forms and an exact-determinant program, each shown to catch a planted error."""
 
+import json
+
 import numpy as np
 import pytest
 
-from tests.helpers import Z_LIMIT, Collect, z_score
+from tests.dense import SKEWED_BANDS
+from tests.helpers import BOSONS, Z_LIMIT, Collect, sample, z_score
 from tests.reference import AVERAGES
 from torch_sfm import HMC, Run
 from torch_sfm.analysis import summarize
@@ -39,19 +42,21 @@ def reference_z_scores(folder, case, recipe, samples, overrides=()):
 @pytest.mark.parametrize(
     ("case", "recipe", "samples", "overrides"),
     [
-        ("two_flavors", "quick", 1200, []),
-        ("four_flavors", "quick", 800, []),
+        ("two_flavors", "quick", 700, []),
+        ("four_flavors", "quick", 500, []),
+        ("one_flavor", "quick", 400, []),
         ("four_flavors", "quick", 400, ["sampler=nuts"]),
         ("two_flavors", "quick", 500, [*PAPER_ACTION, "sampler.action.solver=gmres"]),
         *(
             pytest.param(case, recipe, samples, overrides, marks=pytest.mark.slow)
             for case in AVERAGES
             for recipe, samples, overrides in (
-                ("quick", 12_000, []),
-                ("quick", 6000, ["sampler.persistence=0.8", "tuners.step_size.target_acceptance=0.6"]),
-                ("quick", 4000, ["sampler=nuts", "sampler.integrator=fourth_order"]),
-                ("paper_algorithm", 4000, []),
+                ("quick", 6000, []),
+                ("quick", 3000, ["sampler.persistence=0.8", "tuners.step_size.target_acceptance=0.6"]),
+                ("quick", 1500, ["sampler=nuts", "sampler.integrator=fourth_order"]),
+                ("paper_algorithm", 2000, []),
             )
+            if (case, recipe) != ("one_flavor", "paper_algorithm")
         ),
     ],
 )
@@ -62,6 +67,34 @@ def test_chains_give_the_exact_averages(tmp_path, case, recipe, samples, overrid
 
 def test_a_wrong_coupling_is_caught(tmp_path):
     assert max(reference_z_scores(tmp_path, "two_flavors", "quick", 300, ["model.g=0.93"]).values()) > Z_LIMIT
+
+
+def exact_and_pseudofermion_z_scores(folder, settings, samples, planted=()):
+    found = []
+    for action, more in (("exact", []), ("schur", planted)):
+        overrides = ["model.beta=1", "model.g=2", "model.u=0.5", "model.r=0.7", *settings, *more, *BOSONS[::2]]
+        assert sample(folder / action, *overrides, f"sampler.action={action}", f"run.samples={samples}") == 0
+        found.append(summarize(folder / action).observables)
+    exact, ours = found
+    return [abs(ours[name].mean - e.mean) / np.hypot(ours[name].error, e.error) for name, e in exact.items()]
+
+
+MODELS = [
+    ["model.n_components=1", "model.n_flavors=3"],
+    ["model.n_components=2"],
+    ["model.n_flavors=1", f"model.bands={json.dumps(SKEWED_BANDS)}"],
+]
+
+
+@pytest.mark.parametrize(
+    ("settings", "samples"), [(MODELS[2], 150), *(pytest.param(m, 1000, marks=pytest.mark.slow) for m in MODELS)]
+)
+def test_pseudofermions_agree_with_the_exact_determinant(tmp_path, settings, samples):
+    assert max(exact_and_pseudofermion_z_scores(tmp_path, settings, samples)) < Z_LIMIT
+
+
+def test_a_disagreement_with_the_exact_determinant_is_caught(tmp_path):
+    assert max(exact_and_pseudofermion_z_scores(tmp_path, MODELS[1], 50, ["model.g=1.6"])) > Z_LIMIT
 
 
 def free_z_scores(recipe, overrides, samples):

@@ -1,10 +1,15 @@
+import numpy as np
 import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
 from torch_sfm.errors import NumericalError
-from torch_sfm.solvers import GMRES, conjugate_gradient
+from torch_sfm.fermions.odd_flavor import _REACHES
+from torch_sfm.solvers.cg import conjugate_gradient
+from torch_sfm.solvers.gmres import GMRES
+from torch_sfm.solvers.multishift import multishift_cg
+from torch_sfm.solvers.rational import rational_power
 
 
 def problem(size, radius):
@@ -44,3 +49,21 @@ def test_solvers_raise_when_they_do_not_converge(poison):
         GMRES(2, 5).solve(lambda v, out: torch.mv(poison * deviation, v, out=out), source, 1e-10)
     with pytest.raises(NumericalError, match="CG did not converge"):
         conjugate_gradient((poison * deviation @ deviation.mH).mv, source, 1e-10, 5)
+
+
+def test_multishift_cg_equals_direct_solves_and_sees_the_spectrum():
+    deviation, source = problem(60, 0.5)
+    matrix, shifts = (torch.eye(60) + deviation) @ (torch.eye(60) + deviation).mH, [0.01, 0.5, 30]
+    result = multishift_cg(matrix.mv, source, shifts, 1e-10, 500)
+    for shift, solution in zip(shifts, result.solutions, strict=True):
+        torch.testing.assert_close(solution, torch.linalg.solve(matrix + shift * torch.eye(60).double(), source))
+    assert result.spectrum == pytest.approx(torch.linalg.eigvalsh(matrix)[[0, -1]].tolist(), rel=1e-3)
+    with pytest.raises(NumericalError, match="multishift CG did not converge"):
+        multishift_cg(matrix.mv, source, shifts, 1e-10, 3)
+
+
+@pytest.mark.parametrize("reach", _REACHES)
+@pytest.mark.parametrize(("power", "tolerance"), [(0.25, 1e-7), (-0.5, 1e-7), (-0.5, 1e-3)])
+def test_a_rational_power_keeps_its_tolerance(power, reach, tolerance):
+    x = reach ** np.random.default_rng(0).uniform(-1, 1, 5000)
+    np.testing.assert_allclose(rational_power(power, reach, tolerance)(x), x**power, rtol=1.01 * tolerance)

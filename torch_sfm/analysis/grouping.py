@@ -5,6 +5,7 @@ from typing import Any
 
 from torch_sfm.analysis.summary import Summary
 from torch_sfm.model import SpinFermionModel
+from torch_sfm.model.bands import bands_name
 
 _USUAL = SpinFermionModel().settings
 _ALWAYS_NAMED = {"L": "L", "beta": "β", "r": "r"}
@@ -13,7 +14,9 @@ _ALWAYS_NAMED = {"L": "L", "beta": "β", "r": "r"}
 def label(settings: dict[str, Any]) -> str:
     """The bands, the sizes, r, and whatever else is not the default."""
     named = [key for key in settings if key != "bands" and (key in _ALWAYS_NAMED or settings[key] != _USUAL[key])]
-    return ", ".join([settings["bands"], *(f"{_ALWAYS_NAMED.get(key, key)} = {settings[key]:.10g}" for key in named)])
+    return ", ".join(
+        [bands_name(settings["bands"]), *(f"{_ALWAYS_NAMED.get(key, key)} = {settings[key]:.10g}" for key in named)]
+    )
 
 
 def group(summaries: Iterable[Summary], *varying: str) -> dict[str, list[Summary]]:

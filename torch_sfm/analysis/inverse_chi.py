@@ -38,7 +38,7 @@ class InverseChi:
 
     def __init__(self, summary: Summary, estimator: Estimator = "auto") -> None:
         self.summary, self.model = summary, summary.run.model
-        blocks = {name: summary.blocks(name).map(_both_cuts) for name in self._stored(estimator)}
+        blocks = {name: summary.quarter_blocks(name).map(_both_cuts) for name in self._stored(estimator)}
         self._blocks = list(blocks.values())
         if estimator == "auto" and min(np.count_nonzero(b.counts) for b in self._blocks) < 2:
             self._blocks = self._blocks[:1]

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from torch_sfm.model import SpinFermionModel
+from torch_sfm.model.lattice import SPACETIME, fold
 from torch_sfm.model.one_loop import boson_precision
 
 
@@ -15,6 +16,6 @@ class OneLoop:
 
 
 def one_loop(model: SpinFermionModel) -> OneLoop:
-    precision = boson_precision(model).cpu().numpy()
-    half = precision[: model.n_slices // 2 + 1, : model.L // 2 + 1, : model.L // 2 + 1]
+    """χ⁻¹(ω,q) and the critical r, at one loop."""
+    half = fold(boson_precision(model), SPACETIME).cpu().numpy()
     return OneLoop(half / (model.n_components * model.dtau), model.r - float(half[0, 0, 0]) / model.dtau)

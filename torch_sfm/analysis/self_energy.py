@@ -34,10 +34,12 @@ def at_hot_spots(summary: Summary) -> list[HotSpot]:
     model, blocks, results = summary.run.model, summary.blocks("green"), []
     omega = (2 * np.arange(blocks.sums.shape[2]) + 1) * np.pi / model.beta
     spacing = 2 * np.pi / model.L
-    for spot in np.unique(abs(hot_spots(model.band_pair)).round(8), axis=0):
+    spots = hot_spots(model.band_pair)
+    distinct = abs(spots) if model.mirror_axes else spots * np.where(spots[:, 1:] < 0, -1, 1)  # k → −k always holds
+    for spot in np.unique(distinct.round(8), axis=0):
         for band, k in enumerate((spot, np.pi - spot)):
             i, j = np.round(k / spacing).astype(int)
-            series = blocks.map(lambda green, at=(band, slice(None), i, j): green[at])  # type: ignore[misc]
+            series = blocks.map(lambda green, at=(band, slice(None), i % model.L, j): green[at])  # type: ignore[misc]
             # The lattice's own 1/G0, so that Σ is exactly 0 with no coupling.
             free = (1 - np.exp(-1j * omega * model.dtau)) / model.dtau
             free -= model.band_pair[band].energy(i * spacing, j * spacing)

@@ -72,6 +72,8 @@ class RunAnalysis:
         self.forms = compare_forms(self.fits["z_delta"]) if "z_delta" in self.fits else []
         if self.chi and not self.forms:
             self.notes.append("no comparison of the C4 and O(2) forms: it needs zΔ, and five small momenta")
+        if not summary.run.model.mirror_axes:
+            self.notes.append("the bands lack the reflections of x and y; fits and maps are averaged over them")
         self.hot_spots = at_hot_spots(summary) if "green" in arrays else []
 
     def results(self) -> dict[str, Any]:

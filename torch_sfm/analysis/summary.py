@@ -9,11 +9,13 @@ from typing import Any
 
 import h5py
 import numpy as np
+import torch
 
 from torch_sfm.analysis.checks import check_run
 from torch_sfm.analysis.report import Table
 from torch_sfm.io import Run
 from torch_sfm.io.files import FORMAT_VERSION, write_atomically, write_json
+from torch_sfm.model.lattice import fold
 from torch_sfm.observables.order_parameter import SLOWEST
 from torch_sfm.statistics import Blocks, Estimate, gamma_method, jackknife, r_hat
 
@@ -68,6 +70,13 @@ class Summary:
     def blocks(self, name: str) -> Blocks:
         """An array in nearly independent blocks, folded as stored."""
         return self.run.blocks(name, block_length(self.slowest_tau, self.run.samples))
+
+    def quarter_blocks(self, name: str) -> Blocks:
+        """The same over one quarter of the zone: averaged over the reflections, if the bands lack them."""
+        blocks = self.blocks(name)
+        if self.run.model.mirror_axes:
+            return blocks
+        return Blocks(fold(torch.from_numpy(blocks.sums), (-2, -1)).numpy(), blocks.counts)
 
     def spectrum(self, name: str) -> tuple[np.ndarray, np.ndarray]:
         """An array's mean and error, whole and in FFT order."""
@@ -140,4 +149,5 @@ class Summary:
 
 
 def summarize(folder: str | Path) -> Summary:
+    """The averages of the run in a folder, which may be unfinished."""
     return Summary(Run(folder))

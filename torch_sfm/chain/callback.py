@@ -59,6 +59,8 @@ class Callback:
 
 
 class Sampler(Callback, ABC):
+    """Moves the field. A chain has exactly one."""
+
     @abstractmethod
     def step(self, chain: "Chain") -> ChainState:
         """One trajectory from `chain.state`. A signal may cut it short, so it changes no saved state."""

@@ -6,14 +6,21 @@ import os
 import sys
 from collections.abc import Sequence
 
-from torch_sfm.cli import analyze, benchmark, one_loop, sample, status
+from torch_sfm.cli import analyze, bands, benchmark, one_loop, sample, status
 from torch_sfm.cli.output import ERROR_EXIT, MessageHandler, explain, print_error
 from torch_sfm.errors import SfmError
 from torch_sfm.version import __version__
 
 __all__ = ["main"]
 
-COMMANDS = {"sample": sample, "status": status, "analyze": analyze, "one-loop": one_loop, "benchmark": benchmark}
+COMMANDS = {
+    "sample": sample,
+    "status": status,
+    "analyze": analyze,
+    "one-loop": one_loop,
+    "bands": bands,
+    "benchmark": benchmark,
+}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -18,6 +18,8 @@ _STUDIES = {  # each is a function, in this file of the benchmark package
     "beta": "scaling",
     "solves": "solvers",
     "preconditioner": "solvers",
+    "flavors": "actions",
+    "exact": "actions",
 }
 
 

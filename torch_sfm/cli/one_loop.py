@@ -3,28 +3,19 @@
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
+from torch_sfm.cli.arguments import add_model_arguments, chosen_models
+
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument(
-        "overrides",
-        nargs="*",
-        metavar="[RECIPE] key=value",
-        help="the model, as for the sample command: for example model.g=1.5 model.beta=10",
-    )
+    add_model_arguments(parser)
     parser.add_argument("--out", type=Path, metavar="DIR", help="also write the curves here, as PNG, PDF and CSV")
 
 
 def run(options: Namespace) -> int:
-    import torch
-
     from torch_sfm.analysis.rpa_report import one_loop_figure, one_loop_table
     from torch_sfm.launch.resources import check_table_memory
-    from torch_sfm.recipe.load import load_job
-    from torch_sfm.recipe.scan import Scan
 
-    words = list(options.overrides)
-    job = load_job(words.pop(0) if words and "=" not in words[0] else "critical_v5", words)
-    models = [recipe.model(torch.device("cpu")) for recipe in (job.points if isinstance(job, Scan) else [job])]
+    models = chosen_models(options)
     for model in models:
         check_table_memory(model)
     print(one_loop_table(models).text())

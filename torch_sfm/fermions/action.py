@@ -35,6 +35,11 @@ class FermionAction(ABC):
     def kernel_name(self) -> str:
         return "torch"
 
+    @property
+    def watched(self) -> dict[str, float]:
+        """Numbers to store and log with each trajectory."""
+        return {}
+
     @abstractmethod
     def heat_bath(self, phi: Tensor, generator: torch.Generator) -> tuple[Pseudofermions, float]:
         """Draw ϕ from exp(−S) at fixed φ. Returns ϕ and S."""
@@ -46,14 +51,6 @@ class FermionAction(ABC):
     @abstractmethod
     def gradient(self, phi: Tensor, pseudofermions: Pseudofermions) -> Tensor:
         """∂S/∂φ. It may be rough, but must depend on its arguments alone, or trajectories are not reversible."""
-
-
-def flavor_pairs(model: SpinFermionModel) -> int:
-    require(
-        model.n_flavors % 2 == 0,
-        f"model.n_flavors is {model.n_flavors}: it must be even, since each pseudofermion carries two flavors",
-    )
-    return model.n_flavors // 2
 
 
 def complex_noise(model: SpinFermionModel, generator: torch.Generator, *axes: int) -> Tensor:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_sfm.fermions.fft_plan import Plan, make_plan
-from torch_sfm.fermions.kernel import Kernel, Sandwich
+from torch_sfm.fermions.kernel import ForceTerm, Kernel, Sandwich
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.solvers.vectors import not_converged
 
@@ -182,9 +182,9 @@ class CompiledKernel(Kernel):
     def scale_by_mean(self, operator: Sandwich, kx: Tensor, self_energy: Tensor, gap: float) -> None:
         self._call("scale_by_mean", self._c_sandwich(operator, False, kx, self_energy), kx, self_energy, c_double(gap))
 
-    def gap_slope(self, operator: Sandwich, xi: Tensor, dual: Tensor, source: Tensor) -> float:
-        sandwich = self._c_sandwich(operator, False, xi, dual, source)
-        self._call("gap_slope", sandwich, xi, dual, source, ctypes.byref(result := c_double()))
+    def gap_slope(self, operator: Sandwich, term: ForceTerm, flavors: int) -> float:
+        sandwich, result = self._c_sandwich(operator, False, *term), c_double()
+        self._call("gap_slope", sandwich, *term, c_double(flavors), ctypes.byref(result))
         return result.value
 
     def _transform(self, direction: str, out: Tensor, values: Tensor, scale: Tensor) -> Tensor:

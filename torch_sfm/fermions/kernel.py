@@ -21,6 +21,15 @@ class Sandwich(NamedTuple):
     diagonal: Tensor | None = None
 
 
+class ForceTerm(NamedTuple):
+    """It adds −2 Re z† δT x to the change of the action, where T = 1 + operator."""
+
+    x: Tensor
+    t_x: Tensor
+    z: Tensor
+    t_dagger_z: Tensor
+
+
 class Fourier:
     """Transforms of the boson field for a force, in the model's precision, with a scale for each mode.
 
@@ -90,5 +99,5 @@ class Kernel(Fourier, ABC):
         """Overwrite the tables around the middle, Gy, so that the operator is SchurComplement's E."""
 
     @abstractmethod
-    def gap_slope(self, operator: Sandwich, xi: Tensor, dual: Tensor, source: Tensor) -> float:
-        """∂/∂m² of |ξ|² − 4 Σ log|S̄|, for ξ = T⁻¹ source and dual = T⁻†ξ."""
+    def gap_slope(self, operator: Sandwich, term: ForceTerm, flavors: int) -> float:
+        """∂/∂m² of −2 Re z† T x − 2 · flavors · Σ log|S̄|, at fixed x and z."""

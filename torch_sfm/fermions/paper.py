@@ -5,22 +5,15 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from torch_sfm.errors import NumericalError
-from torch_sfm.fermions.action import (
-    ENERGY_ERROR,
-    FermionAction,
-    Pseudofermions,
-    check_solver_settings,
-    complex_noise,
-    flavor_pairs,
-)
+from torch_sfm.errors import NumericalError, require
+from torch_sfm.fermions.action import ENERGY_ERROR, FermionAction, Pseudofermions, check_solver_settings, complex_noise
 from torch_sfm.fermions.complement import SchurComplement, shifted_kinetic
 from torch_sfm.fermions.propagator import Propagator, shift_band_y
 from torch_sfm.fermions.torch_kernel import Vertex, to_sites, to_waves
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.lattice import squared_modulus
 from torch_sfm.model.spin_fermion import spin_bilinear
-from torch_sfm.solvers import conjugate_gradient
+from torch_sfm.solvers.cg import conjugate_gradient
 from torch_sfm.solvers.vectors import real_dot
 
 _MAX_REFINEMENTS = 12
@@ -67,7 +60,11 @@ class PaperAction(FermionAction):
 
     def bind(self, model: SpinFermionModel) -> None:
         super().bind(model)
-        self._pairs = flavor_pairs(model)
+        require(
+            model.n_flavors % 2 == 0,
+            f"model.n_flavors is {model.n_flavors}: the paper's action needs an even number; use sampler.action=schur",
+        )
+        self._pairs = model.n_flavors // 2
         self._exact_kinetic = shifted_kinetic(model)[:, None]
         self._kinetic = self._exact_kinetic.to(model.dtype.to_complex())
         self._free_inverse = (1 / squared_modulus(self._exact_kinetic)).to(self._kinetic.dtype)

@@ -1,14 +1,16 @@
 """The default action, in which pseudofermions carry only the fluctuations about the mean field."""
 
 import math
-from functools import reduce
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
 from torch_sfm.errors import require
-from torch_sfm.fermions.action import ENERGY_ERROR, FermionAction, Pseudofermions, check_solver_settings, flavor_pairs
+from torch_sfm.fermions.action import ENERGY_ERROR, FermionAction, Pseudofermions, check_solver_settings
 from torch_sfm.fermions.complement import SchurComplement
+from torch_sfm.fermions.kernel import ForceTerm
+from torch_sfm.fermions.odd_flavor import OddFlavor
 from torch_sfm.fermions.select_kernel import KernelName
 from torch_sfm.model import SpinFermionModel
 
@@ -18,6 +20,8 @@ _DUAL_SLACK = 3  # the first solve's error enters the force twice, and the secon
 
 class SchurAction(FermionAction):
     """S = |T⁻¹ϕ|² − 4 Σ log|S̄| for each pair of flavors, with T and S̄ as in SchurComplement.
+
+    An odd flavor adds OddFlavor's action, and half of the second term.
 
     `tolerance` is the relative residual of the force's solves. It bears on acceptance, not on exactness.
     None leaves it to the tuners.
@@ -34,32 +38,45 @@ class SchurAction(FermionAction):
 
     def bind(self, model: SpinFermionModel) -> None:
         super().bind(model)
-        self._pairs = flavor_pairs(model)
+        self._pairs = model.n_flavors // 2
         self.complement = SchurComplement(model, self.kernel, self.restart, self.max_iterations)
         self.fourier = self.complement.kernel
+        self._odd = OddFlavor(self.complement, self.max_iterations, self._count) if model.n_flavors % 2 else None
 
     @property
     def kernel_name(self) -> str:
         return self.complement.kernel.name
 
+    @property
+    def watched(self) -> dict[str, float]:
+        return dict(zip(("spectrum_low", "spectrum_high"), self._odd.spectrum, strict=True)) if self._odd else {}
+
+    def _count(self, iterations: int) -> None:
+        self.solves, self.iterations = self.solves + 1, self.iterations + iterations
+
     def _solve(self, source: Tensor, tolerance: float, adjoint: bool = False) -> Tensor:
         solution, iterations = self.complement.solve(source, tolerance, adjoint)
-        self.solves, self.iterations = self.solves + 1, self.iterations + iterations
+        self._count(iterations)
         return solution
 
     def _mean_field_energy(self) -> float:
-        return -4 * self._pairs * self.complement.log_mean_modulus()
+        return -2 * self.model.n_flavors * self.complement.log_mean_modulus()
 
     def heat_bath(self, phi: Tensor, generator: torch.Generator) -> tuple[Pseudofermions, float]:
         kernel = self.complement.kernel
         self.complement.set_field(phi)
         noise = [kernel.noise(generator) for _ in range(self._pairs)]
         energy = sum(map(kernel.squared_norm, noise)) + self._mean_field_energy()
-        return [self.complement.apply(xi) for xi in noise], energy
+        sources = [self.complement.apply(xi) for xi in noise]
+        if self._odd:
+            sources.append(self._odd.heat_bath(generator))
+            energy += self._odd.energy(sources[-1])
+        return sources, energy
 
     def energy(self, phi: Tensor, pseudofermions: Pseudofermions) -> float:
         self.complement.set_field(phi)
-        return sum(self._solution_norm(source) for source in pseudofermions) + self._mean_field_energy()
+        energy = sum(map(self._solution_norm, pseudofermions[: self._pairs])) + self._mean_field_energy()
+        return energy + (self._odd.energy(pseudofermions[-1]) if self._odd else 0)
 
     def _solution_norm(self, source: Tensor) -> float:
         """|T⁻¹ source|². A residual r shifts it by 2 Re r†T⁻†ξ, which is about |r| at any size, since ξ is white."""
@@ -67,16 +84,22 @@ class SchurAction(FermionAction):
         residual = ENERGY_ERROR / _ENERGY_MARGIN
         return squared_norm(self._solve(source, residual / max(math.sqrt(squared_norm(source)), residual)))
 
+    def _force_terms(self, pseudofermions: Pseudofermions, tolerance: float) -> Iterator[ForceTerm]:
+        for source in pseudofermions[: self._pairs]:
+            xi = self._solve(source, tolerance)
+            yield ForceTerm(xi, source, self._solve(xi, _DUAL_SLACK * tolerance, adjoint=True), xi)
+        if self._odd:
+            yield from self._odd.force_terms(pseudofermions[-1], tolerance)
+
     def gradient(self, phi: Tensor, pseudofermions: Pseudofermions, tolerance: float | None = None) -> Tensor:
-        tolerance = tolerance or self.tolerance
         complement, kernel = self.complement, self.complement.kernel
         complement.set_field(phi)
-        gradients, gap_slope = [], 0.0
-        for source in pseudofermions:
-            xi = self._solve(source, tolerance)
-            dual = self._solve(xi, _DUAL_SLACK * tolerance, adjoint=True)
-            gradients.append(kernel.gradient(complement.deviation, dual, xi))
-            gap_slope += kernel.gap_slope(complement.deviation, xi, dual, source)
-        gradient = reduce(torch.add, gradients)
+        gradient, gap_slope = None, 0.0
+        for term in self._force_terms(pseudofermions, tolerance or self.tolerance):
+            # The first term carries Σ log|S̄| for all flavors.
+            gap_slope += kernel.gap_slope(complement.deviation, term, self.model.n_flavors * (gradient is None))
+            part = kernel.gradient(complement.deviation, term.z, term.x)
+            gradient = part if gradient is None else gradient.add_(part)
+        assert gradient is not None
         uniform = gap_slope * 2 * self.model.coupling**2 / phi[0].numel() * complement.mean_field
         return torch.add(uniform.to(gradient.dtype)[:, None, None, None], gradient, alpha=-2, out=gradient)

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from torch_sfm.fermions.action import complex_noise
-from torch_sfm.fermions.kernel import Kernel, Sandwich
+from torch_sfm.fermions.kernel import ForceTerm, Kernel, Sandwich
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.lattice import SPACETIME, squared_modulus
 from torch_sfm.model.spin_fermion import spin_bilinear
-from torch_sfm.solvers import GMRES
+from torch_sfm.solvers.gmres import GMRES
 from torch_sfm.solvers.vectors import precise_dot
 
 
@@ -93,8 +93,8 @@ class TorchKernel(Kernel):
         torch.div(shift, mean, out=diagonal)
         torch.reciprocal(-mean * before, out=after)
 
-    def gap_slope(self, operator: Sandwich, xi: Tensor, dual: Tensor, source: Tensor) -> float:
+    def gap_slope(self, operator: Sandwich, term: ForceTerm, flavors: int) -> float:
         assert operator.middle is not None
         ratio = operator.after * operator.before * operator.middle  # −Gy / S̄
-        from_a = (ratio.real * (squared_modulus(xi) - 2)).sum(dtype=torch.float64)
-        return float(from_a) + precise_dot(dual, (2 * ratio - ratio.real) * source)
+        from_a = (ratio.real * ((term.t_dagger_z.conj() * term.x).real - flavors)).sum(dtype=torch.float64)
+        return float(from_a) + precise_dot(term.z, (2 * ratio - ratio.real) * term.t_x)

@@ -43,6 +43,7 @@ def _cuts(table: np.ndarray, model: SpinFermionModel, symbol: str, title: str) -
 
 
 def susceptibility_figures(chi: np.ndarray, model: SpinFermionModel, samples: int) -> dict[str, Figure]:
+    chi = chi[:, : model.L // 2 + 1, : model.L // 2 + 1]
     return _cuts(1 / np.maximum(chi, 1e-30), model, "χ$^{-1}$", f"after {samples} samples")
 
 

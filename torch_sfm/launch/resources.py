@@ -15,6 +15,7 @@ from torch_sfm.recipe import Recipe
 _BASE_BYTES = 450e6  # Python, torch and the figures
 _BYTES_PER_SITE = 900  # fields, tables, tuners and observables, in single precision
 _BYTES_PER_SPINOR_SITE = 16
+_BYTES_PER_ODD_SITE = 600  # two spinors for each pole
 _BYTES_PER_TABLE_SITE = 150  # for one loop
 _SITES_PER_THREAD = 10_000  # with fewer, threads cost more than they gain
 _ALL_THREADS = torch.get_num_threads()
@@ -50,11 +51,13 @@ def set_threads(recipe: Recipe) -> None:
 
 def memory_needed(recipe: Recipe) -> float:
     """Bytes for one chain: an estimate, fitted to measured peaks."""
-    action = recipe.settings["sampler"].get("action", {})
+    model, action = recipe.settings["model"], recipe.settings["sampler"].get("action", {})
     # The paper's action keeps both bands, and some of its vectors in double precision.
-    spinors = action.get("restart", 40) + 3 * recipe.settings["model"]["n_flavors"]
+    spinors = action.get("restart", 40) + 3 * model["n_flavors"]
     per_site = (_BYTES_PER_SITE + _BYTES_PER_SPINOR_SITE * spinors) * (2 if recipe.run.precision == "double" else 1)
-    return _BASE_BYTES + per_site * _sites(recipe)
+    per_site += _BYTES_PER_ODD_SITE * (model["n_flavors"] % 2)
+    dense = 16 * (4 * model["L"] ** 2) ** 2 * (100 + 10 * model["beta"]) if action.get("name") == "exact" else 0
+    return _BASE_BYTES + per_site * _sites(recipe) + dense
 
 
 def _host_memory() -> float:

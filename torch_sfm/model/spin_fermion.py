@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_sfm.errors import require
-from torch_sfm.model.bands import paper_bands
+from torch_sfm.model.bands import read_bands
 from torch_sfm.model.lattice import SPACETIME, momenta
 
 
@@ -32,6 +32,8 @@ class SpinFermionModel(nn.Module):
 
     `phi` is real, of shape (n_components, N, L, L). `psi` is complex, of shape (2, 2, N, L, L): band, spin,
     τ, x, y. The module's precision is that of the fermion solves.
+
+    `bands` is v1 to v5, or {"x": {"hoppings": {(dx, dy): t, …}, "mu": μ}, "y": …}.
     """
 
     _placement: Tensor
@@ -40,7 +42,7 @@ class SpinFermionModel(nn.Module):
         self,
         L: int = 20,
         beta: float = 20.0,
-        bands: str = "v5",
+        bands: str | dict[str, Any] = "v5",
         r: float = 1.26,
         u: float = 0.0,
         c: float = 3.0,
@@ -50,12 +52,12 @@ class SpinFermionModel(nn.Module):
         n_components: int = 3,
     ) -> None:
         super().__init__()
-        self.L, self.beta, self.bands, self.r, self.u = L, float(beta), bands.lower(), float(r), float(u)
+        self.L, self.beta, self.r, self.u = L, float(beta), float(r), float(u)
         self.c, self.g, self.dtau = float(c), float(g), float(dtau)
         self.n_flavors, self.n_components = n_flavors, n_components
         self._check()
         self.n_slices = round(beta / dtau)
-        self.band_pair = paper_bands(self.bands)
+        self.bands, self.band_pair = read_bands(bands)
         # Tables are made afresh from doubles, since .double() cannot undo a rounding. So this
         # empty buffer is all that .to() has to move.
         self.register_buffer("_placement", torch.empty(0), persistent=False)
@@ -115,6 +117,11 @@ class SpinFermionModel(nn.Module):
     def coupling(self) -> float:
         """V = coupling · (−1)^(x+y) φ·σ."""
         return self.dtau * self.g / math.sqrt(self.n_flavors)
+
+    @property
+    def mirror_axes(self) -> tuple[int, ...]:
+        """The axes of space, counted from the end, whose reflection is a symmetry."""
+        return (-2, -1) if all(band.is_mirror_symmetric for band in self.band_pair) else ()
 
     @property
     def spin_axes(self) -> slice:

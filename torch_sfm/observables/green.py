@@ -37,11 +37,11 @@ class Green(StochasticObservable):
         for _ in range(self.noise_vectors - 1):
             diagonal += inverse_diagonal(propagator, chain.generator(self))
         diagonal /= self.noise_vectors
-        green, filled = fold(green_function(model, diagonal), (2, 3)), occupation(model, diagonal)
+        green, filled = fold(green_function(model, diagonal), model.mirror_axes), occupation(model, diagonal)
         green = ((green + green.flip(1).conj()) / 2)[:, : (model.n_slices + 1) // 2]
         return {
             "green": Spectrum(green, ("band", "fermion_omega", "kx", "ky")),
-            "occupation": Spectrum(fold(filled, (1, 2)), ("band", "kx", "ky")),
+            "occupation": Spectrum(fold(filled, model.mirror_axes), ("band", "kx", "ky")),
             "density_x": float(filled[0].mean()),
             "density_y": float(filled[1].mean()),
         }

@@ -37,6 +37,6 @@ class Identity(Observable):
         return {
             "identity": float(total) / phi[0].numel(),
             "identity_zero_mode": float(virial[:, 0, 0, 0].sum()),
-            "identity_virial": boson_spectrum(virial),
-            "identity_susceptibility": boson_spectrum(model.dtau * power),
+            "identity_virial": boson_spectrum(model, virial),
+            "identity_susceptibility": boson_spectrum(model, model.dtau * power),
         }

@@ -17,7 +17,7 @@ from torch_sfm.recipe.values import convert, suggestion
 
 # The first of each is the default.
 SAMPLERS: dict[str, type] = {"hmc": samplers.HMC, "nuts": samplers.NUTS}
-ACTIONS: dict[str, type] = {"schur": fermions.SchurAction, "paper": fermions.PaperAction}
+ACTIONS: dict[str, type] = {"schur": fermions.SchurAction, "paper": fermions.PaperAction, "exact": fermions.ExactAction}
 TUNERS: dict[str, dict[str, type]] = {
     "metric": {"force": tuners.ForceMetric, "paper": tuners.PaperMetric},
     "step_size": {"dual_averaging": tuners.DualAveraging, "paper": tuners.PaperStepSize},

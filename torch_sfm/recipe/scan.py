@@ -5,6 +5,7 @@ import copy
 import functools
 import hashlib
 import itertools
+import json
 import math
 import operator
 import re
@@ -16,7 +17,7 @@ from typing import Any
 from torch_sfm.errors import SettingError, require
 from torch_sfm.io.folder import flatten
 from torch_sfm.model import SpinFermionModel
-from torch_sfm.model.bands import nesting, paper_bands
+from torch_sfm.model.bands import nesting, read_bands
 from torch_sfm.recipe.components import resolve_arguments
 from torch_sfm.recipe.schema import Recipe, fingerprint
 from torch_sfm.recipe.text import Tree, as_mapping, set_key
@@ -44,8 +45,8 @@ class Scan:
 
 
 @functools.cache
-def _nesting(bands: str) -> float:
-    return nesting(paper_bands(bands.lower()))
+def _nesting(bands_as_json: str) -> float:
+    return nesting(read_bands(json.loads(bands_as_json))[1])
 
 
 def _evaluate(node: ast.expr, model: Tree) -> float:
@@ -56,7 +57,7 @@ def _evaluate(node: ast.expr, model: Tree) -> float:
             known = {key: value for key, value in model.items() if key != "bands"} | {"pi": math.pi}
             if name != "v" and name not in known:
                 raise ValueError(f"{name} is unknown; {suggestion(name, [*known, 'v'])}")
-            return _nesting(model["bands"]) if name == "v" else float(known[name])
+            return _nesting(json.dumps(model["bands"])) if name == "v" else float(known[name])
         case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
             return _OPERATORS[type(op)](_evaluate(left, model), _evaluate(right, model))
         case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:

@@ -12,6 +12,7 @@ from torch_sfm.chain import Callback, Chain
 from torch_sfm.errors import SettingError, require
 from torch_sfm.io.manifest import identity
 from torch_sfm.model import SpinFermionModel
+from torch_sfm.model.bands import bands_name
 from torch_sfm.recipe.components import OBSERVABLES, TUNERS, build_component, resolve_arguments, resolve_component
 from torch_sfm.recipe.text import Tree, as_mapping
 from torch_sfm.recipe.values import BOOLEANS, Seconds, suggestion
@@ -91,7 +92,7 @@ def fingerprint(settings: Tree, skip: set[str], extra: Any = None) -> str:
 def _default_dir(settings: Tree) -> Path:
     model, usual = settings["model"], _DEFAULTS["model"]
     named = [key for key in model if key in ("L", "beta", "r") or (key != "bands" and model[key] != usual[key])]
-    parts = [model["bands"], *(f"{key}{model[key]:g}" for key in named), f"seed{settings['run']['seed']}"]
+    parts = [bands_name(model["bands"]), *(f"{key}{model[key]:g}" for key in named), f"seed{settings['run']['seed']}"]
     return Path("runs") / "_".join([*parts, fingerprint(settings, skip=set())])
 
 

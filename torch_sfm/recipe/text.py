@@ -68,7 +68,8 @@ def _tree(node: yaml.Node, text: str, source: str, depth: int, counter: Iterator
     if isinstance(node, yaml.SequenceNode):
         written = re.sub("#.*", "", text[node.start_mark.index : node.end_mark.index])
         require(
-            not (re.search(r"(?<![\d.])\d+,\d+(?![\d.])", written) and re.search(r"[,;]\s", written)),
+            not all(isinstance(item, yaml.ScalarNode) for item in node.value)
+            or not (re.search(r"(?<![\d.])\d+,\d+(?![\d.])", written) and re.search(r"[,;]\s", written)),
             f"{where}: a decimal comma in a list? Write 1.26, and a space after each comma between values",
         )
         return [_tree(item, text, source, depth + 1, counter) for item in node.value]

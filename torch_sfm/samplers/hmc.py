@@ -112,7 +112,11 @@ class HMC(Sampler):
         accepted = self._uniform(chain) < acceptance
         jump = new_q - q
         record |= {"delta_h": delta_h, "acceptance": acceptance, "accepted": accepted, "failed": 0}
-        record |= {"esjd": acceptance * dot(jump, jump) / phi.numel(), **self._cost_since(counts)}
+        record |= {
+            "esjd": acceptance * dot(jump, jump) / phi.numel(),
+            **self._cost_since(counts),
+            **self.action.watched,
+        }
         if accepted:
             return ChainState(new_phi, new_p, record, potential.latest)
         return ChainState(phi, -p, record)

@@ -72,7 +72,7 @@ class NUTS(HMC):
         jump, acceptance = tree.chosen.q - q, float(np.exp(-np.maximum(self._changes, 0)).mean())
         record = self._settings(self.step_size, len(self._changes)) | self._cost_since(counts)
         record |= {"delta_h": self._changes[0], "acceptance": acceptance, "accepted": tree.chosen is not start}
-        record |= {"failed": failure is not None, "esjd": dot(jump, jump) / phi.numel()}
+        record |= {"failed": failure is not None, "esjd": dot(jump, jump) / phi.numel(), **self.action.watched}
         details = self.potential.latest if failure is None and abs(self._changes[-1]) < 5 else {}
         return ChainState(tree.chosen.phi, None, record, details, failure=failure)
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torch_sfm.fermions import FermionAction, Pseudofermions
+from torch_sfm.fermions.action import FermionAction, Pseudofermions
 from torch_sfm.samplers.metric import Metric
 
 

@@ -8,6 +8,7 @@ from torch_sfm.tuners.tolerance import ForceTolerance
 
 
 def default_tuners() -> list[Tuner]:
+    """New ones for the metric, the step size, the length and the force's tolerance."""
     return [ForceMetric(), DualAveraging(), JumpLength(), ForceTolerance()]
 
 

@@ -23,7 +23,7 @@ def occupation_map(summary: Summary) -> Exhibit:
     model, plot = summary.run.model, Plot(2)
     k, fine = 2 * np.pi / model.L * np.arange(model.L // 2 + 1), np.linspace(-np.pi, np.pi, 201)
     free = _both_bands(fold(occupation(model, 1 / model.kinetic_eigenvalues()), (1, 2)).numpy())
-    panels = {"no coupling": (free, np.nan * free), "HMC": jackknife(_both_bands, summary.blocks("occupation"))}
+    panels = {"no coupling": (free, np.nan * free), "HMC": jackknife(_both_bands, summary.quarter_blocks("occupation"))}
     for title, (mean, error) in panels.items():
         plot.panel("$k_x$", "$k_y$", title)
         mesh = plot.map(title, *whole_zone(k, mean), whole_zone(k, error)[1], vmin=0, vmax=4, cmap="Blues")

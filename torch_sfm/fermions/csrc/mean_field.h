@@ -32,8 +32,8 @@ void EXPORT(scale_by_mean)(const lattice *l, const sandwich *e, const cvec *kx, 
     }
 }
 
-void EXPORT(gap_slope)(const lattice *l, const sandwich *e, const cvec *xi, const cvec *dual, const cvec *source,
-                       double *result) {
+void EXPORT(gap_slope)(const lattice *l, const sandwich *e, const cvec *right, const cvec *image, const cvec *left,
+                       const cvec *left_image, double flavors, double *result) {
     const long n = l->time.size;
 #pragma omp parallel for schedule(static) num_threads(l->threads)
     for (long index = 0; index < 2 * l->k_blocks; index++) {
@@ -41,9 +41,10 @@ void EXPORT(gap_slope)(const lattice *l, const sandwich *e, const cvec *xi, cons
         for (long at = index * n, row = index / 2 * n; at < (index + 1) * n; at++, row++) {
             const cvec scaled = mul(load_interleaved(e->after + row), load_interleaved(e->before + row));
             const cvec ratio = mul(scaled, load_interleaved(e->middle + row)); /* −Gy / S̄ */
-            const cvec x = load_interleaved(xi + at), z = load_interleaved(dual + at);
-            const cvec pushed = mul((cvec){ratio.re, 2 * ratio.im}, load_interleaved(source + at));
-            sum += ratio.re * (x.re * x.re + x.im * x.im - 2) + z.re * pushed.re + z.im * pushed.im;
+            const cvec x = load_interleaved(right + at), z = load_interleaved(left + at);
+            const cvec w = load_interleaved(left_image + at);
+            const cvec pushed = mul((cvec){ratio.re, 2 * ratio.im}, load_interleaved(image + at));
+            sum += ratio.re * (w.re * x.re + w.im * x.im - (float)flavors) + z.re * pushed.re + z.im * pushed.im;
         }
         l->partial_sums[index] = lane_sum(sum);
     }
