@@ -31,7 +31,7 @@ def _both_cuts(table: np.ndarray) -> np.ndarray:
 
 
 class InverseChi:
-    """One run's. The `identity` estimator is far quieter than the `plain` one, and `auto` takes it if it can.
+    """One run's. The `identity` estimator is quieter than the `plain` one, and `auto` takes it if it can.
 
     χ⁻¹(0,0) itself is always the plain one: the zero mode's force is mostly noise.
     """

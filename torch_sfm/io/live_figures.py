@@ -38,6 +38,7 @@ def _cuts(table: np.ndarray, model: SpinFermionModel, symbol: str, title: str) -
     axis = 2 * np.pi / model.L * (np.arange(model.L) - model.L // 2)
     mesh = plane.pcolormesh(axis, axis, table[0][np.ix_(index, index)].T, norm=LogNorm())
     plane.set(xlabel="$q_x$", ylabel="$q_y$", title=title, aspect="equal")
+    figures["map"].subplots_adjust(left=0.05, right=0.85)
     figures["map"].colorbar(mesh, label=f"{symbol}(ω = 0, q)", fraction=0.1, pad=0.03, format="%g")
     return figures
 
