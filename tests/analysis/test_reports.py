@@ -54,8 +54,10 @@ def test_one_run_gives_its_files_and_a_page_in_which_names_stay_text(tmp_path, c
         shapes = {"susceptibility": (8, 12, 12), "occupation": (2, 12, 12), "green": (2, 8, 12, 12)}
         assert all(spectra[name][part].shape == shape for name, shape in shapes.items() for part in ("mean", "error"))
         chi = spectra["susceptibility/mean"][()]
+    for kind in ("png", "pdf", "csv"):
+        (results / f"figures/mine.{kind}").write_text("the user's own")
     assert main(["analyze", str(folder), "--estimator", "plain"]) == 0
-    assert "windows" not in figure_names(results)  # nothing stale is left
+    assert figure_names(results) == names - {"windows", "symmetry"} | {"mine"}  # nothing stale is left
     rows = [row for row in csv.DictReader((results / "figures/scaling.csv").open()) if row["panel"] == "a"]
     assert {row["series"] for row in rows} == {"HMC", "one loop"}
     assert float(rows[0]["y"]) == pytest.approx(1 / chi[1, 0, 0] - 1 / chi[0, 0, 0], rel=1e-5)

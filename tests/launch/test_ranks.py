@@ -7,10 +7,13 @@ import socket
 import numpy as np
 import psutil
 import pytest
+import torch
 
 from tests.helpers import BOSONS, TINY, assert_same_samples, latest_step, sample, start, torchrun, wait_until
 from torch_sfm import Run
 from torch_sfm.cli import main
+from torch_sfm.io.checkpoints import newest_checkpoint
+from torch_sfm.io.folder import chain_folders
 
 SETTINGS = [*TINY, *BOSONS, "run.warmup=100", "run.samples=300", "run.tensorboard=false", "run.checkpoint_every=0.1"]
 
@@ -53,7 +56,8 @@ def workers(launcher):
 def test_ranks_share_their_tuning_and_one_display(two_ranks):
     run, log = Run(two_ranks), (two_ranks.parent / "log").read_text()
     assert (run.chains, run.samples) == (2, 600) and not np.any(np.equal(*run.series("chi")))
-    assert np.ptp(run.series("step_size")) == 0
+    tuning = [newest_checkpoint(folder, "cpu")["callbacks"]["hmc"] for folder in chain_folders(two_ranks)]
+    torch.testing.assert_close(*tuning, rtol=0, atol=0)
     assert log.count("600 samples in 2 chains") == log.count("Kernel:") == log.count("| 0/100 ") == 1
     assert json.loads((two_ranks / "analysis/summary.json").read_text())["observables"]["phi2"]["r_hat"] < 1.1
 

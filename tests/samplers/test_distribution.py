@@ -62,7 +62,7 @@ def reference_z_scores(folder, case, recipe, samples, overrides=()):
 )
 def test_chains_give_the_exact_averages(tmp_path, case, recipe, samples, overrides):
     scores = reference_z_scores(tmp_path, case, recipe, samples, overrides)
-    assert len(scores) >= 6 and max(scores.values()) < Z_LIMIT, scores
+    assert len(scores) >= 12 and max(scores.values()) < Z_LIMIT, scores
 
 
 def test_a_wrong_coupling_is_caught(tmp_path):

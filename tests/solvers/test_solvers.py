@@ -63,7 +63,7 @@ def test_multishift_cg_equals_direct_solves_and_sees_the_spectrum():
 
 
 @pytest.mark.parametrize("reach", _REACHES)
-@pytest.mark.parametrize(("power", "tolerance"), [(0.25, 1e-7), (-0.5, 1e-7), (-0.5, 1e-3)])
+@pytest.mark.parametrize(("power", "tolerance"), [(0.25, 1e-7), (-0.5, 1e-7), (-0.5, 1e-5), (-0.5, 0.1)])
 def test_a_rational_power_keeps_its_tolerance(power, reach, tolerance):
     x = reach ** np.random.default_rng(0).uniform(-1, 1, 5000)
     np.testing.assert_allclose(rational_power(power, reach, tolerance)(x), x**power, rtol=1.01 * tolerance)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from html import escape
 from pathlib import Path
 
-from torch_sfm.analysis.figures.plot import Exhibit
+from torch_sfm.analysis.figures.plot import Exhibit, remove_exhibits
 from torch_sfm.io.files import write_atomically
 
 _STYLE = """
@@ -77,10 +77,7 @@ class Section:
 
 def write_report(folder: Path, sections: Sequence[Section]) -> None:
     """The first section's figures as files, in place of any older ones, and all sections as report.html."""
-    names = {exhibit.name for exhibit in sections[0].exhibits}
-    for path in (folder / "figures").glob("*"):
-        if path.stem not in names and path.suffix in (".png", ".pdf", ".csv"):
-            path.unlink()
+    remove_exhibits(folder / "figures")
     for exhibit in sections[0].exhibits:
         exhibit.save(folder / "figures")
     items = "".join(f"<li>{escape(warning)}</li>" for warning in sections[0].warnings)

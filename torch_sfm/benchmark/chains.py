@@ -57,12 +57,15 @@ class Case:
     def __str__(self) -> str:
         return ", ".join([self.bands, f"L = {self.L}", f"β = {self.beta:g}", *self.more])
 
+    @property
+    def overrides(self) -> list[str]:
+        return [f"model.bands={self.bands}", f"model.L={self.L}", f"model.beta={self.beta}", "model.r=1.26", *self.more]
+
     def recipe(self, algorithm: str, *overrides: str) -> Recipe:
         """Only the four slowest quantities are measured, by either algorithm."""
-        model = [f"model.bands={self.bands}", f"model.L={self.L}", f"model.beta={self.beta}", "model.r=1.26"]
         off = [f"observables.{name}=off" for name in OBSERVABLES if name != "order_parameter"]
         name = "paper_algorithm" if algorithm == "paper" else "critical_v5"
-        return load_recipe(name, [*model, *self.more, *off, *overrides])
+        return load_recipe(name, [*self.overrides, *off, *overrides])
 
 
 CASES = {"A": Case("v2", 20, 10), "B": Case("v5", 20, 20), "C": Case("v5", 20, 80)}
@@ -166,6 +169,12 @@ def seconds(work: Callable[[], object], at_least: float) -> float:
             work()
             calls += 1
     return (time.perf_counter() - start) / calls
+
+
+def in_turns(bench: Bench, *works: Callable[[], object]) -> list[Measured]:
+    """The seconds that each takes. They take turns, so that a busy machine slows all alike."""
+    rounds = [[seconds(work, bench.timing_seconds / 4) for work in works] for _ in range(1 + bench.rounds)]
+    return [Measured.mean_of(times) for times in zip(*rounds[1:], strict=True)]
 
 
 def seconds_per_force(chain: Chain, at_least: float) -> float:

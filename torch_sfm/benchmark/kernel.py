@@ -4,11 +4,10 @@ import math
 import multiprocessing
 import resource
 import sys
-from collections.abc import Callable
 
 import torch
 
-from torch_sfm.benchmark.chains import Bench, Case, Measured, seconds, seconds_per_force
+from torch_sfm.benchmark.chains import Bench, Case, Measured, in_turns, seconds_per_force
 from torch_sfm.fermions.complement import SchurComplement
 from torch_sfm.fermions.torch_kernel import to_sites, to_waves
 from torch_sfm.model import SpinFermionModel
@@ -19,15 +18,10 @@ from torch_sfm.recipe import load_recipe
 _BYTES_MOVED = 3 * 8 + 8 * 8 + (4 * 8 + 2 * 12) / 2
 
 
-def _in_turns(bench: Bench, *works: Callable[[], object]) -> list[Measured]:
-    rounds = [[seconds(work, bench.timing_seconds / 4) for work in works] for _ in range(1 + bench.rounds)]
-    return [Measured.mean_of(times) for times in zip(*rounds[1:], strict=True)]
-
-
 def _machine_limits(bench: Bench) -> tuple[Measured, Measured]:
     """Floating-point operations a second in a matrix product, and bytes a second in a sum beyond the cache."""
     matrix, stream = torch.randn(384, 384), torch.ones(2, 10**6 if bench.quick else 3 * 10**7)
-    product, add = _in_turns(bench, lambda: matrix @ matrix, lambda: stream[0].add_(stream[1]))
+    product, add = in_turns(bench, lambda: matrix @ matrix, lambda: stream[0].add_(stream[1]))
     return Measured(2 * 384**3) / product, Measured(3 * stream[0].nbytes) / add
 
 
@@ -36,7 +30,7 @@ def _propagator_row(bench: Bench, model: SpinFermionModel) -> list[object]:
     complement.set_field(torch.randn(model.field_shape))
     packed, table = complement.kernel.pack(spinor), spinor[0].clone()
     out = torch.empty_like(packed)
-    plain, application = _in_turns(
+    plain, application = in_turns(
         bench,
         lambda: to_sites(to_waves(spinor).mul_(table)),
         lambda: complement.kernel.apply(complement.deviation, packed, out),

@@ -20,6 +20,9 @@ _STUDIES = {  # each is a function, in this file of the benchmark package
     "preconditioner": "solvers",
     "flavors": "actions",
     "exact": "actions",
+    "observables": "jobs",
+    "ranks": "jobs",
+    "history": "jobs",
 }
 
 

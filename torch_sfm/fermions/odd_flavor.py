@@ -1,5 +1,6 @@
 """A single flavor, by rational HMC: det T is the square root of det T†T."""
 
+import math
 from collections.abc import Callable, Iterator
 
 import torch
@@ -14,7 +15,6 @@ from torch_sfm.solvers.rational import Rational, rational_power
 from torch_sfm.solvers.vectors import precise_dot, real_dot
 
 APPROXIMATION_ERROR = 1e-7  # relative, in the heat bath and in the action
-_FORCE_ERROR = 1e-3  # it bears only on the acceptance
 _REACHES = (1e2, 1e3, 1e4)
 _MARGIN = 2  # Lanczos sees the spectrum's ends from within
 
@@ -70,7 +70,7 @@ class OddFlavor:
     def force_terms(self, source: Tensor, tolerance: float) -> Iterator[ForceTerm]:
         """One for each pole."""
         residual = tolerance * real_dot(source, source) ** 0.5
-        error = _FORCE_ERROR if tolerance > 1e-6 else APPROXIMATION_ERROR
+        error = max(10.0 ** math.floor(math.log10(tolerance)), APPROXIMATION_ERROR)  # a force may be rough
         rational, solutions = self._solve(self._excess(source), -0.5, error, residual)
         for weight, shift, y in zip(rational.weights.tolist(), rational.shifts.tolist(), solutions, strict=True):
             x, factor = (source - y) / (1 + shift), -weight * (1 + shift)

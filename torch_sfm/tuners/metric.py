@@ -29,14 +29,15 @@ class _MetricTuner(Tuner, ABC):
         self.count += 1
 
     @abstractmethod
-    def new_metric(self, means: Tensor) -> Metric: ...
+    def new_metric(self, means: Tensor, length: float) -> Metric: ...
 
     def retune(self, chain: Chain) -> None:
         if chain.warming_up:  # after the last window, no step size could be found for a new metric
-            pooled = self.pool(chain, torch.cat([self.sums.flatten(), self.sums.new_tensor([self.count])]))
-            sums, count = symmetrize_modes(pooled[:-1].view_as(self.sums)), pooled[-1]
+            numbers = self.sums.new_tensor([self.count, self.sampler.step_size * self.sampler.n_steps])
+            pooled = self.pool(chain, torch.cat([self.sums.flatten(), numbers]))
+            sums, (count, length) = symmetrize_modes(pooled[:-2].view_as(self.sums)), pooled[-2:].tolist()
             if float(sums[0].min()) > 0:  # else nothing was accepted, and nothing learnt
-                self.sampler.metric = self.new_metric(sums / count)
+                self.sampler.metric = self.new_metric(sums / count, length)
         self.sums, self.count = torch.zeros_like(self.sums), 0
 
 
@@ -56,10 +57,9 @@ class ForceMetric(_MetricTuner):
             tables = squared_modulus(force), squared_modulus(position), (force.conj() * position).real
             self.add(*(table / self.sampler.metric.multiplicity for table in tables))
 
-    def new_metric(self, means: Tensor) -> Metric:
+    def new_metric(self, means: Tensor, length: float) -> Metric:
         force, position, overlap = means  # in the old metric's coordinates
         balanced, noise = (force / position).sqrt(), (force - overlap.square() / position).clamp(min=0)
-        length = self.sampler.step_size * self.sampler.n_steps
         mass = torch.maximum(balanced, noise * (length / WIDEST_TURN) ** 2)
         return Metric(self.sampler.metric.mass * mass, pace=balanced / mass * (1 + noise * position) ** -0.25)
 
@@ -72,6 +72,6 @@ class PaperMetric(_MetricTuner):
     def observe(self, chain: Chain) -> None:
         self.add(squared_modulus(to_modes(chain.state.phi)))
 
-    def new_metric(self, means: Tensor) -> Metric:
+    def new_metric(self, means: Tensor, length: float) -> Metric:
         trust = self.count / (self.count + _PRIOR_SAMPLES)
         return Metric(means[0] ** -trust * self.sampler.metric.mass ** (1 - trust))

@@ -13,8 +13,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from numpy.typing import ArrayLike
 
-from torch_sfm.io.files import write_atomically
+from torch_sfm.io.files import write_atomically, writing
 
+_HEADER = ["panel", "series", "x", "y", "error", "value"]
 _MARKERS = "os^Dv<>ph"
 _DASHES = ("-", "--", "-.", ":")
 _COLOURS = ("#000000", "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")  # Okabe and Ito's
@@ -33,6 +34,16 @@ class Exhibit:
             write_atomically(folder / f"{self.name}.{suffix}", getattr(self, suffix))
 
 
+def remove_exhibits(folder: Path) -> None:
+    """Those saved here before, which their tables' header tells from any files of the user's own."""
+    with writing(folder):
+        for table in folder.glob("*.csv"):
+            with table.open("rb") as file:
+                is_ours = file.readline().rstrip() == ",".join(_HEADER).encode()
+            for suffix in (".png", ".pdf", ".csv") if is_ours else ():
+                table.with_suffix(suffix).unlink(missing_ok=True)
+
+
 class Plot:
     """Panels side by side. `panel` opens the next one, and the other methods draw on it."""
 
@@ -40,7 +51,7 @@ class Plot:
 
     def __init__(self, panels: int = 1, width: float = 4.6) -> None:
         self.figure = Figure(figsize=(width * panels, 3.7), layout="constrained")
-        self._panels, self._rows = panels, [["panel", "series", "x", "y", "error", "value"]]
+        self._panels, self._rows = panels, [_HEADER]
 
     def panel(self, xlabel: str, ylabel: str, title: str = "", log: bool = False) -> None:
         self.axes = self.figure.add_subplot(1, self._panels, len(self._labelled()) + 1, xlabel=xlabel, ylabel=ylabel)
