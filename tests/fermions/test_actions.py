@@ -83,11 +83,17 @@ def test_the_propagator_inverts_the_dense_matrix(adjoint):
 
 
 @pytest.mark.parametrize(
-    ("name", "size", "beta"),
-    [("schur", 12, 10), ("paper", 8, 5), pytest.param("schur", 80, 20, marks=pytest.mark.slow)],
+    ("name", "size", "beta", "flavors"),
+    [
+        ("schur", 12, 10, 2),
+        ("schur", 8, 5, 1),
+        ("paper", 8, 5, 2),
+        pytest.param("schur", 80, 20, 2, marks=pytest.mark.slow),
+        pytest.param("schur", 40, 10, 1, marks=pytest.mark.slow),
+    ],
 )
-def test_single_precision_gives_the_energy_change_of_double(name, size, beta):
-    single, double = (SpinFermionModel(L=size, beta=beta).to(dtype) for dtype in (torch.float32, torch.float64))
+def test_single_precision_gives_the_energy_change_of_double(name, size, beta, flavors):
+    single, double = (SpinFermionModel(size, beta, n_flavors=flavors).to(t) for t in (torch.float32, torch.float64))
     ours = bound(ACTIONS[name](), single)
     exact = bound(ACTIONS[name](tolerance=1e-9), double)
     # Free fields of about the critical strength, a long trajectory apart.

@@ -8,7 +8,7 @@ from torch_sfm.errors import NumericalError
 from torch_sfm.fermions.odd_flavor import _REACHES
 from torch_sfm.solvers.cg import conjugate_gradient
 from torch_sfm.solvers.gmres import GMRES
-from torch_sfm.solvers.multishift import multishift_cg
+from torch_sfm.solvers.multishift import BLOCK, MultishiftCG
 from torch_sfm.solvers.rational import rational_power
 
 
@@ -51,15 +51,20 @@ def test_solvers_raise_when_they_do_not_converge(poison):
         conjugate_gradient((poison * deviation @ deviation.mH).mv, source, 1e-10, 5)
 
 
-def test_multishift_cg_equals_direct_solves_and_sees_the_spectrum():
-    deviation, source = problem(60, 0.5)
-    matrix, shifts = (torch.eye(60) + deviation) @ (torch.eye(60) + deviation).mH, [0.01, 0.5, 30]
-    result = multishift_cg(matrix.mv, source, shifts, 1e-10, 500)
-    for shift, solution in zip(shifts, result.solutions, strict=True):
+@pytest.mark.parametrize(("radius", "blocks"), [(0.1, 0), (0.8, 2)])
+def test_multishift_cg_equals_direct_solves_and_sees_the_spectrum(radius, blocks):
+    deviation, source = problem(60, radius)
+    matrix, shifts = (torch.eye(60) + deviation) @ (torch.eye(60) + deviation).mH, np.array([0.01, 0.5, 30])
+    result = MultishiftCG(500).solve(matrix.mv, source, shifts, 1e-10)
+    assert result.iterations // BLOCK == blocks
+    for shift, solution, overlap in zip(shifts, result.solutions, result.overlaps, strict=True):
         torch.testing.assert_close(solution, torch.linalg.solve(matrix + shift * torch.eye(60).double(), source))
-    assert result.spectrum == pytest.approx(torch.linalg.eigvalsh(matrix)[[0, -1]].tolist(), rel=1e-3)
+        assert overlap == pytest.approx(float(torch.vdot(source, solution).real), rel=1e-10)
+    ends = torch.linalg.eigvalsh(matrix)[[0, -1]].tolist()
+    assert ends[0] - 1e-9 < result.spectrum[0] < result.spectrum[1] < ends[1] + 1e-9
+    assert not blocks or result.spectrum == pytest.approx(ends, rel=1e-3)
     with pytest.raises(NumericalError, match="multishift CG did not converge"):
-        multishift_cg(matrix.mv, source, shifts, 1e-10, 3)
+        MultishiftCG(3).solve(matrix.mv, source, shifts, 1e-10)
 
 
 @pytest.mark.parametrize("reach", _REACHES)

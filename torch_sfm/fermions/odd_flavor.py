@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,7 +11,7 @@ from torch_sfm.errors import NumericalError
 from torch_sfm.fermions.action import ENERGY_ERROR
 from torch_sfm.fermions.complement import SchurComplement
 from torch_sfm.fermions.kernel import ForceTerm
-from torch_sfm.solvers.multishift import multishift_cg
+from torch_sfm.solvers.multishift import MultishiftCG, ShiftedSolutions
 from torch_sfm.solvers.rational import Rational, rational_power
 from torch_sfm.solvers.vectors import precise_dot, real_dot
 
@@ -28,7 +29,7 @@ class OddFlavor:
 
     def __init__(self, complement: SchurComplement, max_iterations: int, count: Callable[[int], None]) -> None:
         """`count` is told how often each solve applied T."""
-        self.complement, self.max_iterations, self.count = complement, max_iterations, count
+        self.complement, self.count, self._solver = complement, count, MultishiftCG(max_iterations)
         self.spectrum = (1.0, 1.0)  # as of the latest solve
 
     def _apply(self, spinor: Tensor, adjoint: bool = False) -> Tensor:
@@ -40,39 +41,52 @@ class OddFlavor:
         once = self._apply(spinor)
         return self._apply(spinor + once, adjoint=True).add_(once)
 
-    def _solve(self, source: Tensor, power: float, error: float, residual: float) -> tuple[Rational, list[Tensor]]:
+    def _solve(
+        self, source: Tensor, power: float, error: float, goal: float, overlaps_only: bool = False
+    ) -> tuple[Rational, ShiftedSolutions]:
+        """(T†T − 1) source over each pole of (T†T)^power. `goal` bounds the error that each adds to their sum."""
+        kernel, deviation = self.complement.kernel, self.complement.deviation
+        assert deviation.diagonal is not None
+        t, excess = deviation._replace(diagonal=deviation.diagonal + 1), self._excess(source)
+        once, twice = torch.empty_like(source), torch.empty_like(source)
         for reach in _REACHES:
             rational = rational_power(power, reach, error)
-            solutions, iterations, self.spectrum = multishift_cg(
-                lambda v: self._excess(v).add_(v), source, rational.shifts.tolist(), residual, self.max_iterations
+            allowed = goal * (_MARGIN / reach + rational.shifts) / abs(rational.weights)
+            if overlaps_only:  # their errors are squares, all of one sign
+                allowed = np.sqrt(allowed * (1 + rational.shifts) / len(allowed))
+            found = self._solver.solve(
+                lambda v: kernel.apply(t, kernel.apply(t, v, once), twice, adjoint=True),
+                excess,
+                rational.shifts,
+                allowed,
+                overlaps_only,
             )
-            self.count(2 * iterations + 2)
+            self.count(2 * found.iterations + 2)
+            self.spectrum = found.spectrum
             if _MARGIN / reach < self.spectrum[0] and self.spectrum[1] < reach / _MARGIN:
-                return rational, solutions
+                return rational, found
         raise NumericalError(
             f"the spectrum of T†T spans {self.spectrum[0]:.1e} to {self.spectrum[1]:.1e}, beyond every rational "
             "approximation; use an even model.n_flavors, or sampler.action=exact on a small lattice"
         )
 
     def heat_bath(self, generator: torch.Generator) -> Tensor:
+        """Its `energy` must be computed: |noise|² differs from it by far more than the solve's error."""
         noise = self.complement.kernel.noise(generator)
-        rational, solutions = self._solve(self._excess(noise), 0.25, APPROXIMATION_ERROR, ENERGY_ERROR / 10)
-        return noise + sum(weight * x for weight, x in zip(rational.weights.tolist(), solutions, strict=True))
+        rational, found = self._solve(noise, 0.25, APPROXIMATION_ERROR, ENERGY_ERROR / 50)
+        change = sum(weight * x for weight, x in zip(rational.weights.tolist(), found.solutions, strict=True))
+        return noise + change
 
     def energy(self, source: Tensor) -> float:
-        """Its error is the square of the residual."""
-        excess = self._excess(source)
-        rational, solutions = self._solve(excess, -0.5, APPROXIMATION_ERROR, ENERGY_ERROR)
-        overlap, weights = precise_dot(excess, source), (rational.weights / (1 + rational.shifts)).tolist()
-        rest = (w * (overlap - precise_dot(excess, y)) for w, y in zip(weights, solutions, strict=True))
-        return self.complement.kernel.squared_norm(source) + sum(rest)
+        rational, found = self._solve(source, -0.5, APPROXIMATION_ERROR, ENERGY_ERROR / 2, overlaps_only=True)
+        rest = rational.weights / (1 + rational.shifts) @ (precise_dot(self._excess(source), source) - found.overlaps)
+        return self.complement.kernel.squared_norm(source) + float(rest)
 
     def force_terms(self, source: Tensor, tolerance: float) -> Iterator[ForceTerm]:
         """One for each pole."""
-        residual = tolerance * real_dot(source, source) ** 0.5
         error = max(10.0 ** math.floor(math.log10(tolerance)), APPROXIMATION_ERROR)  # a force may be rough
-        rational, solutions = self._solve(self._excess(source), -0.5, error, residual)
-        for weight, shift, y in zip(rational.weights.tolist(), rational.shifts.tolist(), solutions, strict=True):
+        rational, found = self._solve(source, -0.5, error, tolerance * real_dot(source, source) ** 0.5)
+        for weight, shift, y in zip(rational.weights.tolist(), rational.shifts.tolist(), found.solutions, strict=True):
             x, factor = (source - y) / (1 + shift), -weight * (1 + shift)
             image = self._apply(x).add_(x)
             yield ForceTerm(x, image, factor * image, factor * (x + y))  # T†T x = source − shift · x = x + y
