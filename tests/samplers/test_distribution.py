@@ -137,13 +137,13 @@ def test_a_momentum_that_is_too_hot_is_caught(monkeypatch):
 
 
 def test_a_wrong_heat_bath_breaks_the_creutz_equality(tmp_path, monkeypatch):
-    heat_bath = SchurAction.heat_bath
+    heat_bath = SchurAction._draw
 
     def off_by_a_little(*arguments):
         pseudofermions, energy = heat_bath(*arguments)
         return pseudofermions, energy + 0.15
 
-    monkeypatch.setattr(SchurAction, "heat_bath", off_by_a_little)
+    monkeypatch.setattr(SchurAction, "_draw", off_by_a_little)
     assert reference_z_scores(tmp_path, "two_flavors", "quick", 300)["exp_minus_delta_h"] > Z_LIMIT
     assert any("self-check failed: exp_minus_delta_h" in warning for warning in summarize(tmp_path).warnings)
 

@@ -110,6 +110,7 @@ class Bench:
 
     folder: Path
     quick: bool
+    max_samples: int = 10**6  # for each chain of the scaling studies
 
     @property
     def effective_samples(self) -> int:

@@ -3,14 +3,17 @@
 import numpy as np
 
 from torch_sfm.analysis.figures.plot import Plot
-from torch_sfm.benchmark.chains import Bench, Case, Measured, seconds_per_force
+from torch_sfm.benchmark.chains import Bench, Case, Counts, Measured, seconds_per_force
 
 _QUANTITIES = ("tau_int", "forces", "applications", "seconds")
 _CHAINS = 2
 
 
-def _costs(bench: Bench, case: Case) -> list[Measured]:
-    counts = bench.count(case.recipe("default", *bench.warmup(150)), bench.effective_samples, _CHAINS)
+def _count(bench: Bench, case: Case) -> Counts:
+    return bench.count(case.recipe("default", *bench.warmup(100)), bench.effective_samples, _CHAINS, bench.max_samples)
+
+
+def _costs(bench: Bench, counts: Counts) -> list[Measured]:
     chain, forces = counts.thermalised_chain(), counts.per_effective_sample("forces")
     time = Measured.mean_of([seconds_per_force(chain, bench.timing_seconds) for _ in range(4)][1:])
     return [counts.tau_int, forces, counts.applications_per_effective_sample, forces * time]
@@ -24,7 +27,8 @@ def _exponent(x: np.ndarray, values: list[Measured]) -> tuple[Measured, np.ndarr
 
 
 def _study(bench: Bench, name: str, variable: str, x: np.ndarray, cases: list[Case]) -> None:
-    costs, plot, exponents = [_costs(bench, case) for case in cases], Plot(len(_QUANTITIES), width=3.3), []
+    counts = [_count(bench, case) for case in cases]
+    costs, plot, exponents = [_costs(bench, c) for c in counts], Plot(len(_QUANTITIES), width=3.3), []
     for quantity, values in zip(_QUANTITIES, map(list, zip(*costs, strict=True)), strict=True):
         exponent, fitted = _exponent(x, values)
         exponents.append(exponent)
@@ -32,9 +36,11 @@ def _study(bench: Bench, name: str, variable: str, x: np.ndarray, cases: list[Ca
         plot.points("_measured", x, [m.value for m in values], [m.error for m in values])
         plot.line(f"exponent {exponent}", x, fitted, style=1)
     plot.finish(name, "").save(bench.folder)
-    rows: list[list[object]] = [[case, *row] for case, row in zip(cases, costs, strict=True)]
-    rows.append([f"exponent in {variable}", *exponents])
-    bench.report(name, f"Per effective sample, from {_CHAINS} chains", ["", *_QUANTITIES], rows)
+    rows: list[list[object]] = [
+        [case, c.summary.observables["chi"].samples, *row] for case, c, row in zip(cases, counts, costs, strict=True)
+    ]
+    rows.append([f"exponent in {variable}", "", *exponents])
+    bench.report(name, f"Per effective sample, from {_CHAINS} chains", ["", "samples", *_QUANTITIES], rows)
 
 
 def volume(bench: Bench) -> None:

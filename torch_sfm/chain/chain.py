@@ -144,6 +144,7 @@ class Chain:
             "step": self.step,
             "phi": self.state.phi,
             "momentum": self.state.momentum,
+            "carried": self.state.carried,
             "random": self._random.state_dict(),
             "callbacks": {c.name: state for c in self.callbacks if (state := c.state_dict())},
         }
@@ -153,7 +154,7 @@ class Chain:
         differing = sorted(set(stateful) ^ set(state["callbacks"]))
         require(not differing, f"the checkpoint and this chain differ in the callbacks {', '.join(differing)}")
         require(state["phi"].shape == self.model.field_shape, "the checkpoint is of a lattice of another size")
-        self.step, self.state = state["step"], ChainState(state["phi"], state["momentum"])
+        self.step, self.state = state["step"], ChainState(state["phi"], state["momentum"], carried=state["carried"])
         self._random.load_state_dict(state["random"])
         for name, callback in stateful.items():
             callback.load_state_dict(state["callbacks"][name])

@@ -33,7 +33,7 @@ def scalars_of(measurements: Measurements) -> dict[str, float]:
 class ChainState:
     """The outcome of a trajectory. Its tensors are never changed in place.
 
-    A checkpoint keeps `phi` and `momentum`; the rest describes the trajectory that led here.
+    A checkpoint keeps `phi`, `momentum` and `carried`; the rest describes the trajectory that led here.
     """
 
     phi: Tensor  # in double precision, whatever the model's
@@ -42,3 +42,4 @@ class ChainState:
     details: dict[str, Tensor] = field(default_factory=dict)  # for tuners
     measurements: Measurements = field(default_factory=dict)
     failure: str | None = None  # why the trajectory was abandoned
+    carried: dict[str, float] = field(default_factory=dict)  # by the sampler, to its next trajectory

@@ -30,6 +30,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("studies", nargs="*", metavar="STUDY", help=f"{', '.join(_STUDIES)} or all (default: compare)")
     parser.add_argument("--quick", action="store_true", help="tiny lattices, to see in two minutes that it all runs")
     parser.add_argument("--dir", type=Path, default=Path("runs/benchmark"), help="default: %(default)s")
+    parser.add_argument("--max-samples", type=int, default=10**6, help="cut each chain of volume and beta short")
     parser.add_argument("--threads", type=int, help="for both algorithms (default: all cores)")
 
 
@@ -38,12 +39,13 @@ def run(options: Namespace) -> int:
     for name in names:
         require(name in _STUDIES, f"there is no study {name}: choose from {', '.join(_STUDIES)} or all")
     require(options.threads is None or 1 <= options.threads <= 1024, "--threads must be from 1 to 1024")
+    require(options.max_samples >= 20, "--max-samples must be 20 or more")
     import torch
 
     from torch_sfm.benchmark.chains import Bench
 
     torch.set_num_threads(options.threads or torch.get_num_threads())
-    bench = Bench(options.dir.expanduser() / ("quick" if options.quick else ""), options.quick)
+    bench = Bench(options.dir.expanduser() / ("quick" if options.quick else ""), options.quick, options.max_samples)
     for name in names:
         getattr(import_module(f"torch_sfm.benchmark.{_STUDIES[name]}"), name)(bench)
     print(f"Tables, figures and chains: {bench.folder}")

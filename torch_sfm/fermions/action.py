@@ -44,6 +44,17 @@ class FermionAction(ABC):
     def heat_bath(self, phi: Tensor, generator: torch.Generator) -> tuple[Pseudofermions, float]:
         """Draw ϕ from exp(−S) at fixed φ. Returns ϕ and S."""
 
+    def overrelax(self, phi: Tensor, generator: torch.Generator, rank: float) -> tuple[Pseudofermions, float]:
+        """As `heat_bath`, but given the `noise_rank`."""
+        return self.heat_bath(phi, generator)
+
+    def noise_rank(self, phi: Tensor) -> float | None:
+        """How hard the ϕ of the latest `energy` pushes the order parameter, as a number that is uniform from 0 to 1.
+
+        None if the action has no such measure.
+        """
+        return None
+
     @abstractmethod
     def energy(self, phi: Tensor, pseudofermions: Pseudofermions) -> float:
         """S, to within ENERGY_ERROR."""

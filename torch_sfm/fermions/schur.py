@@ -11,6 +11,7 @@ from torch_sfm.fermions.action import ENERGY_ERROR, FermionAction, Pseudofermion
 from torch_sfm.fermions.complement import SchurComplement
 from torch_sfm.fermions.kernel import ForceTerm
 from torch_sfm.fermions.odd_flavor import OddFlavor
+from torch_sfm.fermions.overrelaxation import rank_of, translate_to_rank
 from torch_sfm.fermions.select_kernel import KernelName
 from torch_sfm.model import SpinFermionModel
 
@@ -63,9 +64,20 @@ class SchurAction(FermionAction):
         return -2 * self.model.n_flavors * self.complement.log_mean_modulus()
 
     def heat_bath(self, phi: Tensor, generator: torch.Generator) -> tuple[Pseudofermions, float]:
+        return self._draw(phi, generator, None)
+
+    def overrelax(self, phi: Tensor, generator: torch.Generator, rank: float) -> tuple[Pseudofermions, float]:
+        return self._draw(phi, generator, rank)
+
+    def noise_rank(self, phi: Tensor) -> float | None:
+        return rank_of(self.complement, phi, self._latest_noise) if self._pairs else None
+
+    def _draw(self, phi: Tensor, generator: torch.Generator, rank: float | None) -> tuple[Pseudofermions, float]:
         kernel = self.complement.kernel
         self.complement.set_field(phi)
         noise = [kernel.noise(generator) for _ in range(self._pairs)]
+        if noise and rank is not None:
+            noise = translate_to_rank(self.complement, phi, noise, rank)
         energy = sum(map(kernel.squared_norm, noise)) + self._mean_field_energy()
         sources = [self.complement.apply(xi) for xi in noise]
         if self._odd:
@@ -75,14 +87,14 @@ class SchurAction(FermionAction):
 
     def energy(self, phi: Tensor, pseudofermions: Pseudofermions) -> float:
         self.complement.set_field(phi)
-        energy = sum(map(self._solution_norm, pseudofermions[: self._pairs])) + self._mean_field_energy()
+        self._latest_noise = [self._noise_of(source) for source in pseudofermions[: self._pairs]]
+        energy = sum(map(self.complement.kernel.squared_norm, self._latest_noise)) + self._mean_field_energy()
         return energy + (self._odd.energy(pseudofermions[-1]) if self._odd else 0)
 
-    def _solution_norm(self, source: Tensor) -> float:
-        """|T⁻¹ source|². A residual r shifts it by 2 Re r†T⁻†ξ, which is about |r| at any size, since ξ is white."""
-        squared_norm = self.complement.kernel.squared_norm
+    def _noise_of(self, source: Tensor) -> Tensor:
+        """T⁻¹ source. A residual r shifts its square by 2 Re r†T⁻†ξ: about |r| at any size, since ξ is white."""
         residual = ENERGY_ERROR / _ENERGY_MARGIN
-        return squared_norm(self._solve(source, residual / max(math.sqrt(squared_norm(source)), residual)))
+        return self._solve(source, residual / max(math.sqrt(self.complement.kernel.squared_norm(source)), residual))
 
     def _force_terms(self, pseudofermions: Pseudofermions, tolerance: float) -> Iterator[ForceTerm]:
         for source in pseudofermions[: self._pairs]:

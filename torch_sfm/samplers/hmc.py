@@ -26,6 +26,8 @@ def check_energy_change(delta_h: float) -> float:
 class HMC(Sampler):
     """Refresh the momentum and the pseudofermions, integrate, accept or reject.
 
+    New pseudofermions mirror the `noise_rank` of the old ones, if the action has one.
+
     `persistence` is the share of the momentum kept from one trajectory to the next; None leaves it to the
     tuners. With `jitter`, the number of steps is drawn from 1…n_steps. Tuners set `metric`, `step_size`,
     `n_steps` and `tuned_persistence`.
@@ -100,14 +102,15 @@ class HMC(Sampler):
         q = self.metric.coordinates(phi)
         p = self._refresh_momentum(chain, q)
         record = self._settings(step_size, n_steps)
+        carried = {"rank": 1 - chain.state.carried["rank"]} if "rank" in chain.state.carried else {}
         try:
-            energy = potential.refresh(q, phi, chain.generator(self)) + dot(p, p) / 2
+            energy = potential.refresh(q, phi, chain.generator(self), carried.get("rank")) + dot(p, p) / 2
             new_q, new_p = self.integrator.integrate(q, p, potential.gradient, step_size, n_steps)
             new_phi = self.metric.field(new_q)
             delta_h = check_energy_change(potential.energy(new_q, new_phi) + dot(new_p, new_p) / 2 - energy)
         except NumericalError as error:
             record |= {"delta_h": DIVERGENCE, "acceptance": 0, "accepted": 0, "esjd": 0, "failed": 1}
-            return ChainState(phi, -p, record | self._cost_since(counts), failure=str(error))
+            return ChainState(phi, -p, record | self._cost_since(counts), failure=str(error), carried=carried)
         acceptance = math.exp(min(-delta_h, 0))
         accepted = self._uniform(chain) < acceptance
         jump = new_q - q
@@ -118,8 +121,9 @@ class HMC(Sampler):
             **self.action.watched,
         }
         if accepted:
-            return ChainState(new_phi, new_p, record, potential.latest)
-        return ChainState(phi, -p, record)
+            rank = self.action.noise_rank(new_phi)
+            return ChainState(new_phi, new_p, record, potential.latest, carried={} if rank is None else {"rank": rank})
+        return ChainState(phi, -p, record, carried=carried)
 
     def _settings(self, step_size: float, n_steps: int) -> dict[str, float]:
         steps = {"step_size": step_size, "n_steps": n_steps, "length": step_size * n_steps}

@@ -25,9 +25,11 @@ class Potential:
     def _boson_energy(self, q: Tensor, phi: Tensor) -> float:
         return dot(q, self._stiffness * q) / 2 + (float(self.model.quartic_action(phi)) if self.model.u else 0)
 
-    def refresh(self, q: Tensor, phi: Tensor, generator: torch.Generator) -> float:
-        """Draw new pseudofermions. Returns the energy."""
-        self._pseudofermions, energy = self.action.heat_bath(phi, generator)
+    def refresh(self, q: Tensor, phi: Tensor, generator: torch.Generator, rank: float | None = None) -> float:
+        """Draw new pseudofermions, of this `noise_rank` if one is given. Returns the energy."""
+        self._pseudofermions, energy = (
+            self.action.heat_bath(phi, generator) if rank is None else self.action.overrelax(phi, generator, rank)
+        )
         return self._boson_energy(q, phi) + energy
 
     def energy(self, q: Tensor, phi: Tensor) -> float:

@@ -3,11 +3,12 @@
 import math
 
 import numpy as np
+import torch
 
 from torch_sfm.chain import Chain
 from torch_sfm.errors import require
 from torch_sfm.model.lattice import SPACETIME
-from torch_sfm.tuners.metric import WIDEST_TURN
+from torch_sfm.tuners.metric import WIDEST_TURN, frequency
 from torch_sfm.tuners.schedule import Tuner, window_ends
 from torch_sfm.tuners.step_size import LONGEST_STEP
 
@@ -34,7 +35,7 @@ def oscillator_tau(angle: float, acceptance: float, persistence: float, slowness
 
 def _turn(length: float, slowness: float) -> float:
     """The angle by which a slow mode turns, at the mass that ForceMetric gives it."""
-    return min(length * slowness**0.25, WIDEST_TURN)
+    return min(length * float(frequency(torch.tensor(slowness))), WIDEST_TURN)
 
 
 class JumpLength(Tuner):

@@ -10,8 +10,14 @@ from torch_sfm.model.lattice import squared_modulus, symmetrize_modes, to_modes
 from torch_sfm.samplers import Metric
 from torch_sfm.tuners.schedule import Tuner
 
-WIDEST_TURN = 2.0  # radians in a trajectory; a noisy mode gains little from more
+WIDEST_TURN = 2.6  # radians in a trajectory; a noisy mode gains little from more
+_TURN_PER_FORCE = 0.9  # well within every integrator's stability
 _PRIOR_SAMPLES = 15
+
+
+def frequency(slowness: Tensor) -> Tensor:
+    """That which ForceMetric gives a mode whose variance is `slowness` times that at fixed pseudofermions."""
+    return slowness**0.25 * (slowness / 2).clamp(1, 4).sqrt()
 
 
 class _MetricTuner(Tuner, ABC):
@@ -42,26 +48,33 @@ class _MetricTuner(Tuner, ABC):
 
 
 class ForceMetric(_MetricTuner):
-    """M = √(⟨|F̂|²⟩ / ⟨|φ̂|²⟩), with F the whole force, and heavier where that force is mostly noise.
+    """M = √(⟨|F̂|²⟩ / ⟨|φ̂|²⟩), with F the whole force, but for the few modes whose force is mostly noise.
 
-    The noise is the part of F that φ does not explain, and its variance is a mode's curvature at fixed
-    pseudofermions. For the few lowest modes that is so large that they would set the step size for all.
+    The noise is the part of F that φ does not explain. It ties a mode to where the pseudofermions were drawn. Such
+    modes are made lighter, to swing across that well, but never so light that they turn by more than WIDEST_TURN.
     """
 
-    n_tables = 3
+    n_tables = 4
+    order = Tuner.order + 1  # it needs the new length
 
     def observe(self, chain: Chain) -> None:
         details = chain.state.details  # both from one point, so that most of their noise cancels
         if "gradient" in details:
             force, position = (torch.view_as_complex(details[key]) for key in ("gradient", "position"))
-            tables = squared_modulus(force), squared_modulus(position), (force.conj() * position).real
-            self.add(*(table / self.sampler.metric.multiplicity for table in tables))
+            tables = [squared_modulus(force), squared_modulus(position), (force.conj() * position).real]
+            radial = torch.zeros_like(tables[0][:1])  # in an ordered field, the zero mode is stiffest along itself
+            radial[0, 0, 0, 0] = tables[2][:, 0, 0, 0].sum().square() / tables[1][:, 0, 0, 0].sum()
+            self.add(*(table / self.sampler.metric.multiplicity for table in (*tables, radial)))
 
     def new_metric(self, means: Tensor, length: float) -> Metric:
-        force, position, overlap = means  # in the old metric's coordinates
-        balanced, noise = (force / position).sqrt(), (force - overlap.square() / position).clamp(min=0)
-        mass = torch.maximum(balanced, noise * (length / WIDEST_TURN) ** 2)
-        return Metric(self.sampler.metric.mass * mass, pace=balanced / mass * (1 + noise * position) ** -0.25)
+        force, position, overlap, radial = means  # in the old metric's coordinates
+        explained = overlap.square() / position
+        slowness = 1 + (force - explained).clamp(min=0) * position
+        noise = torch.maximum(force - explained, radial - self.sampler.action.model.n_components * explained)
+        widest = min(WIDEST_TURN, _TURN_PER_FORCE * self.sampler.n_steps * self.sampler.integrator.forces_per_step)
+        balanced = (force / position).sqrt()
+        mass = torch.maximum(balanced * slowness.sqrt() / frequency(slowness) ** 2, noise * (length / widest) ** 2)
+        return Metric(self.sampler.metric.mass * mass, pace=(balanced / mass).clamp(max=1) * slowness**-0.25)
 
 
 class PaperMetric(_MetricTuner):
