@@ -132,6 +132,15 @@ def test_a_scan_computes_keys_and_puts_the_costliest_first(tmp_path):
     assert load_job(saved(tmp_path, text), ["scan.model.L=[4, 8, 12]"]).dir == scan.dir
 
 
+def test_a_scan_sweeps_a_number_that_only_formulas_use(tmp_path):
+    text = "scan:\n  model.beta: [5, 10]\n  let.shift: [-.5, 0]\n  model.r: 1.2 - 1 / beta + shift\n"
+    found = {point.dir.name: point.settings["model"]["r"] for point in load_job(saved(tmp_path, text)).points}
+    assert found == {"shift=-0.5_beta=5": 0.5, "shift=0_beta=5": 1, "shift=-0.5_beta=10": 0.6, "shift=0_beta=10": 1.1}
+    for wrong, message in (("shift=[a]", "finite number"), ("L=[1]", "does not have"), ("other=[1]", "no formula")):
+        with pytest.raises(SfmError, match=message):
+            load_job(saved(tmp_path, text), [f"scan.let.{wrong}"])
+
+
 def test_a_dry_run_prints_a_recipe_that_means_the_same(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     assert main(["sample", "paper_algorithm", "--dry-run", "model.L=40"]) == 0

@@ -58,6 +58,9 @@ def history(bench: Bench) -> None:
         (40, 400) if bench.quick else (1000, 10000),
     )
 
+    def save(chain: Chain, path: Path) -> None:
+        save_tensors(path, "checkpoint", chain.state_dict())
+
     def more_samples(chain: Chain) -> None:
         chain.samples += 96  # every observable's `every` divides it
         chain.run()
@@ -68,7 +71,7 @@ def history(bench: Bench) -> None:
             chains.append(recipe.chain(*recorders(f"{folder}/{length}", progress=False), samples=length).run())
             memory.append(Measured(psutil.Process().memory_info().rss / 1e6))
         path = Path(folder, "trial.ckpt")
-        saves = in_turns(bench, *(lambda c=c: save_tensors(path, "checkpoint", c.state_dict()) for c in chains))  # type: ignore[misc]
+        saves = in_turns(bench, *(partial(save, chain, path) for chain in chains))
         for chain in chains:  # a resume and the figures would hide the samples
             chain.callbacks = [c for c in chain.callbacks if c.name not in ("resume", "tensor_board")]
         times = in_turns(bench, *(partial(more_samples, chain) for chain in chains))

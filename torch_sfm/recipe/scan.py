@@ -21,10 +21,11 @@ from torch_sfm.model.bands import nesting, read_bands
 from torch_sfm.recipe.components import resolve_arguments
 from torch_sfm.recipe.schema import Recipe, fingerprint
 from torch_sfm.recipe.text import Tree, as_mapping, set_key
-from torch_sfm.recipe.values import suggestion
+from torch_sfm.recipe.values import convert, suggestion
 
 MAX_POINTS = 1000
 _MAX_FORMULA = 200  # characters
+_FREE = "let."  # starts the key of a list that only formulas use
 _OPERATORS: dict[type, Callable[..., float]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
@@ -98,6 +99,12 @@ def expand(tree: Tree, folder: Path) -> Scan:
     for key in entries:
         require(key.split(".")[0] != "scan" and key not in ("run.dir", "run.max_time"), f"{key} cannot be scanned")
         require(entries[key] not in ([], ""), f"scan.{key} has no values")
+        if key.startswith(_FREE):
+            name = key.removeprefix(_FREE)
+            is_new = name not in (*SpinFermionModel().settings, "v", "pi")
+            require(key in lists and is_new, f"scan.{key} must be a list, under a name that the model does not have")
+            used = any(name in re.findall(r"\w+", formula) for formula in formulas.values())
+            require(used, f"no formula of the scan uses scan.{key}")
     require(bool(lists), "scan needs at least one key with a list of values, as in `model.r: [1.1, 1.2]`")
     count = math.prod(map(len, lists.values()))
     require(count <= MAX_POINTS, f"scan has {count} points, and the limit is {MAX_POINTS}: split it")
@@ -105,18 +112,19 @@ def expand(tree: Tree, folder: Path) -> Scan:
     points: dict[str, Recipe] = {}
     for values in itertools.product(*lists.values()):
         point = copy.deepcopy(base)
+        free = {}
         for key, value in zip(lists, values, strict=True):
-            set_key(point, key, value)
+            if key.startswith(_FREE):
+                free[key] = convert(value, float, f"scan.{key}")
+            else:
+                set_key(point, key, value)
         for key, formula in formulas.items():
-            set_key(
-                point,
-                key,
-                _compute(
-                    key, formula, resolve_arguments(SpinFermionModel, as_mapping(point.get("model")), "model", folder)
-                ),
-            )
+            model = resolve_arguments(SpinFermionModel, as_mapping(point.get("model")), "model", folder)
+            set_key(point, key, _compute(key, formula, model | {k.removeprefix(_FREE): v for k, v in free.items()}))
         recipe = Recipe(point, folder)
-        found = {key: functools.reduce(lambda part, k: part[k], key.split("."), recipe.settings) for key in lists}
+        found = flatten(recipe.settings) | free
+        for key in lists.keys() - found.keys():  # a whole section, such as bands of the user's own
+            found[key] = functools.reduce(lambda part, k: part[k], key.split("."), recipe.settings)
         name = "_".join(_label(key, found[key], list(lists)) for key in sorted(lists))
         require(name not in points, f"scan lists the point {name} twice")
         points[name] = recipe
