@@ -16,14 +16,21 @@ def stand_in(monkeypatch):
 
 def run_on_device(recipe, folder, *overrides):
     recipe = load_recipe(
-        recipe, ["model.L=4", "model.beta=0.4", "model.u=0.2", "run.warmup=9", "run.samples=4", *overrides]
+        recipe, ["model.L=4", "model.beta=0.4", "model.u=0.2", "run.warmup=8", "run.samples=4", *overrides]
     )
     return recipe.chain(*recorders(folder, progress=False), device=DEVICE).run()
 
 
-@pytest.mark.parametrize("recipe", ["quick", "paper_algorithm"])
-def test_no_tensor_strays_to_the_cpu(stand_in, tmp_path, recipe):
-    chain = run_on_device(recipe, tmp_path)
+@pytest.mark.parametrize(
+    ("recipe", "overrides"),
+    [
+        ("paper_algorithm", []),
+        ("quick", ["model.n_flavors=3"]),
+        ("quick", ["model.n_flavors=1", "sampler.action.root=hermitian", "run.warmup=0"]),
+    ],
+)
+def test_no_tensor_strays_to_the_cpu(stand_in, tmp_path, recipe, overrides):
+    chain = run_on_device(recipe, tmp_path, *overrides)
     assert chain.finished and isinstance(chain.state.phi, Remote) and chain.sampler.action.kernel_name == "torch"
     psi = torch.ones(2, 2, *chain.model.lattice_shape, dtype=torch.complex64, device=DEVICE)
     assert chain.model.D(chain.state.phi, psi).device == chain.model.boson_action(chain.state.phi).device == DEVICE

@@ -1,15 +1,18 @@
 import numpy as np
 import pytest
 import torch
+from scipy.linalg import sqrtm
 
 from tests import dense
 from tests.helpers import random_field
 from torch_sfm import SfmError, SpinFermionModel
-from torch_sfm.fermions import ExactAction, PaperAction, Propagator, SchurAction, odd_flavor, paper, schur
+from torch_sfm.fermions import ExactAction, PaperAction, Propagator, SchurAction, hermitian_root, paper
+from torch_sfm.fermions import flavors as carriers
 from torch_sfm.fermions.propagator import shift_band_y
 
 ACTIONS = {
     "schur": SchurAction,
+    "hermitian": lambda **options: SchurAction(root="hermitian", **options),
     "paper": PaperAction,
     "paper without preconditioner": lambda **options: PaperAction(preconditioner=False, **options),
     "paper by gmres": lambda **options: PaperAction(solver="gmres", **options),
@@ -23,7 +26,7 @@ def bound(action, model):
 
 @pytest.fixture
 def exact_energies(monkeypatch):
-    for module in (paper, schur):
+    for module in (paper, carriers, hermitian_root):
         monkeypatch.setattr(module, "ENERGY_ERROR", 1e-11)
 
 
@@ -87,9 +90,10 @@ def test_the_propagator_inverts_the_dense_matrix(adjoint):
     [
         ("schur", 12, 10, 2),
         ("schur", 8, 5, 1),
+        ("hermitian", 8, 5, 1),
         ("paper", 8, 5, 2),
         pytest.param("schur", 80, 20, 2, marks=pytest.mark.slow),
-        pytest.param("schur", 40, 10, 1, marks=pytest.mark.slow),
+        pytest.param("schur", 60, 10, 1, marks=pytest.mark.slow),
     ],
 )
 def test_single_precision_gives_the_energy_change_of_double(name, size, beta, flavors):
@@ -103,7 +107,7 @@ def test_single_precision_gives_the_energy_change_of_double(name, size, beta, fl
         for _ in range(2)
     )
     pseudofermions, energy = ours.heat_bath(start, torch.Generator())
-    same = [ours.complement.kernel.unpack(p).cdouble() for p in pseudofermions] if name == "schur" else pseudofermions
+    same = [ours.complement.kernel.unpack(p).cdouble() for p in pseudofermions] if name != "paper" else pseudofermions
     change = exact.energy(end, same) - exact.energy(start, same)
     assert ours.energy(end, pseudofermions) - energy == pytest.approx(change, abs=0.01)
 
@@ -113,11 +117,11 @@ def test_the_papers_action_refuses_an_odd_number_of_flavors():
         PaperAction().bind(SpinFermionModel(L=4, beta=1, n_flavors=3))
 
 
-@pytest.mark.parametrize(("action", "flavors"), [(ExactAction, 1), (SchurAction, 1), (SchurAction, 3)])
-def test_an_odd_flavors_force_is_the_gradient_of_its_action(action, flavors, monkeypatch):
-    monkeypatch.setattr(odd_flavor, "ENERGY_ERROR", 1e-9)
-    monkeypatch.setattr(schur, "ENERGY_ERROR", 1e-10)
-    model = SpinFermionModel(L=4, beta=2, g=2, n_flavors=flavors, n_components=2).double()
+@pytest.mark.parametrize(
+    ("action", "flavors"), [(ExactAction, 1), (SchurAction, 1), (SchurAction, 3), (ACTIONS["hermitian"], 1)]
+)
+def test_an_odd_flavors_force_is_the_gradient_of_its_action(action, flavors, exact_energies):
+    model = SpinFermionModel(L=4, beta=2, g=1.3, n_flavors=flavors, n_components=2).double()
     action, phi = bound(action(), model), random_field(model, mean=0.7)
     action.tolerance = 1e-11
     pseudofermions, _ = action.heat_bath(phi, torch.Generator())
@@ -127,25 +131,38 @@ def test_an_odd_flavors_force_is_the_gradient_of_its_action(action, flavors, mon
         assert (up - down) / 2e-4 == pytest.approx(float((gradient * direction).sum()), rel=1e-5)
 
 
-@pytest.mark.parametrize("reaches", [(1e2,), (1.5, 1e2), (1.5,)])
-def test_one_flavor_equals_the_dense_root_or_says_that_it_cannot(monkeypatch, reaches):
-    monkeypatch.setattr(odd_flavor, "_REACHES", reaches)
+def dense_complement(action):
+    kernel, basis = action.complement.kernel, torch.eye(640).cfloat().view(-1, 2, *action.model.lattice_shape)
+    return torch.stack([kernel.unpack(action.complement.apply(kernel.pack(v))).flatten() for v in basis]).T.cdouble()
+
+
+def test_the_direct_root_equals_the_dense_one():
     model = SpinFermionModel(L=4, beta=2, g=1.5, n_flavors=1)
     action, phi = bound(SchurAction(), model), random_field(model, 0)
+    (source,), energy = action.heat_bath(phi, torch.Generator())
+    kernel, t = action.complement.kernel, dense_complement(action).numpy()
+    noise = kernel.unpack(kernel.noise(torch.Generator())).flatten().numpy()
+    assert np.linalg.norm(kernel.unpack(source).flatten().numpy() - sqrtm(t) @ noise) < 2e-3
+    assert action.energy(phi, [source]) == pytest.approx(energy, abs=0.01)
+
+
+@pytest.mark.parametrize("reaches", [(1e2,), (1.5, 1e2), (1.5,)])
+def test_one_flavor_equals_the_dense_root_or_says_that_it_cannot(monkeypatch, reaches):
+    monkeypatch.setattr(hermitian_root, "_REACHES", reaches)
+    model = SpinFermionModel(L=4, beta=2, g=1.5, n_flavors=1)
+    action, phi = bound(ACTIONS["hermitian"](), model), random_field(model, 0)
     if reaches == (1.5,):
         with pytest.raises(SfmError, match="beyond every rational approximation"):
             action.heat_bath(phi, torch.Generator())
         return
     (source,), energy = action.heat_bath(phi, torch.Generator())
-    kernel = action.complement.kernel
-    basis = torch.eye(640, dtype=torch.complex64).view(-1, 2, *model.lattice_shape)
-    t = torch.stack([kernel.unpack(action.complement.apply(kernel.pack(v))).flatten() for v in basis]).T.cdouble()
+    kernel, t = action.complement.kernel, dense_complement(action)
     values, vectors = torch.linalg.eigh(t.mH @ t)
     noise = kernel.unpack(kernel.noise(torch.Generator())).flatten().cdouble()
     expected = vectors @ (values**0.25 * (vectors.mH @ noise))
     assert (kernel.unpack(source).flatten() - expected).norm() < 2e-3
     assert energy - action._mean_field_energy() == pytest.approx(float(noise.norm() ** 2), abs=0.01)
-    assert list(action.watched.values()) == pytest.approx(values[[0, -1]].tolist(), rel=0.1)
+    assert list(action.watched.values())[:2] == pytest.approx(values[[0, -1]].tolist(), rel=0.1)
 
 
 @pytest.mark.parametrize(("beta", "mean"), [(0.5, 0.3), (3, 0), (80, 0.3)])

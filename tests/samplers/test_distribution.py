@@ -45,6 +45,8 @@ def reference_z_scores(folder, case, recipe, samples, overrides=()):
         ("two_flavors", "quick", 700, []),
         ("four_flavors", "quick", 500, []),
         ("one_flavor", "quick", 400, []),
+        ("one_flavor", "quick", 300, ["sampler.action.root=hermitian"]),
+        pytest.param("one_flavor", "quick", 3000, ["sampler.action.root=hermitian"], marks=pytest.mark.slow),
         ("four_flavors", "quick", 400, ["sampler=nuts"]),
         ("two_flavors", "quick", 500, [*PAPER_ACTION, "sampler.action.solver=gmres"]),
         *(
@@ -137,13 +139,13 @@ def test_a_momentum_that_is_too_hot_is_caught(monkeypatch):
 
 
 def test_a_wrong_heat_bath_breaks_the_creutz_equality(tmp_path, monkeypatch):
-    heat_bath = SchurAction._draw
+    heat_bath = SchurAction.overrelax
 
     def off_by_a_little(*arguments):
         pseudofermions, energy = heat_bath(*arguments)
         return pseudofermions, energy + 0.15
 
-    monkeypatch.setattr(SchurAction, "_draw", off_by_a_little)
+    monkeypatch.setattr(SchurAction, "overrelax", off_by_a_little)
     assert reference_z_scores(tmp_path, "two_flavors", "quick", 300)["exp_minus_delta_h"] > Z_LIMIT
     assert any("self-check failed: exp_minus_delta_h" in warning for warning in summarize(tmp_path).warnings)
 

@@ -5,6 +5,7 @@ from torch_sfm import HMC, Chain, SpinFermionModel
 from torch_sfm.analysis import summarize
 from torch_sfm.errors import NumericalError
 from torch_sfm.fermions import SchurAction
+from torch_sfm.recipe import load_recipe
 from torch_sfm.samplers import Watchdog
 
 
@@ -35,3 +36,17 @@ def test_a_solver_that_keeps_failing_stops_the_run_with_the_cure(tmp_path, capsy
     assert sample(tmp_path, "sampler.action.max_iterations=1", "sampler.action.tolerance=1e-30") == 2
     error = capsys.readouterr().err
     assert "GMRES did not converge" in error and "raise sampler.action.max_iterations" in error
+
+
+@pytest.mark.parametrize("sampler", ["hmc", "nuts"])
+@pytest.mark.parametrize("limit", [None, "fermions.schur._WIDEST_ANGLE", "solvers.arnoldi.MOST_VECTORS"])
+def test_one_flavor_takes_the_safe_root_when_it_must_and_keeps_it(monkeypatch, sampler, limit):
+    if limit:
+        monkeypatch.setattr(f"torch_sfm.{limit}", 2)
+    settings = ["model.n_flavors=1", "run.warmup=3", "run.samples=1", f"sampler={sampler}"]
+    chain = load_recipe("quick", settings).chain().run()
+    monkeypatch.undo()
+    resumed = load_recipe("quick", settings).chain(samples=2)
+    resumed.load_state_dict(chain.state_dict())
+    for record in (chain.state.record, resumed.run().state.record):
+        assert (record["spectrum_angle"] == 0) == bool(limit) and not record["failed"]

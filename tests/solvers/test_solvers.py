@@ -3,9 +3,11 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.linalg import sqrtm
 
 from torch_sfm.errors import NumericalError
-from torch_sfm.fermions.odd_flavor import _REACHES
+from torch_sfm.fermions.hermitian_root import _REACHES
+from torch_sfm.solvers.arnoldi import SHIFTS, WEIGHTS, InverseRoot, approximation_error
 from torch_sfm.solvers.cg import conjugate_gradient
 from torch_sfm.solvers.gmres import GMRES
 from torch_sfm.solvers.multishift import BLOCK, MultishiftCG
@@ -65,6 +67,36 @@ def test_multishift_cg_equals_direct_solves_and_sees_the_spectrum(radius, blocks
     assert not blocks or result.spectrum == pytest.approx(ends, rel=1e-3)
     with pytest.raises(NumericalError, match="multishift CG did not converge"):
         MultishiftCG(3).solve(matrix.mv, source, shifts, 1e-10)
+
+
+@given(size=st.integers(70, 100), radius=st.floats(0, 0.6))
+def test_the_inverse_root_equals_the_dense_one(size, radius):
+    deviation, source = problem(size, radius)
+    space = InverseRoot(100).solve(lambda v, out: torch.mv(deviation, v, out=out), source, 1e-8, 1e-7)
+    expected = np.linalg.solve(sqrtm(np.eye(size) + deviation.numpy()), source.numpy())
+    np.testing.assert_allclose(space.source_plus_change(WEIGHTS @ space.solutions, source), expected, atol=1e-7)
+
+
+def test_the_inverse_root_sees_a_lone_eigenvalue():
+    deviation, source = torch.linspace(-0.2, 0.2, 200).to(torch.complex128), problem(200, 0)[1]
+    deviation[0] = np.exp(2.4j) - 1
+    space = InverseRoot(100).solve(lambda v, out: torch.mul(deviation, v, out=out), source, 1e-3, 1e-7)
+    assert np.angle(space.eigenvalues).max() == pytest.approx(2.4, abs=1e-3)
+
+
+@pytest.mark.parametrize("eigenvalue", [-0.5 + 0.01j, 1e-4, torch.nan])
+def test_the_inverse_root_raises_on_an_eigenvalue_out_of_reach(eigenvalue):
+    deviation, source = torch.linspace(-0.2, 0.2, 200).to(torch.complex128), problem(200, 0)[1]
+    deviation[0] = eigenvalue - 1
+    with pytest.raises(NumericalError, match="root of an odd flavor did not converge"):
+        InverseRoot(100).solve(lambda v, out: torch.mul(deviation, v, out=out), source, 1e-4, 1e-7)
+
+
+def test_the_pade_approximant_has_its_stated_error():
+    z = np.array([0.005, 200, np.exp(1j * np.radians(160)), 0.001, -1 + 0.1j])
+    errors = abs((WEIGHTS / (z[:, None] + SHIFTS)).sum(1) * np.sqrt(z) - 1)
+    np.testing.assert_allclose(approximation_error(z), errors, rtol=0.01)
+    assert errors[:3].max() < 1e-7
 
 
 @pytest.mark.parametrize("reach", _REACHES)

@@ -103,7 +103,8 @@ class Chain:
                 except NumericalError as error:
                     raise NumericalError(
                         f"{observable.name} failed at sample {self.samples_done}: {error}. Start a run with a larger "
-                        "sampler.action.max_iterations, or with run.precision=double; the samples so far are kept"
+                        "sampler.action.restart or max_iterations, or with run.precision=double; "
+                        "the samples so far are kept"
                     ) from error
                 for name, value in measured.items():
                     require(name not in measurements, f"two observables measure {name}: rename one")

@@ -40,12 +40,22 @@ class FermionAction(ABC):
         """Numbers to store and log with each trajectory."""
         return {}
 
+    def adapt(self, record: dict[str, float]) -> None:  # noqa: B027
+        """After each trajectory, whose record holds what was `watched`."""
+
+    def state_dict(self) -> dict[str, float]:
+        return {"tolerance": self.tolerance}
+
+    def load_state_dict(self, state: dict[str, float]) -> None:
+        if self.tolerance_is_free:
+            self.tolerance = state["tolerance"]
+
     @abstractmethod
     def heat_bath(self, phi: Tensor, generator: torch.Generator) -> tuple[Pseudofermions, float]:
         """Draw ϕ from exp(−S) at fixed φ. Returns ϕ and S."""
 
-    def overrelax(self, phi: Tensor, generator: torch.Generator, rank: float) -> tuple[Pseudofermions, float]:
-        """As `heat_bath`, but given the `noise_rank`."""
+    def overrelax(self, phi: Tensor, generator: torch.Generator, rank: float | None) -> tuple[Pseudofermions, float]:
+        """As `heat_bath`, but given the `noise_rank`, if that is not None."""
         return self.heat_bath(phi, generator)
 
     def noise_rank(self, phi: Tensor) -> float | None:

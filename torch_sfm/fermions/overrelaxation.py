@@ -8,6 +8,7 @@ overrelaxation (1995), with translations for candidates, because one FFT scores 
 import functools
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -35,10 +36,10 @@ def rank_of(complement: SchurComplement, phi: Tensor, noises: list[Tensor]) -> f
 
 def translate_to_rank(complement: SchurComplement, phi: Tensor, noises: list[Tensor], rank: float) -> list[Tensor]:
     scores = pushes(complement, phi, noises)
-    place = scores.flatten().kthvalue(1 + int(rank * scores.numel())).indices
+    place = int(scores.flatten().kthvalue(1 + int(rank * scores.numel())).indices)
     tau, x, y = (
         torch.exp(-2j * math.pi / size * (torch.arange(size, device=phi.device) * shift % size).to(scores.dtype))
-        for shift, size in zip(torch.unravel_index(place, scores.shape), scores.shape, strict=True)
+        for shift, size in zip(map(int, np.unravel_index(place, scores.shape)), scores.shape, strict=True)
     )
     phases = complement.kernel.table(tau[:, None, None] * (x[:, None] * y))
     return [xi * phases for xi in noises]

@@ -15,7 +15,7 @@ from torch_sfm.recipe import Recipe
 _BASE_BYTES = 450e6  # Python, torch and the figures
 _BYTES_PER_SITE = 900  # fields, tables, tuners and observables, in single precision
 _BYTES_PER_SPINOR_SITE = 16
-_BYTES_PER_ODD_SITE = 1100  # a block of residuals, and two spinors for each pole
+_BYTES_PER_ODD_SITE = 1500  # Krylov vectors of either root
 _BYTES_PER_TABLE_SITE = 150  # for one loop
 _SITES_PER_THREAD = 10_000  # with fewer, threads cost more than they gain
 _ALL_THREADS = torch.get_num_threads()

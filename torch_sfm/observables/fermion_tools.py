@@ -18,7 +18,7 @@ def fast_action(chain: Chain) -> SchurAction:
     if isinstance(action := getattr(chain.sampler, "action", None), SchurAction):
         return action
     if chain not in _own_actions:
-        _own_actions[chain] = SchurAction()
+        _own_actions[chain] = SchurAction(root="hermitian")  # no sampler would switch it
         _own_actions[chain].bind(chain.model)
     return _own_actions[chain]
 

@@ -71,6 +71,11 @@ class HMC(Sampler):
             phi[0] += mean_field(chain.model)
             chain.state = ChainState(phi)
 
+    def on_warmup_step(self, chain: Chain) -> None:
+        self.action.adapt(chain.state.record)
+
+    on_sample = on_warmup_step
+
     @property
     def persistence(self) -> float:
         return self.tuned_persistence if self.fixed_persistence is None else self.fixed_persistence
@@ -110,16 +115,12 @@ class HMC(Sampler):
             delta_h = check_energy_change(potential.energy(new_q, new_phi) + dot(new_p, new_p) / 2 - energy)
         except NumericalError as error:
             record |= {"delta_h": DIVERGENCE, "acceptance": 0, "accepted": 0, "esjd": 0, "failed": 1}
-            return ChainState(phi, -p, record | self._cost_since(counts), failure=str(error), carried=carried)
+            return ChainState(phi, -p, record | self._outcome(counts), failure=str(error), carried=carried)
         acceptance = math.exp(min(-delta_h, 0))
         accepted = self._uniform(chain) < acceptance
         jump = new_q - q
         record |= {"delta_h": delta_h, "acceptance": acceptance, "accepted": accepted, "failed": 0}
-        record |= {
-            "esjd": acceptance * dot(jump, jump) / phi.numel(),
-            **self._cost_since(counts),
-            **self.action.watched,
-        }
+        record |= {"esjd": acceptance * dot(jump, jump) / phi.numel(), **self._outcome(counts)}
         if accepted:
             rank = self.action.noise_rank(new_phi)
             return ChainState(new_phi, new_p, record, potential.latest, carried={} if rank is None else {"rank": rank})
@@ -132,17 +133,16 @@ class HMC(Sampler):
     def _counts(self) -> dict[str, int]:
         return {"forces": self.potential.forces, "solves": self.action.solves, "iterations": self.action.iterations}
 
-    def _cost_since(self, counts: dict[str, int]) -> dict[str, float]:
-        return {name: count - counts[name] for name, count in self._counts().items()}
+    def _outcome(self, counts: dict[str, int]) -> dict[str, float]:
+        """The cost since those counts, and what the action watched."""
+        return {name: count - counts[name] for name, count in self._counts().items()} | self.action.watched
 
     def state_dict(self) -> dict[str, Any]:
         metric = {"mass": self.metric.mass, "pace": self.metric.pace}
-        return {**super().state_dict(), **metric, "tolerance": self.action.tolerance}
+        return {**super().state_dict(), **metric, "action": self.action.state_dict()}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         state = dict(state)
         self.metric = Metric(state.pop("mass"), state.pop("pace"))
-        tolerance = state.pop("tolerance")
-        if self.action.tolerance_is_free:
-            self.action.tolerance = tolerance
+        self.action.load_state_dict(state.pop("action"))
         super().load_state_dict(state)

@@ -55,10 +55,10 @@ class NUTS(HMC):
         phi, counts, failure = chain.state.phi, self._counts(), None
         q = self.metric.coordinates(phi)
         start = _Point(q, self._refresh_momentum(chain, q), phi)
-        self._start_energy = self.potential.refresh(q, phi, chain.generator(self)) + dot(start.p, start.p) / 2
         self._changes: list[float] = []
         tree = _Tree({-1: start, 1: start}, start, 0.0)
         try:
+            self._start_energy = self.potential.refresh(q, phi, chain.generator(self)) + dot(start.p, start.p) / 2
             for depth in range(self.max_depth):
                 direction = 1 if self._uniform(chain) < 0.5 else -1
                 if (branch := self._grow(chain, tree.ends[direction], direction, depth)) is None:
@@ -70,9 +70,9 @@ class NUTS(HMC):
             failure = str(error)
             self._changes.append(DIVERGENCE)
         jump, acceptance = tree.chosen.q - q, float(np.exp(-np.maximum(self._changes, 0)).mean())
-        record = self._settings(self.step_size, len(self._changes)) | self._cost_since(counts)
+        record = self._settings(self.step_size, len(self._changes)) | self._outcome(counts)
         record |= {"delta_h": self._changes[0], "acceptance": acceptance, "accepted": tree.chosen is not start}
-        record |= {"failed": failure is not None, "esjd": dot(jump, jump) / phi.numel(), **self.action.watched}
+        record |= {"failed": failure is not None, "esjd": dot(jump, jump) / phi.numel()}
         details = self.potential.latest if failure is None and abs(self._changes[-1]) < 5 else {}
         return ChainState(tree.chosen.phi, None, record, details, failure=failure)
 

@@ -27,9 +27,7 @@ class Potential:
 
     def refresh(self, q: Tensor, phi: Tensor, generator: torch.Generator, rank: float | None = None) -> float:
         """Draw new pseudofermions, of this `noise_rank` if one is given. Returns the energy."""
-        self._pseudofermions, energy = (
-            self.action.heat_bath(phi, generator) if rank is None else self.action.overrelax(phi, generator, rank)
-        )
+        self._pseudofermions, energy = self.action.overrelax(phi, generator, rank)
         return self._boson_energy(q, phi) + energy
 
     def energy(self, q: Tensor, phi: Tensor) -> float:

@@ -22,7 +22,7 @@ class Watchdog(Callback):
         self.last_failure = chain.state.failure or self.last_failure
         if sum(self.recent) >= limit:
             cure = (
-                "raise sampler.action.max_iterations or use run.precision=double"
+                "raise sampler.action.max_iterations or sampler.action.restart, or use run.precision=double"
                 if "converge" in self.last_failure
                 else "raise run.warmup, or tuners.step_size.target_acceptance"
             )

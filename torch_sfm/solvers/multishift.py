@@ -63,7 +63,7 @@ class MultishiftCG:
         weights[1, :, 0] = 1
 
         def sum_up() -> None:
-            factors, latest = torch.from_numpy(weights).to(residuals), residuals[: place + 1]
+            factors, latest = residuals.new_tensor(weights), residuals[: place + 1]
             if summed:
                 solutions.addcmul_(directions, factors[0, :, -1:])
                 directions.mul_(factors[1, :, -1:])

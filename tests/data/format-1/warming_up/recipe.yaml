@@ -31,6 +31,7 @@ sampler:
     restart: 12
     max_iterations: 2000
     kernel: auto
+    root: auto
   integrator: three_stage
   drift_first: true
   harmonic: true
