@@ -61,7 +61,7 @@ def _preconditioner_row(bench: Bench, case: Case) -> list[Measured]:
 
 def preconditioner(bench: Bench) -> None:
     """As in the paper: N is fixed, and L and Δτ vary."""
-    sizes, slices = ((4, 6), 10) if bench.quick else ((8, 12, 16, 20), 50)
+    sizes, slices = ((4, 6), 10) if bench.quick else ((8, 12, 16), 50)
     steps, plot = (0.05, 0.1, 0.2), Plot(3, width=3.8)
     cases = {(dtau, size): Case("v2", size, slices * dtau, (f"model.dtau={dtau}",)) for dtau in steps for size in sizes}
     results = {key: _preconditioner_row(bench, case) for key, case in cases.items()}
@@ -81,7 +81,7 @@ def preconditioner(bench: Bench) -> None:
 
 def solves(bench: Bench) -> None:
     """Iterations for each force against β. At twice the coupling, r is four times as large, to stay near r_c."""
-    size, betas = (4, (1, 2)) if bench.quick else (20, (10, 20, 40, 80))
+    size, betas = (4, (1, 2)) if bench.quick else (20, (10, 20, 80))
     strong = (f"model.g={1.4 * math.sqrt(2)!r}", "model.r=5.04")
     models = {"v2": ("v2", ()), "v5": ("v5", ()), "v5, twice g": ("v5", strong)}
     rows = [
