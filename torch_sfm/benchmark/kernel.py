@@ -4,12 +4,14 @@ import math
 import multiprocessing
 import resource
 import sys
+import tempfile
 
 import torch
 
 from torch_sfm.benchmark.chains import Bench, Case, Measured, in_turns, seconds_per_force
 from torch_sfm.fermions.complement import SchurComplement
 from torch_sfm.fermions.torch_kernel import to_sites, to_waves
+from torch_sfm.io import recorders
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.recipe import load_recipe
 
@@ -55,8 +57,10 @@ def kernel(bench: Bench) -> None:
 
 
 def _peak_memory(size: int, beta: float) -> float:
-    """Of a process that warms up and measures every observable."""
-    load_recipe("critical_v5", [f"model.L={size}", f"model.beta={beta}", "run.warmup=9", "run.samples=2"]).chain().run()
+    """Of a process that warms up, measures every observable twice, and writes all that a run does."""
+    recipe = load_recipe("critical_v5", [f"model.L={size}", f"model.beta={beta}", "run.warmup=9", "run.samples=25"])
+    with tempfile.TemporaryDirectory() as folder:
+        recipe.chain(*recorders(folder, progress=False)).run()
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
 

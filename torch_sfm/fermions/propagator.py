@@ -31,9 +31,9 @@ class Propagator:
         gy, left, right = complement.gy, -complement.deviation.after, complement.deviation.before
         if adjoint:
             gy, left, right = (table.conj().resolve_conj() for table in (gy, right, left))
-        first, second = (kernel.pack(band) for band in shift_band_y(source))
+        first, second = kernel.pack(source[0]), kernel.pack(shift_by_q(source[1]))
         reduced = left * first - kernel.apply(Sandwich(left, None, gy), second, torch.empty_like(first))
         xi, iterations = complement.solve(reduced, self.tolerance, adjoint)
         self.iterations += iterations
         second = gy * second - kernel.apply(Sandwich(gy, None, right), xi, reduced)
-        return shift_band_y(torch.stack([kernel.unpack(right * xi), kernel.unpack(second)]))
+        return torch.stack([kernel.unpack(xi.mul_(right)), shift_by_q(kernel.unpack(second))])

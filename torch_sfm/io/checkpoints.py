@@ -22,7 +22,8 @@ def save_tensors(path: Path, kind: str, content: Any) -> None:
     buffer = io.BytesIO()
     torch.save(content, buffer)
     # Find out now, and not when the run is to be resumed.
-    foreign = torch.serialization.get_unsafe_globals_in_checkpoint(io.BytesIO(buffer.getvalue()))
+    buffer.seek(0)
+    foreign = torch.serialization.get_unsafe_globals_in_checkpoint(buffer)
     require(
         not foreign,
         f"a callback's saved state holds {', '.join(foreign)}: keep to tensors, numbers, strings, lists and dicts",

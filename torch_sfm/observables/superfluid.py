@@ -45,13 +45,16 @@ class CurrentResponse:
         loops, bubbles, contacts = np.zeros(noise_vectors), [], []
         for index in range(noise_vectors):
             noise = phase_noise(model, generator)
-            left, (within_bands, whole) = current(noise), solve_by_band(propagator, noise)
-            rest = within_bands - mean * noise
-            loops[index] = precise_dot(1j * left, rest)  # tr(J D⁻¹) is i times this: time reversal flips J
+            rest, whole = solve_by_band(propagator, noise)
+            rest.addcmul_(mean, noise, value=-1)
+            loops[index] = precise_dot(
+                current(noise).mul_(1j), rest
+            )  # tr(J D⁻¹) is i times this: time reversal flips J
             if index % _LOOPS_PER_BUBBLE == 0:
-                twice = propagator.solve(current(whole)) - mean * current(mean * noise)
-                bubbles.append(current.bubble(mean) + precise_dot(left, twice))  # tr(J D⁻¹ J D⁻¹)
                 contacts.append([q.trace(mean) + precise_dot(noise, q(rest)) for q in self.contacts])
+                whole = propagator.solve(current(whole)).addcmul_(mean, current(mean * noise), value=-1)
+                bubbles.append(current.bubble(mean) + precise_dot(current(noise), whole))  # tr(J D⁻¹ J D⁻¹)
+            del rest, whole  # these solves set a run's peak memory
         two_loops = (loops.sum() ** 2 - loops @ loops) / (noise_vectors * (noise_vectors - 1))  # no noise meets itself
         norm = 2 * model.n_flavors / (model.beta * model.L**2)
         correlator = -norm * (model.n_flavors * two_loops + np.mean(bubbles))

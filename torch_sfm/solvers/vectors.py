@@ -5,6 +5,8 @@ from torch import Tensor
 
 from torch_sfm.errors import NumericalError
 
+_PIECE = 2**19  # numbers widened at a time, to save memory
+
 
 def flat(vector: Tensor) -> Tensor:
     return torch.view_as_real(vector).view(-1)
@@ -17,8 +19,8 @@ def real_dot(a: Tensor, b: Tensor) -> float:
 
 def precise_dot(a: Tensor, b: Tensor) -> float:
     """Re a†b, summed in double precision."""
-    first = flat(a).double()
-    return float(torch.dot(first, first if b is a else flat(b).double()))
+    pieces = zip(flat(a).split(_PIECE), flat(b).split(_PIECE), strict=True)
+    return float(sum(torch.dot(first.double(), second.double()) for first, second in pieces))
 
 
 def not_converged(solver: str, iterations: int, residual: float, tolerance: float) -> NumericalError:
