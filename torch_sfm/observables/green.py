@@ -28,7 +28,7 @@ def occupation(model: SpinFermionModel, diagonal: Tensor) -> Tensor:
 class Green(StochasticObservable):
     """G(iω,k), n(k) and the bands' densities, averaged over the reflections of kx and ky, and G(−iω) = G(iω)*."""
 
-    def __init__(self, every: int = 8, noise_vectors: int = 1, tolerance: float = 1e-5) -> None:
+    def __init__(self, every: int = 16, noise_vectors: int = 1, tolerance: float = 1e-5) -> None:
         super().__init__(every, noise_vectors, tolerance)
 
     def measure(self, chain: Chain, phi: Tensor) -> Measurements:

@@ -67,7 +67,7 @@ class SuperfluidDensity(StochasticObservable):
     By the Ward identity the first Λxx equals its own diamagnetic term on every field, so it takes no solves.
     """
 
-    def __init__(self, every: int = 24, noise_vectors: int = 4, tolerance: float = 1e-4) -> None:
+    def __init__(self, every: int = 32, noise_vectors: int = 4, tolerance: float = 1e-4) -> None:
         require(noise_vectors >= 2, f"noise_vectors is {noise_vectors}: a product of two loops needs 2 or more")
         super().__init__(every, noise_vectors, tolerance)
 
