@@ -12,6 +12,8 @@ run:
 
 observables:
   identity: {every: 1}
+  green: {every: 8}
+  superfluid_density: off
 
 scan:
   model.bands: [v1, v5, v2, v3, v4]

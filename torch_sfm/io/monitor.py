@@ -2,10 +2,10 @@
 
 import math
 import time
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torch_sfm.chain import Callback, Chain, Spectrum
@@ -83,9 +83,16 @@ class Monitor(Callback):
         write_json(ChainFolder(self.run, chain.index).status, status)
 
     def state_dict(self) -> dict[str, Any]:
-        return {**super().state_dict(), "series": {name: asdict(series) for name, series in self.series.items()}}
+        series = {  # a tensor is saved far faster than a list
+            name: vars(series) | {"blocks": torch.tensor(series.blocks, dtype=torch.float64)}
+            for name, series in self.series.items()
+        }
+        return {**super().state_dict(), "series": series}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         state = dict(state)
-        self.series = {name: RunningSeries(**fields) for name, fields in state.pop("series").items()}
+        self.series = {
+            name: RunningSeries(**fields | {"blocks": torch.as_tensor(fields["blocks"], dtype=torch.float64).tolist()})
+            for name, fields in state.pop("series").items()
+        }
         super().load_state_dict(state)
