@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_sfm.chain.callback import Callback, Observable, Sampler
+from torch_sfm.chain.memory import return_free_memory
 from torch_sfm.chain.random import RandomStreams
 from torch_sfm.chain.state import ChainState, Measurements, Spectrum
 from torch_sfm.errors import NumericalError, require
@@ -85,6 +86,7 @@ class Chain:
         try:
             self._droppable = True
             state = self.sampler.step(self)
+            return_free_memory(state.phi)
             if not self.warming_up:
                 state = replace(state, measurements=self._measure(state.phi))
             self._droppable = False

@@ -1,18 +1,16 @@
 """What the observables that solve for fermions share."""
 
-import ctypes
-import sys
 from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
 
 from torch_sfm.chain import Chain, Observable
+from torch_sfm.chain.memory import return_free_memory
 from torch_sfm.errors import require
 from torch_sfm.fermions import Propagator, SchurAction
 from torch_sfm.model import SpinFermionModel
 
-_LARGE_LATTICE = 500_000  # sites
 _own_actions: WeakKeyDictionary[Chain, SchurAction] = WeakKeyDictionary()
 
 
@@ -24,12 +22,6 @@ def fast_action(chain: Chain) -> SchurAction:
         _own_actions[chain] = SchurAction(root="hermitian")  # no sampler would switch it
         _own_actions[chain].bind(chain.model)
     return _own_actions[chain]
-
-
-def _return_free_memory() -> None:
-    """glibc keeps what a trajectory freed, and does not use it for the larger arrays of a solve of D."""
-    if sys.platform == "linux" and hasattr(libc := ctypes.CDLL(None), "malloc_trim"):
-        libc.malloc_trim(0)
 
 
 def phase_noise(model: SpinFermionModel, generator: torch.Generator) -> Tensor:
@@ -59,6 +51,5 @@ class StochasticObservable(Observable):
         self.noise_vectors, self.tolerance = noise_vectors, tolerance
 
     def propagator(self, chain: Chain, phi: Tensor) -> Propagator:
-        if phi[0].numel() > _LARGE_LATTICE:
-            _return_free_memory()
+        return_free_memory(phi)
         return Propagator(chain.model, phi, self.tolerance, fast_action(chain).complement)
