@@ -1,5 +1,6 @@
 """One rank's share of a run or of a scan."""
 
+import gc
 import logging
 import shlex
 
@@ -94,6 +95,8 @@ def run_scan(scan: Scan, ranks: Ranks, stops: StopRequests) -> bool:
             except NumericalError as error:  # one hard point must not cost the others
                 log.warning("%s stopped: %s", point.dir, error)
                 ranks.count_up("failed")
+            del chain
+            gc.collect()  # or the next point would be built beside this one
     finally:
         lock.release()
     last = not stops.reason and ranks.count_up("finished") == ranks.count - 1
