@@ -1,4 +1,4 @@
-# The Binder crossing at β = 10. Estimated cost: 1 core-hour for each band.
+# The Binder crossing at β = 10. About 1.5 core-hours for each band.
 #   torchrun --nproc-per-node 2 tools/sample.py recipes/paper/binder.yaml
 model:
   beta: 10
@@ -12,4 +12,4 @@ observables: {identity: off, green: off, superfluid_density: off}
 scan:
   model.bands: [v1, v2, v3, v4, v5]
   model.L: [20, 24, 32]
-  model.r: [1.11, 1.14, 1.17]
+  model.r: [1.12, 1.16, 1.19]
