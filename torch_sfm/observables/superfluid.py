@@ -47,9 +47,8 @@ class CurrentResponse:
             noise = phase_noise(model, generator)
             rest, whole = solve_by_band(propagator, noise)
             rest.addcmul_(mean, noise, value=-1)
-            loops[index] = precise_dot(
-                current(noise).mul_(1j), rest
-            )  # tr(J D⁻¹) is i times this: time reversal flips J
+            # tr(J D⁻¹) is i times this: time reversal flips J.
+            loops[index] = precise_dot(current(noise).mul_(1j), rest)
             if index % _LOOPS_PER_BUBBLE == 0:
                 contacts.append([q.trace(mean) + precise_dot(noise, q(rest)) for q in self.contacts])
                 whole = propagator.solve(current(whole)).addcmul_(mean, current(mean * noise), value=-1)
