@@ -14,7 +14,7 @@ from torch_sfm.analysis.exponents import PowerLaw, derived_exponents
 from torch_sfm.analysis.phase_boundary import fit_boundary
 from torch_sfm.analysis.rpa_report import one_loop_table
 from torch_sfm.analysis.summary import binder_cumulant, block_length
-from torch_sfm.analysis.symmetry import compare_forms
+from torch_sfm.analysis.symmetry import anisotropies, compare_forms
 from torch_sfm.errors import CannotFitError
 from torch_sfm.statistics import Blocks
 
@@ -66,6 +66,18 @@ def test_the_planted_symmetry_fits_best(planted):
     spectra = planted_spectra(np.random.default_rng(2), model, 1, 1.3, 100, noise=0.003, c4=planted == "C4")
     fits = compare_forms(PowerLaw(inverse_chi(model, spectra), "z_delta"))
     assert len(fits) == 4 and all((fit.r_squared > 0.9999) == (fit.form == planted) for fit in fits)
+
+
+@pytest.mark.parametrize(("c4", "expected"), [(True, 2 ** (1 - 1.3 / 2)), (False, 1)])
+def test_the_anisotropy_is_that_of_the_planted_form(c4, expected):
+    rng = np.random.default_rng(7)
+
+    def found(size):
+        model = SpinFermionModel(L=size, beta=2, dtau=1)
+        return anisotropies(inverse_chi(model, planted_spectra(rng, model, 1, 1.3, 1000, noise=0.1, c4=c4)))
+
+    assert [abs(ratio.mean - expected) < Z_LIMIT * ratio.error < 0.1 for ratio in found(32)] == [True, True]
+    assert [ratio.radius for ratio in found(12)] == [1.33]
 
 
 def test_reweighting_gives_what_a_run_there_gives():

@@ -35,6 +35,12 @@ def figure_names(folder):
     return names
 
 
+def write_landau_run(folder, rng, beta, size, r, critical_r):
+    series = landau_series(rng, size, r, critical_r, 20_000)
+    scalars = {"chi": series.chi[0], "phi2": series.slope[0] / (beta * size**2 / 2)}
+    write_run(folder / f"{beta}-{size}-{r}", {"bands": "v2", "L": size, "beta": beta, "r": r}, scalars)
+
+
 def test_one_run_gives_its_files_and_a_page_in_which_names_stay_text(tmp_path, capsys):
     folder = tmp_path / "<script>alert(1) $x^$ é"
     assert sample(folder, "model.L=12", "run.samples=24") == 0
@@ -80,11 +86,7 @@ def test_many_runs_give_exponents_crossings_and_the_phase_diagram(tmp_path):
         critical_r = 1.25 - 0.8 / beta
         for size in (20, 40):
             for r in critical_r + np.array([-0.03, 0.04]):
-                series = landau_series(rng, size, r, critical_r, 20_000)
-                scalars = {"chi": series.chi[0], "phi2": series.slope[0] / (beta * size**2 / 2)}
-                write_run(
-                    tmp_path / f"scan/{beta}-{size}-{r}", {"bands": "v2", "L": size, "beta": beta, "r": r}, scalars
-                )
+                write_landau_run(tmp_path / "scan", rng, beta, size, r, critical_r)
     (tmp_path / "broken").mkdir()
     (tmp_path / "broken/run.json").write_text("{")
     result = analyze(tmp_path, tmp_path / "out", run_figures=False)
@@ -98,6 +100,17 @@ def test_many_runs_give_exponents_crossings_and_the_phase_diagram(tmp_path):
     assert len(phases["crossings"]) == 4 and abs(phases["r_c"]["mean"] - 1.25) < Z_LIMIT * phases["r_c"]["error"] < 0.05
     wanted = {"all_scaling", "exponents_2_flavors", "phase_diagram", "binder_v2_beta10", "inverse_chi_v2_beta10"}
     assert wanted <= figure_names(tmp_path / "out")
+
+
+def test_two_lone_runs_of_another_size_stay_out_of_a_crossing(tmp_path):
+    rng = np.random.default_rng(1)
+    for size, values in {20: (1.1, 1.15, 1.2), 40: (1.1, 1.15, 1.2), 80: (1.17, 1.5)}.items():
+        for r in values:
+            write_landau_run(tmp_path, rng, 2, size, r, 1.14)
+    result = analyze(tmp_path, run_figures=False)
+    found = result.campaign.crossings["v2"][0.5]
+    assert found.sizes == (20, 40) and abs(found.r - 1.14) < Z_LIMIT * found.error
+    assert "L = 80 is left out" in result.text
 
 
 @pytest.mark.parametrize("start", [0, 3])

@@ -73,11 +73,20 @@ class Campaign:
         usable = [summary for summary in self._summaries if _has(summary, "chi", "binder", "phi2")]
         for family, runs in group(usable, "beta", "L", "r").items():
             for label, same_beta in group(runs, "L", "r").items():
-                sizes = {L: s for L, s in by_size(same_beta).items() if len({run.run.model.r for run in s}) > 1}
+                sizes = self._scanned_sizes(label, same_beta)
                 if sizes and (found := self._cross(label, sizes, rows)):
                     self.crossings.setdefault(family, {})[1 / same_beta[0].run.model.beta] = found
         if rows:
             self.section.tables.append(Table("Binder crossings", ["", "L", "r_c", "one loop, largest L"], rows))
+
+    def _scanned_sizes(self, label: str, runs: list[Summary]) -> dict[int, list[Summary]]:
+        """Those with several r. Beside real scans, two lone values were run for something else, and spoil the fit."""
+        sizes = by_size(runs)
+        counts = {size: len({run.run.model.r for run in same_size}) for size, same_size in sizes.items()}
+        fewest = 3 if sum(count > 2 for count in counts.values()) > 1 else 2
+        for size in (size for size, count in counts.items() if 1 < count < fewest):
+            self.section.notes.append(f"{label}: L = {size} is left out of the crossing until it has a third r")
+        return {size: sizes[size] for size, count in counts.items() if count >= fewest}
 
     def _cross(self, label: str, sizes: dict[int, list[Summary]], rows: list[list[str]]) -> Crossing | None:
         """The crossing of all sizes. Those of neighbouring sizes go into the table too."""

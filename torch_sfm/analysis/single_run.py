@@ -12,7 +12,7 @@ from torch_sfm.analysis.inverse_chi import Estimator, InverseChi
 from torch_sfm.analysis.report import Section, Table, with_error, write_report
 from torch_sfm.analysis.self_energy import at_hot_spots
 from torch_sfm.analysis.summary import Summary
-from torch_sfm.analysis.symmetry import compare_forms
+from torch_sfm.analysis.symmetry import anisotropies, compare_forms
 from torch_sfm.errors import CannotFitError, require
 
 
@@ -72,6 +72,7 @@ class RunAnalysis:
         self.forms = compare_forms(self.fits["z_delta"]) if "z_delta" in self.fits else []
         if self.chi and not self.forms:
             self.notes.append("no comparison of the C4 and O(2) forms: it needs zΔ, and five small momenta")
+        self.anisotropies = anisotropies(self.chi) if self.chi else []
         if not summary.run.model.mirror_axes:
             self.notes.append("the bands lack the reflections of x and y; fits and maps are averaged over them")
         self.hot_spots = at_hot_spots(summary) if "green" in arrays else []
@@ -81,11 +82,17 @@ class RunAnalysis:
             {"band": s.band, "k": s.k, "distance": s.distance, "weight": {"mean": s.weight[0], "error": s.weight[1]}}
             for s in self.hot_spots
         ]
-        forms = [asdict(fit) for fit in self.forms]
-        return {"exponents": exponent_entries(self.fits), "symmetry": forms, "hot_spots": spots, "notes": self.notes}
+        return {
+            "exponents": exponent_entries(self.fits),
+            "symmetry": [asdict(fit) for fit in self.forms],
+            "anisotropy": [asdict(ratio) for ratio in self.anisotropies],
+            "hot_spots": spots,
+            "notes": self.notes,
+        }
 
     def _tables(self) -> list[Table]:
         forms = [[f.form, f"{f.limit}", f"{f.points}", with_error(f.r_squared, f.error)] for f in self.forms]
+        ratios = [[f"{a.radius}", with_error(a.mean, a.error), f"{a.one_loop:.3f}"] for a in self.anisotropies]
         spots = [
             [s.band, f"({s.k[0]:.3f}, {s.k[1]:.3f})", f"{s.distance:.3f}", with_error(*s.weight)]
             for s in self.hot_spots
@@ -94,6 +101,7 @@ class RunAnalysis:
             Table(*self.summary.cells()),
             exponent_table("Exponents", self.fits),
             Table("Symmetry of χ⁻¹(q)", ["form", "|q|^zΔ up to", "points", "R²"], forms),
+            Table("Anisotropy of χ⁻¹(q)", ["|q|", "on an axis / on the diagonal", "one loop"], ratios),
             Table("Quasiparticle weight", ["band", "k", "distance from the hot spot", "Z"], spots),
         ]
         return [table for table in tables if table.rows]

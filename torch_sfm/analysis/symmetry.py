@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from torch_sfm.analysis.exponents import PowerLaw
-from torch_sfm.analysis.inverse_chi import Cuts
+from torch_sfm.analysis.inverse_chi import Cuts, InverseChi
 
 REGIONS = (1.7, 3.6)  # the paper's limits on |q|^zΔ
+RADII = (0.63, 1.33)  # of the paper's circles
 _FEWEST_POINTS = 5
 
 
@@ -19,6 +20,16 @@ class FormFit:
     r_squared: float
     error: float
     line: tuple[float, float]  # slope and intercept
+
+
+@dataclass(frozen=True)
+class Anisotropy:
+    """χ⁻¹ − χ⁻¹(0,0) on a lattice axis over that on the diagonal, at one |q|: 1 for O(2), and 2^(1 − zΔ/2) for C4."""
+
+    radius: float
+    mean: float
+    error: float
+    one_loop: float
 
 
 def forms(q: np.ndarray, power: float) -> dict[str, np.ndarray]:
@@ -47,3 +58,19 @@ def compare_forms(z_delta: PowerLaw) -> list[FormFit]:
             (r_squared, *line), (error, _, _) = (values.tolist() for values in chi.estimate(fit))
             fits.append(FormFit(form, limit, int(inside.sum()), r_squared, error, (line[0], line[1])))
     return fits
+
+
+def anisotropies(chi: InverseChi) -> list[Anisotropy]:
+    """At each of the paper's circles that the lattice resolves. Between momenta it takes a power law."""
+    q, found = chi.q[1:], []
+    for radius in (radius for radius in RADII if radius >= np.sqrt(2) * q[0]):
+
+        def ratio(cuts: Cuts, radius: float = radius) -> float:
+            with np.errstate(divide="ignore", invalid="ignore"):
+                axis = np.interp(np.log(radius), np.log(q), np.log(cuts.static[0, 1:]))
+                diagonal = np.interp(np.log(radius), np.log(np.sqrt(2) * q), np.log(cuts.diagonal[1:]))
+            return float(np.exp(axis - diagonal))
+
+        mean, error = chi.estimate(ratio)
+        found.append(Anisotropy(radius, float(mean), float(error), ratio(chi.one_loop)))
+    return found

@@ -6,14 +6,13 @@ from scipy.ndimage import gaussian_filter
 from torch_sfm.analysis.exponents import SYMBOLS, ExponentName, PowerLaw
 from torch_sfm.analysis.figures.plot import Exhibit, Plot
 from torch_sfm.analysis.inverse_chi import InverseChi
-from torch_sfm.analysis.symmetry import REGIONS, FormFit, forms, region
+from torch_sfm.analysis.symmetry import RADII, REGIONS, FormFit, forms, region
 
 AXIS_LABELS = {
     "delta": (r"$\omega$", r"$\chi^{-1}(\omega,0) - \chi^{-1}(0,0)$"),
     "z_delta": ("$q$ along the diagonal", r"$\chi^{-1}(0,q) - \chi^{-1}(0,0)$"),
 }
 _STATIC = r"$\chi^{-1}(0,\mathbf{q}) - \chi^{-1}(0,0)$"
-_RADII = (0.63, 1.33)  # of the paper's circles
 _LARGEST_OMEGA = 8
 
 
@@ -77,11 +76,11 @@ def static_map(chi: InverseChi) -> Exhibit:
         )
         plot.figure.colorbar(mesh, label=_STATIC, shrink=0.85)
         smooth = gaussian_filter(values, min(len(q) / 100, 1), mode="reflect")
-        radii = (*_RADII, 2.6) if limit == np.pi else _RADII
+        radii = (*RADII, 2.6) if limit == np.pi else RADII
         levels = np.unique(np.interp(radii, q, smooth[:, len(chi.q) - 1]))  # each meets its circle on the axes
         if np.isfinite(smooth).all():
             plot.axes.contour(q, q, smooth.T, levels, colors="white", linestyles="dashed", linewidths=1.1)
-        for radius in _RADII:
+        for radius in RADII:
             plot.axes.plot(radius * np.cos(angle), radius * np.sin(angle), color="#ff7f50", linewidth=0.9)
         plot.axes.set(xlim=(-limit, limit), ylim=(-limit, limit))
     caption = "χ⁻¹ over momentum at ω = 0, with smoothed contours (dashed) and circles of radius 0.63 and 1.33."
