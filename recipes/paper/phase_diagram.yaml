@@ -12,4 +12,4 @@ scan:
   model.beta: [5, 7, 20]
   model.L: [20, 24, 32]
   let.shift: [-0.03, 0, 0.03]
-  model.r: round(125.5 - 83 * beta**-0.81) / 100 + shift
+  model.r: round(127 - 83 * beta**-0.81) / 100 + shift
