@@ -49,3 +49,9 @@ def write_run(folder, settings, scalars, spectra=None, bins=1):
         columns = {name: values[part] for name, values in scalars.items()}
         write_shard(ChainFolder(folder, 0).shard(index), Shard(part[0], len(part), columns, {}, arrays))
     return folder
+
+
+def write_landau_run(folder, rng, beta, size, r, critical_r, bands="v2"):
+    series = landau_series(rng, size, r, critical_r, 20_000)
+    scalars = {"chi": series.chi[0], "phi2": series.slope[0] / (beta * size**2 / 2)}
+    write_run(folder / f"{beta}-{size}-{r}", {"bands": bands, "L": size, "beta": beta, "r": r}, scalars)

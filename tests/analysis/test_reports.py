@@ -6,7 +6,7 @@ import h5py
 import numpy as np
 import pytest
 
-from tests.analysis.synthetic import ar1, landau_series, planted_spectra, write_run
+from tests.analysis.synthetic import ar1, planted_spectra, write_landau_run, write_run
 from tests.helpers import Z_LIMIT, sample
 from torch_sfm import SpinFermionModel
 from torch_sfm.analysis import InverseChi, analyze, summarize
@@ -33,12 +33,6 @@ def figure_names(folder):
     names = {path.stem for path in (folder / "figures").iterdir()}
     assert all((folder / f"figures/{name}.{kind}").stat().st_size for name in names for kind in ("png", "pdf", "csv"))
     return names
-
-
-def write_landau_run(folder, rng, beta, size, r, critical_r):
-    series = landau_series(rng, size, r, critical_r, 20_000)
-    scalars = {"chi": series.chi[0], "phi2": series.slope[0] / (beta * size**2 / 2)}
-    write_run(folder / f"{beta}-{size}-{r}", {"bands": "v2", "L": size, "beta": beta, "r": r}, scalars)
 
 
 def test_one_run_gives_its_files_and_a_page_in_which_names_stay_text(tmp_path, capsys):

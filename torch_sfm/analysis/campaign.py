@@ -1,18 +1,14 @@
 """What runs show together: exponents against the nesting, Binder crossings, the phase diagram and ρs(T)."""
 
 import math
-from dataclasses import asdict
 from itertools import pairwise
 from pathlib import Path
-from typing import Any
-
-import numpy as np
 
 from torch_sfm.analysis.binder import Crossing, Series, binder_curves, crossing
 from torch_sfm.analysis.exponents import PowerLaw
 from torch_sfm.analysis.figures import campaign as figures
 from torch_sfm.analysis.grouping import by_size, file_name, group
-from torch_sfm.analysis.phase_boundary import PhaseBoundary, fit_boundary
+from torch_sfm.analysis.phase_boundary import PhaseBoundary, fit_crossings, phase_entry
 from torch_sfm.analysis.report import Section, Table, with_error
 from torch_sfm.analysis.rpa import one_loop
 from torch_sfm.analysis.single_run import RunAnalysis, all_exponents, exponent_entries, exponent_table
@@ -120,7 +116,7 @@ class Campaign:
         rows = []
         for label, found in self.crossings.items():
             try:
-                fit = fit_boundary(*np.array([(T, c.r, c.error) for T, c in found.items()]).T)
+                fit = fit_crossings(found)
             except CannotFitError as error:
                 self.section.notes.append(f"{label}: {error}")
                 continue
@@ -144,11 +140,5 @@ class Campaign:
     def save(self, folder: Path) -> None:
         exponents = {label: exponent_entries(f) | {"format_version": FORMAT_VERSION} for label, f in self.fits.items()}
         write_json(folder / "exponents.json", exponents, versioned=False)
-        phases: dict[str, Any] = {
-            label: {"crossings": [{"T": T, **asdict(c)} for T, c in found.items()]}
-            for label, found in self.crossings.items()
-        }
-        for label, fit in self.boundaries.items():
-            for name, mean, error in zip(("r_c", "a", "b"), fit.parameters, fit.errors, strict=True):
-                phases[label][name] = {"mean": mean, "error": error}
+        phases = {label: phase_entry(found, self.boundaries.get(label)) for label, found in self.crossings.items()}
         write_json(folder / "phase_diagram.json", {"models": phases})

@@ -1,11 +1,13 @@
 """r_c(T) = r_c − a·T^b."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from typing import Any
 
 import numpy as np
 from scipy.optimize import OptimizeWarning, curve_fit
 
+from torch_sfm.analysis.binder import Crossing
 from torch_sfm.errors import CannotFitError
 
 FEWEST_TEMPERATURES = 4
@@ -44,3 +46,16 @@ def fit_boundary(temperatures: np.ndarray, crossings: np.ndarray, errors: np.nda
         raise CannotFitError(f"no fit of r_c(T): {error}. Add temperatures, or raise run.samples") from error
     misfit = np.sum(((boundary(temperatures, *parameters) - crossings) / errors) ** 2)
     return PhaseBoundary(parameters, np.sqrt(covariance.diagonal()), float(misfit / (len(temperatures) - 3)))
+
+
+def fit_crossings(by_temperature: dict[float, Crossing]) -> PhaseBoundary:
+    return fit_boundary(*np.array([(T, found.r, found.error) for T, found in by_temperature.items()]).T)
+
+
+def phase_entry(by_temperature: dict[float, Crossing], fit: PhaseBoundary | None) -> dict[str, Any]:
+    """One model's part of phase_diagram.json."""
+    entry: dict[str, Any] = {"crossings": [{"T": T, **asdict(found)} for T, found in by_temperature.items()]}
+    if fit:
+        for name, mean, error in zip(("r_c", "a", "b"), fit.parameters, fit.errors, strict=True):
+            entry[name] = {"mean": mean, "error": error}
+    return entry
