@@ -91,7 +91,8 @@ def main() -> None:
     print(analysis.text)
 
     def runs_of(*recipes: str) -> list[RunAnalysis]:
-        return [run for run in analysis.runs if run.summary.run.folder.parent.name in recipes]
+        sampled = (run for run in analysis.runs if run.summary.run.samples)
+        return [run for run in sampled if run.summary.run.folder.parent.name in recipes]
 
     for recipe in RUN_FIGURES:
         for run in runs_of(recipe):

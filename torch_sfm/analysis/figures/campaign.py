@@ -86,6 +86,7 @@ def inverse_chi_against_r(name: str, title: str, sizes: dict[int, list[Summary]]
         if start < r.max():
             ends = np.array([max(start, r.min()), r.max()])
             plot.line(f"one loop, L = {size}", ends, (ends - start) / model.n_components, style=index, linestyle=":")
+    plot.axes.margins(y=0.25)  # room for the legend
     plot.axes.set_ylim(bottom=0)
     return plot.finish(name, f"χ⁻¹(0,0) against r at {title}.")
 
