@@ -1,4 +1,4 @@
-# n(k) in the ordered phase. Estimated cost: 1 core-hour for each of the five points.
+# n(k) in the ordered phase. About 0.7 core-hours for each band.
 #   torchrun --nproc-per-node 2 tools/sample.py recipes/paper/ordered.yaml
 model:
   L: 80

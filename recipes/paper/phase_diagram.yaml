@@ -1,5 +1,5 @@
-# Crossings at three more temperatures; with paper/binder they give r_c(T). Estimated cost: 4 core-hours for each band.
-# The values of r lie around the one-loop r_c(T).
+# Crossings at more temperatures; with paper/binder they give r_c(T). About 15 core-hours for each band, most for β ≥ 14.
+# The formula is a rough r_c(T), and the shifts bracket it.
 #   torchrun --nproc-per-node 2 tools/sample.py recipes/paper/phase_diagram.yaml
 run:
   dir: runs/paper/phase_diagram
@@ -9,7 +9,7 @@ observables: {identity: off, green: off, superfluid_density: off}
 
 scan:
   model.bands: [v1, v2, v3, v4, v5]
-  model.beta: [5, 7, 20]
+  model.beta: [5, 7, 14, 20]
   model.L: [20, 24, 32]
-  let.shift: [-0.03, 0, 0.03]
+  let.shift: [-0.06, -0.03, 0, 0.03, 0.06]
   model.r: round(127 - 83 * beta**-0.81) / 100 + shift
