@@ -12,7 +12,7 @@ from torch_sfm.analysis import summarize
 from torch_sfm.io import recorders
 from torch_sfm.recipe import load_recipe
 from torch_sfm.statistics import gamma_method
-from torch_sfm.tuners import DualAveraging, ForceMetric, PaperLength, PaperMetric, PaperStepSize
+from torch_sfm.tuners import DualAveraging, ForceMetric, ForceTolerance, PaperLength, PaperMetric, PaperStepSize
 from torch_sfm.tuners.length import oscillator_tau
 from torch_sfm.tuners.schedule import window_ends
 
@@ -90,6 +90,18 @@ def test_the_tolerance_is_loosened_as_far_as_delta_h_allows_unless_it_is_given()
     assert np.std(changes(1) - exact) < 0.25 < np.std(changes(10) - exact)
     fixed = load_recipe("quick", ["run.warmup=40", "run.samples=0", "sampler.action.tolerance=2e-5"]).chain().run()
     assert fixed.sampler.action.tolerance == 2e-5
+
+
+def test_the_last_window_tightens_the_tolerance_and_never_loosens_it():
+    tuner, sampler = ForceTolerance(), HMC()
+    chain = Chain(SpinFermionModel(L=4, beta=1), [sampler, tuner], warmup=4, samples=0).run()
+
+    def after(squared_error):
+        sampler.action.tolerance, tuner.squared_errors = 1e-4, [squared_error]
+        tuner.retune(chain)
+        return sampler.action.tolerance
+
+    assert after(1e3) < after(1e-9) == 1e-4
 
 
 def test_everything_is_frozen_after_the_warm_up():

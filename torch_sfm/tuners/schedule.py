@@ -10,7 +10,7 @@ from torch_sfm.chain import Callback, Chain
 from torch_sfm.errors import SettingError
 from torch_sfm.samplers import HMC
 
-# Short at first, while the field is far from equilibrium. In the last one only the step size moves.
+# Short at first, while the field is far from equilibrium. The last one fits the step size to all the rest.
 _WINDOW_ENDS = (0.04, 0.09, 0.16, 0.27, 0.45, 0.72, 1.0)
 _SHORTEST_WINDOW = 4
 

@@ -39,11 +39,13 @@ class ForceTolerance(Tuner):
 
     def retune(self, chain: Chain) -> None:
         action, errors, self.squared_errors = self.sampler.action, self.squared_errors, []
-        if not (action.tolerance_is_free and chain.warming_up):
+        if not action.tolerance_is_free:
             return
         total, count = self.pool_numbers(chain, [sum(errors), len(errors)])
         if total > 0:
             # The kicks' errors are independent, and each meets a momentum of unit variance.
             kicks = self.sampler.n_steps * self.sampler.integrator.forces_per_step
             error = self.sampler.step_size * self.sampler.n_steps * math.sqrt(total / count / kicks)
-            action.tolerance = min(max(action.tolerance * min(_ENERGY_ERROR / error, 3), _RANGE[0]), _RANGE[1])
+            # A few probes can miss the worst fields, so the last window may tighten. To loosen would cost acceptance.
+            factor = min(_ENERGY_ERROR / error, 3 if chain.warming_up else 1)
+            action.tolerance = min(max(action.tolerance * factor, _RANGE[0]), _RANGE[1])
