@@ -21,11 +21,13 @@ from torch_sfm.io.files import FORMAT_VERSION, read_json, write_json
 from torch_sfm.model.bands import nesting, paper_bands
 
 RUNS, TARGET = Path("runs/paper"), Path("docs/results")
-RUN_FIGURES = {  # for each recipe; all figures would pass 5 MB
-    "delta": [],
-    "z_delta": ["map", "symmetry", "occupation"],
-    "finite_size": ["map"],
-    "ordered": ["occupation"],
+EXPONENT_RECIPES = ("delta", "z_delta", "finite_size")
+RUN_FIGURES = {  # by recipe and bands; all figures would pass 5 MB
+    ("z_delta", "v1"): ["map", "symmetry", "occupation"],
+    ("z_delta", "v2"): ["map"],
+    ("z_delta", "v5"): ["map", "symmetry", "occupation"],
+    ("finite_size", "v2"): ["map"],
+    ("ordered", "v1"): ["occupation"],
 }
 SCALING_FIGURES = [("v1", "v5"), ("v2", "v3", "v4")]
 LARGEST_PLAIN_TABLE = 100_000  # bytes
@@ -43,8 +45,9 @@ def save_run(run: RunAnalysis, recipe: str) -> None:
     settings = run.summary.run.model.settings
     name = f"{recipe}_{settings['bands']}_L{settings['L']}"
     (TARGET / f"{name}.json").write_bytes((run.summary.run.folder / "analysis/summary.json").read_bytes())
-    for exhibit in run.section(figures=True).exhibits:
-        if exhibit.name in RUN_FIGURES[recipe]:
+    wanted = RUN_FIGURES.get((recipe, settings["bands"]), [])
+    for exhibit in run.section(figures=bool(wanted)).exhibits:
+        if exhibit.name in wanted:
             save(exhibit, f"{name}_{exhibit.name}")
 
 
@@ -94,10 +97,10 @@ def main() -> None:
         sampled = (run for run in analysis.runs if run.summary.run.samples)
         return [run for run in sampled if run.summary.run.folder.parent.name in recipes]
 
-    for recipe in RUN_FIGURES:
+    for recipe in (*EXPONENT_RECIPES, "ordered"):
         for run in runs_of(recipe):
             save_run(run, recipe)
-    update_exponents(Campaign(runs_of("delta", "z_delta", "finite_size")))
+    update_exponents(Campaign(runs_of(*EXPONENT_RECIPES)))
     crossings = Campaign(runs_of("binder", "phase_diagram"))
     update_phase_diagram(crossings)
     save_figures(crossings, "binder_")
