@@ -7,5 +7,10 @@ model:
   beta: 20
 
 run:
-  warmup: 300
-  samples: 1600
+  warmup: 100
+  samples: 400
+
+# Often enough that even this short run has 50 effective samples of each.
+observables:
+  green: {every: 4}
+  superfluid_density: {every: 4, noise_vectors: 2}

@@ -9,6 +9,7 @@ import torch
 from torch_sfm import Callback, Run
 from torch_sfm.chain.state import scalars_of
 from torch_sfm.cli import main
+from torch_sfm.fermions.complement import SchurComplement
 from torch_sfm.statistics import gamma_method
 
 ROOT = Path(__file__).parents[1]
@@ -42,6 +43,16 @@ def z_score(series, expected, expected_error=0.0):
 
 def random_field(model, mean=0.3):
     return 0.8 * torch.randn(model.field_shape, dtype=torch.float64) + mean
+
+
+def plant_error_in_trace(monkeypatch, share, only=None):
+    """Make Tr E too large by this share in the action, in every precision or `only` in one."""
+    trace = SchurComplement.trace
+
+    def too_large(complement):
+        return trace(complement) * (1 + share * (only in (None, complement.model.dtype)))
+
+    monkeypatch.setattr(SchurComplement, "trace", too_large)
 
 
 def sample(folder, *overrides):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from tests.dense import SKEWED_BANDS
-from tests.helpers import BOSONS, Z_LIMIT, Collect, sample, z_score
+from tests.helpers import BOSONS, Z_LIMIT, Collect, plant_error_in_trace, sample, z_score
 from tests.reference import AVERAGES
 from torch_sfm import HMC, Run
 from torch_sfm.analysis import summarize
@@ -48,12 +48,14 @@ def reference_z_scores(folder, case, recipe, samples, overrides=()):
         ("one_flavor", "quick", 300, ["sampler.action.root=hermitian"]),
         pytest.param("one_flavor", "quick", 3000, ["sampler.action.root=hermitian"], marks=pytest.mark.slow),
         ("four_flavors", "quick", 400, ["sampler=nuts"]),
+        ("two_flavors", "quick", 400, ["sampler.action=schur"]),
         ("two_flavors", "quick", 500, [*PAPER_ACTION, "sampler.action.solver=gmres"]),
         *(
             pytest.param(case, recipe, samples, overrides, marks=pytest.mark.slow)
             for case in AVERAGES
             for recipe, samples, overrides in (
                 ("quick", 6000, []),
+                ("quick", 3000, ["sampler.action=schur"]),
                 ("quick", 3000, ["sampler.persistence=0.8", "tuners.step_size.target_acceptance=0.6"]),
                 ("quick", 1500, ["sampler=nuts", "sampler.integrator=fourth_order"]),
                 ("paper_algorithm", 2000, []),
@@ -71,9 +73,16 @@ def test_a_wrong_coupling_is_caught(tmp_path):
     assert max(reference_z_scores(tmp_path, "two_flavors", "quick", 300, ["model.g=0.93"]).values()) > Z_LIMIT
 
 
+@pytest.mark.parametrize("case", AVERAGES)
+def test_an_error_in_the_trace_is_caught(tmp_path, monkeypatch, case):
+    plant_error_in_trace(monkeypatch, 0.2)
+    scores = reference_z_scores(tmp_path, case, "quick", 200)
+    assert max(score for name, score in scores.items() if name in AVERAGES[case][1]) > Z_LIMIT
+
+
 def exact_and_pseudofermion_z_scores(folder, settings, samples, planted=()):
     found = []
-    for action, more in (("exact", []), ("schur", planted)):
+    for action, more in (("exact", []), ("filtered", planted)):
         overrides = ["model.beta=1", "model.g=2", "model.u=0.5", "model.r=0.7", *settings, *more, *BOSONS[::2]]
         assert sample(folder / action, *overrides, f"sampler.action={action}", f"run.samples={samples}") == 0
         found.append(summarize(folder / action).observables)

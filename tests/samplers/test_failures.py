@@ -1,8 +1,14 @@
-import pytest
+import re
+from dataclasses import replace
 
-from tests.helpers import Collect, sample
+import pytest
+import torch
+
+from tests.helpers import BOSONS, Collect, sample
 from torch_sfm import HMC, Chain, SpinFermionModel
 from torch_sfm.analysis import summarize
+from torch_sfm.analysis.checks import longest_streak
+from torch_sfm.chain import ChainState
 from torch_sfm.errors import NumericalError
 from torch_sfm.fermions import SchurAction
 from torch_sfm.recipe import load_recipe
@@ -32,21 +38,63 @@ def test_a_rare_failed_solve_is_counted_and_reported(tmp_path, monkeypatch):
     assert any("1 of 40 trajectories diverged" in warning for warning in summarize(tmp_path).warnings)
 
 
-def test_a_solver_that_keeps_failing_stops_the_run_with_the_cure(tmp_path, capsys):
-    assert sample(tmp_path, "sampler.action.max_iterations=1", "sampler.action.tolerance=1e-30") == 2
+@pytest.mark.parametrize(("action", "solver"), [("filtered", "the filter"), ("schur", "GMRES")])
+def test_a_solver_that_keeps_failing_stops_the_run_with_the_cure(tmp_path, capsys, action, solver):
+    assert sample(tmp_path, f"sampler.action={{name: {action}, max_iterations: 1, tolerance: 1e-30}}") == 2
     error = capsys.readouterr().err
-    assert "GMRES did not converge" in error and "raise sampler.action.max_iterations" in error
+    assert f"{solver} did not converge" in error and "raise sampler.action.max_iterations" in error
 
 
 @pytest.mark.parametrize("sampler", ["hmc", "nuts"])
-@pytest.mark.parametrize("limit", [None, "fermions.schur._WIDEST_ANGLE", "solvers.arnoldi.MOST_VECTORS"])
-def test_one_flavor_takes_the_safe_root_when_it_must_and_keeps_it(monkeypatch, sampler, limit):
+@pytest.mark.parametrize(
+    ("action", "limit"),
+    [
+        ("filtered", None),
+        ("filtered", "fermions.schur._WIDEST_ANGLE"),
+        ("filtered", "fermions.krylov.LONGEST_BASIS"),
+        ("schur", None),
+        ("schur", "solvers.arnoldi.MOST_VECTORS"),
+    ],
+)
+def test_one_flavor_takes_the_safe_root_when_it_must_and_keeps_it(monkeypatch, sampler, action, limit):
     if limit:
         monkeypatch.setattr(f"torch_sfm.{limit}", 2)
-    settings = ["model.n_flavors=1", "run.warmup=3", "run.samples=1", f"sampler={sampler}"]
+    settings = ["model.n_flavors=1", "run.warmup=3", "run.samples=1", f"sampler={sampler}", f"sampler.action={action}"]
     chain = load_recipe("quick", settings).chain().run()
     monkeypatch.undo()
     resumed = load_recipe("quick", settings).chain(samples=2)
     resumed.load_state_dict(chain.state_dict())
     for record in (chain.state.record, resumed.run().state.record):
         assert (record["spectrum_angle"] == 0) == bool(limit) and not record["failed"]
+
+
+STIFF = ["model.L=4", "model.beta=1.6", "model.g=2", "model.r=2", "model.u=0.5", "model.c=2", "model.dtau=0.05"]
+STIFF += ["model.bands.x.mu=-1", "model.bands.y.mu=-1"]
+
+
+def test_a_chain_with_a_stiff_action_does_not_stick():
+    collect = Collect()
+    load_recipe("bauer_o3", [*STIFF, *BOSONS]).chain(collect, warmup=150, samples=1500).run()
+    assert longest_streak(collect.series("accepted")) < 12
+
+
+@pytest.mark.parametrize("spread", [0, 0.5])
+def test_the_random_step_frees_a_chain_from_a_field_where_the_full_step_fails(spread):
+    model, collect = SpinFermionModel(L=4, beta=1.6, g=0, u=2), Collect()
+    chain = Chain(model, [HMC(step_spread=spread), collect], warmup=0, samples=60)
+    chain.sampler.step_size = 1.2
+    chain.state = ChainState(torch.full(model.field_shape, 2.0, dtype=torch.float64))
+    assert chain.run() and collect.series("accepted").any() == bool(spread)
+
+
+def test_a_streak_of_rejections_is_reported(tmp_path, monkeypatch):
+    step = HMC.step
+
+    def stuck_for_a_while(sampler, chain):
+        state = step(sampler, chain)
+        stuck = 30 <= chain.samples_done < 71
+        return replace(state, phi=chain.state.phi, record=state.record | {"accepted": 0}) if stuck else state
+
+    monkeypatch.setattr(HMC, "step", stuck_for_a_while)
+    assert sample(tmp_path, "run.samples=120", *BOSONS) == 0
+    assert any(re.search(r"rejected 4\d trajectories in a row", warning) for warning in summarize(tmp_path).warnings)

@@ -1,18 +1,22 @@
 import itertools
 import math
 
+import numpy as np
 import pytest
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
 
 from tests.helpers import random_field
 from torch_sfm import SpinFermionModel
 from torch_sfm.fermions import SchurAction
 from torch_sfm.model.lattice import from_modes, symmetrize_modes, to_modes
 from torch_sfm.samplers import Metric
-from torch_sfm.samplers.integrators import COEFFICIENTS, Integrator
+from torch_sfm.samplers.integrators import INTEGRATORS, Integrator
 from torch_sfm.samplers.potential import Potential, dot
+from torch_sfm.samplers.quadrature import PHASE_ADVANCE, wave_quadrature
 
-EVERY = [Integrator(*choice) for choice in itertools.product(COEFFICIENTS, (True, False), (True, False))]
+EVERY = [Integrator(*choice) for choice in itertools.product(INTEGRATORS, (True, False), (True, False))]
 
 
 def potential_at_random_field(dtype):
@@ -55,3 +59,19 @@ def test_the_potential_is_the_models_action_with_its_gradient():
     assert potential.energy(q, phi) - fermions == pytest.approx(float(potential.model.boson_action(phi)), abs=1e-9)
     up, down = (potential.energy(x, metric.field(x)) for x in (q + 1e-4 * direction, q - 1e-4 * direction))
     assert (up - down) / 2e-4 == pytest.approx(dot(potential.gradient(q), direction), rel=1e-5)
+
+
+@given(st.integers(1, 60))
+def test_the_quadrature_is_exact_for_as_many_waves_as_it_has_nodes(n_nodes):
+    nodes, weights = wave_quadrature(n_nodes)
+    phases = PHASE_ADVANCE * np.arange(n_nodes)
+    sums = np.exp(1j * np.outer(phases, nodes - 0.5)) @ weights
+    np.testing.assert_allclose(sums, np.sinc(phases / (2 * np.pi)), atol=1e-12)
+    assert weights.min() > 0 and np.diff(nodes, prepend=0, append=1).min() > 0
+
+
+def test_the_quadrature_takes_any_number_of_forces():
+    potential, q, p = potential_at_random_field(torch.float32)
+    integrator = Integrator("quadrature", drift_first=True, harmonic=True)
+    integrator.integrate(q, p, potential.gradient, 0.3, integrator.nearest_steps(1.3))
+    assert potential.forces == 4

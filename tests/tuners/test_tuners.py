@@ -11,9 +11,15 @@ from torch_sfm import HMC, Chain, SpinFermionModel, default_tuners
 from torch_sfm.analysis import summarize
 from torch_sfm.io import recorders
 from torch_sfm.recipe import load_recipe
-from torch_sfm.statistics import gamma_method
-from torch_sfm.tuners import DualAveraging, ForceMetric, ForceTolerance, PaperLength, PaperMetric, PaperStepSize
-from torch_sfm.tuners.length import oscillator_tau
+from torch_sfm.tuners import (
+    DualAveraging,
+    ForceMetric,
+    ForceTolerance,
+    JumpLength,
+    PaperLength,
+    PaperMetric,
+    PaperStepSize,
+)
 from torch_sfm.tuners.schedule import window_ends
 
 FREE = SpinFermionModel(L=4, beta=1, r=0.7, g=0)
@@ -63,17 +69,13 @@ def test_the_papers_rules_are_met():
     assert sampler.n_steps * sampler.step_size == pytest.approx(np.pi, rel=0.3)  # half a period jumps furthest
 
 
-@pytest.mark.parametrize("slowness", [1, 5])
-def test_the_oscillators_tau_equals_a_simulation(slowness):
-    angle, acceptance, persistence, rng = 0.6, 0.8, 0.7, np.random.default_rng(0)
-    z, series = 0j, []
-    for (noise, shift), accepted in zip(rng.normal(size=(200_000, 2)), rng.random(200_000) < acceptance, strict=True):
-        centre = (1 - 1 / slowness) * z.real + np.sqrt(1 - 1 / slowness) * shift
-        z = complex(z.real, persistence * z.imag + np.sqrt(1 - persistence**2) * noise)
-        z = centre + (z - centre) * np.exp(-1j * angle) if accepted else z.conjugate()
-        series.append(z.real**2)
-    estimate = gamma_method(np.array(series))
-    assert abs(oscillator_tau(angle, acceptance, persistence, slowness) - estimate.tau_int) < 4 * estimate.tau_int_error
+@pytest.mark.parametrize("integrator", ["quadrature", "three_stage", "leapfrog"])
+@pytest.mark.parametrize("step_size", [0.05, 0.3, 1.1, 1.5])
+def test_the_length_is_near_a_quarter_period_whatever_the_step(integrator, step_size):
+    sampler = HMC(integrator=integrator)
+    sampler.step_size, sampler.n_steps = step_size, 40
+    Chain(FREE, [sampler, JumpLength()], warmup=1, samples=0).run()
+    assert sampler.step_size <= step_size and 1.6 < sampler.step_size * sampler.n_steps < 1.91
 
 
 def test_the_tolerance_is_loosened_as_far_as_delta_h_allows_unless_it_is_given():
@@ -128,3 +130,11 @@ def test_warm_up_works_from_a_cold_start(tmp_path, bands, size, beta, r):
     summary = summarize(tmp_path)
     assert summary.sampler["acceptance"] > 0.55 and summary.sampler["failed"] == 0
     assert [warning for warning in summary.warnings if "drift" in warning or "self-check" in warning] == []
+
+
+@pytest.mark.slow
+def test_warm_up_works_at_twice_the_coupling_when_cold():
+    model = ["model.L=8", "model.beta=80", f"model.g={1.4 * 2**0.5}", "model.r=5.04"]
+    collect = Collect()
+    load_recipe("critical_v5", [*model, "run.warmup=60", "run.samples=20", *BOSONS]).chain(collect).run()
+    assert collect.series("acceptance").mean() > 0.55 and not collect.series("failed").any()

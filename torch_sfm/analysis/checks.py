@@ -12,6 +12,8 @@ from torch_sfm.statistics import Estimate, gamma_method
 ALARM = 4.0  # standard errors; a sound run has many numbers, and a scan many runs
 _FEWEST_TAUS = 50
 _LARGEST_R_HAT = 1.05
+_STREAK_CHANCE = 1e-6  # rejections cluster a little in any chain, so only a very unlikely streak is reported
+_SHORTEST_STREAK = 20  # a shorter one cannot distort a run that is long enough to be analysed
 
 
 def _threshold(estimate: Estimate) -> float:
@@ -41,6 +43,24 @@ def _drifts(run: Run, name: str) -> bool:
     return False
 
 
+def longest_streak(accepted: np.ndarray) -> int:
+    """The most rejections in a row."""
+    acceptances = np.flatnonzero(np.concatenate([[1], accepted, [1]]))
+    return int(np.diff(acceptances).max()) - 1
+
+
+def _sticking(run: Run) -> Iterator[str]:
+    for index, accepted in enumerate(run.series("accepted")):
+        streak = longest_streak(accepted)
+        # The rate comes from the rest of the chain, with one of each outcome added so that it is never 0 or 1.
+        rejection_rate = (np.sum(accepted == 0) - streak + 1) / (len(accepted) - streak + 2)
+        if streak >= _SHORTEST_STREAK and len(accepted) * rejection_rate**streak < _STREAK_CHANCE:
+            yield (
+                f"chain {index} stuck: it rejected {streak} trajectories in a row, so the errors may be too small. "
+                "Start a run with a larger tuners.step_size.target_acceptance or sampler.step_spread"
+            )
+
+
 def _warnings(run: Run, estimates: dict[str, Estimate], r_hats: dict[str, float]) -> Iterator[str]:
     if run.samples == 0:
         yield "there are no samples yet: the run is still warming up, or run.samples is 0"
@@ -63,6 +83,8 @@ def _warnings(run: Run, estimates: dict[str, Estimate], r_hats: dict[str, float]
         yield f"{failed} of {run.samples} trajectories diverged or had a solve fail, and were rejected"
     if "accepted" in run.trajectory_names and (rate := min(map(np.mean, run.series("accepted")))) < 0.2:
         yield f"a chain accepted only {rate:.0%} of its trajectories: raise run.warmup"
+    if "accepted" in run.trajectory_names:
+        yield from _sticking(run)
 
 
 def check_run(

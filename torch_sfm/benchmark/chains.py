@@ -18,6 +18,12 @@ from torch_sfm.observables.order_parameter import SLOWEST
 from torch_sfm.recipe import Recipe, load_recipe
 from torch_sfm.recipe.components import OBSERVABLES
 
+# Overrides that leave only the four slowest quantities to be measured.
+ONLY_SLOWEST = tuple(f"observables.{name}=off" for name in OBSERVABLES if name != "order_parameter")
+
+# A force's gradient costs as much as this many applications of E: one and a half for each of two terms, one for Tr E.
+_APPLICATIONS_PER_GRADIENT = 4
+
 
 @dataclass(frozen=True)
 class Measured:
@@ -63,12 +69,16 @@ class Case:
 
     def recipe(self, algorithm: str, *overrides: str) -> Recipe:
         """Only the four slowest quantities are measured, by either algorithm."""
-        off = [f"observables.{name}=off" for name in OBSERVABLES if name != "order_parameter"]
         name = "paper_algorithm" if algorithm == "paper" else "critical_v5"
-        return load_recipe(name, [*self.overrides, *off, *overrides])
+        return load_recipe(name, [*self.overrides, *ONLY_SLOWEST, *overrides])
 
 
 CASES = {"A": Case("v2", 20, 10), "B": Case("v5", 20, 20), "C": Case("v5", 20, 80)}
+
+
+def slowest_tau(summary: Summary) -> Measured:
+    slowest = max((summary.observables[name] for name in SLOWEST), key=lambda e: e.tau_int)
+    return Measured(slowest.tau_int, slowest.tau_int_error)
 
 
 @dataclass(frozen=True)
@@ -80,8 +90,7 @@ class Counts:
 
     @property
     def tau_int(self) -> Measured:
-        slowest = max((self.summary.observables[name] for name in SLOWEST), key=lambda e: e.tau_int)
-        return Measured(slowest.tau_int, slowest.tau_int_error)
+        return slowest_tau(self.summary)
 
     def per_effective_sample(self, name: str) -> Measured:
         return self.tau_int * Measured(self.summary.sampler[name])
@@ -93,9 +102,9 @@ class Counts:
 
     @property
     def applications_per_effective_sample(self) -> Measured:
-        """Of the default's operator: the iterations, one for the heat bath, and two for each force's gradient."""
+        """Of E: the iterations, the gradients, and one for the two traces at a trajectory's ends."""
         sampler = self.summary.sampler
-        return self.tau_int * Measured(sampler["iterations"] + 1 + 2 * sampler["forces"])
+        return self.tau_int * Measured(sampler["iterations"] + 1 + _APPLICATIONS_PER_GRADIENT * sampler["forces"])
 
     def thermalised_chain(self, recipe: Recipe | None = None) -> Chain:
         """One that writes nothing, with this run's last field and its tuning."""
@@ -111,6 +120,7 @@ class Bench:
     folder: Path
     quick: bool
     max_samples: int = 10**6  # for each chain of the scaling studies
+    baseline: str | None = None  # a Python in which the first release is installed
 
     @property
     def effective_samples(self) -> int:

@@ -1,8 +1,9 @@
-"""What a whole job costs: its observables, a second rank, and a long history."""
+"""What a whole job costs: its observables, a second rank, a busy machine, and a long history."""
 
 import subprocess
 import sys
 import tempfile
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
@@ -16,6 +17,8 @@ from torch_sfm.io.checkpoints import save_tensors
 from torch_sfm.io.files import read_json
 from torch_sfm.io.folder import chain_folders
 from torch_sfm.recipe import load_recipe
+
+_BUSY_PROCESSES = 4
 
 
 def observables(bench: Bench) -> None:
@@ -49,6 +52,35 @@ def ranks(bench: Bench) -> None:
     ratio = Measured.mean_of([second / first for first, second in rounds])
     title = f"Samples per second with torchrun, one thread a rank; {bench.case('A')}"
     bench.report("ranks", title, ["one rank", "two ranks", "ratio"], [[one, two, ratio]])
+
+
+def _seconds_of_main_job(bench: Bench, start_from: Path, *overrides: str) -> float:
+    """Those of its samples alone, from a thermalised field."""
+    with tempfile.TemporaryDirectory(dir=bench.folder) as folder:
+        settings = [f"run.dir={folder}", f"run.start_from={start_from}", "run.warmup=0", "run.tensorboard=false"]
+        settings += [*bench.case("B").overrides, f"run.samples={8 if bench.quick else 40}", *overrides]
+        command = [sys.executable, "-m", "torch_sfm", "sample", "critical_v5", *settings]
+        done = subprocess.run(command, capture_output=True, text=True)
+        require(done.returncode == 0, f"the main job failed:\n{done.stderr}")
+        return float(read_json(chain_folders(Path(folder))[0].status)["seconds"])
+
+
+def busy(bench: Bench) -> None:
+    """The default number of threads against one, on the idle machine and beside busy programs."""
+    start_from, rows = bench.thermalise(bench.case("B")).recipe.dir, []
+    for others in (0, _BUSY_PROCESSES):
+        with ExitStack() as stack:
+            for _ in range(others):
+                process = stack.enter_context(subprocess.Popen([sys.executable, "-c", "while True: pass"]))
+                stack.callback(process.kill)
+            rounds = [
+                (_seconds_of_main_job(bench, start_from), _seconds_of_main_job(bench, start_from, "run.threads=1"))
+                for _ in range(1 if bench.quick else 2)
+            ]
+        default, one = (Measured.mean_of(times) for times in zip(*rounds, strict=True))
+        rows.append([others, default, one, default / one])
+    header = ["busy processes", "default threads", "one thread", "ratio"]
+    bench.report("busy", f"Seconds of the main job's samples; {bench.case('B')}", header, rows)
 
 
 def history(bench: Bench) -> None:

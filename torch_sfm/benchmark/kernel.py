@@ -58,7 +58,7 @@ def kernel(bench: Bench) -> None:
 
 def _peak_memory(size: int, beta: float) -> float:
     """Of a process that warms up, measures every observable twice, and writes all that a run does."""
-    recipe = load_recipe("critical_v5", [f"model.L={size}", f"model.beta={beta}", "run.warmup=9", "run.samples=33"])
+    recipe = load_recipe("critical_v5", [f"model.L={size}", f"model.beta={beta}", "run.warmup=9", "run.samples=5"])
     with tempfile.TemporaryDirectory() as folder:
         recipe.chain(*recorders(folder, progress=False)).run()
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)

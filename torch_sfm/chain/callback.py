@@ -22,6 +22,7 @@ class Callback:
 
     saved: tuple[str, ...] = ()
     order = 0
+    once_had_state = False  # if so, what an earlier release saved for this callback is passed over
 
     @cached_property
     def name(self) -> str:
@@ -64,6 +65,10 @@ class Sampler(Callback, ABC):
     @abstractmethod
     def step(self, chain: "Chain") -> ChainState:
         """One trajectory from `chain.state`. A signal may cut it short, so it changes no saved state."""
+
+    def adopt_tuning(self, state: dict[str, Any]) -> None:
+        """Begin a new run with the saved `state` of another run's sampler."""
+        self.load_state_dict(state)
 
 
 class Observable(Callback, ABC):

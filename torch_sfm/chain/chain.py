@@ -154,7 +154,9 @@ class Chain:
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         stateful = {callback.name: callback for callback in self.callbacks if callback.state_dict()}
-        differing = sorted(set(stateful) ^ set(state["callbacks"]))
+        # A callback that has no state today may have had one in an earlier release.
+        emptied = {callback.name for callback in self.callbacks if callback.once_had_state}
+        differing = sorted(set(stateful) ^ (set(state["callbacks"]) - emptied))
         require(not differing, f"the checkpoint and this chain differ in the callbacks {', '.join(differing)}")
         require(state["phi"].shape == self.model.field_shape, "the checkpoint is of a lattice of another size")
         self.step, self.state = state["step"], ChainState(state["phi"], state["momentum"], carried=state["carried"])

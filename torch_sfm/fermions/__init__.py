@@ -2,8 +2,9 @@
 
 from torch_sfm.fermions.action import FermionAction
 from torch_sfm.fermions.exact import ExactAction
+from torch_sfm.fermions.filtered import FilteredAction
 from torch_sfm.fermions.paper import PaperAction
 from torch_sfm.fermions.propagator import Propagator
 from torch_sfm.fermions.schur import SchurAction
 
-__all__ = ["ExactAction", "FermionAction", "PaperAction", "Propagator", "SchurAction"]
+__all__ = ["ExactAction", "FermionAction", "FilteredAction", "PaperAction", "Propagator", "SchurAction"]

@@ -4,18 +4,27 @@ import ctypes
 import functools
 import importlib.util
 import math
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from ctypes import c_double, c_float, c_long, c_void_p
+from time import perf_counter
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torch_sfm.fermions.fft_plan import Plan, make_plan
-from torch_sfm.fermions.kernel import ForceTerm, Kernel, Sandwich
+from torch_sfm.fermions.kernel import LONGEST_BASIS, ForceTerm, Kernel, Recurrence, Sandwich, Slopes, TraceTables
+from torch_sfm.fermions.team import Team
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.solvers.vectors import not_converged
 
 VARIANTS = ("generic", "avx2", "avx512")
+_LINES_PER_THREAD = 3  # as in csrc/kernel.h
+
+# Below this many sites, each of torch's operations is over within a time slice of the system. Threads then gain
+# little on an idle machine, and lose much on a busy one.
+_SITES_FOR_TORCH_THREADS = 500_000
 
 
 class _Stage(ctypes.Structure):
@@ -67,11 +76,12 @@ class CompiledKernel(Kernel):
         tau_blocks, k_blocks = math.ceil(n_slices / lanes), math.ceil(sites / lanes)
         plane = k_blocks * lanes + 1  # odd, so that planes fall on different cache sets
         self._max_threads = torch.get_num_threads()
+        self._team: Team | None = None
         floats = (
             tau_blocks * sites * 3,
             tau_blocks * plane * 4,
-            self._max_threads * tau_blocks * lanes * 2,
-            (restart + 1) * k_blocks,  # as doubles, two for each block
+            self._max_threads * _LINES_PER_THREAD * tau_blocks * lanes * 2,
+            (max(restart, LONGEST_BASIS) + 1) * k_blocks,  # as doubles, two for each block
         )
         orders = time.sites, space.sites.argsort(), time.waves.argsort(), space.waves.argsort()
         self._lattice = _Lattice(
@@ -88,9 +98,13 @@ class CompiledKernel(Kernel):
         self._in_use = (self._places[-1] < self._volume).float()  # of the last block's lanes
         self._spinor_shape = (k_blocks, 2, n_slices, lanes)
         self._mode_shape = (*model.field_shape[:3], model.L // 2 + 1, 2)
-        # The Krylov basis, or the gradient's four work arrays.
-        floats_needed = max((restart + 1) * 2 * math.prod(self._spinor_shape), 4 * floats[1] * lanes)
-        self._spare = torch.zeros(floats_needed, dtype=torch.float32)
+        self._site_order = torch.from_numpy(time.sites), torch.from_numpy(space.sites)
+        self._spare = torch.zeros(3 * floats[1] * lanes, dtype=torch.float32)  # the gradient's three work arrays
+        self._sums = torch.zeros(floats[0] * lanes, dtype=torch.float32)  # a gradient, in the field's layout
+
+    @property
+    def spinor_shape(self) -> tuple[int, ...]:
+        return self._spinor_shape
 
     def _keep(self, tensor: Tensor) -> int:
         self._memory.append(tensor)
@@ -111,8 +125,28 @@ class CompiledKernel(Kernel):
         k = k.reshape(-1, lanes // 4, 2, 2).transpose(0, 2, 1, 3).reshape(-1, 1, 1, lanes)
         return torch.from_numpy(np.minimum(k + sites * time.waves[:, None], self._volume))
 
+    @contextmanager
+    def sharing_the_machine(self) -> Iterator[None]:
+        threads = torch.get_num_threads()
+        self._team = Team(min(threads, self._max_threads))
+        if self._volume < _SITES_FOR_TORCH_THREADS:
+            torch.set_num_threads(1)  # torch's sums depend on its threads, so their number must not follow the load
+        try:
+            yield
+        finally:
+            self._team = None
+            torch.set_num_threads(threads)
+
+    def _iterate(self, function: str, *arguments: object, done_before: int = 0) -> int:
+        """Call a function that returns a count of applications, and tell the team how fast they went."""
+        start = perf_counter()
+        count = self._call(function, *arguments)
+        if self._team is not None:
+            self._team.record(count - done_before, perf_counter() - start)
+        return count
+
     def _call(self, function: str, *arguments: object) -> int:
-        self._lattice.threads = min(torch.get_num_threads(), self._max_threads)
+        self._lattice.threads = self._team.size if self._team else min(torch.get_num_threads(), self._max_threads)
         converted = [c_void_p(a.data_ptr()) if isinstance(a, Tensor) else a for a in arguments]
         return int(getattr(self._library, f"sfm_{self.name}_{function}")(ctypes.byref(self._lattice), *converted))
 
@@ -138,6 +172,13 @@ class CompiledKernel(Kernel):
         values = values.to(torch.complex64).flatten()
         return torch.cat([values, values.new_tensor([padding])]).take(self._places)
 
+    def site_table(self, values: Tensor) -> Tensor:
+        slices, sites = self._site_order
+        lanes = self._spinor_shape[-1]
+        ordered = torch.view_as_real(values.to(torch.complex64).flatten(1)[slices][:, sites])
+        padded = torch.cat([ordered, ordered.new_zeros(-len(slices) % lanes, len(sites), 2)])
+        return padded.view(-1, lanes, len(sites), 2).permute(0, 2, 3, 1).contiguous()  # [τ block][site][re, im][lane]
+
     def pack(self, spinor: Tensor) -> Tensor:
         return torch.cat([self.table(spin) for spin in spinor], dim=1)
 
@@ -157,17 +198,70 @@ class CompiledKernel(Kernel):
         solution, residual = torch.empty_like(source), c_double()
         limits = c_long(self.restart), c_long(min(self.max_iterations, 2**31 - 1)), c_double(tolerance)
         operator = self._c_sandwich(deviation, adjoint, source)
-        iterations = self._call("solve", operator, solution, source, self._spare, *limits, ctypes.byref(residual))
+        basis = self.basis(self.restart + 1)
+        iterations = self._iterate("solve", operator, solution, source, basis, *limits, ctypes.byref(residual))
         if not residual.value <= tolerance:
             raise not_converged("GMRES", iterations, residual.value, tolerance)
         return solution, iterations
 
-    def gradient(self, operator: Sandwich, left: Tensor, right: Tensor) -> Tensor:
+    def _check_basis(self, basis: Tensor) -> None:
+        if basis.shape[1:] != self._spinor_shape or basis.dtype != torch.complex64 or not basis.is_contiguous():
+            raise ValueError("the kernel takes only a stretch of what its basis() gives")
+
+    def arnoldi(self, operator: Sandwich, basis: Tensor, steps: int, recurrence: Recurrence, adjoint: bool) -> int:
+        self._check_basis(basis)
+        columns, at_minus_one, enough = recurrence
+        last_step = basis.shape[0] - 1
+        assert steps < last_step < min(*columns.shape, len(at_minus_one), len(enough)) <= LONGEST_BASIS + 1
+        counts = c_long(steps), c_long(last_step)
+        numbers = columns.ctypes, c_long(columns.shape[1]), at_minus_one.ctypes, enough.ctypes
+        return self._iterate(
+            "arnoldi", self._c_sandwich(operator, adjoint), basis, *counts, *numbers, done_before=steps
+        )
+
+    def combine(self, basis: Tensor, weights: np.ndarray, offset: Tensor | None = None) -> Tensor:
+        self._check_basis(basis)
+        self._check(offset)
+        rows, count = len(weights), basis.shape[0]
+        weights = np.ascontiguousarray(weights, dtype=np.float64).reshape(rows, count)
+        out = basis.new_empty((rows, *self._spinor_shape))
+        self._call("combine", out, c_long(rows), offset, basis, c_long(count), weights.ctypes)
+        return out
+
+    def _add_gradient(self, operator: Sandwich, left: Tensor, right: Tensor, is_first: bool) -> None:
         assert operator.middle is not None
-        gradient = torch.empty((3, *self.model.lattice_shape), dtype=torch.float32)
         sandwich = self._c_sandwich(operator, False, left, right)
-        self._call("gradient", sandwich, gradient, left, right, self._spare, self._field_factor)
+        self._call("add_gradient", sandwich, self._sums, c_long(is_first), left, right, self._spare)
+
+    def _summed_gradient(self, factor: float) -> Tensor:
+        gradient = torch.empty((3, *self.model.lattice_shape), dtype=torch.float32)
+        self._call("store_gradient", gradient, self._sums, c_double(factor * self._field_factor.value))
         return gradient[self.model.spin_axes]
+
+    def gradient(self, operator: Sandwich, left: Tensor, right: Tensor) -> Tensor:
+        self._add_gradient(operator, left, right, is_first=True)
+        return self._summed_gradient(1)
+
+    def _trace(self, operator: Sandwich, tables: TraceTables, sums: Tensor | None, weight: float) -> np.ndarray:
+        """Re Tr E, and with `sums` its slope in m² and that of Σ log|S̄|. csrc/trace.h has the details."""
+        result = np.zeros(3)
+        sandwich = self._c_sandwich(operator, False, tables.self_energy)
+        self._call("trace", sandwich, *tables, self._spare, sums, c_double(weight), result.ctypes)
+        return result
+
+    def trace(self, operator: Sandwich, tables: TraceTables) -> float:
+        return float(self._trace(operator, tables, None, 0)[0])
+
+    def filtered_slopes(
+        self, operator: Sandwich, terms: Iterable[ForceTerm], tables: TraceTables, filtered_flavors: int
+    ) -> Slopes:
+        # All that is summed is multiplied by −2 at the end, so the trace enters with half of its weight.
+        _, trace_slope, log_modulus_slope = self._trace(operator, tables, self._sums, filtered_flavors / 2)
+        gap_slope = -filtered_flavors * trace_slope - 2 * self.model.n_flavors * log_modulus_slope
+        for term in terms:
+            self._add_gradient(operator, term.z, term.x, is_first=False)
+            gap_slope += self.gap_slope(operator, term, flavors=0)
+        return Slopes(self._summed_gradient(-2), float(gap_slope))
 
     def noise(self, generator: torch.Generator) -> Tensor:
         noise = torch.randn(self._spinor_shape, generator=generator, dtype=torch.complex64)

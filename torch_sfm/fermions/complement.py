@@ -1,9 +1,12 @@
 """The band Schur complement S = Kx − V Gy V, scaled by its mean field. docs/algorithm.md derives it."""
 
+from collections.abc import Iterable
+from functools import cached_property
+
 import torch
 from torch import Tensor
 
-from torch_sfm.fermions.kernel import Sandwich
+from torch_sfm.fermions.kernel import ForceTerm, Sandwich, Slopes, TraceTables
 from torch_sfm.fermions.select_kernel import KernelName, make_kernel
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.lattice import SPACETIME, shift_by_q, squared_modulus
@@ -44,6 +47,26 @@ class SchurComplement:
     def log_mean_modulus(self) -> float:
         """Σ log|S̄| over θ and k, less its value at m = 0, in double precision."""
         return float(torch.add(self._linear, self._quadratic, alpha=self.gap).mul_(self.gap).log1p_().sum()) / 2
+
+    @cached_property
+    def _trace_tables(self) -> TraceTables:
+        gy = 1 / shifted_kinetic(self.model)[1]
+        return TraceTables(self._self_energy, self.kernel.site_table(torch.fft.fftn(gy, norm="forward")))
+
+    def trace(self) -> float:
+        """Re Tr E, which is the first order of log|det T|."""
+        return self.kernel.trace(self.deviation, self._trace_tables)
+
+    def filtered_gradient(self, terms: Iterable[ForceTerm], filtered_flavors: int) -> Tensor:
+        """∂/∂φ of the pseudofermions' `terms`, of −filtered_flavors · Re Tr E and of −2 Nf Σ log|S̄|."""
+        return self.total_gradient(
+            self.kernel.filtered_slopes(self.deviation, terms, self._trace_tables, filtered_flavors)
+        )
+
+    def total_gradient(self, slopes: Slopes) -> Tensor:
+        """The whole ∂/∂φ, by the chain rule through m². It overwrites `slopes.field`."""
+        uniform = slopes.gap * 2 * self.model.coupling**2 / slopes.field[0].numel() * self.mean_field
+        return slopes.field.add_(uniform.to(slopes.field.dtype)[:, None, None, None])
 
     def apply(self, spinor: Tensor) -> Tensor:
         return self.kernel.apply(self.deviation, spinor, torch.empty_like(spinor)).add_(spinor)

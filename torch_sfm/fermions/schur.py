@@ -1,4 +1,4 @@
-"""The default action, in which pseudofermions carry only the fluctuations about the mean field."""
+"""The unfiltered action, in which pseudofermions carry only the fluctuations about the mean field."""
 
 from typing import Literal
 
@@ -10,6 +10,7 @@ from torch_sfm.fermions.action import FermionAction, Pseudofermions, check_solve
 from torch_sfm.fermions.complement import SchurComplement
 from torch_sfm.fermions.flavors import DirectRoot, Flavors, Pair
 from torch_sfm.fermions.hermitian_root import HermitianRoot
+from torch_sfm.fermions.kernel import Slopes
 from torch_sfm.fermions.overrelaxation import rank_of, translate_to_rank
 from torch_sfm.fermions.select_kernel import KernelName
 from torch_sfm.model import SpinFermionModel
@@ -23,8 +24,13 @@ class SchurAction(FermionAction):
     An odd flavor adds a root of the first term, and half of the second. With `root="auto"` that is the
     faster DirectRoot, until T's spectrum first comes near the negative axis.
 
-    `tolerance` is the relative residual of the force's solves. It bears on acceptance, not on exactness.
-    None leaves it to the tuners.
+    Args:
+        tolerance: The relative error of the force's solves. It bears on acceptance, not on exactness.
+            None leaves it to the tuners.
+        restart: The length of GMRES's cycles.
+        max_iterations: The most applications of T in one solve.
+        kernel: The code that applies T. "auto" takes the fastest that can run.
+        root: "hermitian" gives an odd flavor the slower, safe root from the start.
     """
 
     def __init__(
@@ -112,5 +118,4 @@ class SchurAction(FermionAction):
             part = kernel.gradient(complement.deviation, term.z, term.x)
             gradient = part if gradient is None else gradient.add_(part)
         assert gradient is not None
-        uniform = gap_slope * 2 * self.model.coupling**2 / phi[0].numel() * complement.mean_field
-        return torch.add(uniform.to(gradient.dtype)[:, None, None, None], gradient, alpha=-2, out=gradient)
+        return complement.total_gradient(Slopes(gradient.mul_(-2), gap_slope))

@@ -1,17 +1,20 @@
 """The kernel in torch: for GPUs, double precision and machines with no compiler."""
 
+import math
+from collections.abc import Iterable
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch_sfm.fermions.action import complex_noise
-from torch_sfm.fermions.kernel import ForceTerm, Kernel, Sandwich
+from torch_sfm.fermions.kernel import ForceTerm, Kernel, Recurrence, Sandwich, Slopes, TraceTables
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.lattice import SPACETIME, squared_modulus
 from torch_sfm.model.spin_fermion import spin_bilinear
-from torch_sfm.solvers.gmres import GMRES
-from torch_sfm.solvers.vectors import precise_dot
+from torch_sfm.solvers.gmres import GMRES, orthonormalize
+from torch_sfm.solvers.vectors import flat, precise_dot
 
 
 def to_sites(waves: Tensor) -> Tensor:
@@ -42,6 +45,10 @@ class TorchKernel(Kernel):
     def _solver(self) -> GMRES:
         return GMRES(self.restart, self.max_iterations)
 
+    @property
+    def spinor_shape(self) -> tuple[int, ...]:
+        return (2, *self.model.lattice_shape)
+
     def pack(self, spinor: Tensor) -> Tensor:
         return spinor.to(self.model.dtype.to_complex()).contiguous()
 
@@ -51,8 +58,12 @@ class TorchKernel(Kernel):
     def table(self, values: Tensor, padding: complex = 0) -> Tensor:
         return self.pack(values)
 
+    def site_table(self, values: Tensor) -> Tensor:
+        return self.pack(values)
+
     def set_field(self, phi: Tensor) -> None:
-        self._field = Vertex(self.model, phi.to(self.model.dtype))
+        self._phi = phi.to(self.model.dtype)
+        self._field = Vertex(self.model, self._phi)
 
     def _vertex(self, sites: Tensor) -> Tensor:
         return to_waves(self._field(sites))
@@ -68,7 +79,26 @@ class TorchKernel(Kernel):
         return out if diagonal is None else out.addcmul_(diagonal.conj() if adjoint else diagonal, spinor)
 
     def solve(self, deviation: Sandwich, source: Tensor, tolerance: float, adjoint: bool = False) -> tuple[Tensor, int]:
-        return self._solver.solve(lambda spinor, out: self.apply(deviation, spinor, out, adjoint), source, tolerance)
+        basis = self.basis(self.restart + 1)
+        return self._solver.solve(lambda x, out: self.apply(deviation, x, out, adjoint), source, tolerance, basis)
+
+    def arnoldi(self, operator: Sandwich, basis: Tensor, steps: int, recurrence: Recurrence, adjoint: bool) -> int:
+        columns, at_minus_one, enough = recurrence
+        rows = flat(basis).view(len(basis), -1)
+        for new in range(steps + 1, len(basis)):
+            first = recurrence.oldest(new)
+            self.apply(operator, basis[new - 1], basis[new], adjoint)
+            *overlaps, remainder = columns[new - 1, first : new + 1] = orthonormalize(rows[first:new], rows[new])
+            value = at_minus_one[new - 1] + overlaps @ at_minus_one[first:new]
+            at_minus_one[new] = math.inf if remainder == 0 else -value / remainder
+            if not abs(at_minus_one[new]) < enough[new]:
+                break
+        return new
+
+    def combine(self, basis: Tensor, weights: np.ndarray, offset: Tensor | None = None) -> Tensor:
+        rows = flat(basis).view(len(basis), -1)
+        spinors = torch.view_as_complex((rows.new_tensor(weights) @ rows).view(-1, *self.spinor_shape, 2))
+        return spinors if offset is None else spinors.add_(offset)
 
     def gradient(self, operator: Sandwich, left: Tensor, right: Tensor) -> Tensor:
         after, middle, before, _ = operator
@@ -98,3 +128,44 @@ class TorchKernel(Kernel):
         ratio = operator.after * operator.before * operator.middle  # −Gy / S̄
         from_a = (ratio.real * ((term.t_dagger_z.conj() * term.x).real - flavors)).sum(dtype=torch.float64)
         return float(from_a) + precise_dot(term.z, (2 * ratio - ratio.real) * term.t_x)
+
+    def _fluctuations(self) -> Tensor:
+        """The modes of coupling · φ, without the uniform one, scaled so that their squares add up to P(q)."""
+        modes = self.model.coupling * torch.fft.fftn(self._phi, dim=SPACETIME, norm="forward")
+        modes[:, 0, 0, 0] = 0
+        return modes
+
+    @staticmethod
+    def _bubble(inverse_mean: Tensor, tables: TraceTables) -> Tensor:
+        """The part of Re Σ_k Gy(k − q) · inverse_mean(k) that is even in q, as a product in real space."""
+        return torch.fft.fftn((tables.gy_sites * torch.fft.ifftn(inverse_mean, norm="forward")).real).real
+
+    @staticmethod
+    def _sum_trace(inverse_mean: Tensor, bubble: Tensor, power: Tensor, tables: TraceTables) -> float:
+        return 2 * float(((tables.self_energy * inverse_mean).real - power * bubble).sum(dtype=torch.float64))
+
+    def trace(self, operator: Sandwich, tables: TraceTables) -> float:
+        inverse_mean = -operator.after * operator.before
+        power = squared_modulus(self._fluctuations()).sum(0)
+        return self._sum_trace(inverse_mean, self._bubble(inverse_mean, tables), power, tables)
+
+    def filtered_slopes(
+        self, operator: Sandwich, terms: Iterable[ForceTerm], tables: TraceTables, filtered_flavors: int
+    ) -> Slopes:
+        assert operator.middle is not None
+        modes = self._fluctuations()
+        inverse_mean = -operator.after * operator.before
+        weighed = torch.fft.ifftn(self._bubble(inverse_mean, tables) * modes, dim=SPACETIME).real
+        gradient = 4 * filtered_flavors * self.model.coupling * weighed
+
+        # Tr E is linear in 1/S̄, so its slope is the same sum with the slope of 1/S̄.
+        ratio = operator.middle * inverse_mean
+        slope = ratio * inverse_mean
+        trace_slope = self._sum_trace(slope, self._bubble(slope, tables), squared_modulus(modes).sum(0), tables)
+        log_modulus_slope = -float(ratio.real.sum(dtype=torch.float64))
+        gap_slope = -filtered_flavors * trace_slope - 2 * self.model.n_flavors * log_modulus_slope
+
+        for term in terms:
+            gradient.add_(self.gradient(operator, term.z, term.x), alpha=-2)
+            gap_slope += self.gap_slope(operator, term, flavors=0)
+        return Slopes(gradient, gap_slope)

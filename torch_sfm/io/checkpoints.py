@@ -66,7 +66,7 @@ def adopt_field_and_tuning(chain: Chain, other_run: Path) -> None:
     )
     require(chain.sampler.name in state["callbacks"], f"run.start_from did not use the sampler {chain.sampler.name}")
     chain.state = ChainState(state["phi"])
-    chain.sampler.load_state_dict(state["callbacks"][chain.sampler.name])
+    chain.sampler.adopt_tuning(state["callbacks"][chain.sampler.name])
 
 
 class Resume(Callback):

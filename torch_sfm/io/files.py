@@ -12,7 +12,7 @@ from typing import Any
 
 from torch_sfm.errors import DamagedFileError, StorageError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 HEADER_SIZE = 512  # HDF5's smallest user block, so a sealed shard is still a plain HDF5 file
 _HEADER = re.compile(rb"torch-sfm (\w+) format (\d+) sha256 ([0-9a-f]{64})\n\0*")
 

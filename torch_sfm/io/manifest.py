@@ -44,6 +44,14 @@ def read_manifest(run: Path) -> dict[str, Any]:
     return read_json(run / MANIFEST, "recipe", "chains", "launches")
 
 
+def begun_by_first_release(run: Path) -> bool:
+    """Whether the folder holds a run whose first launch was by version 0.1, which had other defaults."""
+    if not (run / MANIFEST).is_file():
+        return False
+    launches = read_manifest(run)["launches"]
+    return bool(launches) and launches[0]["versions"]["torch-sfm"].startswith("0.1.")
+
+
 def check_same_run(run: Path, recipe: dict[str, Any]) -> None:
     if not (run / MANIFEST).exists():
         return

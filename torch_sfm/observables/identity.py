@@ -4,21 +4,36 @@ from torch import Tensor
 
 from torch_sfm.chain import Chain, Observable
 from torch_sfm.chain.state import Measurements
+from torch_sfm.fermions import FilteredAction
 from torch_sfm.model.lattice import squared_modulus, to_modes
 from torch_sfm.observables.fermion_tools import fast_action
 from torch_sfm.observables.susceptibility import boson_spectrum
 
 _TOLERANCE = 1e-4  # no Metropolis step corrects this force
 
+# Samples between two measurements. One costs about half a trajectory. With the filtered action, χ⁻¹ is known about as
+# well for the same time with 1 or 2; with the others, its noise is so large that measuring more often hardly pays.
+_EVERY_WITH_FILTER = 2
+_EVERY_OTHERWISE = 4
+
 
 class Identity(Observable):
     """Takes a force of its own, with fresh pseudofermions: one from inside a trajectory would be biased.
 
     χ is stored again, on the same fields, since the noise cancels only between the two of one field.
+
+    Args:
+        every: The samples between two measurements. None is 2 with the filtered action, and 4 with any other.
     """
 
-    def __init__(self, every: int = 4) -> None:
-        super().__init__(every)
+    def __init__(self, every: int | None = None) -> None:
+        super().__init__(_EVERY_WITH_FILTER if every is None else every)
+        self._follows_action = every is None
+
+    def on_start(self, chain: Chain) -> None:
+        if self._follows_action:  # a checkpoint may have changed the action since the setup
+            is_filtered = isinstance(getattr(chain.sampler, "action", None), FilteredAction)
+            self.every = _EVERY_WITH_FILTER if is_filtered else _EVERY_OTHERWISE
 
     def setup(self, chain: Chain) -> None:
         model = chain.model

@@ -12,12 +12,18 @@ from typing import Any, get_args, get_type_hints
 from torch_sfm import fermions, observables, samplers, tuners
 from torch_sfm.chain import Callback, Observable, Sampler
 from torch_sfm.errors import SettingError, require
+from torch_sfm.recipe import first_release
 from torch_sfm.recipe.text import Tree, as_mapping
 from torch_sfm.recipe.values import convert, suggestion
 
 # The first of each is the default.
 SAMPLERS: dict[str, type] = {"hmc": samplers.HMC, "nuts": samplers.NUTS}
-ACTIONS: dict[str, type] = {"schur": fermions.SchurAction, "paper": fermions.PaperAction, "exact": fermions.ExactAction}
+ACTIONS: dict[str, type] = {
+    "filtered": fermions.FilteredAction,
+    "schur": fermions.SchurAction,
+    "paper": fermions.PaperAction,
+    "exact": fermions.ExactAction,
+}
 TUNERS: dict[str, dict[str, type]] = {
     "metric": {"force": tuners.ForceMetric, "paper": tuners.PaperMetric},
     "step_size": {"dual_averaging": tuners.DualAveraging, "paper": tuners.PaperStepSize},
@@ -93,27 +99,31 @@ def _is_action(kind: Any) -> bool:
     return fermions.FermionAction in (kind, *get_args(kind))
 
 
-def resolve_arguments(cls: type, given: Tree, key: str, folder: Path) -> Tree:
+def resolve_arguments(cls: type, given: Tree, key: str, folder: Path, as_first_release: bool = False) -> Tree:
     """Every argument of the class, converted or defaulted."""
     parameters = _parameters(cls)
     for name in given:
         require(name in parameters, f"unknown key {key}.{name}: {suggestion(name, parameters)}")
+    former_defaults = first_release.arguments_of(cls) if as_first_release else {}
     resolved: Tree = {}
     for name, (kind, default) in parameters.items():
         if _is_action(kind):
-            resolved[name] = resolve_component(given.get(name), f"{key}.{name}", folder)
+            resolved[name] = resolve_component(given.get(name), f"{key}.{name}", folder, as_first_release)
         elif name in given:
             resolved[name] = convert(given[name], kind, f"{key}.{name}")
+        elif name in former_defaults:
+            resolved[name] = former_defaults[name]
         else:
             require(default is not inspect.Parameter.empty, f"{key}.{name} is needed, and has no default")
             resolved[name] = list(default) if isinstance(default, tuple) else default
     return resolved
 
 
-def resolve_component(given: Any, key: str, folder: Path) -> Tree:
+def resolve_component(given: Any, key: str, folder: Path, as_first_release: bool = False) -> Tree:
     arguments, (built_in, _) = as_mapping(given), _choices(key)
-    name = convert(arguments.pop("name", next(iter(built_in), "")), str, f"{key}.name")
-    resolved = resolve_arguments(_find_class(name, key, folder), arguments, key, folder)
+    default_name = first_release.ACTION if as_first_release and built_in is ACTIONS else next(iter(built_in), "")
+    name = convert(arguments.pop("name", default_name), str, f"{key}.name")
+    resolved = resolve_arguments(_find_class(name, key, folder), arguments, key, folder, as_first_release)
     return {"name": name.lower() if name.lower() in built_in else name, **resolved}
 
 

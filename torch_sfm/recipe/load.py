@@ -1,5 +1,6 @@
 """Finding and reading a recipe."""
 
+import logging
 import os
 import re
 from collections.abc import Sequence
@@ -10,11 +11,15 @@ from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from torch_sfm.errors import SettingError, require
-from torch_sfm.io.folder import flatten
+from torch_sfm.io.folder import MANIFEST, flatten
+from torch_sfm.io.manifest import begun_by_first_release
+from torch_sfm.recipe import first_release
 from torch_sfm.recipe.scan import Scan, expand
 from torch_sfm.recipe.schema import Recipe
 from torch_sfm.recipe.text import MAX_BYTES, Tree, apply_override, decode, parse
 from torch_sfm.recipe.values import suggestion
+
+log = logging.getLogger(__name__)
 
 
 def shipped_recipes() -> dict[str, Path]:
@@ -32,14 +37,24 @@ def _find(name: str | Path) -> Path:
     return shipped[short]
 
 
-def _read(path: Path, overrides: Sequence[str]) -> Tree:
+def _read(path: Path) -> str:
     try:
         with path.open("rb") as file:
             content = file.read(MAX_BYTES + 1)
     except OSError as error:
         raise SettingError(f"cannot read the recipe {path}: {error.strerror}") from None
     require(len(content) <= MAX_BYTES, f"{path} is larger than {MAX_BYTES} bytes, the limit for a recipe")
-    tree = parse(decode(content), str(path))
+    return decode(content)
+
+
+def _first_release_text(text: str) -> str:
+    """A shipped recipe, or an exact copy of one, as it was in the first release. Any other is as it is."""
+    shipped = shipped_recipes()
+    return next((then for name, then in first_release.RECIPES.items() if _read(shipped[name]) == text), text)
+
+
+def _tree(text: str, path: Path, overrides: Sequence[str]) -> Tree:
+    tree = parse(text, str(path))
     require(isinstance(tree, dict), f"{path} is not a recipe: it must hold sections such as `model:` and `run:`")
     if isinstance(tree.get("scan"), dict):
         tree["scan"] = flatten(tree["scan"])
@@ -65,10 +80,36 @@ def _follow_references(tree: Tree) -> Tree:
         raise SettingError(f"cannot fill in a ${{…}} of the recipe: {str(error).splitlines()[0]}") from None
 
 
+def _job(tree: Tree, folder: Path, as_first_release: bool = False) -> Recipe | Scan:
+    return expand(tree, folder, as_first_release) if tree.get("scan") else Recipe(tree, folder, as_first_release)
+
+
+def _stored_runs(job: Recipe | Scan) -> list[Path]:
+    """Those that the job's folder holds. A scan's may hold more points than it lists today."""
+    manifests = job.dir.glob(f"*/{MANIFEST}" if isinstance(job, Scan) else MANIFEST)
+    return [manifest.parent for manifest in manifests]
+
+
 def load_job(name: str | Path, overrides: Sequence[str] = ()) -> Recipe | Scan:
+    """A run or a scan with today's defaults, unless the first release began it under the same command."""
     path = _find(name)
-    tree = _read(path, overrides)
-    return expand(tree, path.parent) if tree.get("scan") else Recipe(tree, path.parent)
+    text = _read(path)
+    job = _job(_tree(text, path, overrides), path.parent)
+    former_tree = _tree(_first_release_text(text), path, overrides)
+    if isinstance(job, Recipe):
+        job.first_release_tree = former_tree
+    stored = _stored_runs(job)
+    if stored and not any(map(begun_by_first_release, stored)):
+        return job
+    former = _job(former_tree, path.parent, as_first_release=True)
+    if not any(map(begun_by_first_release, _stored_runs(former))):
+        return job
+    log.info(
+        "%s was begun by the first release, and keeps its settings. For a new run with today's faster defaults, "
+        "choose another run.dir.",
+        former.dir,
+    )
+    return former
 
 
 def load_recipe(name: str | Path, overrides: Sequence[str] = ()) -> Recipe:

@@ -91,7 +91,7 @@ def _cost(point: Recipe) -> float:
     return math.prod(model.lattice_shape) ** 1.25 * model.beta**0.5 * model.n_flavors * (run.warmup + run.samples)
 
 
-def expand(tree: Tree, folder: Path) -> Scan:
+def expand(tree: Tree, folder: Path, as_first_release: bool = False) -> Scan:
     require(isinstance(tree["scan"], dict), "scan must hold keys, each with a list of values or a formula")
     entries = {key: value for key, value in flatten(tree["scan"]).items() if value is not None}
     lists = {key: value for key, value in entries.items() if isinstance(value, list)}
@@ -121,7 +121,7 @@ def expand(tree: Tree, folder: Path) -> Scan:
         for key, formula in formulas.items():
             model = resolve_arguments(SpinFermionModel, as_mapping(point.get("model")), "model", folder)
             set_key(point, key, _compute(key, formula, model | {k.removeprefix(_FREE): v for k, v in free.items()}))
-        recipe = Recipe(point, folder)
+        recipe = Recipe(point, folder, as_first_release)
         found = flatten(recipe.settings) | free
         for key in lists.keys() - found.keys():  # a whole section, such as bands of the user's own
             found[key] = functools.reduce(lambda part, k: part[k], key.split("."), recipe.settings)

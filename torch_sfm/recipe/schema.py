@@ -10,7 +10,8 @@ import torch
 
 from torch_sfm.chain import Callback, Chain
 from torch_sfm.errors import SettingError, require
-from torch_sfm.io.manifest import identity
+from torch_sfm.io.checkpoints import Resume
+from torch_sfm.io.manifest import begun_by_first_release, identity
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.bands import bands_name
 from torch_sfm.recipe.components import OBSERVABLES, TUNERS, build_component, resolve_arguments, resolve_component
@@ -46,7 +47,7 @@ class RunSettings:
         require((self.threads or 1) <= 1024, f"run.threads is {self.threads}: it must be at most 1024")
 
 
-def _resolve_group(given: Any, section: str, built_in: Tree, folder: Path) -> Tree:
+def _resolve_group(given: Any, section: str, built_in: Tree, folder: Path, as_first_release: bool) -> Tree:
     """Built-in members are on unless switched off. Any other key must name a class."""
     require(not isinstance(given, str) or not given, f"{section} must hold keys, such as {next(iter(built_in))}")
     resolved: Tree = {}
@@ -56,11 +57,12 @@ def _resolve_group(given: Any, section: str, built_in: Tree, folder: Path) -> Tr
             f"unknown key {section}.{slot}: {suggestion(slot, built_in)} (one of your own needs name: file.py:Class)",
         )
         is_off = value is None or (isinstance(value, str) and BOOLEANS.get(value.lower()) is False)
-        resolved[slot] = None if is_off else resolve_component(value, f"{section}.{slot}", folder)
+        resolved[slot] = None if is_off else resolve_component(value, f"{section}.{slot}", folder, as_first_release)
     return resolved
 
 
-def resolve(tree: Tree, folder: Path) -> Tree:
+def resolve(tree: Tree, folder: Path, as_first_release: bool = False) -> Tree:
+    """The settings with every default filled in: today's, or those of the first release."""
     for section in tree:
         nested = [f"{name}.{key}" for name in ("model", "run") for key in _DEFAULTS[name] if key == section]
         advice = f"did you mean {nested[0]}?" if nested else suggestion(section, SECTIONS)
@@ -73,13 +75,14 @@ def resolve(tree: Tree, folder: Path) -> Tree:
     resolved["model"] = SpinFermionModel(**resolved["model"]).settings
     resolved["run"]["device"] = resolved["run"]["device"].lower()
     return resolved | {
-        "sampler": resolve_component(tree.get("sampler"), "sampler", folder),
-        "tuners": _resolve_group(tree.get("tuners"), "tuners", TUNERS, folder),
-        "observables": _resolve_group(tree.get("observables"), "observables", OBSERVABLES, folder),
+        "sampler": resolve_component(tree.get("sampler"), "sampler", folder, as_first_release),
+        "tuners": _resolve_group(tree.get("tuners"), "tuners", TUNERS, folder, as_first_release),
+        "observables": _resolve_group(tree.get("observables"), "observables", OBSERVABLES, folder, as_first_release),
     }
 
 
-_DEFAULTS = resolve({}, Path())
+# Folders are named against these, so that a change of default can never give two different runs one name.
+_DEFAULTS = resolve({}, Path(), as_first_release=True)
 
 
 def fingerprint(settings: Tree, skip: set[str], extra: Any = None) -> str:
@@ -97,11 +100,18 @@ def _default_dir(settings: Tree) -> Path:
 
 
 class Recipe:
-    """The settings of one run. `settings` is plain data, with every default filled in."""
+    """The settings of one run. `settings` is plain data, with every default filled in.
 
-    def __init__(self, tree: Tree, folder: Path) -> None:
-        self._folder = folder  # where a user's own files are looked for
-        self.settings = resolve(tree, folder)
+    Args:
+        tree: The recipe's sections, as nested dictionaries of text.
+        folder: Where a user's own files are looked for.
+        as_first_release: Whether to fill in the defaults of the first release, for a run that it began.
+    """
+
+    def __init__(self, tree: Tree, folder: Path, as_first_release: bool = False) -> None:
+        self._folder = folder
+        self.first_release_tree = tree  # what the first release would have read under the same command
+        self.settings = resolve(tree, folder, as_first_release)
         self.run = RunSettings(**self.settings["run"])
         self.move_to(Path(self.run.dir or _default_dir(self.settings)))
         self.callbacks()  # to let each check its arguments now
@@ -129,5 +139,12 @@ class Recipe:
 
     def chain(self, *more: Callback, device: torch.device | None = None, **options: Any) -> Chain:
         """A new chain. It writes nothing unless `more` holds the `recorders`."""
-        counts: Tree = {"warmup": self.run.warmup, "samples": self.run.samples, "seed": self.run.seed}
-        return Chain(self.model(device), [*self.callbacks(), *more], **counts | options)
+        recipe = self
+        for resume in more:
+            # The recorders may have a folder other than this recipe's, which `load_recipe` could not look into.
+            if isinstance(resume, Resume) and resume.run != self.dir and begun_by_first_release(resume.run):
+                recipe = Recipe(self.first_release_tree, self._folder, as_first_release=True)
+                if resume.recipe is self.settings:
+                    resume.recipe = recipe.settings
+        counts: Tree = {"warmup": recipe.run.warmup, "samples": recipe.run.samples, "seed": recipe.run.seed}
+        return Chain(recipe.model(device), [*recipe.callbacks(), *more], **counts | options)

@@ -1,6 +1,8 @@
 """Hybrid Monte Carlo."""
 
 import math
+from contextlib import ExitStack
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -8,13 +10,15 @@ from torch import Tensor
 
 from torch_sfm.chain import Chain, ChainState, Sampler
 from torch_sfm.errors import NumericalError, require
-from torch_sfm.fermions import FermionAction, SchurAction
+from torch_sfm.fermions import FermionAction, FilteredAction
 from torch_sfm.model.mean_field import mean_field
-from torch_sfm.samplers.integrators import COEFFICIENTS, Integrator, IntegratorName
+from torch_sfm.samplers.integrators import INTEGRATORS, Integrator, IntegratorName
 from torch_sfm.samplers.metric import Metric
 from torch_sfm.samplers.potential import Potential, dot
 
 DIVERGENCE = 1000.0  # a ΔH beyond this is a failure of the integrator, not a fluctuation
+_FIRST_TIME_PER_FORCE = 0.15  # short enough for a cold field at the usual couplings; the tuners go on from it
+_SPREAD_POWER = 8  # of a uniform number, so that most steps are nearly full and only one in twelve is much shorter
 
 
 def check_energy_change(delta_h: float) -> float:
@@ -26,11 +30,17 @@ def check_energy_change(delta_h: float) -> float:
 class HMC(Sampler):
     """Refresh the momentum and the pseudofermions, integrate, accept or reject.
 
-    New pseudofermions mirror the `noise_rank` of the old ones, if the action has one.
+    Tuners set `metric`, `step_size`, `n_steps` and `tuned_persistence`.
 
-    `persistence` is the share of the momentum kept from one trajectory to the next; None leaves it to the
-    tuners. With `jitter`, the number of steps is drawn from 1…n_steps. Tuners set `metric`, `step_size`,
-    `n_steps` and `tuned_persistence`.
+    Args:
+        action: How the fermions' determinant enters. The default is FilteredAction.
+        integrator: The name of the rule that spaces the forces along a trajectory.
+        drift_first: Whether a trajectory begins and ends with a drift, which saves one force.
+        harmonic: Whether the drift follows the metric's oscillators exactly.
+        persistence: The share of the momentum kept from one trajectory to the next. None leaves it to the tuners.
+        jitter: Whether to draw the number of steps from 1…n_steps, as the paper does.
+        step_spread: Without `jitter`, each trajectory's step is shortened at random, by up to this share.
+            A fixed step can stick where the action is stiff.
     """
 
     saved = ("step_size", "n_steps", "tuned_persistence")
@@ -39,18 +49,24 @@ class HMC(Sampler):
     def __init__(
         self,
         action: FermionAction | None = None,
-        integrator: IntegratorName = "three_stage",
+        integrator: IntegratorName = "quadrature",
         drift_first: bool = True,
         harmonic: bool = True,
         persistence: float | None = None,
         jitter: bool = False,
+        step_spread: float = 0.5,
     ) -> None:
-        require(integrator in COEFFICIENTS, f"integrator is {integrator!r}: use one of {', '.join(COEFFICIENTS)}")
+        require(integrator in INTEGRATORS, f"integrator is {integrator!r}: use one of {', '.join(INTEGRATORS)}")
         require(0 <= (persistence or 0) < 1, f"persistence is {persistence}: it must be 0 or more, and below 1")
-        self.action = action or SchurAction()
+        require(0 <= step_spread < 1, f"step_spread is {step_spread}: it must be 0 or more, and below 1")
+        self.action = action or FilteredAction()
+        self.step_spread = step_spread
         self.integrator = Integrator(integrator, drift_first, harmonic)
         self.fixed_persistence, self.tuned_persistence, self.jitter = persistence, 0.0, jitter
-        self.step_size, self.n_steps = 0.15 * self.integrator.forces_per_step, 1
+        self.step_size = _FIRST_TIME_PER_FORCE * self.integrator.forces_per_step
+        self.n_steps: float = 1  # a whole number, except with `quadrature`
+        self._begun_by_first_release = False
+        self._while_running = ExitStack()
 
     def setup(self, chain: Chain) -> None:
         model = chain.model
@@ -65,11 +81,15 @@ class HMC(Sampler):
         Without the first, an ordered model grows domains that are slow to heal. Without the second, the
         energy errors of all modes have one sign.
         """
+        self._while_running.enter_context(self.action.fourier.sharing_the_machine())
         if chain.step == 0 and not chain.state.phi.any():
             q = self.metric.draw_momentum(self.metric.coordinates(chain.state.phi), chain.generator(self))
             phi = self.metric.field(q)
             phi[0] += mean_field(chain.model)
             chain.state = ChainState(phi)
+
+    def on_stop(self, chain: Chain) -> None:
+        self._while_running.close()
 
     def on_warmup_step(self, chain: Chain) -> None:
         self.action.adapt(chain.state.record)
@@ -98,10 +118,13 @@ class HMC(Sampler):
         return self.metric.mix_momenta(chain.state.momentum, fresh, self.persistence)
 
     def step(self, chain: Chain) -> ChainState:
-        n_steps = 1 + int(self._uniform(chain) * self.n_steps) if self.jitter else self.n_steps
-        return self.trajectory(chain, self.step_size, n_steps)
+        if self.jitter:
+            return self.trajectory(chain, self.step_size, 1 + int(self._uniform(chain) * self.n_steps))
+        shortening = self.step_spread * self._uniform(chain) ** _SPREAD_POWER if self.step_spread else 0
+        state = self.trajectory(chain, self.step_size * (1 - shortening), self.n_steps)
+        return replace(state, record=state.record | {"step_size": self.step_size})
 
-    def trajectory(self, chain: Chain, step_size: float, n_steps: int) -> ChainState:
+    def trajectory(self, chain: Chain, step_size: float, n_steps: float) -> ChainState:
         """The state after one trajectory. The chain itself does not move, so tuners may probe with it."""
         potential, phi, counts = self.potential, chain.state.phi, self._counts()
         q = self.metric.coordinates(phi)
@@ -126,7 +149,7 @@ class HMC(Sampler):
             return ChainState(new_phi, new_p, record, potential.latest, carried={} if rank is None else {"rank": rank})
         return ChainState(phi, -p, record, carried=carried)
 
-    def _settings(self, step_size: float, n_steps: int) -> dict[str, float]:
+    def _settings(self, step_size: float, n_steps: float) -> dict[str, float]:
         steps = {"step_size": step_size, "n_steps": n_steps, "length": step_size * n_steps}
         return steps | {"persistence": self.persistence, "tolerance": self.action.tolerance}
 
@@ -139,10 +162,26 @@ class HMC(Sampler):
 
     def state_dict(self) -> dict[str, Any]:
         metric = {"mass": self.metric.mass, "pace": self.metric.pace}
-        return {**super().state_dict(), **metric, "action": self.action.state_dict()}
+        origin = {"first_release": self._begun_by_first_release}
+        return {**super().state_dict(), **metric, **origin, "action": self.action.state_dict()}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         state = dict(state)
+        if state.pop("first_release", True):  # that release did not write the key
+            self._return_to_first_release()
         self.metric = Metric(state.pop("mass"), state.pop("pace"))
         self.action.load_state_dict(state.pop("action"))
         super().load_state_dict(state)
+
+    def adopt_tuning(self, state: dict[str, Any]) -> None:
+        self.load_state_dict(state | {"first_release": False})  # a new run keeps its own action and integrator
+        self.n_steps = self.integrator.nearest_steps(self.n_steps)
+
+    def _return_to_first_release(self) -> None:
+        """Undo the defaults that the first release did not have, for a chain that it began from Python."""
+        self._begun_by_first_release = True
+        self.step_spread = 0.0
+        if self.integrator.name == "quadrature":
+            self.integrator = replace(self.integrator, name="three_stage")
+        if type(self.action) is FilteredAction:
+            self.action = self.action.unfiltered()

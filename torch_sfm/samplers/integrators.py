@@ -3,12 +3,16 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, get_args
 
+import numpy as np
 import torch
 from torch import Tensor
 
-IntegratorName = Literal["leapfrog", "two_stage", "three_stage", "fourth_order"]
+from torch_sfm.samplers.quadrature import wave_quadrature
+
+IntegratorName = Literal["quadrature", "leapfrog", "two_stage", "three_stage", "fourth_order"]
+INTEGRATORS: tuple[IntegratorName, ...] = get_args(IntegratorName)
 
 
 def _palindrome(*start: float) -> tuple[float, ...]:
@@ -32,6 +36,9 @@ class Integrator:
     """Alternates drifts and kicks for H = ½|p|² + S(q).
 
     A harmonic drift follows ½|p|² + ½|q|² exactly, and leaves the rest of S to the kicks.
+
+    A step of `quadrature` has three forces, as one of `three_stage` has. But it spaces all forces over the whole
+    trajectory, so there may be any number of them, and `n_steps` may be any multiple of a third.
     """
 
     name: IntegratorName
@@ -40,14 +47,34 @@ class Integrator:
 
     @property
     def forces_per_step(self) -> int:
-        return len(COEFFICIENTS[self.name]) // 2
+        return 3 if self.name == "quadrature" else len(COEFFICIENTS[self.name]) // 2
+
+    @property
+    def step_fractions(self) -> int:
+        """Into how many parts a step may be cut."""
+        return self.forces_per_step if self.name == "quadrature" else 1
+
+    def nearest_steps(self, n_steps: float) -> float:
+        """The nearest number of steps that this integrator can take. It is 1 or more."""
+        parts = max(round(n_steps * self.step_fractions), self.step_fractions)
+        whole, rest = divmod(parts, self.step_fractions)
+        return parts / self.step_fractions if rest else whole
+
+    def coefficients(self, n_steps: float) -> list[float]:
+        """The times of all drifts and kicks of a trajectory, in turn, in units of the step size."""
+        if self.name == "quadrature":
+            nodes, weights = wave_quadrature(round(n_steps * self.forces_per_step))
+            times = np.empty(2 * len(nodes) + 1)
+            times[0::2] = np.diff(nodes, prepend=0, append=1)
+            times[1::2] = weights
+            return list(map(float, n_steps * times))
+        first, *middle, last = COEFFICIENTS[self.name]
+        return [first, *([*middle, last + first] * (round(n_steps) - 1)), *middle, last]
 
     def integrate(
-        self, q: Tensor, p: Tensor, gradient: Callable[[Tensor], Tensor], step_size: float, n_steps: int
+        self, q: Tensor, p: Tensor, gradient: Callable[[Tensor], Tensor], step_size: float, n_steps: float
     ) -> tuple[Tensor, Tensor]:
-        first, *middle, last = COEFFICIENTS[self.name]
-        coefficients = [first, *([*middle, last + first] * (n_steps - 1)), *middle, last]
-        for index, coefficient in enumerate(coefficients):
+        for index, coefficient in enumerate(self.coefficients(n_steps)):
             time = coefficient * step_size
             if (index % 2 == 0) == self.drift_first:
                 q, p = self._drift(q, p, time)

@@ -48,7 +48,7 @@ class NUTS(HMC):
         max_depth: int = 8,
     ) -> None:
         require(1 <= max_depth <= 16, f"max_depth is {max_depth}: it must be from 1 to 16")
-        super().__init__(action, integrator, drift_first, harmonic, persistence=0)
+        super().__init__(action, integrator, drift_first, harmonic, persistence=0, step_spread=0)
         self.max_depth = max_depth
 
     def step(self, chain: Chain) -> ChainState:

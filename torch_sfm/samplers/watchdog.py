@@ -22,7 +22,8 @@ class Watchdog(Callback):
         self.last_failure = chain.state.failure or self.last_failure
         if sum(self.recent) >= limit:
             cure = (
-                "raise sampler.action.max_iterations or sampler.action.restart, or use run.precision=double"
+                "raise sampler.action.max_iterations, or use run.precision=double, or sampler.action=schur, "
+                "whose solver has no limit of its own and gains from a larger sampler.action.restart"
                 if "converge" in self.last_failure
                 else "raise run.warmup, or tuners.step_size.target_acceptance"
             )

@@ -28,11 +28,17 @@ class GMRES:
         self.restart, self.max_iterations = restart, max_iterations
         self._basis: Tensor | None = None
 
-    def solve(self, deviation: Deviation, source: Tensor, tolerance: float) -> tuple[Tensor, int]:
-        """Returns x and the number of times E was applied."""
+    def _own_basis(self, source: Tensor) -> Tensor:
         if self._basis is None or self._basis.shape[1:] != source.shape or self._basis.dtype != source.dtype:
             self._basis = source.new_empty((self.restart + 1, *source.shape))
-        basis, solution = self._basis, torch.zeros_like(source)
+        return self._basis
+
+    def solve(
+        self, deviation: Deviation, source: Tensor, tolerance: float, basis: Tensor | None = None
+    ) -> tuple[Tensor, int]:
+        """Returns x and the number of times E was applied. A caller may lend a `basis` of restart + 1 vectors."""
+        basis = self._own_basis(source) if basis is None else basis
+        solution = torch.zeros_like(source)
         rows = flat(basis).view(len(basis), -1)
         source_norm = norm = math.sqrt(real_dot(source, source))
         basis[0] = source
@@ -53,7 +59,7 @@ class GMRES:
             fit = _LeastSquares(norm)
             for j in range(steps):
                 deviation(basis[j], basis[j + 1])
-                column = _orthonormalize(rows[: j + 1], rows[j + 1])
+                column = orthonormalize(rows[: j + 1], rows[j + 1])
                 column[j] += 1
                 norm = fit.add(column)
                 iterations += 1
@@ -66,7 +72,7 @@ class GMRES:
         return solution, iterations
 
 
-def _orthonormalize(basis: Tensor, vector: Tensor) -> list[float]:
+def orthonormalize(basis: Tensor, vector: Tensor) -> list[float]:
     """Gram-Schmidt in place. Returns the overlaps, then the norm of what was left."""
     overlaps = basis @ vector
     vector.addmv_(basis.T, overlaps, alpha=-1)

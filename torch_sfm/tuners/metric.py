@@ -10,14 +10,9 @@ from torch_sfm.model.lattice import squared_modulus, symmetrize_modes, to_modes
 from torch_sfm.samplers import Metric
 from torch_sfm.tuners.schedule import Tuner
 
-WIDEST_TURN = 2.6  # radians in a trajectory; a noisy mode gains little from more
-_TURN_PER_FORCE = 0.9  # well within every integrator's stability
-_PRIOR_SAMPLES = 15
-
-
-def frequency(slowness: Tensor) -> Tensor:
-    """That which ForceMetric gives a mode whose variance is `slowness` times that at fixed pseudofermions."""
-    return slowness**0.25 * (slowness / 2).clamp(1, 4).sqrt()
+# Radians in a trajectory. A noisy mode gains nothing beyond π, and with three forces it would become unstable.
+WIDEST_TURN = 3.0
+_PRIOR_SAMPLES = 15  # the weight of the old metric against a window's samples, in the paper's tuner
 
 
 class _MetricTuner(Tuner, ABC):
@@ -48,10 +43,10 @@ class _MetricTuner(Tuner, ABC):
 
 
 class ForceMetric(_MetricTuner):
-    """M = √(⟨|F̂|²⟩ / ⟨|φ̂|²⟩), with F the whole force, but for the few modes whose force is mostly noise.
+    """M = √(⟨|F̂|²⟩ / ⟨|φ̂|²⟩), with F the whole force. For a Gaussian mode that is its stiffness, from few samples.
 
-    The noise is the part of F that φ does not explain. It ties a mode to where the pseudofermions were drawn. Such
-    modes are made lighter, to swing across that well, but never so light that they turn by more than WIDEST_TURN.
+    A mode whose force is mostly noise is far stiffer within a trajectory than on average. It gets at least the mass
+    with which it turns by no more than WIDEST_TURN. The noise is the part of F that φ does not explain.
     """
 
     n_tables = 4
@@ -69,12 +64,9 @@ class ForceMetric(_MetricTuner):
     def new_metric(self, means: Tensor, length: float) -> Metric:
         force, position, overlap, radial = means  # in the old metric's coordinates
         explained = overlap.square() / position
-        slowness = 1 + (force - explained).clamp(min=0) * position
         noise = torch.maximum(force - explained, radial - self.sampler.action.model.n_components * explained)
-        widest = min(WIDEST_TURN, _TURN_PER_FORCE * self.sampler.n_steps * self.sampler.integrator.forces_per_step)
-        balanced = (force / position).sqrt()
-        mass = torch.maximum(balanced * slowness.sqrt() / frequency(slowness) ** 2, noise * (length / widest) ** 2)
-        return Metric(self.sampler.metric.mass * mass, pace=(balanced / mass).clamp(max=1) * slowness**-0.25)
+        mass = torch.maximum((force / position).sqrt(), noise * (length / WIDEST_TURN) ** 2)
+        return Metric(self.sampler.metric.mass * mass)
 
 
 class PaperMetric(_MetricTuner):

@@ -6,8 +6,9 @@ from torch_sfm.chain import Chain
 from torch_sfm.errors import require
 from torch_sfm.tuners.schedule import Tuner
 
-# A quarter period renews a mode completely. Where the drift is exact, nothing else would bound the step.
+# Where the drift is exact, nothing else would bound the step. A quarter period renews a mode completely.
 LONGEST_STEP = math.pi / 2
+_LONGEST_SINGLE_STEP = 1.8  # one step may be a whole trajectory, whose best length is a little more than that
 
 
 class DualAveraging(Tuner):
@@ -16,7 +17,10 @@ class DualAveraging(Tuner):
     saved = ("count", "centre", "shortfall", "average")
 
     # Their 0.05 suits windows of hundreds; in ours it swings so widely that the average misses the target.
+    # The delay and the forgetting are theirs.
     _SHRINKAGE, _DELAY, _FORGETTING = 0.5, 10, 0.75
+    # A trajectory that diverges shows a step far too long, which the averaging alone would be slow to undo.
+    _AFTER_FAILURE = 0.7
 
     def __init__(self, target_acceptance: float = 0.8) -> None:
         require(0 < target_acceptance < 1, f"target_acceptance is {target_acceptance:g}: it must lie between 0 and 1")
@@ -26,6 +30,8 @@ class DualAveraging(Tuner):
     def observe(self, chain: Chain) -> None:
         if self.count == 0:
             self.centre, self.shortfall = math.log(self.sampler.step_size), 0.0
+        if chain.state.record.get("failed"):
+            self.centre += math.log(self._AFTER_FAILURE)
         self.count += 1
         gain = math.sqrt(self.count) / (self._SHRINKAGE * (self.count + self._DELAY))
         self.shortfall += self.target_acceptance - chain.state.record["acceptance"]
@@ -35,7 +41,7 @@ class DualAveraging(Tuner):
         self.sampler.step_size = math.exp(log_step)
 
     def _ceiling(self) -> float:
-        return LONGEST_STEP if self.sampler.jitter else LONGEST_STEP / self.sampler.n_steps
+        return LONGEST_STEP if self.sampler.jitter else _LONGEST_SINGLE_STEP
 
     def retune(self, chain: Chain) -> None:
         self.sampler.step_size = math.exp(self.pool_numbers(chain, [self.average])[0])

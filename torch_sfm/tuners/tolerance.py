@@ -6,9 +6,10 @@ from torch_sfm.chain import Chain
 from torch_sfm.errors import NumericalError
 from torch_sfm.tuners.schedule import Tuner
 
-_PROBE_EVERY = 8  # trajectories
-_ENERGY_ERROR = 0.12  # beside the ΔH of about 0.5 that the step size is tuned to, it costs under 1% of acceptance
-_RANGE = (1e-6, 3e-3)
+_PROBE_EVERY = 8  # trajectories; a probe costs about one
+_ENERGY_ERROR = 0.18  # beside the ΔH of about 0.5 that the step size is tuned to, it costs about 1% of acceptance
+_RANGE = (1e-6, 1e-2)  # from what single precision reaches to where a solve takes its fewest steps anyway
+_LARGEST_LOOSENING = 3  # in one window, since the error is only roughly proportional to the tolerance
 
 
 class ForceTolerance(Tuner):
@@ -47,5 +48,5 @@ class ForceTolerance(Tuner):
             kicks = self.sampler.n_steps * self.sampler.integrator.forces_per_step
             error = self.sampler.step_size * self.sampler.n_steps * math.sqrt(total / count / kicks)
             # A few probes can miss the worst fields, so the last window may tighten. To loosen would cost acceptance.
-            factor = min(_ENERGY_ERROR / error, 3 if chain.warming_up else 1)
+            factor = min(_ENERGY_ERROR / error, _LARGEST_LOOSENING if chain.warming_up else 1)
             action.tolerance = min(max(action.tolerance * factor, _RANGE[0]), _RANGE[1])

@@ -30,8 +30,8 @@ typedef struct {
     const long *site_places, *omega_places, *wave_places; /* the place of each site, frequency and momentum */
     vec *field;                      /* [τ block][site][3] */
     cvec *work;
-    cvec *lines;                     /* [thread][τ blocks · LANES] */
-    double *partial_sums;            /* [restart + 1][lines] */
+    cvec *lines;                     /* [thread][LINES_PER_THREAD][τ blocks · LANES] */
+    double *partial_sums;            /* [sums taken at once][lines] */
 } lattice;
 
 /* diagonal + after · V · middle · V · before. With no middle there is one V; sign = −1 conjugates the tables. */
@@ -40,7 +40,10 @@ typedef struct {
     float sign;
 } sandwich;
 
-INLINE cvec *own_line(const lattice *l) { return l->lines + omp_get_thread_num() * l->tau_blocks * LANES; }
+#define LINES_PER_THREAD 3 /* trace.h works on three at once */
+
+INLINE long line_room(const lattice *l) { return l->tau_blocks * LANES; }
+INLINE cvec *own_line(const lattice *l) { return l->lines + omp_get_thread_num() * LINES_PER_THREAD * line_room(l); }
 
 /* A line is all τ for one block of k and one spin; `index` is 2 · k block + spin. */
 INLINE cvec *line_start(const lattice *l, cvec *work, long index) {
@@ -101,20 +104,17 @@ static void propagate(const lattice *l, cvec *work, const cvec *table, float sig
     }
 }
 
-/* out = table · (work, taken from τ to θ), plus diagonal · spinor if there is a diagonal. */
-static void leave(const lattice *l, cvec *out, const cvec *table, const cvec *spinor, const cvec *diagonal,
-                  float sign) {
-    const long n = l->time.size;
+/* One line of out = after · (work, taken from τ to θ), plus diagonal · spinor if there is a diagonal. */
+static void leave_line(const lattice *l, const sandwich *e, long index, cvec *out, const cvec *spinor) {
+    const long n = l->time.size, at = index * n, row = index / 2 * n;
+    const cvec *table = e->after, *diagonal = e->diagonal;
+    const float sign = e->sign;
     cvec *line = own_line(l);
-#pragma omp for schedule(static)
-    for (long index = 0; index < 2 * l->k_blocks; index++) {
-        const long at = index * n, row = index / 2 * n;
-        line_to_waves(l, l->work, index, line);
-        for (long t = 0; t < n; t++) {
-            cvec value = weigh(GET(line[t]), table + row + t, sign);
-            if (diagonal) value = add(value, weigh(load_interleaved(spinor + at + t), diagonal + row + t, sign));
-            store_interleaved(out + at + t, value);
-        }
+    line_to_waves(l, l->work, index, line);
+    for (long t = 0; t < n; t++) {
+        cvec value = weigh(GET(line[t]), table + row + t, sign);
+        if (diagonal) value = add(value, weigh(load_interleaved(spinor + at + t), diagonal + row + t, sign));
+        store_interleaved(out + at + t, value);
     }
 }
 
@@ -143,12 +143,18 @@ long EXPORT(lanes)(void) { return LANES; }
 
 #include "fields.h"
 
-/* out may be the spinor itself. */
-static void apply(const lattice *l, const sandwich *e, cvec *out, const cvec *spinor) {
+/* All of e · spinor but the last stage, which is leave_line. */
+static void begin_apply(const lattice *l, const sandwich *e, const cvec *spinor) {
     enter(l, l->work, spinor, e->before, e->sign);
     vertex(l);
     if (e->middle) propagate(l, l->work, e->middle, e->sign), vertex(l);
-    leave(l, out, e->after, spinor, e->diagonal, e->sign);
+}
+
+/* out may be the spinor itself. */
+static void apply(const lattice *l, const sandwich *e, cvec *out, const cvec *spinor) {
+    begin_apply(l, e, spinor);
+#pragma omp for schedule(static)
+    for (long index = 0; index < 2 * l->k_blocks; index++) leave_line(l, e, index, out, spinor);
 }
 
 void EXPORT(apply)(const lattice *l, const sandwich *e, cvec *out, const cvec *spinor) {
@@ -156,44 +162,12 @@ void EXPORT(apply)(const lattice *l, const sandwich *e, cvec *out, const cvec *s
     apply(l, e, out, spinor);
 }
 
-/* sum[site][3] += Re left† σ right, for one block of slices in real space. */
-static void add_bilinear(const lattice *l, vec *sum, const cvec *left, const cvec *right) {
-    for (long i = 0; i < l->space.size; i++, sum += 3) {
-        const cvec p = GET(left[i]), q = GET(left[i + l->plane]), r = GET(right[i]), s = GET(right[i + l->plane]);
-        sum[0] += p.re * s.re + p.im * s.im + q.re * r.re + q.im * r.im;
-        sum[1] += p.re * s.im - p.im * s.re - q.re * r.im + q.im * r.re;
-        sum[2] += p.re * r.re + p.im * r.im - q.re * s.re - q.im * s.im;
-    }
-}
-
-/* out[3][τ][x][y] = factor · ∂/∂field of Re left† e right. `spare` has room for four work arrays. */
-void EXPORT(gradient)(const lattice *l, const sandwich *e, float *out, const cvec *left, const cvec *right,
-                      cvec *spare, double factor) {
-    const long n = l->time.size, sites = l->space.size, block = 2 * l->plane, size = l->tau_blocks * block;
-    cvec *outer[2] = {spare, spare + size}, *inner[2] = {l->work, spare + 2 * size};
-    vec *sums = (vec *)(spare + 3 * size);
-#pragma omp parallel num_threads(l->threads)
-    {
-        for (int side = 0; side < 2; side++) { /* inner = middle · V · outer, or its adjoint on the left */
-            enter(l, outer[side], side ? right : left, side ? e->before : e->after, side ? 1 : -1);
-#pragma omp for schedule(static)
-            for (long t = 0; t < l->tau_blocks; t++) vertex_block(l, t, outer[side], inner[side]);
-            propagate(l, inner[side], e->middle, side ? 1 : -1);
-        }
-#pragma omp for schedule(static)
-        for (long t = 0; t < l->tau_blocks; t++) {
-            vec *sum = sums + 3 * sites * t;
-            for (long i = 0; i < 3 * sites; i++) sum[i] = (vec){0};
-            for (int side = 0; side < 2; side++) {
-                cvec *up = inner[side] + t * block;
-                ifft(&l->space, up), ifft(&l->space, up + l->plane);
-                add_bilinear(l, sum, outer[1 - side] + t * block, up);
-            }
-            for (long c = 0; c < 3; c++) store_slices(l, t, out + c * n * sites, sum + c, 3, factor);
-        }
-    }
-}
+#include "gradient.h"
 
 #include "mean_field.h"
 
 #include "gmres.h"
+
+#include "krylov.h"
+
+#include "trace.h"

@@ -1,0 +1,115 @@
+"""Today's defaults against those of the first release, which is installed beside this one."""
+
+import subprocess
+import sys
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+
+from torch_sfm.analysis import InverseChi, Summary, summarize
+from torch_sfm.analysis.exponents import PowerLaw
+from torch_sfm.benchmark.chains import ONLY_SLOWEST, Bench, Measured, slowest_tau
+from torch_sfm.errors import require
+
+_QUIET = ("run.threads=1", "run.tensorboard=false", "run.progress=false")
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The chains of one case. Each pair holds the first release's value, then today's."""
+
+    warmups: tuple[int, int]
+    samples: tuple[int, int]  # 100 τ_int or more, and 50 in case C
+    turn: int  # the trajectories that are timed at a stretch
+
+
+_PLANS = {
+    "A": Plan(warmups=(300, 100), samples=(2000, 1500), turn=16),
+    "B": Plan(warmups=(300, 100), samples=(3200, 1600), turn=8),
+    "C": Plan(warmups=(200, 60), samples=(1000, 350), turn=1),
+}
+_QUICK_PLAN = Plan(warmups=(30, 30), samples=(200, 200), turn=4)
+_MAIN_JOB_TURN = 32  # every observable's `every` divides it
+
+
+@dataclass(frozen=True)
+class Side:
+    """A stored run, and the Python that made it."""
+
+    python: str
+    folder: Path
+    summary: Summary
+
+
+def _sample(bench: Bench, name: str) -> list[Side]:
+    """Run both chains of a case, or what is left of them. Case B is the main job, with all of its observables."""
+    assert bench.baseline is not None
+    plan, sides = _QUICK_PLAN if bench.quick else _PLANS[name], []
+    pythons = {"baseline": bench.baseline, "today": sys.executable}
+    for (label, python), warmup, samples in zip(pythons.items(), plan.warmups, plan.samples, strict=True):
+        folder = (bench.folder / label / name).resolve()
+        folder.mkdir(parents=True, exist_ok=True)
+        settings = [*bench.case(name).overrides, *(() if name == "B" else ONLY_SLOWEST), *_QUIET]
+        settings += [f"run.warmup={warmup}", f"run.samples={samples}", f"run.dir={folder}"]
+        # In the run's own folder, Python cannot import a checkout in place of the installed package.
+        command = [python, "-m", "torch_sfm", "sample", "critical_v5", *settings]
+        done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
+        require(done.returncode == 0, f"{python} could not run case {name}:\n{done.stderr}")
+        sides.append(Side(python, folder, summarize(folder)))
+    return sides
+
+
+def _seconds_per_trajectory(bench: Bench, sides: list[Side], overrides: Sequence[str], turn: int) -> list[Measured]:
+    """The two processes take turns, so that a busy machine slows both alike. The first turn is not counted."""
+    script = Path(__file__).with_name("worker.py").read_text()
+    seconds_per_force: list[list[float]] = [[] for _ in sides]
+    with ExitStack() as stack:
+        workers = []
+        for side in sides:
+            command = [side.python, "-c", script, str(side.folder), *overrides]
+            worker = subprocess.Popen(
+                command, cwd=side.folder, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
+            )
+            workers.append(stack.enter_context(worker))
+        for _ in range(1 + bench.rounds):
+            for worker, times in zip(workers, seconds_per_force, strict=True):
+                assert worker.stdin is not None and worker.stdout is not None
+                print(turn, file=worker.stdin, flush=True)
+                answer = worker.stdout.readline().split()
+                require(len(answer) == 2, "a process that was being timed stopped, for the reason above")
+                times.append(float(answer[0]) / float(answer[1]))
+    return [
+        Measured.mean_of(times[1:]) * Measured(side.summary.sampler["forces"])
+        for side, times in zip(sides, seconds_per_force, strict=True)
+    ]
+
+
+def _z_delta_variance(side: Side) -> Measured:
+    """The squared error of zΔ, times the samples: what one sample would leave."""
+    error = PowerLaw(InverseChi(side.summary), "z_delta").exponent.error
+    blocks = len(side.summary.blocks("identity_virial").counts)
+    return Measured(error**2 * side.summary.run.samples) * Measured(1, (2 / (blocks - 1)) ** 0.5)
+
+
+def _row(name: str, pair: Sequence[Measured]) -> list[object]:
+    return [name, *pair, pair[0] / pair[1]]
+
+
+def release(bench: Bench) -> None:
+    """Seconds per effective sample in cases A, B and C, and the time to a given error of zΔ in the main job."""
+    rows = []
+    for name, plan in _PLANS.items():
+        sides = _sample(bench, name)
+        times = _seconds_per_trajectory(bench, sides, ONLY_SLOWEST, plan.turn)
+        taus = [slowest_tau(side.summary) for side in sides]
+        rows.append([f"{name}: samples", *(side.summary.run.samples for side in sides), ""])
+        rows.append(_row(f"{name}: tau_int", taus))
+        rows.append(_row(f"{name}: seconds per trajectory", times))
+        rows.append(_row(f"{name}: seconds per effective sample", [a * b for a, b in zip(taus, times, strict=True)]))
+        if name == "B" and not bench.quick:  # a tiny lattice has too few momenta for a fit
+            times = _seconds_per_trajectory(bench, sides, [], _MAIN_JOB_TURN)
+            costs = [_z_delta_variance(side) * time for side, time in zip(sides, times, strict=True)]
+            rows.append(_row("main job: seconds per sample", times))
+            rows.append(_row("main job: seconds to zΔ ± 0.01", [cost / Measured(0.01**2) for cost in costs]))
+    bench.report("release", "Against the first release, on one thread", ["", "first release", "today", "ratio"], rows)

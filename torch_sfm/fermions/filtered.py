@@ -1,0 +1,129 @@
+"""The default action, which takes the first order of the determinant exactly. docs/algorithm.md derives it."""
+
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_sfm.errors import NumericalError
+from torch_sfm.fermions import krylov
+from torch_sfm.fermions.action import ENERGY_ERROR, Pseudofermions
+from torch_sfm.fermions.complement import SchurComplement
+from torch_sfm.fermions.flavors import Flavors
+from torch_sfm.fermions.hermitian_root import HermitianRoot
+from torch_sfm.fermions.kernel import ForceTerm
+from torch_sfm.fermions.schur import SchurAction
+from torch_sfm.solvers.filter import filter_coupling
+
+# An error of length r in ξ shifts |ξ|² by about r, since ξ is white. The expansion's true error is about 0.4 of its
+# estimate, so with this goal the two ends of a trajectory stay within a third of ENERGY_ERROR.
+_GOAL_PER_ENERGY_ERROR = 0.4
+_LEFT_SLACK = 2  # the error of ξ enters the force twice, and that of the second expansion once
+_TERMS_AT_ONCE = 2  # a force seldom needs more, and each takes the memory of four spinors
+
+
+class FilteredFlavors(Flavors):
+    """ξ = f(E)ϕ with f(E) = [exp(E) / (1 + E)]^(n_flavors / 2), for any number of flavors."""
+
+    def __init__(
+        self, complement: SchurComplement, max_iterations: int, count: Callable[[int], None], n_flavors: int
+    ) -> None:
+        super().__init__(complement, max_iterations, count)
+        self.power = n_flavors / 2
+
+    def _expand(
+        self, source: Tensor, power: float, goal: float, adjoint: bool = False, start: int = 0
+    ) -> krylov.Expansion:
+        expansion = krylov.expand(self.complement, source, power, goal, self.max_iterations, adjoint, start)
+        self.count(expansion.steps)
+        return expansion
+
+    def heat_bath(self, noise: Tensor) -> tuple[Tensor, float]:
+        takes_root = not self.power.is_integer()
+        if takes_root:
+            self.watched = {"spectrum_low": 0, "spectrum_high": 0, "spectrum_angle": 180}  # if the expansion fails
+        expansion = self._expand(noise, -self.power, ENERGY_ERROR * _GOAL_PER_ENERGY_ERROR)
+        if takes_root:
+            eigenvalues = 1 + np.linalg.eigvals(expansion.matrix)
+            self.watched = {
+                "spectrum_low": float(abs(eigenvalues).min()),
+                "spectrum_high": float(abs(eigenvalues).max()),
+                "spectrum_angle": float(abs(np.angle(eigenvalues, deg=True)).max()),
+            }
+        return krylov.result(self.complement, expansion, noise), expansion.norm**2
+
+    def energy(self, source: Tensor) -> tuple[float, None]:
+        expansion = self._expand(source, self.power, ENERGY_ERROR * _GOAL_PER_ENERGY_ERROR)
+        return self.kernel.squared_norm(krylov.result(self.complement, expansion, source)), None
+
+    def force_terms(self, source: Tensor, tolerance: float) -> Iterator[ForceTerm]:
+        """The change 2 Re ξ† δf(E) ϕ, as a few terms that each hold δE once."""
+        goal = tolerance * math.sqrt(self.kernel.squared_norm(source))
+        right = self._expand(source, self.power, goal)
+        noise = krylov.result(self.complement, right, source)
+        left = self._expand(noise, self.power, _LEFT_SLACK * goal, adjoint=True, start=right.end)
+        coupling = filter_coupling(left.matrix, right.matrix, self.power)
+        if coupling is None:
+            raise NumericalError("the filter did not converge: T has an eigenvalue on the negative axis")
+
+        # Every pair of basis vectors has a term, but the coupling's first singular vectors carry nearly all of it.
+        left_vectors, sizes, right_vectors = np.linalg.svd(coupling, full_matrices=False)
+        rank = max(int((sizes > tolerance).sum()), 1)
+        all_x = right.norm * right_vectors[:rank]
+        all_z = -left.norm * (sizes * left_vectors).T[:rank]
+        for first in range(0, rank, _TERMS_AT_ONCE):
+            x, t_x = self._with_images(right, all_x[first : first + _TERMS_AT_ONCE])
+            z, t_dagger_z = self._with_images(left, all_z[first : first + _TERMS_AT_ONCE])
+            yield from map(ForceTerm, x, t_x, z, t_dagger_z)
+
+    def _with_images(self, expansion: krylov.Expansion, weights: np.ndarray) -> tuple[Tensor, ...]:
+        """The spinors with these rows of weights, and 1 + E times each, which the basis gives at no cost."""
+        images = weights + weights @ expansion.matrix.T
+        return krylov.spinors(self.complement, expansion, np.concatenate([weights, images])).chunk(2)
+
+
+class FilteredAction(SchurAction):
+    """S = |f(E)ϕ|² − Nf Re Tr E − 2 Nf Σ log|S̄|, with E and S̄ as in SchurComplement.
+
+    The filter f(E) = [exp(E) / (1 + E)]^(Nf/2) has no first order in E. That order of the determinant is in Tr E,
+    which has no noise, so the force has about a tenth of the variance of SchurAction's.
+
+    One pseudofermion carries all flavors. For odd Nf the filter takes a root, so 1 + E must have no eigenvalue on
+    the negative axis. Once one comes near it, the odd flavor gets a slower and safe pseudofermion of its own.
+
+    The arguments are those of SchurAction. `restart` bears only on the solves of the observables.
+    """
+
+    def unfiltered(self) -> SchurAction:
+        """A SchurAction with the same arguments, bound to the same model."""
+        tolerance = None if self.tolerance_is_free else self.tolerance
+        action = SchurAction(tolerance, self.restart, self.max_iterations, self.kernel, self.root)
+        action.bind(self.model)
+        return action
+
+    def _make_flavors(self, hermitian: bool) -> None:
+        self._hermitian = hermitian and self.model.n_flavors % 2 == 1
+        self._filtered_flavors = self.model.n_flavors - self._hermitian
+        shared = self.complement, self.max_iterations, self._count
+        self._flavors = [FilteredFlavors(*shared, self._filtered_flavors)] if self._filtered_flavors else []
+        if self._hermitian:
+            self._flavors.append(HermitianRoot(*shared))
+
+    def overrelax(self, phi: Tensor, generator: torch.Generator, rank: float | None) -> tuple[Pseudofermions, float]:
+        """A plain heat bath. Overrelaxation cancels only the first order of the noise, and that is gone."""
+        return super().overrelax(phi, generator, None)
+
+    def _mean_field_energy(self) -> float:
+        """All of the action that has no noise."""
+        return super()._mean_field_energy() - self._filtered_flavors * self.complement.trace()
+
+    def gradient(self, phi: Tensor, pseudofermions: Pseudofermions, tolerance: float | None = None) -> Tensor:
+        self.complement.set_field(phi)
+        terms = (
+            term
+            for flavors, source in zip(self._flavors, pseudofermions, strict=True)
+            for term in flavors.force_terms(source, tolerance or self.tolerance)
+        )
+        return self.complement.filtered_gradient(terms, self._filtered_flavors)
