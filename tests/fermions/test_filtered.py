@@ -210,7 +210,7 @@ def test_a_failed_expansion_raises_and_leaves_nothing_behind(kernel):
 
 def test_a_spectrum_at_the_negative_axis_is_noticed_and_the_safe_root_takes_over():
     model = SpinFermionModel(L=4, beta=4, g=3, n_flavors=1)
-    action, phi = bound(model), 3 * random_field(model, 0)
+    action, phi = bound(model), 1.7 * random_field(model, 0)
     action.complement.set_field(phi)
     assert abs(np.angle(np.linalg.eigvals(dense_matrix(action, action.complement.apply)), deg=True)).max() > 160
     try:

@@ -10,7 +10,7 @@ _CHAINS = 2
 
 
 def _count(bench: Bench, case: Case) -> Counts:
-    return bench.count(case.recipe("default", *bench.warmup(100)), bench.effective_samples, _CHAINS, bench.max_samples)
+    return bench.count(case.recipe("default", *bench.warmup(60)), bench.effective_samples, _CHAINS, bench.max_samples)
 
 
 def _costs(bench: Bench, counts: Counts) -> list[Measured]:

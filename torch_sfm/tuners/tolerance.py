@@ -7,7 +7,7 @@ from torch_sfm.errors import NumericalError
 from torch_sfm.tuners.schedule import Tuner
 
 _PROBE_EVERY = 8  # trajectories; a probe costs about one
-_ENERGY_ERROR = 0.18  # beside the ΔH of about 0.5 that the step size is tuned to, it costs about 1% of acceptance
+_ENERGY_ERROR = 0.12  # beside the ΔH of about 0.5 that the step size is tuned to, it costs about 1% of acceptance
 _RANGE = (1e-6, 1e-2)  # from what single precision reaches to where a solve takes its fewest steps anyway
 _LARGEST_LOOSENING = 3  # in one window, since the error is only roughly proportional to the tolerance
 
