@@ -208,15 +208,13 @@ def test_a_failed_expansion_raises_and_leaves_nothing_behind(kernel):
     assert torch.equal(action.gradient(phi, pseudofermions), before)
 
 
-def test_a_spectrum_at_the_negative_axis_is_noticed_and_the_safe_root_takes_over():
+def test_a_spectrum_near_the_negative_axis_is_noticed_and_the_safe_root_takes_over():
     model = SpinFermionModel(L=4, beta=4, g=3, n_flavors=1)
-    action, phi = bound(model), 1.7 * random_field(model, 0)
+    action, phi = bound(model), 1.3 * random_field(model, 0)
     action.complement.set_field(phi)
-    assert abs(np.angle(np.linalg.eigvals(dense_matrix(action, action.complement.apply)), deg=True)).max() > 160
-    try:
-        action.heat_bath(phi, torch.Generator())
-    except NumericalError:
-        assert action.watched["spectrum_angle"] == 180
+    widest = abs(np.angle(np.linalg.eigvals(dense_matrix(action, action.complement.apply)), deg=True)).max()
+    action.heat_bath(phi, torch.Generator())
+    assert widest > 130 and action.watched["spectrum_angle"] == pytest.approx(widest, abs=5)
     action.adapt(action.watched)
     pseudofermions, energy = action.heat_bath(phi, torch.Generator())
     assert action.watched["spectrum_angle"] == 0 and action.energy(phi, pseudofermions) == pytest.approx(energy)

@@ -151,6 +151,6 @@ def test_nothing_in_a_run_folder_is_executed(run, tmp_path, monkeypatch):
 
 def test_a_run_records_its_recipe_versions_and_kernel(half):
     manifest = json.loads((half / "run.json").read_text())
-    assert manifest["recipe"]["sampler"]["action"]["name"] == "schur" and len(manifest["launches"]) == 2
+    assert manifest["recipe"]["sampler"]["action"]["name"] == "filtered" and len(manifest["launches"]) == 2
     assert manifest["launches"][1]["step"] == 40 and manifest["launches"][1]["kernel"]
     assert {"torch-sfm", "torch", "python"} <= set(manifest["launches"][1]["versions"])

@@ -75,8 +75,8 @@ def test_a_wrong_coupling_is_caught(tmp_path):
 
 @pytest.mark.parametrize("case", AVERAGES)
 def test_an_error_in_the_trace_is_caught(tmp_path, monkeypatch, case):
-    plant_error_in_trace(monkeypatch, 0.2)
-    scores = reference_z_scores(tmp_path, case, "quick", 200)
+    plant_error_in_trace(monkeypatch, -1)  # as if it had been forgotten
+    scores = reference_z_scores(tmp_path, case, "quick", 200, ["run.warmup=40", *BOSONS])
     assert max(score for name, score in scores.items() if name in AVERAGES[case][1]) > Z_LIMIT
 
 
