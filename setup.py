@@ -20,9 +20,9 @@ class BuildKernel(build_ext):
 
 
 kernel = Extension(
-    "torch_sfm.fermions._kernel",
-    sources=sorted(glob("torch_sfm/fermions/csrc/*.c")),
-    depends=sorted(glob("torch_sfm/fermions/csrc/*.h")),
+    "torch_sfm.kernel._kernel",
+    sources=sorted(glob("torch_sfm/kernel/csrc/*.c")),
+    depends=sorted(glob("torch_sfm/kernel/csrc/*.h")),
     extra_compile_args=["-O3", "-g0", "-std=gnu11", "-ffp-contract=fast", "-fno-math-errno", "-fno-wrapv"],
     optional=True,  # with no compiler the torch twin takes over
 )

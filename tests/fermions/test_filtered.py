@@ -12,7 +12,7 @@ from tests.helpers import plant_error_in_trace, random_field
 from torch_sfm import SpinFermionModel
 from torch_sfm.errors import NumericalError
 from torch_sfm.fermions import FilteredAction, SchurAction, filtered, hermitian_root, krylov
-from torch_sfm.fermions.compiled_kernel import supported_variants
+from torch_sfm.kernel.compiled import supported_variants
 from torch_sfm.model.lattice import to_modes
 
 KERNELS = [*supported_variants(), "torch"]

@@ -10,8 +10,8 @@ import torch
 
 from torch_sfm.benchmark.chains import Bench, Case, Measured, in_turns, seconds_per_force
 from torch_sfm.fermions.complement import SchurComplement
-from torch_sfm.fermions.torch_kernel import to_sites, to_waves
 from torch_sfm.io import recorders
+from torch_sfm.kernel.twin import to_sites, to_waves
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.recipe import load_recipe
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_sfm.errors import require
-from torch_sfm.fermions.kernel import Fourier
+from torch_sfm.kernel.interface import Fourier
 from torch_sfm.model import SpinFermionModel
 
 Pseudofermions = list[Tensor]
@@ -72,12 +72,6 @@ class FermionAction(ABC):
     @abstractmethod
     def gradient(self, phi: Tensor, pseudofermions: Pseudofermions) -> Tensor:
         """∂S/∂φ. It may be rough, but must depend on its arguments alone, or trajectories are not reversible."""
-
-
-def complex_noise(model: SpinFermionModel, generator: torch.Generator, *axes: int) -> Tensor:
-    """Complex normal numbers with ⟨|ξ|²⟩ = 1, of shape (*axes, N, L, L)."""
-    shape = (*axes, *model.lattice_shape)
-    return torch.randn(shape, generator=generator, dtype=model.dtype.to_complex(), device=model.device)
 
 
 def check_solver_settings(tolerance: float, max_iterations: int) -> None:

@@ -6,8 +6,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torch_sfm.fermions.kernel import ForceTerm, Sandwich, Slopes, TraceTables
-from torch_sfm.fermions.select_kernel import KernelName, make_kernel
+from torch_sfm.kernel.interface import ForceTerm, Sandwich, Slopes, TraceTables
+from torch_sfm.kernel.select import KernelName, make_kernel
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.lattice import SPACETIME, shift_by_q, squared_modulus
 from torch_sfm.model.one_loop import band_x_self_energy

@@ -13,8 +13,8 @@ from torch_sfm.fermions.action import ENERGY_ERROR, Pseudofermions
 from torch_sfm.fermions.complement import SchurComplement
 from torch_sfm.fermions.flavors import Flavors
 from torch_sfm.fermions.hermitian_root import HermitianRoot
-from torch_sfm.fermions.kernel import ForceTerm
 from torch_sfm.fermions.schur import SchurAction
+from torch_sfm.kernel.interface import ForceTerm
 from torch_sfm.solvers.filter import filter_coupling
 
 # An error of length r in ξ shifts |ξ|² by about r, since ξ is white. The expansion's true error is about 0.4 of its

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_sfm.fermions.action import ENERGY_ERROR
 from torch_sfm.fermions.complement import SchurComplement
-from torch_sfm.fermions.kernel import ForceTerm
+from torch_sfm.kernel.interface import ForceTerm
 from torch_sfm.solvers.arnoldi import WEIGHTS, InverseRoot, Space
 from torch_sfm.solvers.vectors import real_dot
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_sfm.errors import NumericalError
 from torch_sfm.fermions.complement import SchurComplement
-from torch_sfm.fermions.kernel import LONGEST_BASIS, Recurrence
+from torch_sfm.kernel.interface import LONGEST_BASIS, Recurrence
 from torch_sfm.solvers.filter import filter_matrix, taylor_coefficients
 
 _FEWEST_STEPS = 2  # f has no first order, so one step shows nothing of it

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from torch_sfm.errors import NumericalError, require
-from torch_sfm.fermions.action import ENERGY_ERROR, FermionAction, Pseudofermions, check_solver_settings, complex_noise
+from torch_sfm.fermions.action import ENERGY_ERROR, FermionAction, Pseudofermions, check_solver_settings
 from torch_sfm.fermions.complement import SchurComplement, shifted_kinetic
 from torch_sfm.fermions.propagator import Propagator, shift_band_y
-from torch_sfm.fermions.torch_kernel import Vertex, to_sites, to_waves
+from torch_sfm.kernel.twin import Vertex, complex_noise, to_sites, to_waves
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.lattice import squared_modulus
 from torch_sfm.model.spin_fermion import spin_bilinear

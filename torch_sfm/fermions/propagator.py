@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torch_sfm.fermions.complement import SchurComplement
-from torch_sfm.fermions.kernel import Sandwich
+from torch_sfm.kernel.interface import Sandwich
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.lattice import shift_by_q
 

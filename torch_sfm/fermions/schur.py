@@ -10,9 +10,9 @@ from torch_sfm.fermions.action import FermionAction, Pseudofermions, check_solve
 from torch_sfm.fermions.complement import SchurComplement
 from torch_sfm.fermions.flavors import DirectRoot, Flavors, Pair
 from torch_sfm.fermions.hermitian_root import HermitianRoot
-from torch_sfm.fermions.kernel import Slopes
 from torch_sfm.fermions.overrelaxation import rank_of, translate_to_rank
-from torch_sfm.fermions.select_kernel import KernelName
+from torch_sfm.kernel.interface import Slopes
+from torch_sfm.kernel.select import KernelName
 from torch_sfm.model import SpinFermionModel
 
 _WIDEST_ANGLE = 130  # degrees; it leaves a margin for the fields within a trajectory

@@ -1,4 +1,4 @@
-/* The tables that follow the mean field, and sums in double precision. kernel.py has each in a line of torch. */
+/* The tables that follow the mean field, and sums in double precision. interface.py has each in a line of torch. */
 
 INLINE vec square_root(vec a) {
     for (int lane = 0; lane < LANES; lane++) a[lane] = sqrtf(a[lane]);

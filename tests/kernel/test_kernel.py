@@ -11,11 +11,12 @@ from hypothesis import strategies as st
 from tests.helpers import ROOT, random_field
 from torch_sfm import SfmError, SpinFermionModel
 from torch_sfm.errors import NumericalError
-from torch_sfm.fermions import SchurAction, compiled_kernel
-from torch_sfm.fermions.compiled_kernel import supported_variants
+from torch_sfm.fermions import SchurAction
 from torch_sfm.fermions.complement import SchurComplement
-from torch_sfm.fermions.kernel import ForceTerm, Sandwich
-from torch_sfm.fermions.select_kernel import describe_kernel, make_kernel
+from torch_sfm.kernel import compiled
+from torch_sfm.kernel.compiled import supported_variants
+from torch_sfm.kernel.interface import ForceTerm, Sandwich
+from torch_sfm.kernel.select import describe_kernel, make_kernel
 from torch_sfm.model.lattice import symmetrize_modes
 from torch_sfm.samplers import Metric
 
@@ -67,10 +68,10 @@ def test_the_kernel_equals_its_twin(variant, half, slices, components):
 @needs_compiler
 def test_sixteen_lanes_work_on_any_processor(tmp_path, monkeypatch):
     """AVX-512's layout and shuffles, as portable code."""
-    source = ROOT / "torch_sfm/fermions/csrc/generic.c"
+    source = ROOT / "torch_sfm/kernel/csrc/generic.c"
     flags = ["-O0", "-w", "-shared", "-fPIC", "-DLANES=16"]
     subprocess.run(["cc", *flags, source, "-o", tmp_path / "wide.so", "-lm"], check=True, capture_output=True)
-    monkeypatch.setattr(compiled_kernel, "load_library", lambda: ctypes.CDLL(tmp_path / "wide.so"))
+    monkeypatch.setattr(compiled, "load_library", lambda: ctypes.CDLL(tmp_path / "wide.so"))
     for size, beta in ((6, 1.7), (20, 4)):
         model = SpinFermionModel(L=size, beta=beta)
         assert make_kernel(model, "generic", 3, 9).table(torch.ones(model.lattice_shape)).shape[-1] == 16
@@ -107,7 +108,7 @@ def test_a_failed_solve_raises_and_leaves_nothing_behind(variant):
 
 
 def test_without_the_library_the_twin_runs_and_says_why(monkeypatch):
-    monkeypatch.setattr(compiled_kernel, "load_library", lambda: None)
+    monkeypatch.setattr(compiled, "load_library", lambda: None)
     model = SpinFermionModel(L=4, beta=1)
     assert "slower path (the compiled kernel was not built" in describe_kernel(
         model, make_kernel(model, "auto", 5, 9).name

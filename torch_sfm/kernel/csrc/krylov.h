@@ -111,7 +111,7 @@ static void arnoldi_step(const lattice *l, const sandwich *e, vec *recent, long 
     }
 }
 
-/* Recurrence.oldest of kernel.py, which gives the reasons for these numbers. */
+/* Recurrence.oldest of interface.py, which gives the reasons for these numbers. */
 #define SHORT_WINDOW 2
 #define SHORT_STEPS 14
 #define FAST_DECAY 0.5
@@ -122,7 +122,7 @@ static long oldest(const double *columns, long stride, long new) {
     return easy > SHORT_WINDOW ? easy - SHORT_WINDOW : 0;
 }
 
-/* Kernel.arnoldi of kernel.py, which describes the arguments. `columns` has rows of `stride` numbers. */
+/* Kernel.arnoldi of interface.py, which describes the arguments. `columns` has rows of `stride` numbers. */
 long EXPORT(arnoldi)(const lattice *l, const sandwich *e, vec *basis, long steps, long last_step, double *columns,
                      long stride, double *at_minus_one, const double *enough) {
 #pragma omp parallel num_threads(l->threads)

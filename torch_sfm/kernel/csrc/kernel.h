@@ -1,5 +1,5 @@
 /* The Yukawa vertex V on one band in Fourier space. Compiled once for each instruction set, with LANES
-   and VARIANT defined. torch_kernel.py is the same in a few lines of torch.
+   and VARIANT defined. twin.py is the same in a few lines of torch.
 
    A transform's lanes must run along an axis that it does not touch, so there are two layouts:
      spinors  [k block][spin][θ]      lanes along k, for transforms in τ; tables lack the spin axis

@@ -5,9 +5,9 @@ from typing import Literal
 import torch
 
 from torch_sfm.errors import require
-from torch_sfm.fermions.compiled_kernel import CompiledKernel, supported_variants
-from torch_sfm.fermions.kernel import Kernel
-from torch_sfm.fermions.torch_kernel import TorchKernel
+from torch_sfm.kernel.compiled import CompiledKernel, supported_variants
+from torch_sfm.kernel.interface import Kernel
+from torch_sfm.kernel.twin import TorchKernel
 from torch_sfm.model import SpinFermionModel
 
 KernelName = Literal["auto", "torch", "generic", "avx2", "avx512"]

@@ -8,8 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_sfm.fermions.action import complex_noise
-from torch_sfm.fermions.kernel import ForceTerm, Kernel, Recurrence, Sandwich, Slopes, TraceTables
+from torch_sfm.kernel.interface import ForceTerm, Kernel, Recurrence, Sandwich, Slopes, TraceTables
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.lattice import SPACETIME, squared_modulus
 from torch_sfm.model.spin_fermion import spin_bilinear
@@ -23,6 +22,12 @@ def to_sites(waves: Tensor) -> Tensor:
 
 def to_waves(sites: Tensor) -> Tensor:
     return torch.fft.fftn(sites, dim=SPACETIME, norm="ortho")
+
+
+def complex_noise(model: SpinFermionModel, generator: torch.Generator, *axes: int) -> Tensor:
+    """Complex normal numbers with ⟨|ξ|²⟩ = 1, of shape (*axes, N, L, L)."""
+    shape = (*axes, *model.lattice_shape)
+    return torch.randn(shape, generator=generator, dtype=model.dtype.to_complex(), device=model.device)
 
 
 class Vertex:

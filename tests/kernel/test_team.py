@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from torch_sfm.fermions.team import Team
+from torch_sfm.kernel.team import Team
 from torch_sfm.recipe import load_recipe
 
 

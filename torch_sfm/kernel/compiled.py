@@ -13,9 +13,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_sfm.fermions.fft_plan import Plan, make_plan
-from torch_sfm.fermions.kernel import LONGEST_BASIS, ForceTerm, Kernel, Recurrence, Sandwich, Slopes, TraceTables
-from torch_sfm.fermions.team import Team
+from torch_sfm.kernel.fft_plan import Plan, make_plan
+from torch_sfm.kernel.interface import LONGEST_BASIS, ForceTerm, Kernel, Recurrence, Sandwich, Slopes, TraceTables
+from torch_sfm.kernel.team import Team
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.solvers.vectors import not_converged
 
@@ -52,7 +52,7 @@ class _Sandwich(ctypes.Structure):
 
 @functools.cache
 def load_library() -> ctypes.CDLL | None:
-    spec = importlib.util.find_spec("torch_sfm.fermions._kernel")
+    spec = importlib.util.find_spec("torch_sfm.kernel._kernel")
     return ctypes.CDLL(spec.origin) if spec else None
 
 

@@ -49,7 +49,7 @@ INLINE cvec rotate(cvec a, const float *w) {
 }
 
 /* LANES complex numbers as torch stores them, to and from real and imaginary parts apart.
-   The lanes come out shuffled; compiled_kernel.py knows their order. */
+   The lanes come out shuffled; compiled.py knows their order. */
 INLINE cvec load_interleaved(const cvec *p) {
     return (cvec){SHUFFLE(p->re, p->im, EVENS), SHUFFLE(p->re, p->im, ODDS)};
 }
