@@ -1,7 +1,7 @@
-# The model of Bauer, Schattner, Trebst and Berg, Phys. Rev. Research 2, 023008 (2020), with the parameters of the
-# example input of their code (github.com/carstenbauer/dqmc, app/dqmc.in.xml). g is their λ.
+# The example input of the code of Bauer, Schattner, Trebst and Berg (github.com/carstenbauer/dqmc, app/dqmc.in.xml).
+# It is not the model of their paper, whose band y has μ = +0.5: bauer_paper.yaml is. g is their λ.
 # Their band y has the hoppings −0.5 and −1, and their coupling no sign (−1)^(x+y): a shift of that band by Q makes
-# it ours. They split exp(−ΔτH) and thread a flux through the lattice, so results differ at order Δτ and in small L.
+# it ours. Add model.slicing=exponential for their time slices. They also thread a flux, so small lattices differ.
 #   torchrun tools/sample.py recipes/bauer_o3.yaml
 model:
   bands:

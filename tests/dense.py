@@ -1,6 +1,7 @@
 """The fermion matrix written out in real space, with no Fourier transform and nothing from the package."""
 
 import numpy as np
+from scipy.linalg import expm
 
 BANDS = {"v1": (0.45, -0.47), "v2": (0.48, -0.46), "v3": (0.498, -0.44), "v4": (0.505, -0.44), "v5": (0.5085, -0.44)}
 SKEWED_BANDS = {  # with no mirror symmetry
@@ -29,21 +30,34 @@ def hamiltonians(model, link_phase=lambda x, y: 0.0):
         for x, y in np.ndindex(size, size):
             for dx, dy, amplitude in hops:
                 phase = sum(link_phase(x + i, y + dy / 2) for i in range(dx))
+                phase += np.pi * (model.twist[0] * dx + model.twist[1] * dy) / size
                 h[x, y, (x + dx) % size, (y + dy) % size] -= amplitude * np.exp(1j * phase)
         h = h.reshape(size**2, size**2)
         result.append(h + h.conj().T - potential * np.eye(size**2))
     return result
 
 
-def matrix(model, phi, **field):
-    phi, n, sites = np.asarray(phi, float), model.n_slices, model.L**2
-    step = np.kron(shift(n) - np.eye(n), np.eye(sites))
-    kx, ky = (np.kron(np.eye(2), step + model.dtau * np.kron(np.eye(n), h)) for h in hamiltonians(model, **field))
+def slices(model, phi, **field):
+    """The matrices B(τ), each over band, spin and site."""
+    x, y = (np.kron(np.eye(2), model.dtau * h) for h in hamiltonians(model, **field))
+    hopping = np.block([[x, 0 * x], [0 * x, y]])
+    half_step = expm(-hopping / 2)
     sign = (-1.0) ** np.add.outer(np.arange(model.L), np.arange(model.L))
+    coupling = model.dtau * (model.g + (0 if model.g_map is None else model.g_map)) / np.sqrt(model.n_flavors)
     paulis = PAULI[2:] if len(phi) == 1 else PAULI[: len(phi)]
-    v = sum(np.kron(pauli, np.diag((sign * part).ravel())) for pauli, part in zip(paulis, phi, strict=True))
-    v = model.dtau * model.g / np.sqrt(model.n_flavors) * v
-    return np.block([[kx, v], [v, ky]])
+    for vectors in np.asarray(phi, float).swapaxes(0, 1):
+        v = sum(np.kron(s, np.diag((sign * coupling * part).ravel())) for s, part in zip(paulis, vectors, strict=True))
+        v = np.block([[0 * v, v], [v, 0 * v]])
+        yield np.eye(len(v)) - hopping - v if model.slicing == "linear" else half_step @ expm(-v) @ half_step
+
+
+def matrix(model, phi, **field):
+    """D = T − B, over band, spin, τ and site."""
+    n, sites = model.n_slices, model.L**2
+    result = np.kron(np.eye(4), np.kron(shift(n), np.eye(sites))).astype(complex).reshape(4, n, sites, 4, n, sites)
+    for tau, one_slice in enumerate(slices(model, phi, **field)):
+        result[:, tau, :, :, tau] -= one_slice.reshape(4, sites, 4, sites)
+    return result.reshape(4 * n * sites, -1)
 
 
 def log_det(model, phi, **field):

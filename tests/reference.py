@@ -1,5 +1,6 @@
 """Figures from a separate program with dense matrices and exact determinants. Errors are one sigma."""
 
+import numpy as np
 import torch
 
 FIXED_MODEL = {"L": 6, "beta": 0.8, "bands": "v2", "r": 1.1, "u": 0.3}
@@ -57,6 +58,84 @@ AVERAGES = {
         },
     ),
 }
+
+_X, _Y = np.meshgrid(np.arange(6), np.arange(6), indexing="ij")
+MAPS = {"g_map": 0.8 * np.cos(1 + 2 * _X + 0.7 * _X * _Y), "r_map": 0.4 * np.sin(_X + _Y**2)}
+# The fixed field in the wider models. The superfluid density is from finite differences, good to 1e-4.
+WIDER = [
+    (
+        {"slicing": "exponential"},
+        {
+            "boson_action": 1302.409404697,
+            "log_abs_det": 128.010032617,
+            "density_x": 0.858189952,
+            "density_y": 1.1417913,
+            "occupation[0,1,2]": 1.020156675,
+            "superfluid_density": -0.001578,
+        },
+    ),
+    (
+        {"twist": [0.5, 0.25]},
+        {
+            "boson_action": 1302.409404697,
+            "log_abs_det": 116.740006943,
+            "density_x": 0.808449754,
+            "density_y": 1.090068345,
+        },
+    ),
+    (
+        {"slicing": "exponential", "twist": [0.5, 0.25]},
+        {
+            "boson_action": 1302.409404697,
+            "log_abs_det": 127.980989752,
+            "density_x": 0.858458629,
+            "density_y": 1.140470009,
+        },
+    ),
+    (
+        {"slicing": "exponential", **MAPS},
+        {
+            "boson_action": 1302.688467901,
+            "log_abs_det": 128.194288278,
+            "density_x": 0.855046598,
+            "density_y": 1.144777673,
+            "occupation[0,1,2]": 1.016608928,
+            "superfluid_density": -0.002014,
+        },
+    ),
+]
+
+# Measured with Max Gerlach's determinant code detqmc (github.com/maxhgerlach/detqmc, commit 139f76f), for
+# bauer_o3.yaml at L = 4 with these changes. `density` is the mean of both bands'.
+DETQMC = [
+    (
+        {"beta": 2.0, "g": 1.0, "r": 1.0, "u": 1.0, "c": 3.0, "dtau": 0.1, "bands.x.mu": -0.5, "bands.y.mu": -0.5},
+        {
+            "chi": (1.252052, 0.00486),
+            "binder": (0.010892, 0.003022),
+            "phi2": (1.622875, 0.003228),
+            "density": (0.809135, 0.000153),
+        },
+    ),
+    (
+        {"beta": 2.0, "g": 1.0, "r": 1.0, "u": 1.0, "c": 3.0, "dtau": 0.05, "bands.x.mu": -0.5, "bands.y.mu": -0.5},
+        {
+            "chi": (1.186717, 0.006117),
+            "binder": (0.005925, 0.005152),
+            "phi2": (1.692874, 0.006211),
+            "density": (0.80843, 0.000282),
+        },
+    ),
+    (
+        {"beta": 1.6, "g": 2.0, "r": 2.0, "u": 0.5, "c": 2.0, "dtau": 0.05, "bands.x.mu": -1.0, "bands.y.mu": -1.0},
+        {
+            "chi": (10.471327, 0.23487),
+            "binder": (0.222721, 0.00592),
+            "phi2": (1.73655, 0.007331),
+            "density": (0.818413, 0.001359),
+        },
+    ),
+]
 
 
 def fixed_field():

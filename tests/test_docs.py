@@ -12,7 +12,7 @@ import h5py
 import pytest
 
 import torch_sfm
-from tests.helpers import ROOT
+from tests.helpers import BOSONS, ROOT, TINY, Z_LIMIT
 from tests.io.test_resume import tensorboard_points
 from torch_sfm.cli import COMMANDS, main
 from torch_sfm.io.folder import flatten
@@ -40,6 +40,20 @@ def test_the_tutorial(tmp_path, monkeypatch):
         with h5py.File(tmp_path / run / "analysis/spectra.h5") as spectra:
             total = spectra["correlation/mean"][()].sum()
         assert summary["observables"]["structure_factor"]["mean"] > total > 0
+
+
+def test_the_tutorials_own_term_is_sampled(tmp_path, monkeypatch):
+    tutorial = (ROOT / "docs/tutorial.md").read_text()
+    (tmp_path / "sextic.py").write_text(re.search(r"# sextic.py\n(.*?)```", tutorial, re.DOTALL)[1])
+    command = re.search(r"torch-sfm (sample quick model.name.*)", tutorial)[1].split()
+    monkeypatch.chdir(tmp_path)
+    sizes = []
+    for w in (0, 0.5):
+        assert main([*command, *TINY[1:], *BOSONS[1:], f"model.w={w}", f"run.dir=w{w}"]) == 0
+        summary = json.loads((tmp_path / f"w{w}/analysis/summary.json").read_text())
+        assert not any("self-check" in warning for warning in summary["warnings"])
+        sizes.append(summary["observables"]["phi2"])
+    assert sizes[0]["mean"] - sizes[1]["mean"] > Z_LIMIT * (sizes[0]["error"] + sizes[1]["error"])
 
 
 def test_the_reference_lists_just_the_public_names():

@@ -7,14 +7,14 @@ import pytest
 
 from tests.dense import SKEWED_BANDS
 from tests.helpers import BOSONS, Z_LIMIT, Collect, plant_error_in_trace, sample, z_score
-from tests.reference import AVERAGES
+from tests.reference import AVERAGES, DETQMC
 from torch_sfm import HMC, Run
 from torch_sfm.analysis import summarize
 from torch_sfm.fermions import SchurAction
 from torch_sfm.io import recorders
 from torch_sfm.recipe import load_recipe
 from torch_sfm.samplers import NUTS, Metric
-from torch_sfm.statistics import jackknife
+from torch_sfm.statistics import gamma_method, jackknife
 
 PAPER_ACTION = ["sampler.action=paper"]
 
@@ -76,7 +76,7 @@ def test_a_wrong_coupling_is_caught(tmp_path):
 @pytest.mark.parametrize("case", AVERAGES)
 def test_an_error_in_the_trace_is_caught(tmp_path, monkeypatch, case):
     plant_error_in_trace(monkeypatch, -1)  # as if it had been forgotten
-    scores = reference_z_scores(tmp_path, case, "quick", 200, ["run.warmup=40", *BOSONS])
+    scores = reference_z_scores(tmp_path, case, "quick", 600, ["run.warmup=40", *BOSONS])
     assert max(score for name, score in scores.items() if name in AVERAGES[case][1]) > Z_LIMIT
 
 
@@ -94,6 +94,7 @@ MODELS = [
     ["model.n_components=1", "model.n_flavors=3"],
     ["model.n_components=2"],
     ["model.n_flavors=1", f"model.bands={json.dumps(SKEWED_BANDS)}"],
+    ["model.slicing=exponential", "model.twist=[0.5, 0.25]", "model.disorder={g: 0.7, r: 0.3}"],
 ]
 
 
@@ -106,6 +107,31 @@ def test_pseudofermions_agree_with_the_exact_determinant(tmp_path, settings, sam
 
 def test_a_disagreement_with_the_exact_determinant_is_caught(tmp_path):
     assert max(exact_and_pseudofermion_z_scores(tmp_path, MODELS[1], 50, ["model.g=1.6"])) > Z_LIMIT
+
+
+def detqmc_z_scores(folder, case, samples, slicing):
+    changes, expected = DETQMC[case]
+    only_densities = ["run.warmup=80", "observables.green.every=2", *BOSONS[::2]]
+    writers = recorders(folder, tensorboard=False, progress=False)
+    chain_of("bauer_o3", {"L": 4, "slicing": slicing, **changes}, samples, only_densities, *writers).run()
+    summary = summarize(folder)
+    density = gamma_method((summary.run.series("density_x")[0] + summary.run.series("density_y")[0]) / 2)
+    found = summary.observables | {"density": density}
+    print(case, {name: f"{found[name].mean:.5g} ± {found[name].error:.2g}" for name in expected})
+    return [
+        abs(found[name].mean - mean) / np.hypot(found[name].error, error) for name, (mean, error) in expected.items()
+    ]
+
+
+@pytest.mark.parametrize(
+    ("case", "samples"), [(0, 400), (2, 400), *(pytest.param(case, 4000, marks=pytest.mark.slow) for case in range(3))]
+)
+def test_exponential_slices_give_the_averages_of_a_determinant_code(tmp_path, case, samples):
+    assert max(detqmc_z_scores(tmp_path, case, samples, "exponential")) < Z_LIMIT
+
+
+def test_linear_slices_do_not(tmp_path):
+    assert max(detqmc_z_scores(tmp_path, 0, 60, "linear")) > Z_LIMIT
 
 
 def free_z_scores(recipe, overrides, samples):

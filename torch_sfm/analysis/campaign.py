@@ -1,10 +1,17 @@
-"""What runs show together: exponents against the nesting, Binder crossings, the phase diagram and ρs(T)."""
+"""What runs show together: exponents against the nesting, Binder crossings, the phase diagram, ρs(T) and more."""
 
+import io
 import math
+from dataclasses import asdict
 from itertools import pairwise
 from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
 
 from torch_sfm.analysis.binder import Crossing, Series, binder_curves, crossing
+from torch_sfm.analysis.disorder import add_disorder_averages
 from torch_sfm.analysis.exponents import PowerLaw
 from torch_sfm.analysis.figures import campaign as figures
 from torch_sfm.analysis.grouping import by_size, file_name, group
@@ -13,8 +20,10 @@ from torch_sfm.analysis.report import Section, Table, with_error
 from torch_sfm.analysis.rpa import one_loop
 from torch_sfm.analysis.single_run import RunAnalysis, all_exponents, exponent_entries, exponent_table
 from torch_sfm.analysis.summary import Summary
+from torch_sfm.analysis.time_step import add_time_step_limits
+from torch_sfm.analysis.twists import add_joined_twists
 from torch_sfm.errors import CannotFitError
-from torch_sfm.io.files import FORMAT_VERSION, write_json
+from torch_sfm.io.files import FORMAT_VERSION, write_atomically, write_json, writing
 from torch_sfm.model.bands import nesting
 
 _SMALLEST_SMOOTH_SIZE = 20  # below it, shell effects move r_c by more than its error
@@ -22,6 +31,30 @@ _SMALLEST_SMOOTH_SIZE = 20  # below it, shell effects move r_c by more than its 
 
 def _has(summary: Summary, *names: str) -> bool:
     return all(name in summary.observables and math.isfinite(summary.observables[name].error) for name in names)
+
+
+def _remove(path: Path) -> None:
+    """An earlier analysis may have left it, from runs that are no longer among these."""
+    with writing(path):
+        path.unlink(missing_ok=True)
+
+
+def _save_numbers(path: Path, models: dict[str, dict[str, Any]]) -> None:
+    if not models:
+        return _remove(path)
+    entries = {label: {name: asdict(value) for name, value in found.items()} for label, found in models.items()}
+    return write_json(path, {"models": entries})
+
+
+def _save_arrays(path: Path, models: dict[str, dict[str, np.ndarray]]) -> None:
+    if not models:
+        return _remove(path)
+    buffer = io.BytesIO()
+    with h5py.File(buffer, "w") as file:
+        file.attrs["format_version"] = FORMAT_VERSION
+        for label, arrays in models.items():
+            file.create_group(file_name(label)).update(arrays)
+    return write_atomically(path, buffer.getbuffer())
 
 
 class Campaign:
@@ -37,6 +70,9 @@ class Campaign:
         self._add_crossings()
         self._add_boundaries()
         self._add_superfluid_density()
+        self.time_step_limits = add_time_step_limits(self.section, self._summaries)
+        self.disorder_averages, self._disorder_arrays = add_disorder_averages(self.section, self._summaries)
+        self.joined_twists = add_joined_twists(self.section, self._summaries)
 
     def _add_exponents(self) -> None:
         """Δ from each model's coldest run, and zΔ from its widest. Of several r, that with the largest lattices."""
@@ -142,3 +178,7 @@ class Campaign:
         write_json(folder / "exponents.json", exponents, versioned=False)
         phases = {label: phase_entry(found, self.boundaries.get(label)) for label, found in self.crossings.items()}
         write_json(folder / "phase_diagram.json", {"models": phases})
+        _save_numbers(folder / "time_step.json", self.time_step_limits)
+        _save_numbers(folder / "disorder.json", self.disorder_averages)
+        _save_arrays(folder / "disorder.h5", self._disorder_arrays)
+        _save_arrays(folder / "twists.h5", self.joined_twists)

@@ -1,30 +1,35 @@
 """Sorts runs by their parameters."""
 
+import math
+import re
 from collections.abc import Iterable
 from typing import Any
 
 from torch_sfm.analysis.summary import Summary
-from torch_sfm.model import SpinFermionModel
-from torch_sfm.model.bands import bands_name
+from torch_sfm.model.naming import setting_text, unusual_settings
 
-_USUAL = SpinFermionModel().settings
-_ALWAYS_NAMED = {"L": "L", "beta": "β", "r": "r"}
+_SYMBOLS = {"beta": "β"}
 
 
 def label(settings: dict[str, Any]) -> str:
     """The bands, the sizes, r, and whatever else is not the default."""
-    named = [key for key in settings if key != "bands" and (key in _ALWAYS_NAMED or settings[key] != _USUAL[key])]
-    return ", ".join(
-        [bands_name(settings["bands"]), *(f"{_ALWAYS_NAMED.get(key, key)} = {settings[key]:.10g}" for key in named)]
-    )
+    named = unusual_settings(settings)
+    bands = setting_text("bands", named.pop("bands"))
+    return ", ".join([bands, *(f"{_SYMBOLS.get(key, key)} = {setting_text(key, v)}" for key, v in named.items())])
+
+
+def _without(settings: dict[str, Any], keys: tuple[str, ...]) -> dict[str, Any]:
+    rest = {key: value for key, value in settings.items() if key not in keys}
+    if "disorder.seed" in keys and rest["disorder"]:
+        rest["disorder"] = {key: value for key, value in rest["disorder"].items() if key != "seed"}
+    return rest
 
 
 def group(summaries: Iterable[Summary], *varying: str) -> dict[str, list[Summary]]:
     """The runs that differ only in the `varying` parameters, sorted by those, under a label of the rest."""
     groups: dict[str, list[Summary]] = {}
-    for summary in sorted(summaries, key=lambda s: [s.run.model.settings[key] for key in varying]):
-        shared = {key: value for key, value in summary.run.model.settings.items() if key not in varying}
-        groups.setdefault(label(shared), []).append(summary)
+    for summary in sorted(summaries, key=lambda s: [s.run.model.settings.get(key, 0) for key in varying]):
+        groups.setdefault(label(_without(summary.run.model.settings, varying)), []).append(summary)
     return dict(sorted(groups.items()))
 
 
@@ -35,5 +40,16 @@ def by_size(summaries: Iterable[Summary]) -> dict[int, list[Summary]]:
     return dict(sorted(sizes.items()))
 
 
+def shared_observables(runs: list[Summary]) -> list[str]:
+    """The physical numbers that every one of the runs has measured, with an error."""
+    return [
+        name
+        for name in runs[0].observables
+        if not name.startswith("identity")
+        and all(name in run.observables and math.isfinite(run.observables[name].error) for run in runs)
+    ]
+
+
 def file_name(text: str) -> str:
-    return text.replace("β", "beta").replace(" = ", "").replace(", ", "_")
+    plain = text.replace("β", "beta").replace(" = ", "").replace(", ", "_")
+    return re.sub(r"[^\w.+-]", "", plain)

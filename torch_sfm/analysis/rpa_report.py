@@ -10,9 +10,11 @@ from torch_sfm.analysis.figures.plot import Exhibit, Plot
 from torch_sfm.analysis.grouping import label
 from torch_sfm.analysis.report import Table
 from torch_sfm.analysis.rpa import OneLoop, one_loop
+from torch_sfm.analysis.shell_effects import shell_effect
 from torch_sfm.errors import CannotFitError
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.bands import nesting
+from torch_sfm.model.naming import setting_text
 
 
 def _cut(model: SpinFermionModel, result: OneLoop, name: ExponentName) -> tuple[np.ndarray, np.ndarray]:
@@ -39,6 +41,17 @@ def one_loop_table(models: Sequence[SpinFermionModel]) -> Table:
             [label(model.settings), *numbers, *(_exponent(model, result, name) for name in ("delta", "z_delta"))]
         )
     return Table("One loop; exponents in the paper's windows", ["model", "v", "r_c", "χ⁻¹(0,0)", "Δ", "zΔ"], rows)
+
+
+def shell_effect_table(models: Sequence[SpinFermionModel]) -> Table:
+    rows = []
+    for model in models:
+        effect = shell_effect(model)
+        large = f"{one_loop(model).critical_r - effect.shift:.4f}"
+        suggestion = f"model.twist={setting_text('twist', effect.best_twist).replace(' ', '')}"
+        rows.append([label(model.settings), large, f"{effect.shift:+.4f}", suggestion, f"{effect.best_shift:+.4f}"])
+    header = ["model", "r_c at large L", "shift here", "suggested twist", "shift with it"]
+    return Table("Shell effect: how far this lattice's few momenta move r_c", header, rows)
 
 
 def one_loop_figure(models: Sequence[SpinFermionModel]) -> Exhibit:

@@ -5,7 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from torch_sfm.analysis.summary import Summary
+from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.bands import hot_spots
+from torch_sfm.observables.green import green_function
 from torch_sfm.statistics import jackknife
 
 
@@ -29,22 +31,31 @@ class HotSpot:
         return float(z), float(z**2 * self.self_energy_error[0].imag / self.omega[0])
 
 
+def _nearest_momentum(model: SpinFermionModel, k: np.ndarray) -> tuple[float, tuple[float, float], tuple[int, int]]:
+    """The distance from k to the lattice's nearest momentum, that momentum, and its indices."""
+    spacing, offset = 2 * np.pi / model.L, np.array(model.twist) / 2
+    steps = np.round(k / spacing - offset).astype(int)
+    kx, ky = spacing * (steps + offset)
+    i, j = steps % model.L
+    return float(np.hypot(kx - k[0], ky - k[1])), (float(kx), float(ky)), (int(i), int(j))
+
+
 def at_hot_spots(summary: Summary) -> list[HotSpot]:
     """One for each band and each hot spot that the reflections do not relate."""
     model, blocks, results = summary.run.model, summary.blocks("green"), []
-    omega = (2 * np.arange(blocks.sums.shape[2]) + 1) * np.pi / model.beta
-    spacing = 2 * np.pi / model.L
+    positive = (model.n_slices + 1) // 2
+    omega = (2 * np.arange(positive) + 1) * np.pi / model.beta
+    free_green = green_function(model, model.free_propagator()).numpy()  # the lattice's own, so Σ is 0 at g = 0
     spots = hot_spots(model.band_pair)
     distinct = abs(spots) if model.mirror_axes else spots * np.where(spots[:, 1:] < 0, -1, 1)  # k → −k always holds
     for spot in np.unique(distinct.round(8), axis=0):
         for band, k in enumerate((spot, np.pi - spot)):
-            i, j = np.round(k / spacing).astype(int)
-            series = blocks.map(lambda green, at=(band, slice(None), i % model.L, j): green[at])  # type: ignore[misc]
-            # The lattice's own 1/G0, so that Σ is exactly 0 with no coupling.
-            free = (1 - np.exp(-1j * omega * model.dtau)) / model.dtau
-            free -= model.band_pair[band].energy(i * spacing, j * spacing)
-            sigma = jackknife(lambda green, free=free: free - 1 / green, series)
-            nearest = float(i * spacing), float(j * spacing)
-            distance = float(np.hypot(*(k - nearest)))
+            # With a twist, the lattice may come nearer to the opposite hot spot, which has the same G.
+            distance, nearest, (i, j) = _nearest_momentum(model, k)
+            if any(model.twist):
+                distance, nearest, (i, j) = min(_nearest_momentum(model, k), _nearest_momentum(model, -k))
+            place = band, slice(positive), i, j
+            series = blocks.map(lambda green, place=place: green[place])  # type: ignore[misc]
+            sigma = jackknife(lambda green, place=place: 1 / free_green[place] - 1 / green, series)
             results.append(HotSpot("xy"[band], nearest, distance, omega, *jackknife(np.asarray, series), *sigma))
     return results

@@ -74,7 +74,13 @@ class RunAnalysis:
             self.notes.append("no comparison of the C4 and O(2) forms: it needs zΔ, and five small momenta")
         self.anisotropies = anisotropies(self.chi) if self.chi else []
         if not summary.run.model.mirror_axes:
-            self.notes.append("the bands lack the reflections of x and y; fits and maps are averaged over them")
+            self.notes.append(
+                "the model lacks the reflections of x and y; fits and the map of χ are averaged over them"
+            )
+        if "name" in summary.run.model.settings:
+            self.notes.append(
+                "the model's own class is not executed here, so the free and one-loop values leave out its changes"
+            )
         self.hot_spots = at_hot_spots(summary) if "green" in arrays else []
 
     def results(self) -> dict[str, Any]:
@@ -118,6 +124,8 @@ class RunAnalysis:
             section.exhibits.append(boson.windows(self.fits))
         if self.forms:
             section.exhibits.append(boson.symmetry(self.fits["z_delta"], self.forms))
+        if "local_susceptibility" in summary.run.array_names:
+            section.exhibits.append(boson.local_map(summary))
         if "occupation" in summary.run.array_names:
             section.exhibits.append(fermion.occupation_map(summary))
         if self.hot_spots:

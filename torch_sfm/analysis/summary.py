@@ -72,11 +72,16 @@ class Summary:
         return self.run.blocks(name, block_length(self.slowest_tau, self.run.samples))
 
     def quarter_blocks(self, name: str) -> Blocks:
-        """The same over one quarter of the zone: averaged over the reflections, if the bands lack them."""
+        """The same at ω ≥ 0 and over a quarter of the zone: averaged over any reflections that the model lacks."""
         blocks = self.blocks(name)
-        if self.run.model.mirror_axes:
-            return blocks
-        return Blocks(fold(torch.from_numpy(blocks.sums), (-2, -1)).numpy(), blocks.counts)
+        unfolded = tuple(
+            position
+            for position, (axis, values) in enumerate(self.run.axes(name).items(), start=1)
+            if axis in ("omega", "qx", "qy", "kx", "ky")
+            and values is not None
+            and blocks.sums.shape[position] == len(values)
+        )
+        return Blocks(fold(torch.from_numpy(blocks.sums), unfolded).numpy(), blocks.counts)
 
     def spectrum(self, name: str) -> tuple[np.ndarray, np.ndarray]:
         """An array's mean and error, whole and in FFT order."""

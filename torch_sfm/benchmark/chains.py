@@ -16,10 +16,11 @@ from torch_sfm.io.checkpoints import adopt_field_and_tuning
 from torch_sfm.io.files import write_atomically
 from torch_sfm.observables.order_parameter import SLOWEST
 from torch_sfm.recipe import Recipe, load_recipe
-from torch_sfm.recipe.components import OBSERVABLES
 
 # Overrides that leave only the four slowest quantities to be measured.
-ONLY_SLOWEST = tuple(f"observables.{name}=off" for name in OBSERVABLES if name != "order_parameter")
+ONLY_SLOWEST = tuple(
+    f"observables.{name}=off" for name in ("susceptibility", "identity", "green", "superfluid_density")
+)
 
 # A force's gradient costs as much as this many applications of E: one and a half for each of two terms, one for Tr E.
 _APPLICATIONS_PER_GRADIENT = 4

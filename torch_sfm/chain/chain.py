@@ -15,7 +15,9 @@ from torch_sfm.chain.memory import return_free_memory
 from torch_sfm.chain.random import RandomStreams
 from torch_sfm.chain.state import ChainState, Measurements, Spectrum
 from torch_sfm.errors import NumericalError, require
+from torch_sfm.fermions import Propagator, SchurAction
 from torch_sfm.model import SpinFermionModel
+from torch_sfm.model.check import check_model
 
 # pool(key, values) is the mean of `values` over the chains that warm up together.
 Pool = Callable[[str, Tensor], Tensor]
@@ -46,6 +48,7 @@ class Chain:
         self.model, self.callbacks = model, sorted(callbacks, key=lambda callback: callback.order)
         self.warmup, self.samples, self.seed, self.index, self.pool = warmup, samples, seed, index, pool
         require(warmup >= 0 and samples >= 0, "warmup and samples must not be negative")
+        check_model(model)
         samplers = [callback for callback in self.callbacks if isinstance(callback, Sampler)]
         require(len(samplers) == 1, f"a chain needs one sampler among its callbacks, not {len(samplers)}")
         self.sampler = samplers[0]
@@ -55,7 +58,8 @@ class Chain:
         self.state = ChainState(torch.zeros(model.field_shape, dtype=torch.float64, device=model.device))
         self.stop_reason: str | None = None
         self.between_steps = True  # False while only some callbacks have seen the latest trajectory
-        self._random = RandomStreams(seed, index, model.device)
+        self._random = RandomStreams(seed, index, model.device, (model.disorder or {}).get("seed"))
+        self._measuring_action: SchurAction | None = None
         self._droppable = False
         for callback in self.callbacks:
             callback.setup(self)
@@ -141,6 +145,21 @@ class Chain:
     def generator(self, callback: Callback) -> torch.Generator:
         """The callback's own random numbers. Ask anew at each use: a restore replaces the generator."""
         return self._random[callback.name]
+
+    @property
+    def fast_action(self) -> SchurAction:
+        """An action on the fast kernel, for observables. It is the sampler's if it can be: that saves much memory."""
+        if isinstance(action := getattr(self.sampler, "action", None), SchurAction):
+            return action
+        if self._measuring_action is None:
+            self._measuring_action = SchurAction(root="hermitian")  # no sampler would switch it to that root
+            self._measuring_action.bind(self.model)
+        return self._measuring_action
+
+    def propagator(self, phi: Tensor, tolerance: float = 1e-5) -> Propagator:
+        """A solver of D on the field `phi`, to this relative residual. It holds until the measurement ends."""
+        return_free_memory(phi)
+        return Propagator(self.model, phi, tolerance, self.fast_action.complement)
 
     def state_dict(self) -> dict[str, Any]:
         return {

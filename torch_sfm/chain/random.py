@@ -7,8 +7,10 @@ from torch import Tensor
 
 
 class RandomStreams:
-    def __init__(self, seed: int, chain_index: int, device: torch.device) -> None:
-        self.seed, self.chain_index, self.device = seed, chain_index, device
+    def __init__(self, seed: int, chain_index: int, device: torch.device, realisation: int | None = None) -> None:
+        """`realisation` is the seed of the model's disorder, so that runs of two realisations share no noise."""
+        self.seed = f"{seed}" if realisation is None else f"{seed}/disorder {realisation}"
+        self.chain_index, self.device = chain_index, device
         self._generators: dict[str, torch.Generator] = {}
 
     def __getitem__(self, name: str) -> torch.Generator:

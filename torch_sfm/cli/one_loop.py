@@ -1,4 +1,4 @@
-"""Print the one-loop critical r and exponents of a model. It takes seconds, and needs no run."""
+"""Print the one-loop critical r, exponents and shell effect of a model. It takes seconds, and needs no run."""
 
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
@@ -12,13 +12,16 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> int:
-    from torch_sfm.analysis.rpa_report import one_loop_figure, one_loop_table
+    from torch_sfm.analysis.rpa_report import one_loop_figure, one_loop_table, shell_effect_table
     from torch_sfm.launch.resources import check_table_memory
 
     models = chosen_models(options)
     for model in models:
         check_table_memory(model)
     print(one_loop_table(models).text())
+    print(f"\n{shell_effect_table(models).text()}")
+    if any(model.g_map is not None or model.r_map is not None for model in models):
+        print("note: one loop leaves out the scattering from the maps, which raises the true r_c")
     if any(model.u for model in models):
         print("note: one loop leaves u out; a positive u lowers the true r_c")
     if options.out:

@@ -11,6 +11,7 @@ from torch_sfm.kernel.select import KernelName, make_kernel
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.lattice import SPACETIME, shift_by_q, squared_modulus
 from torch_sfm.model.one_loop import band_x_self_energy
+from torch_sfm.model.parts import KernelVertex
 
 
 def shifted_kinetic(model: SpinFermionModel) -> Tensor:
@@ -30,6 +31,7 @@ class SchurComplement:
         self, model: SpinFermionModel, kernel: KernelName = "auto", restart: int = 12, max_iterations: int = 2000
     ) -> None:
         self.model, self.kernel = model, make_kernel(model, kernel, restart, max_iterations)
+        self.vertex = KernelVertex(model)
         (kx, ky), self_energy, table = shifted_kinetic(model), band_x_self_energy(model), self.kernel.table
         self._kx, self._self_energy, self.gy = table(kx, padding=1), table(self_energy), table(1 / ky)
         after, before, diagonal = (torch.empty_like(self.gy) for _ in range(3))
@@ -39,9 +41,11 @@ class SchurComplement:
         self._linear, self._quadratic = -2 * ratio.real, squared_modulus(ratio)
 
     def set_field(self, phi: Tensor) -> None:
-        self.kernel.set_field(phi)
-        self.mean_field = phi.mean(SPACETIME).double()
-        self.gap = self.model.coupling**2 * float(self.mean_field.square().sum())  # m²
+        self._phi = phi
+        self.field = self.vertex.field(phi)  # what the kernel sees
+        self.kernel.set_field(self.field)
+        self.mean_field = self.field.mean(SPACETIME).double()
+        self.gap = self.vertex.coupling**2 * float(self.mean_field.square().sum())  # m²
         self.kernel.scale_by_mean(self.deviation, self._kx, self._self_energy, self.gap)
 
     def log_mean_modulus(self) -> float:
@@ -64,9 +68,10 @@ class SchurComplement:
         )
 
     def total_gradient(self, slopes: Slopes) -> Tensor:
-        """The whole ∂/∂φ, by the chain rule through m². It overwrites `slopes.field`."""
-        uniform = slopes.gap * 2 * self.model.coupling**2 / slopes.field[0].numel() * self.mean_field
-        return slopes.field.add_(uniform.to(slopes.field.dtype)[:, None, None, None])
+        """∂/∂φ by the chain rule through m² and the vertex, with the vertex's own action. `slopes` is overwritten."""
+        uniform = slopes.gap * 2 * self.vertex.coupling**2 / slopes.field[0].numel() * self.mean_field
+        gradient = slopes.field.add_(uniform.to(slopes.field.dtype)[:, None, None, None])
+        return self.vertex.pull_back(self._phi, gradient)
 
     def apply(self, spinor: Tensor) -> Tensor:
         return self.kernel.apply(self.deviation, spinor, torch.empty_like(spinor)).add_(spinor)

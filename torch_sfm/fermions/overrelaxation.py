@@ -16,29 +16,29 @@ from torch_sfm.fermions.complement import SchurComplement
 from torch_sfm.model.lattice import from_modes, to_modes
 
 
-def pushes(complement: SchurComplement, phi: Tensor, noises: list[Tensor]) -> Tensor:
+def pushes(complement: SchurComplement, noises: list[Tensor]) -> Tensor:
     """The force on |φ̄| to first order in E, up to a factor and an offset, for each translation of the noises.
 
-    `phi` must be the complement's present field.
+    The force is that on the kernel's field, which must be the complement's present one.
     """
-    kernel, phi = complement.kernel, phi.to(complement.model.dtype)
+    kernel, phi = complement.kernel, complement.field.to(complement.model.dtype)
     kernel.set_field(complement.mean_field.to(phi.dtype)[:, None, None, None].expand_as(phi).contiguous())
     response = functools.reduce(torch.add, (kernel.gradient(complement.deviation, xi, xi) for xi in noises))
     kernel.set_field(phi)
     return from_modes((to_modes(response).conj() * to_modes(phi)).sum(0))
 
 
-def rank_of(complement: SchurComplement, phi: Tensor, noises: list[Tensor]) -> float:
+def rank_of(complement: SchurComplement, noises: list[Tensor]) -> float:
     """Between 0 and 1."""
-    scores = pushes(complement, phi, noises).flatten()
+    scores = pushes(complement, noises).flatten()
     return (int((scores < scores[0]).sum()) + 0.5) / len(scores)
 
 
-def translate_to_rank(complement: SchurComplement, phi: Tensor, noises: list[Tensor], rank: float) -> list[Tensor]:
-    scores = pushes(complement, phi, noises)
+def translate_to_rank(complement: SchurComplement, noises: list[Tensor], rank: float) -> list[Tensor]:
+    scores = pushes(complement, noises)
     place = int(scores.flatten().kthvalue(1 + int(rank * scores.numel())).indices)
     tau, x, y = (
-        torch.exp(-2j * math.pi / size * (torch.arange(size, device=phi.device) * shift % size).to(scores.dtype))
+        torch.exp(-2j * math.pi / size * (torch.arange(size, device=scores.device) * shift % size).to(scores.dtype))
         for shift, size in zip(map(int, np.unravel_index(place, scores.shape)), scores.shape, strict=True)
     )
     phases = complement.kernel.table(tau[:, None, None] * (x[:, None] * y))

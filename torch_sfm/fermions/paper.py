@@ -12,7 +12,8 @@ from torch_sfm.fermions.propagator import Propagator, shift_band_y
 from torch_sfm.kernel.twin import Vertex, complex_noise, to_sites, to_waves
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.lattice import squared_modulus
-from torch_sfm.model.spin_fermion import spin_bilinear
+from torch_sfm.model.parts import KernelVertex
+from torch_sfm.model.spin import spin_bilinear
 from torch_sfm.solvers.cg import conjugate_gradient
 from torch_sfm.solvers.vectors import real_dot
 
@@ -20,14 +21,17 @@ _MAX_REFINEMENTS = 12
 
 
 class FourierMatrix:
-    """D on one field, for spinors in Fourier space with band y shifted by Q.
+    """The kernel's matrix K + V on one field, for spinors in Fourier space with band y shifted by Q.
 
     There K and the preconditioner are tables, so an iteration of CG takes four transforms, not six.
     """
 
     def __init__(self, model: SpinFermionModel, kinetic: Tensor, phi: Tensor) -> None:
         self.kinetic, self.kinetic_dagger = kinetic, kinetic.conj().resolve_conj()
-        self.vertex = Vertex(model, phi.to(kinetic.real.dtype))
+        mapping = KernelVertex(model)
+        field = mapping.field(phi)
+        self.vertex = Vertex(model, field.to(kinetic.real.dtype), mapping.coupling)
+        self.vertex_action = mapping.action(field)
 
     def __call__(self, waves: Tensor, dagger: bool = False) -> Tensor:
         sites = to_sites(waves)
@@ -62,7 +66,7 @@ class PaperAction(FermionAction):
         super().bind(model)
         require(
             model.n_flavors % 2 == 0,
-            f"model.n_flavors is {model.n_flavors}: the paper's action needs an even number; use sampler.action=schur",
+            f"model.n_flavors is {model.n_flavors}: the paper's action needs an even number; use the default one",
         )
         self._pairs = model.n_flavors // 2
         self._exact_kinetic = shifted_kinetic(model)[:, None]
@@ -84,7 +88,8 @@ class PaperAction(FermionAction):
         if self._fast:
             inverse = self._propagator
             inverse.tolerance, inverse.iterations = tolerance, 0
-            solution = shift_band_y(inverse.solve(inverse.solve(shift_band_y(source)), adjoint=True))
+            once = inverse.solve_kernel_matrix(shift_band_y(source))
+            solution = shift_band_y(inverse.solve_kernel_matrix(once, adjoint=True))
             iterations = inverse.iterations
         else:
             smooth = self._free_inverse.mul if self.preconditioner else lambda residual: residual
@@ -95,11 +100,11 @@ class PaperAction(FermionAction):
     def heat_bath(self, phi: Tensor, generator: torch.Generator) -> tuple[Pseudofermions, float]:
         exact = FourierMatrix(self.model, self._exact_kinetic, phi)
         noise = complex_noise(self.model, generator, self._pairs, 2, 2).to(torch.complex128)
-        return [exact(xi) for xi in noise], real_dot(noise, noise)
+        return [exact(xi) for xi in noise], real_dot(noise, noise) + exact.vertex_action
 
     def energy(self, phi: Tensor, pseudofermions: Pseudofermions) -> float:
         matrix, exact = self._matrix(phi), FourierMatrix(self.model, self._exact_kinetic, phi)
-        return sum(self._quadratic_form(matrix, exact, source) for source in pseudofermions)
+        return sum(self._quadratic_form(matrix, exact, source) for source in pseudofermions) + exact.vertex_action
 
     def _quadratic_form(self, matrix: FourierMatrix, exact: FourierMatrix, source: Tensor) -> float:
         """ϕ†(DD†)⁻¹ϕ = x†(ϕ + r) + r†(DD†)⁻¹r for any x, r its residual. Refine x until the last term is small."""
@@ -114,11 +119,11 @@ class PaperAction(FermionAction):
         raise NumericalError("the action did not settle under refinement; use run.precision=double")
 
     def gradient(self, phi: Tensor, pseudofermions: Pseudofermions) -> Tensor:
-        matrix = self._matrix(phi)
+        matrix, mapping = self._matrix(phi), KernelVertex(self.model)
         gradient = torch.zeros_like(phi, dtype=self.model.dtype)
         for source in pseudofermions:
             solution = self._solve(matrix, source, self.tolerance)
             left, right = to_sites(solution), to_sites(matrix(solution, dagger=True))
             bilinear = spin_bilinear(left[0], right[1]) + spin_bilinear(left[1], right[0])
-            gradient.sub_(bilinear[self.model.spin_axes], alpha=2 * self.model.coupling)
-        return gradient
+            gradient.sub_(bilinear[self.model.spin_axes], alpha=2 * mapping.coupling)
+        return mapping.pull_back(phi, gradient)

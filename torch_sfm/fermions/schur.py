@@ -83,7 +83,8 @@ class SchurAction(FermionAction):
         self.solves, self.iterations = self.solves + 1, self.iterations + iterations
 
     def _mean_field_energy(self) -> float:
-        return -2 * self.model.n_flavors * self.complement.log_mean_modulus()
+        complement = self.complement
+        return -2 * self.model.n_flavors * complement.log_mean_modulus() + complement.vertex.action(complement.field)
 
     def heat_bath(self, phi: Tensor, generator: torch.Generator) -> tuple[Pseudofermions, float]:
         return self.overrelax(phi, generator, None)
@@ -92,7 +93,7 @@ class SchurAction(FermionAction):
         self.complement.set_field(phi)
         noises = [self.complement.kernel.noise(generator) for _ in self._flavors]
         if rank is not None and (ranked := len(noises) - self._hermitian):
-            noises[:ranked] = translate_to_rank(self.complement, phi, noises[:ranked], rank)
+            noises[:ranked] = translate_to_rank(self.complement, noises[:ranked], rank)
         drawn = [flavors.heat_bath(noise) for flavors, noise in zip(self._flavors, noises, strict=True)]
         return [source for source, _ in drawn], sum(energy for _, energy in drawn) + self._mean_field_energy()
 
@@ -103,7 +104,7 @@ class SchurAction(FermionAction):
         return sum(energy for energy, _ in found) + self._mean_field_energy()
 
     def noise_rank(self, phi: Tensor) -> float | None:
-        return rank_of(self.complement, phi, self._latest_noises) if self._latest_noises else None
+        return rank_of(self.complement, self._latest_noises) if self._latest_noises else None
 
     def gradient(self, phi: Tensor, pseudofermions: Pseudofermions, tolerance: float | None = None) -> Tensor:
         complement, kernel = self.complement, self.complement.kernel

@@ -1,6 +1,7 @@
 """run.json: what a run is, which a resume must not change."""
 
 import platform
+import textwrap
 from datetime import UTC, datetime
 from importlib.metadata import version
 from pathlib import Path
@@ -13,6 +14,9 @@ from torch_sfm.chain import Chain
 from torch_sfm.errors import require
 from torch_sfm.io.files import read_json, write_atomically, write_json
 from torch_sfm.io.folder import MANIFEST, flatten
+from torch_sfm.io.model_files import store_maps, store_source
+from torch_sfm.model.naming import USUAL_SETTINGS
+from torch_sfm.model.subclass import describe_model
 from torch_sfm.version import __version__
 
 # These say how long, where and how visibly a chain runs, and have no bearing on its samples.
@@ -23,10 +27,12 @@ FREE_KEYS = frozenset(
         *("checkpoint_every", "tensorboard", "progress"),
     )
 )
+_LONGEST_VALUE = 200  # characters of a setting in a message; a map may have thousands
 
 
 def identity(recipe: dict[str, Any]) -> dict[str, Any]:
     """The part of a resolved recipe that shapes the samples."""
+    recipe = recipe | {"model": USUAL_SETTINGS | recipe["model"]}  # a run may be older than some of the model's keys
     flat = {key: value for key, value in flatten(recipe).items() if key not in FREE_KEYS}
     # A generator's state moves between two GPUs, but not between a GPU and a CPU.
     return flat | {"run.device": recipe["run"]["device"].partition(":")[0]}
@@ -37,7 +43,7 @@ def describe_chain(chain: Chain) -> dict[str, Any]:
     run = {"seed": chain.seed, "warmup": chain.warmup, "samples": chain.samples, "device": str(chain.model.device)}
     run["precision"] = "double" if chain.model.dtype == torch.float64 else "single"
     callbacks = {c.name: {"name": type(c).__name__} for c in chain.callbacks if c.order == 0}
-    return {"model": chain.model.settings, "run": run, "callbacks": callbacks}
+    return {"model": describe_model(chain.model), "run": run, "callbacks": callbacks}
 
 
 def read_manifest(run: Path) -> dict[str, Any]:
@@ -52,15 +58,19 @@ def begun_by_first_release(run: Path) -> bool:
     return bool(launches) and launches[0]["versions"]["torch-sfm"].startswith("0.1.")
 
 
+def _brief(value: Any) -> str:
+    return textwrap.shorten(str(value), _LONGEST_VALUE, placeholder=" …")
+
+
 def check_same_run(run: Path, recipe: dict[str, Any]) -> None:
     if not (run / MANIFEST).exists():
         return
     old, new = identity(read_manifest(run)["recipe"]), identity(recipe)
     # A setting that the stored run lacks belongs to another component, whose name then differs too,
     # or was added by a later release, with a default that does as before.
-    keys = [key for key in old | new if key in old or key.endswith(".name")]
+    keys = [key for key in old | new if key in old or key.endswith(".name") or key.startswith("model.")]
     changes = [
-        f"{key} was {old.get(key, 'absent')}, is {new.get(key, 'absent')}"
+        f"{key} was {_brief(old.get(key, 'absent'))}, is {_brief(new.get(key, 'absent'))}"
         for key in keys
         if old.get(key) != new.get(key)
     ]
@@ -83,7 +93,10 @@ def record_launch(run: Path, recipe: dict[str, Any], chain: Chain, chains: int) 
     }
     write_json(run / MANIFEST, {"recipe": recipe, "chains": chains, "launches": [*launches, launch]})
     if "sampler" in recipe:
-        write_atomically(run / "recipe.yaml", recipe_text(recipe).encode())
+        runnable = recipe | {"model": store_maps(run, recipe["model"])}
+        write_atomically(run / "recipe.yaml", recipe_text(runnable).encode())
+    if "name" in recipe["model"]:
+        store_source(run, chain.model)
 
 
 def recipe_text(recipe: dict[str, Any]) -> str:

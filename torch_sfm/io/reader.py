@@ -10,8 +10,9 @@ from torch_sfm.errors import DamagedFileError, SettingError, StorageError, requi
 from torch_sfm.io.folder import MANIFEST, chain_folders
 from torch_sfm.io.manifest import read_manifest
 from torch_sfm.io.shards import Shard, read_shard
-from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.lattice import folded_index, momenta
+from torch_sfm.model.maps import MAP_KEYS
+from torch_sfm.model.subclass import stored_model
 from torch_sfm.statistics import Blocks
 
 
@@ -27,7 +28,9 @@ class Run:
             raise StorageError(f"{self.folder} is not a run's folder: it has no {MANIFEST}")
         self.recipe: dict[str, Any] = read_manifest(self.folder)["recipe"]
         try:
-            self.model = SpinFermionModel(**self.recipe["model"])
+            for key in MAP_KEYS:  # or a run could make its reader open any file
+                require(not isinstance(self.recipe["model"].get(key), str), f"model.{key} must hold numbers")
+            self.model = stored_model(self.recipe["model"])
         except (KeyError, TypeError, AttributeError, SettingError) as error:
             raise DamagedFileError(f"{self.folder / MANIFEST} is damaged: {error}") from error
         self.problems: list[str] = []
@@ -108,7 +111,8 @@ class Run:
     def _known_axes(self) -> dict[str, np.ndarray]:
         omega, q = momenta(self.model.n_slices) / self.model.dtau, momenta(self.model.L)
         frequencies = {"omega": omega, "fermion_omega": omega + np.pi / self.model.beta}
-        return frequencies | dict.fromkeys(("qx", "qy", "kx", "ky"), q) | {"band": np.arange(2)}
+        kx, ky = self.model.fermion_momenta()
+        return frequencies | {"qx": q, "qy": q, "kx": kx, "ky": ky, "band": np.arange(2)}
 
     def axes(self, name: str) -> dict[str, np.ndarray | None]:
         """The values along each axis of the unfolded array, in order; None for an axis of the user's own."""

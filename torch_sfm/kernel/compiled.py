@@ -92,7 +92,7 @@ class CompiledKernel(Kernel):
             *(self._keep(torch.zeros(count * lanes, dtype=torch.float32)) for count in floats),
         )
         self._volume = n_slices * sites
-        self._field_factor = c_double(model.coupling / self._volume)  # with the norm of the transforms
+        self._field_factor = c_double(self.coupling / self._volume)  # with the norm of the transforms
         self._places = self._layout(time, space, lanes)
         self._inverse_places = self._places.flatten().argsort()[: self._volume]
         self._in_use = (self._places[-1] < self._volume).float()  # of the last block's lanes

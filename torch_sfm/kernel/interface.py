@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_sfm.model import SpinFermionModel, lattice
+from torch_sfm.model.parts import KernelVertex
 
 LONGEST_BASIS = 200  # of Arnoldi's method; beyond it, Gram-Schmidt and the memory cost too much
 
@@ -96,6 +97,7 @@ class Fourier:
 class Kernel(Fourier, ABC):
     """Applies the vertex V = coupling · φ·σ to spinors of one band that live in Fourier space.
 
+    Its field φ is that of KernelVertex, which is the boson's own only in the paper's model.
     V lacks the sign (−1)^(x+y) here: band y is shifted by Q instead. The antiperiodic twist commutes
     with V, so it never appears. Spinors and tables are complex tensors in a layout of the kernel's
     choice, in which they broadcast against each other.
@@ -106,6 +108,7 @@ class Kernel(Fourier, ABC):
     def __init__(self, model: SpinFermionModel, restart: int, max_iterations: int) -> None:
         super().__init__(model)
         self.restart, self.max_iterations = restart, max_iterations
+        self.coupling = KernelVertex(model).coupling
         self._basis: Tensor | None = None
 
     @property

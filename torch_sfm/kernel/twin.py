@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_sfm.kernel.interface import ForceTerm, Kernel, Recurrence, Sandwich, Slopes, TraceTables
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.lattice import SPACETIME, squared_modulus
-from torch_sfm.model.spin_fermion import spin_bilinear
+from torch_sfm.model.spin import spin_bilinear
 from torch_sfm.solvers.gmres import GMRES, orthonormalize
 from torch_sfm.solvers.vectors import flat, precise_dot
 
@@ -33,8 +33,8 @@ def complex_noise(model: SpinFermionModel, generator: torch.Generator, *axes: in
 class Vertex:
     """coupling · φ·σ in real space. Unlike spin_product it makes no temporaries, and has no autograd."""
 
-    def __init__(self, model: SpinFermionModel, phi: Tensor) -> None:
-        x, y, z = model.coupling * model.spin_vector(phi)
+    def __init__(self, model: SpinFermionModel, phi: Tensor, coupling: float) -> None:
+        x, y, z = coupling * model.spin_vector(phi)
         raising = torch.complex(x, y)
         self._from_up = torch.stack([z.to(raising.dtype), raising])
         self._from_down = torch.stack([raising.conj(), -self._from_up[0]])
@@ -68,7 +68,7 @@ class TorchKernel(Kernel):
 
     def set_field(self, phi: Tensor) -> None:
         self._phi = phi.to(self.model.dtype)
-        self._field = Vertex(self.model, self._phi)
+        self._field = Vertex(self.model, self._phi, self.coupling)
 
     def _vertex(self, sites: Tensor) -> Tensor:
         return to_waves(self._field(sites))
@@ -111,7 +111,7 @@ class TorchKernel(Kernel):
         left, right = to_sites(after.conj() * left), to_sites(before * right)
         gradient = spin_bilinear(left, to_sites(middle * self._vertex(right)))
         gradient += spin_bilinear(to_sites(middle.conj() * self._vertex(left)), right)
-        return self.model.coupling * gradient[self.model.spin_axes]
+        return self.coupling * gradient[self.model.spin_axes]
 
     def noise(self, generator: torch.Generator) -> Tensor:
         return complex_noise(self.model, generator, 2)
@@ -136,7 +136,7 @@ class TorchKernel(Kernel):
 
     def _fluctuations(self) -> Tensor:
         """The modes of coupling · φ, without the uniform one, scaled so that their squares add up to P(q)."""
-        modes = self.model.coupling * torch.fft.fftn(self._phi, dim=SPACETIME, norm="forward")
+        modes = self.coupling * torch.fft.fftn(self._phi, dim=SPACETIME, norm="forward")
         modes[:, 0, 0, 0] = 0
         return modes
 
@@ -161,7 +161,7 @@ class TorchKernel(Kernel):
         modes = self._fluctuations()
         inverse_mean = -operator.after * operator.before
         weighed = torch.fft.ifftn(self._bubble(inverse_mean, tables) * modes, dim=SPACETIME).real
-        gradient = 4 * filtered_flavors * self.model.coupling * weighed
+        gradient = 4 * filtered_flavors * self.coupling * weighed
 
         # Tr E is linear in 1/S̄, so its slope is the same sum with the slope of 1/S̄.
         ratio = operator.middle * inverse_mean

@@ -5,32 +5,75 @@ import torch
 from torch import Tensor
 
 from torch_sfm.model import SpinFermionModel
-from torch_sfm.model.lattice import momenta
+from torch_sfm.model.slicing import exponential_differences
+
+# An operator that takes the wave k − s·q to k, with the factor tables[s] of shape (2, 1, 1, L, L), for a few whole s.
+Tables = dict[int, np.ndarray]
+
+
+def _hopping_derivative(model: SpinFermionModel, order: int, longitudinal: bool) -> Tables:
+    """Δτ ∂ⁿH/∂aⁿ at a = 0, where H is the hopping."""
+    q = 2 * np.pi / model.L
+    kx, ky = np.meshgrid(*model.fermion_momenta(), indexing="ij")
+    tables = {s: np.zeros((2, 1, 1, model.L, model.L), complex) for s in range(-order, order + 1, 2)}
+    for index, band in enumerate(model.band_pair):
+        for (dx, dy), t in band.hoppings.items():
+            # The Peierls phase of the hop from r is a · Re(amplitude · exp(iq·r)).
+            if longitudinal:
+                amplitude = (np.exp(1j * q * dx) - 1) / (np.exp(1j * q) - 1)
+            else:
+                amplitude = dx * np.exp(1j * q * dy / 2)
+            harmonics = np.polynomial.polynomial.polypow([amplitude.conjugate() / 2, amplitude / 2], order)
+            hop = np.exp(1j * (kx * dx + ky * dy))
+            for s, harmonic in zip(tables, harmonics, strict=False):  # polypow drops trailing zeros
+                forward = 1j**order * hop * np.exp(-1j * s * q * (dx if longitudinal else dy))
+                tables[s][index] -= model.dtau * t * harmonic * (forward + (-1j) ** order * hop.conj())
+    return tables
+
+
+class _Exponential:
+    """Turns changes of Δτ H into those of exp(Δτ H), with exp(−Δτ H/2) on either side.
+
+    det D = det exp(−Δτ H) · det(T exp(Δτ H) − exp(−V)), and only that exponential of the second factor depends on a.
+    """
+
+    def __init__(self, model: SpinFermionModel, axis: int) -> None:
+        self.axis = axis
+        self.energies = np.array((model.dtau * model.band_energies()).tolist())[:, None, None]
+
+    def _weight(self, *shifts: int) -> np.ndarray:
+        points = [np.roll(self.energies, s, self.axis) for s in (0, *shifts)]
+        return np.asarray(exponential_differences(*points) * np.exp(-(points[0] + points[-1]) / 2))
+
+    def once(self, change: Tables) -> Tables:
+        return {s: table * self._weight(s) for s, table in change.items()}
+
+    def twice(self, change: Tables) -> Tables:
+        """The second derivative that comes from two of the same first-order change, within one slice."""
+        result: Tables = {}
+        for last, last_table in change.items():
+            for first, first_table in change.items():
+                term = 2 * last_table * np.roll(first_table, last, self.axis) * self._weight(last, last + first)
+                result[last + first] = result.get(last + first, 0) + term
+        return result
 
 
 class GaugeVertex:
-    """∂ⁿD/∂aⁿ at a = 0, for n = 1 or 2, in the field A_x = a·cos(2πy/L), or a·cos(2πx/L) if `longitudinal`.
+    """The derivative of order 1 or 2 of D, in the field A_x = a·cos(2πy/L), or a·cos(2πx/L) if `longitudinal`.
 
-    On the waves it takes k − s·q to k with the factor `tables[s]`, for a few whole s.
+    With exponential slices, it is what multiplies D⁻¹T in the derivative of log det D. The second derivative then has
+    two parts: that of the hopping itself, and with `two_currents` that of two first derivatives in one slice.
     """
 
-    def __init__(self, model: SpinFermionModel, order: int, longitudinal: bool) -> None:
+    def __init__(self, model: SpinFermionModel, order: int, longitudinal: bool, two_currents: bool = False) -> None:
         self.axis = -2 if longitudinal else -1
-        q = 2 * np.pi / model.L
-        kx, ky = np.meshgrid(momenta(model.L), momenta(model.L), indexing="ij")
-        tables = {s: np.zeros((2, 1, 1, model.L, model.L), complex) for s in range(-order, order + 1, 2)}
-        for index, band in enumerate(model.band_pair):
-            for (dx, dy), t in band.hoppings.items():
-                # The Peierls phase of the hop from r is a · Re(amplitude · exp(iq·r)).
-                if longitudinal:
-                    amplitude = (np.exp(1j * q * dx) - 1) / (np.exp(1j * q) - 1)
-                else:
-                    amplitude = dx * np.exp(1j * q * dy / 2)
-                harmonics = np.polynomial.polynomial.polypow([amplitude.conjugate() / 2, amplitude / 2], order)
-                hop = np.exp(1j * (kx * dx + ky * dy))
-                for s, harmonic in zip(tables, harmonics, strict=False):  # polypow drops trailing zeros
-                    forward = 1j**order * hop * np.exp(-1j * s * q * (dx if longitudinal else dy))
-                    tables[s][index] -= model.dtau * t * harmonic * (forward + (-1j) ** order * hop.conj())
+        tables = _hopping_derivative(model, 1 if two_currents else order, longitudinal)
+        self._constant = 0.0  # the derivative of log det exp(−Δτ H), for all slices and one spin
+        if model.slicing == "exponential":
+            exponential = _Exponential(model, self.axis)
+            if order == 2 and not two_currents:
+                self._constant = -model.n_slices * float(tables[0].real.sum())
+            tables = exponential.twice(tables) if two_currents else exponential.once(tables)
         dtype = model.dtype.to_complex()
         self.tables = {s: torch.as_tensor(table, dtype=dtype, device=model.device) for s, table in tables.items()}
 
@@ -41,8 +84,8 @@ class GaugeVertex:
         return result
 
     def trace(self, diagonal: Tensor) -> float:
-        """tr(Q G) for the second derivative Q, and a G of shape (2, 1, N, L, L) that is diagonal on the waves."""
-        return 2 * float((self.tables[0] * diagonal).real.double().sum())  # 2 for spin
+        """tr(Q G) for a second derivative Q, and a G of shape (2, 1, N, L, L) that is diagonal on the waves."""
+        return 2 * (float((self.tables[0] * diagonal).real.double().sum()) + self._constant)  # 2 for spin
 
     def bubble(self, diagonal: Tensor) -> float:
         """tr(J G J G) for the first derivative J, and such a G."""

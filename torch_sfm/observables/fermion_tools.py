@@ -1,27 +1,12 @@
 """What the observables that solve for fermions share."""
 
-from weakref import WeakKeyDictionary
-
 import torch
 from torch import Tensor
 
-from torch_sfm.chain import Chain, Observable
-from torch_sfm.chain.memory import return_free_memory
+from torch_sfm.chain import Observable
 from torch_sfm.errors import require
-from torch_sfm.fermions import Propagator, SchurAction
+from torch_sfm.fermions import Propagator
 from torch_sfm.model import SpinFermionModel
-
-_own_actions: WeakKeyDictionary[Chain, SchurAction] = WeakKeyDictionary()
-
-
-def fast_action(chain: Chain) -> SchurAction:
-    """The sampler's if it is the fast one, since a second would double the memory."""
-    if isinstance(action := getattr(chain.sampler, "action", None), SchurAction):
-        return action
-    if chain not in _own_actions:
-        _own_actions[chain] = SchurAction(root="hermitian")  # no sampler would switch it
-        _own_actions[chain].bind(chain.model)
-    return _own_actions[chain]
 
 
 def phase_noise(model: SpinFermionModel, generator: torch.Generator) -> Tensor:
@@ -49,7 +34,3 @@ class StochasticObservable(Observable):
         require(noise_vectors >= 1, f"noise_vectors is {noise_vectors}: it must be 1 or more")
         require(0 < tolerance < 1, f"tolerance is {tolerance:g}: it must lie between 0 and 1")
         self.noise_vectors, self.tolerance = noise_vectors, tolerance
-
-    def propagator(self, chain: Chain, phi: Tensor) -> Propagator:
-        return_free_memory(phi)
-        return Propagator(chain.model, phi, self.tolerance, fast_action(chain).complement)

@@ -18,6 +18,9 @@ def inverse_diagonal(propagator: Propagator, generator: torch.Generator) -> Tens
 
 
 def green_function(model: SpinFermionModel, diagonal: Tensor) -> Tensor:
+    """G(iω,k) from the diagonal of D⁻¹."""
+    if model.slicing == "exponential":  # this form is right to second order in Δτ
+        diagonal = model.shift_eigenvalues().to(diagonal.dtype) * diagonal - 0.5
     return -model.dtau * diagonal.flip(1)  # ω = −θ/Δτ
 
 
@@ -26,19 +29,20 @@ def occupation(model: SpinFermionModel, diagonal: Tensor) -> Tensor:
 
 
 class Green(StochasticObservable):
-    """G(iω,k), n(k) and the bands' densities, averaged over the reflections of kx and ky, and G(−iω) = G(iω)*."""
+    """G(iω,k), n(k) and the bands' densities, averaged over those reflections that are symmetries of the model."""
 
     def __init__(self, every: int = 16, noise_vectors: int = 1, tolerance: float = 1e-5) -> None:
         super().__init__(every, noise_vectors, tolerance)
 
     def measure(self, chain: Chain, phi: Tensor) -> Measurements:
-        model, propagator = chain.model, self.propagator(chain, phi)
+        model, propagator = chain.model, chain.propagator(phi, self.tolerance)
         diagonal = inverse_diagonal(propagator, chain.generator(self))
         for _ in range(self.noise_vectors - 1):
             diagonal += inverse_diagonal(propagator, chain.generator(self))
         diagonal /= self.noise_vectors
         green, filled = fold(green_function(model, diagonal), model.mirror_axes), occupation(model, diagonal)
-        green = ((green + green.flip(1).conj()) / 2)[:, : (model.n_slices + 1) // 2]
+        if model.is_reversible:  # then G(−iω) is the conjugate of G(iω)
+            green = ((green + green.flip(1).conj()) / 2)[:, : (model.n_slices + 1) // 2]
         return {
             "green": Spectrum(green, ("band", "fermion_omega", "kx", "ky")),
             "occupation": Spectrum(fold(filled, model.mirror_axes), ("band", "kx", "ky")),

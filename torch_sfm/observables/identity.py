@@ -6,7 +6,7 @@ from torch_sfm.chain import Chain, Observable
 from torch_sfm.chain.state import Measurements
 from torch_sfm.fermions import FilteredAction
 from torch_sfm.model.lattice import squared_modulus, to_modes
-from torch_sfm.observables.fermion_tools import fast_action
+from torch_sfm.model.parts import BosonAction
 from torch_sfm.observables.susceptibility import boson_spectrum
 
 _TOLERANCE = 1e-4  # no Metropolis step corrects this force
@@ -36,15 +36,15 @@ class Identity(Observable):
             self.every = _EVERY_WITH_FILTER if is_filtered else _EVERY_OTHERWISE
 
     def setup(self, chain: Chain) -> None:
-        model = chain.model
-        self._free = model.boson_eigenvalues()[..., : model.L // 2 + 1].to(model.dtype)
+        self._boson = BosonAction(chain.model)
+        self._free = self._boson.eigenvalues().to(chain.model.dtype)
 
     def measure(self, chain: Chain, phi: Tensor) -> Measurements:
-        model, action, field = chain.model, fast_action(chain), phi.to(chain.model.dtype)
+        model, action, field = chain.model, chain.fast_action, phi.to(chain.model.dtype)
         pseudofermions, _ = action.heat_bath(phi, chain.generator(self))
         gradient = action.gradient(phi, pseudofermions, min(action.tolerance, _TOLERANCE))
-        if model.u:
-            gradient += model.quartic_gradient(field)
+        if self._boson.has_rest:
+            gradient += self._boson.rest_gradient(field)
         modes = to_modes(field)
         power = squared_modulus(modes)
         virial = ((modes.conj() * to_modes(gradient)).real + self._free * power) / model.n_components

@@ -11,7 +11,6 @@ from torch_sfm.chain.state import Measurements
 from torch_sfm.errors import require
 from torch_sfm.fermions import Propagator
 from torch_sfm.model import SpinFermionModel
-from torch_sfm.model.lattice import shift_by_q
 from torch_sfm.observables.current import GaugeVertex
 from torch_sfm.observables.fermion_tools import StochasticObservable, phase_noise, solve_by_band
 from torch_sfm.solvers.vectors import precise_dot
@@ -34,30 +33,36 @@ class CurrentResponse:
 
     def __init__(self, model: SpinFermionModel, longitudinal: bool = False) -> None:
         self.model, self.current = model, GaugeVertex(model, 1, longitudinal)
-        self.contacts = GaugeVertex(model, 2, longitudinal), GaugeVertex(model, 2, not longitudinal)
+        self.contacts = [GaugeVertex(model, 2, longitudinal), GaugeVertex(model, 2, not longitudinal)]
+        self._shift: Tensor | None = None
+        if model.slicing == "exponential":  # the vertices then multiply D⁻¹T
+            self._shift = model.shift_eigenvalues().to(model.dtype.to_complex())
+            self.contacts.append(GaugeVertex(model, 2, longitudinal, two_currents=True))
 
-    def _mean_propagator(self, gap: float) -> Tensor:
-        kinetic = self.model.kinetic_eigenvalues()[:, None]
-        return (1 / (kinetic - gap / shift_by_q(kinetic.flip(0)))).to(self.model.dtype.to_complex())
+    def _shifted(self, waves: Tensor) -> Tensor:
+        return waves if self._shift is None else self._shift * waves
 
     def estimate(self, propagator: Propagator, noise_vectors: int, generator: torch.Generator) -> Terms:
-        model, current, mean = self.model, self.current, self._mean_propagator(propagator.complement.gap)
+        model, current, mean = self.model, self.current, self._shifted(propagator.mean_field())
         loops, bubbles, contacts = np.zeros(noise_vectors), [], []
         for index in range(noise_vectors):
             noise = phase_noise(model, generator)
-            rest, whole = solve_by_band(propagator, noise)
+            rest, whole = solve_by_band(propagator, self._shifted(noise))
             rest.addcmul_(mean, noise, value=-1)
             # tr(J D⁻¹) is i times this: time reversal flips J.
             loops[index] = precise_dot(current(noise).mul_(1j), rest)
             if index % _LOOPS_PER_BUBBLE == 0:
                 contacts.append([q.trace(mean) + precise_dot(noise, q(rest)) for q in self.contacts])
-                whole = propagator.solve(current(whole)).addcmul_(mean, current(mean * noise), value=-1)
+                whole = propagator.solve(self._shifted(current(whole)))
+                whole.addcmul_(mean, current(mean * noise), value=-1)
                 bubbles.append(current.bubble(mean) + precise_dot(current(noise), whole))  # tr(J D⁻¹ J D⁻¹)
             del rest, whole  # these solves set a run's peak memory
         two_loops = (loops.sum() ** 2 - loops @ loops) / (noise_vectors * (noise_vectors - 1))  # no noise meets itself
         norm = 2 * model.n_flavors / (model.beta * model.L**2)
-        correlator = -norm * (model.n_flavors * two_loops + np.mean(bubbles))
-        return Terms(float(correlator), *map(float, -norm * np.mean(contacts, axis=0)))
+        # Two currents within one slice are the correlator at equal times.
+        diamagnetic, crossed, *two_currents = np.mean(contacts, axis=0)
+        correlator = model.n_flavors * two_loops + np.mean(bubbles) - sum(two_currents)
+        return Terms(float(-norm * correlator), float(-norm * diamagnetic), float(-norm * crossed))
 
 
 class SuperfluidDensity(StochasticObservable):
@@ -71,10 +76,15 @@ class SuperfluidDensity(StochasticObservable):
         super().__init__(every, noise_vectors, tolerance)
 
     def setup(self, chain: Chain) -> None:
+        require(
+            not chain.model.overrides("band_energies", "kinetic_eigenvalues"),
+            "observables.superfluid_density takes the current from the hoppings of model.bands, which this model's "
+            "own bands replace: give them as model.bands, or switch that observable off",
+        )
         self._response = CurrentResponse(chain.model)
 
     def measure(self, chain: Chain, phi: Tensor) -> Measurements:
-        propagator, generator = self.propagator(chain, phi), chain.generator(self)
+        propagator, generator = chain.propagator(phi, self.tolerance), chain.generator(self)
         transverse, diamagnetic, longitudinal = self._response.estimate(propagator, self.noise_vectors, generator)
         return {
             "superfluid_density": (diamagnetic - transverse) / 4,

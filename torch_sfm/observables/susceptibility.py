@@ -11,14 +11,18 @@ from torch_sfm.model.lattice import fold, reflect, squared_modulus, to_modes
 
 def boson_spectrum(model: SpinFermionModel, table: Tensor) -> Spectrum:
     """Sum a table over `to_modes`' modes over components, and average it over the model's reflections."""
-    half = fold(table.sum(0), (0,))
-    if model.mirror_axes:
-        return Spectrum(fold(half, (1,)), ("omega", "qx", "qy"))
-    return Spectrum(torch.cat([half, reflect(half, 1)[..., 1:-1].flip(2)], 2), ("omega", "qx", "qy"))  # q → −q
+    table, axes = table.sum(0), ("omega", "qx", "qy")
+    if model.is_reversible:
+        table = fold(table, (0,))
+    if model.mirror_axes and model.is_reversible:
+        return Spectrum(fold(table, (1,)), axes)
+    # The field is real, so the missing half of qy is the given one at −ω and −qx.
+    opposite = reflect(table if model.is_reversible else reflect(table, 0), 1)
+    return Spectrum(torch.cat([table, opposite[..., 1:-1].flip(2)], 2), axes)
 
 
 class Susceptibility(Observable):
-    """Δτ |φ̂|², averaged over the reflections of ω, qx and qy. The swap of x and y is not exact."""
+    """Δτ |φ̂|², averaged over those reflections of ω, qx and qy that are symmetries of the model."""
 
     def measure(self, chain: Chain, phi: Tensor) -> Measurements:
         modes = to_modes(phi.to(chain.model.dtype))

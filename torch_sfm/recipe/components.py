@@ -12,6 +12,7 @@ from typing import Any, get_args, get_type_hints
 from torch_sfm import fermions, observables, samplers, tuners
 from torch_sfm.chain import Callback, Observable, Sampler
 from torch_sfm.errors import SettingError, require
+from torch_sfm.model import SpinFermionModel
 from torch_sfm.recipe import first_release
 from torch_sfm.recipe.text import Tree, as_mapping
 from torch_sfm.recipe.values import convert, suggestion
@@ -36,6 +37,7 @@ OBSERVABLES: dict[str, type] = {
     "identity": observables.Identity,
     "green": observables.Green,
     "superfluid_density": observables.SuperfluidDensity,
+    "local_susceptibility": observables.LocalSusceptibility,
 }
 
 
@@ -46,6 +48,8 @@ def _choices(key: str) -> tuple[dict[str, type], type]:
         return TUNERS[slot], Callback
     if section == "observables" and slot in OBSERVABLES:
         return {slot: OBSERVABLES[slot]}, Observable
+    if key == "model":
+        return {}, SpinFermionModel
     if key == "sampler":
         return SAMPLERS, Sampler
     return (ACTIONS, fermions.FermionAction) if key.endswith(".action") else ({}, Callback)
@@ -60,7 +64,8 @@ def _import_file(path: Path) -> ModuleType:
     return module
 
 
-def _find_class(name: str, key: str, folder: Path) -> type:
+def find_class(name: str, key: str, folder: Path) -> type:
+    """The built-in class of this name, or a user's own that is written file.py:Class or module:Class."""
     built_in, base = _choices(key)
     if name.lower() in built_in:
         return built_in[name.lower()]
@@ -85,12 +90,12 @@ def _find_class(name: str, key: str, folder: Path) -> type:
     return found
 
 
-def _parameters(cls: type) -> dict[str, tuple[Any, Any]]:
+def parameters_of(cls: type) -> dict[str, tuple[Any, Any]]:
     """The type and the default of each argument."""
     hints = get_type_hints(cls.__init__)  # type: ignore[misc]
     return {
         name: (hints.get(name, Any), parameter.default)
-        for name, parameter in inspect.signature(cls).parameters.items()
+        for name, parameter in list(inspect.signature(cls.__init__).parameters.items())[1:]  # type: ignore[misc]
         if parameter.kind not in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD)
     }
 
@@ -101,7 +106,7 @@ def _is_action(kind: Any) -> bool:
 
 def resolve_arguments(cls: type, given: Tree, key: str, folder: Path, as_first_release: bool = False) -> Tree:
     """Every argument of the class, converted or defaulted."""
-    parameters = _parameters(cls)
+    parameters = parameters_of(cls)
     for name in given:
         require(name in parameters, f"unknown key {key}.{name}: {suggestion(name, parameters)}")
     former_defaults = first_release.arguments_of(cls) if as_first_release else {}
@@ -123,15 +128,15 @@ def resolve_component(given: Any, key: str, folder: Path, as_first_release: bool
     arguments, (built_in, _) = as_mapping(given), _choices(key)
     default_name = first_release.ACTION if as_first_release and built_in is ACTIONS else next(iter(built_in), "")
     name = convert(arguments.pop("name", default_name), str, f"{key}.name")
-    resolved = resolve_arguments(_find_class(name, key, folder), arguments, key, folder, as_first_release)
+    resolved = resolve_arguments(find_class(name, key, folder), arguments, key, folder, as_first_release)
     return {"name": name.lower() if name.lower() in built_in else name, **resolved}
 
 
 def build_component(resolved: Tree, key: str, folder: Path) -> Any:
-    cls = _find_class(resolved["name"], key, folder)
+    cls = find_class(resolved["name"], key, folder)
     arguments = {
         name: build_component(resolved[name], f"{key}.{name}", folder) if _is_action(kind) else resolved[name]
-        for name, (kind, _) in _parameters(cls).items()
+        for name, (kind, _) in parameters_of(cls).items()
     }
     try:
         return cls(**arguments)

@@ -10,13 +10,14 @@ from typing import cast
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from torch_sfm.decoding import decode
 from torch_sfm.errors import SettingError, require
 from torch_sfm.io.folder import MANIFEST, flatten
 from torch_sfm.io.manifest import begun_by_first_release
 from torch_sfm.recipe import first_release
 from torch_sfm.recipe.scan import Scan, expand
 from torch_sfm.recipe.schema import Recipe
-from torch_sfm.recipe.text import MAX_BYTES, Tree, apply_override, decode, parse
+from torch_sfm.recipe.text import MAX_BYTES, Tree, apply_override, parse
 from torch_sfm.recipe.values import suggestion
 
 log = logging.getLogger(__name__)

@@ -14,11 +14,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from torch_sfm.errors import SettingError, require
 from torch_sfm.io.folder import flatten
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.bands import nesting, read_bands
-from torch_sfm.recipe.components import resolve_arguments
+from torch_sfm.recipe.models import model_arguments
 from torch_sfm.recipe.schema import Recipe, fingerprint
 from torch_sfm.recipe.text import Tree, as_mapping, set_key
 from torch_sfm.recipe.values import convert, suggestion
@@ -26,6 +28,7 @@ from torch_sfm.recipe.values import convert, suggestion
 MAX_POINTS = 1000
 _MAX_FORMULA = 200  # characters
 _FREE = "let."  # starts the key of a list that only formulas use
+_NUMERIC_KEYS = [key for key, value in SpinFermionModel().settings.items() if isinstance(value, int | float)]
 _OPERATORS: dict[type, Callable[..., float]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
@@ -55,7 +58,7 @@ def _evaluate(node: ast.expr, model: Tree) -> float:
         case ast.Constant(value=int(value) | float(value)):
             return float(value)
         case ast.Name(id=name) | ast.Attribute(value=ast.Name(id="model"), attr=name):
-            known = {key: value for key, value in model.items() if key != "bands"} | {"pi": math.pi}
+            known = {key: value for key, value in model.items() if isinstance(value, int | float)} | {"pi": math.pi}
             if name != "v" and name not in known:
                 raise ValueError(f"{name} is unknown; {suggestion(name, [*known, 'v'])}")
             return _nesting(json.dumps(model["bands"])) if name == "v" else float(known[name])
@@ -80,6 +83,8 @@ def _label(key: str, value: Any, keys: list[str]) -> str:
     short = key.rpartition(".")[2]
     unique = sum(other.endswith(f".{short}") for other in keys) == 1
     text = f"{value:.12g}" if isinstance(value, float) else str(value)
+    if key == "model.twist":
+        text = f"{value[0]:.9g}_{value[1]:.9g}"
     if not re.fullmatch(r"[\w.+-]{1,24}", text):
         text = hashlib.sha256(text.encode()).hexdigest()[:6]
     return f"{short if unique else key}={text}"
@@ -87,7 +92,7 @@ def _label(key: str, value: Any, keys: list[str]) -> str:
 
 def _cost(point: Recipe) -> float:
     """Only the order matters: volume, times more steps for a larger one, times more iterations when colder."""
-    model, run = SpinFermionModel(**point.settings["model"]), point.run
+    model, run = point.model(torch.device("cpu")), point.run
     return math.prod(model.lattice_shape) ** 1.25 * model.beta**0.5 * model.n_flavors * (run.warmup + run.samples)
 
 
@@ -101,7 +106,7 @@ def expand(tree: Tree, folder: Path, as_first_release: bool = False) -> Scan:
         require(entries[key] not in ([], ""), f"scan.{key} has no values")
         if key.startswith(_FREE):
             name = key.removeprefix(_FREE)
-            is_new = name not in (*SpinFermionModel().settings, "v", "pi")
+            is_new = name not in (*_NUMERIC_KEYS, "bands", "v", "pi")
             require(key in lists and is_new, f"scan.{key} must be a list, under a name that the model does not have")
             used = any(name in re.findall(r"\w+", formula) for formula in formulas.values())
             require(used, f"no formula of the scan uses scan.{key}")
@@ -119,7 +124,7 @@ def expand(tree: Tree, folder: Path, as_first_release: bool = False) -> Scan:
             else:
                 set_key(point, key, value)
         for key, formula in formulas.items():
-            model = resolve_arguments(SpinFermionModel, as_mapping(point.get("model")), "model", folder)
+            model = model_arguments(as_mapping(point.get("model")), folder)
             set_key(point, key, _compute(key, formula, model | {k.removeprefix(_FREE): v for k, v in free.items()}))
         recipe = Recipe(point, folder, as_first_release)
         found = flatten(recipe.settings) | free

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
@@ -13,13 +14,15 @@ from torch_sfm.errors import SettingError, require
 from torch_sfm.io.checkpoints import Resume
 from torch_sfm.io.manifest import begun_by_first_release, identity
 from torch_sfm.model import SpinFermionModel
-from torch_sfm.model.bands import bands_name
+from torch_sfm.model.naming import setting_text, unusual_settings
 from torch_sfm.recipe.components import OBSERVABLES, TUNERS, build_component, resolve_arguments, resolve_component
+from torch_sfm.recipe.models import build_model, resolve_model
 from torch_sfm.recipe.text import Tree, as_mapping
 from torch_sfm.recipe.values import BOOLEANS, Seconds, suggestion
 from torch_sfm.samplers import Watchdog
 
 SECTIONS = ("model", "run", "sampler", "tuners", "observables", "scan")
+_LONGEST_NAME = 200  # characters of a folder's name that describe the model; file systems allow 255 in all
 
 
 @dataclass(frozen=True)
@@ -47,11 +50,11 @@ class RunSettings:
         require((self.threads or 1) <= 1024, f"run.threads is {self.threads}: it must be at most 1024")
 
 
-def _resolve_group(given: Any, section: str, built_in: Tree, folder: Path, as_first_release: bool) -> Tree:
-    """Built-in members are on unless switched off. Any other key must name a class."""
+def _resolve_group(given: Any, section: str, built_in: dict[str, str], folder: Path, as_first_release: bool) -> Tree:
+    """`built_in` says which members are on and which are off by default. Any other key must name a class."""
     require(not isinstance(given, str) or not given, f"{section} must hold keys, such as {next(iter(built_in))}")
     resolved: Tree = {}
-    for slot, value in (dict.fromkeys(built_in, "on") | as_mapping(given)).items():
+    for slot, value in (built_in | as_mapping(given)).items():
         require(
             slot in built_in or "name" in as_mapping(value),
             f"unknown key {section}.{slot}: {suggestion(slot, built_in)} (one of your own needs name: file.py:Class)",
@@ -67,17 +70,21 @@ def resolve(tree: Tree, folder: Path, as_first_release: bool = False) -> Tree:
         nested = [f"{name}.{key}" for name in ("model", "run") for key in _DEFAULTS[name] if key == section]
         advice = f"did you mean {nested[0]}?" if nested else suggestion(section, SECTIONS)
         require(section in SECTIONS, f"unknown key {section}: {advice}")
-    resolved = {}
-    for section, cls in (("model", SpinFermionModel), ("run", RunSettings)):
+    for section in ("model", "run"):
         given = tree.get(section) or {}
         require(isinstance(given, dict), f"{section} must hold keys, each on its own line, as in `L: 20`")
-        resolved[section] = resolve_arguments(cls, given, section, folder)
-    resolved["model"] = SpinFermionModel(**resolved["model"]).settings
-    resolved["run"]["device"] = resolved["run"]["device"].lower()
-    return resolved | {
+    model = resolve_model(tree.get("model") or {}, folder)
+    run = resolve_arguments(RunSettings, tree.get("run") or {}, "run", folder)
+    run["device"] = run["device"].lower()
+    tuners, observables = dict.fromkeys(TUNERS, "on"), dict.fromkeys(OBSERVABLES, "on")
+    if not any(model[key] for key in ("g_map", "r_map", "disorder")):
+        observables["local_susceptibility"] = "off"  # every site would have the same
+    return {
+        "model": model,
+        "run": run,
         "sampler": resolve_component(tree.get("sampler"), "sampler", folder, as_first_release),
-        "tuners": _resolve_group(tree.get("tuners"), "tuners", TUNERS, folder, as_first_release),
-        "observables": _resolve_group(tree.get("observables"), "observables", OBSERVABLES, folder, as_first_release),
+        "tuners": _resolve_group(tree.get("tuners"), "tuners", tuners, folder, as_first_release),
+        "observables": _resolve_group(tree.get("observables"), "observables", observables, folder, as_first_release),
     }
 
 
@@ -93,10 +100,11 @@ def fingerprint(settings: Tree, skip: set[str], extra: Any = None) -> str:
 
 
 def _default_dir(settings: Tree) -> Path:
-    model, usual = settings["model"], _DEFAULTS["model"]
-    named = [key for key in model if key in ("L", "beta", "r") or (key != "bands" and model[key] != usual[key])]
-    parts = [bands_name(model["bands"]), *(f"{key}{model[key]:g}" for key in named), f"seed{settings['run']['seed']}"]
-    return Path("runs") / "_".join([*parts, fingerprint(settings, skip=set())])
+    named = unusual_settings(settings["model"])
+    parts = [setting_text("bands", named.pop("bands"))]
+    parts += [f"{key}{setting_text(key, value, digits=6)}" for key, value in named.items()]
+    readable = re.sub(r"[^\w.+-]", "", "_".join(parts).replace(", ", "_"))[:_LONGEST_NAME]
+    return Path("runs") / f"{readable}_seed{settings['run']['seed']}_{fingerprint(settings, skip=set())}"
 
 
 class Recipe:
@@ -125,7 +133,7 @@ class Recipe:
 
     def model(self, device: torch.device | None = None) -> SpinFermionModel:
         dtype = torch.float64 if self.run.precision == "double" else torch.float32
-        return SpinFermionModel(**self.settings["model"]).to(device or self.run.device, dtype)
+        return build_model(self.settings["model"], self._folder).to(device or self.run.device, dtype)
 
     def callbacks(self) -> list[Callback]:
         """A new sampler, tuners and observables."""

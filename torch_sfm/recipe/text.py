@@ -4,7 +4,6 @@ Values stay strings until their key's type is known. YAML's own guesses are wron
 `-.5` and `1e4` as text, `12:00:00` as a number in base 60 and `010` as 8.
 """
 
-import codecs
 import re
 from collections.abc import Iterator
 from itertools import count
@@ -12,6 +11,7 @@ from typing import Any
 
 import yaml
 
+from torch_sfm.decoding import UNREADABLE
 from torch_sfm.errors import SettingError, require
 
 MAX_BYTES = 100_000
@@ -19,22 +19,6 @@ MAX_DEPTH = 10
 MAX_VALUES = 20_000
 
 Tree = dict[str, Any]
-_UNREADABLE = "\ufffd"
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-
-
-def decode(content: bytes) -> str:
-    """Bytes of an unknown code page are marked, and are an error only outside comments."""
-    encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and content.count(0) > len(content) / 3:
-        encoding = "utf-16-be" if content[::2].count(0) > content[1::2].count(0) else "utf-16-le"
-    text = content.decode(encoding, errors="replace").replace("\ufeff", "").rstrip("\x1a\0")
-    return text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ")
 
 
 def parse(text: str, source: str) -> Any:
@@ -63,7 +47,7 @@ def _tree(node: yaml.Node, text: str, source: str, depth: int, counter: Iterator
         f"{source} has more than {MAX_VALUES} values or {MAX_DEPTH} levels, counting those of its aliases",
     )
     if isinstance(node, yaml.ScalarNode):
-        require(_UNREADABLE not in node.value, f"{where}: text in an unknown encoding; save the recipe as UTF-8")
+        require(UNREADABLE not in node.value, f"{where}: text in an unknown encoding; save the recipe as UTF-8")
         return None if node.style is None and node.value.lower() in ("null", "~") else node.value.strip()
     if isinstance(node, yaml.SequenceNode):
         written = re.sub("#.*", "", text[node.start_mark.index : node.end_mark.index])

@@ -12,6 +12,7 @@ from torch_sfm.chain import Chain, ChainState, Sampler
 from torch_sfm.errors import NumericalError, require
 from torch_sfm.fermions import FermionAction, FilteredAction
 from torch_sfm.model.mean_field import mean_field
+from torch_sfm.model.parts import BosonAction
 from torch_sfm.samplers.integrators import INTEGRATORS, Integrator, IntegratorName
 from torch_sfm.samplers.metric import Metric
 from torch_sfm.samplers.potential import Potential, dot
@@ -71,9 +72,11 @@ class HMC(Sampler):
     def setup(self, chain: Chain) -> None:
         model = chain.model
         self.action.bind(model)
-        # The free boson's, with a floor: with u > 0, r may be zero or negative.
-        free = model.boson_eigenvalues()[..., : model.L // 2 + 1]
-        self.metric = Metric(free + model.dtau * max(math.sqrt(model.u) - model.r, 0))
+        # The free boson's, with a floor: r may be zero or negative where higher terms hold the field.
+        free = BosonAction(model).curvature()[..., : model.L // 2 + 1]
+        lightest = float(free.min())
+        floor = model.dtau * math.sqrt(model.u) if model.u or lightest > 0 else model.dtau
+        self.metric = Metric(free + max(floor - lightest, 0))
 
     def on_start(self, chain: Chain) -> None:
         """A new chain starts from the mean field, plus a free boson.

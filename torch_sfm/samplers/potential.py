@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torch_sfm.fermions.action import FermionAction, Pseudofermions
+from torch_sfm.model.parts import BosonAction
 from torch_sfm.samplers.metric import Metric
 
 
@@ -16,14 +17,14 @@ class Potential:
 
     def __init__(self, action: FermionAction, metric: Metric) -> None:
         self.action, self.model, self.metric = action, action.model, metric
-        free = self.model.boson_eigenvalues()[..., : metric.mass.shape[-1]]
-        self._stiffness = metric.spread(free / metric.mass)
+        self._boson = BosonAction(self.model)
+        self._stiffness = metric.spread(self._boson.eigenvalues() / metric.mass)
         self._pseudofermions: Pseudofermions = []
         self.forces = 0
         self.latest: dict[str, Tensor] = {}  # where the latest force was taken, and what it was
 
     def _boson_energy(self, q: Tensor, phi: Tensor) -> float:
-        return dot(q, self._stiffness * q) / 2 + (float(self.model.quartic_action(phi)) if self.model.u else 0)
+        return dot(q, self._stiffness * q) / 2 + self._boson.rest(phi)
 
     def refresh(self, q: Tensor, phi: Tensor, generator: torch.Generator, rank: float | None = None) -> float:
         """Draw new pseudofermions, of this `noise_rank` if one is given. Returns the energy."""
@@ -37,8 +38,8 @@ class Potential:
         self.forces += 1
         phi = self.action.fourier.from_modes(q, self.metric.field_scale)
         local = self.action.gradient(phi, self._pseudofermions)
-        if self.model.u:
-            local = local + self.model.quartic_gradient(phi)
+        if self._boson.has_rest:
+            local = local + self._boson.rest_gradient(phi)
         gradient = self.action.fourier.to_modes(local, self.metric.gradient_scale).addcmul_(self._stiffness, q)
         self.latest = {"position": q, "gradient": gradient}
         return gradient

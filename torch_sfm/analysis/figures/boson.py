@@ -6,6 +6,7 @@ from scipy.ndimage import gaussian_filter
 from torch_sfm.analysis.exponents import SYMBOLS, ExponentName, PowerLaw
 from torch_sfm.analysis.figures.plot import Exhibit, Plot
 from torch_sfm.analysis.inverse_chi import InverseChi
+from torch_sfm.analysis.summary import Summary
 from torch_sfm.analysis.symmetry import RADII, REGIONS, FormFit, forms, region
 
 AXIS_LABELS = {
@@ -103,3 +104,18 @@ def symmetry(z_delta: PowerLaw, fits: list[FormFit]) -> Exhibit:
             label = f"up to {fit.limit}: R² = {fit.r_squared:.4f}"
             plot.line(label, ends, np.polyval(fit.line, ends), style=index + 1, zorder=5)
     return plot.finish("symmetry", "The C4 form against the O(2) form; a and b are the lattice's diagonals.")
+
+
+def local_map(summary: Summary) -> Exhibit:
+    """The local susceptibility, beside the couplings that vary from site to site."""
+    model = summary.run.model
+    mean, error = summary.spectrum("local_susceptibility")
+    panels = {"local susceptibility": (mean, error)}
+    for name, uniform, varying in (("g", model.g, model.g_map), ("r", model.r, model.r_map)):
+        if varying is not None:
+            panels[name] = uniform + varying, np.nan * varying
+    plot = Plot(len(panels), width=4.2)
+    for title, (values, errors) in panels.items():
+        plot.panel("$x$", "$y$", title)
+        plot.figure.colorbar(plot.map(title, np.arange(model.L), values, errors, cmap="viridis"), shrink=0.85)
+    return plot.finish("local_susceptibility", "The static susceptibility of each site, ∫dτ ⟨φ(τ)·φ(0)⟩.")

@@ -2,12 +2,10 @@
 
 import numpy as np
 
-from torch_sfm.analysis.figures.boson import whole_zone
 from torch_sfm.analysis.figures.plot import Exhibit, Plot
 from torch_sfm.analysis.self_energy import HotSpot
 from torch_sfm.analysis.summary import Summary
 from torch_sfm.model.bands import hot_spots
-from torch_sfm.model.lattice import fold
 from torch_sfm.observables.green import occupation
 from torch_sfm.statistics import jackknife
 
@@ -15,18 +13,22 @@ _LARGEST_OMEGA = 6
 
 
 def _both_bands(filled: np.ndarray) -> np.ndarray:
-    """On a folded zone, a shift by Q is a reversal."""
-    return filled[0] + filled[1, ::-1, ::-1]
+    """n(k) of band x, plus that of band y at k + Q."""
+    half = filled.shape[-1] // 2
+    return np.asarray(filled[0] + np.roll(filled[1], (half, half), (0, 1)))
 
 
 def occupation_map(summary: Summary) -> Exhibit:
     model, plot = summary.run.model, Plot(2)
-    k, fine = 2 * np.pi / model.L * np.arange(model.L // 2 + 1), np.linspace(-np.pi, np.pi, 201)
-    free = _both_bands(fold(occupation(model, 1 / model.kinetic_eigenvalues()), (1, 2)).numpy())
-    panels = {"no coupling": (free, np.nan * free), "HMC": jackknife(_both_bands, summary.quarter_blocks("occupation"))}
-    for title, (mean, error) in panels.items():
+    fine = np.linspace(-np.pi, np.pi, 201)
+    steps = np.arange(-model.L // 2, model.L // 2 + 1)  # from one edge of the zone to the other
+    kx, ky = (2 * np.pi / model.L * (steps + twist / 2 - round(twist / 2)) for twist in model.twist)
+    places = np.ix_(*((steps - round(twist / 2)) % model.L for twist in model.twist))
+    free = _both_bands(occupation(model, model.free_propagator()).numpy())
+    measured = jackknife(lambda n: _both_bands(summary.run.unfold("occupation", n)), summary.blocks("occupation"))
+    for title, (mean, error) in {"no coupling": (free, np.nan * free), "HMC": measured}.items():
         plot.panel("$k_x$", "$k_y$", title)
-        mesh = plot.map(title, *whole_zone(k, mean), whole_zone(k, error)[1], vmin=0, vmax=4, cmap="Blues")
+        mesh = plot.map(title, kx, mean[places], error[places], y_axis=ky, vmin=0, vmax=4, cmap="Blues")
         plot.figure.colorbar(mesh, label=r"$n_x(\mathbf{k}) + n_y(\mathbf{k} + \mathbf{Q})$", shrink=0.85)
         for band, shift, dash in zip(model.band_pair, (0, np.pi), ("solid", "dashed"), strict=True):
             energy = band.energy(fine + shift, fine[:, None] + shift)

@@ -97,11 +97,20 @@ class Plot:
         if not np.isnan(error).all():
             self.axes.fill_between(x, np.subtract(y, error), np.add(y, error), color=drawn.get_color(), alpha=0.2, lw=0)
 
-    def map(self, label: str, axis: np.ndarray, values: np.ndarray, error: ArrayLike = np.nan, **more: Any) -> QuadMesh:
-        """`values` runs over x, then y."""
-        self._record(label, axis[:, None], axis, error, values)
+    def map(
+        self,
+        label: str,
+        axis: np.ndarray,
+        values: np.ndarray,
+        error: ArrayLike = np.nan,
+        y_axis: np.ndarray | None = None,
+        **more: Any,
+    ) -> QuadMesh:
+        """`values` runs over x, then y. `axis` serves both, unless there is a `y_axis`."""
+        y_axis = axis if y_axis is None else y_axis
+        self._record(label, axis[:, None], y_axis, error, values)
         self.axes.set_aspect("equal")
-        return self.axes.pcolormesh(axis, axis, values.T, rasterized=True, **more)
+        return self.axes.pcolormesh(axis, y_axis, values.T, rasterized=True, **more)
 
     def finish(self, name: str, caption: str) -> Exhibit:
         shown: list[str] = []

@@ -1,0 +1,72 @@
+"""What the wider models cost: exponential slices, a twist and disorder."""
+
+from dataclasses import replace
+
+from torch_sfm.analysis import one_loop
+from torch_sfm.analysis.shell_effects import shell_effect
+from torch_sfm.benchmark.chains import ONLY_SLOWEST, Bench, Case, Counts, Measured, seconds_per_force
+from torch_sfm.recipe import load_recipe
+
+_EXPONENTIAL, _TWIST = "model.slicing=exponential", "model.twist=[0.5, 0.25]"
+_DISORDER = "model.disorder={g: 0.2, r: 0.1}"
+_ABOVE_CRITICAL = 0.126  # as far above the one-loop r_c as the paper's r = 1.26 is, for v1 at β = 10
+_TINY_STEP = 0.01  # with exponential slices, it stands for Δτ → 0
+
+
+def _at_equal_distance(case: Case) -> Case:
+    """Each model has its own r_c, and costs depend on the distance from it."""
+    r = one_loop(case.recipe("default").model()).critical_r + _ABOVE_CRITICAL
+    return replace(case, more=(*case.more, f"model.r={r:.3f}"))
+
+
+def _count(bench: Bench, case: Case) -> Counts:
+    return bench.count(case.recipe("default", *bench.warmup(60)), None, samples=30 if bench.quick else 250)
+
+
+def _seconds_per_trajectory(bench: Bench, counts: list[Counts]) -> list[Measured]:
+    chains = [count.thermalised_chain() for count in counts]
+    rounds = [[seconds_per_force(chain, bench.timing_seconds / 2) for chain in chains] for _ in range(1 + bench.rounds)]
+    per_force = (Measured.mean_of(times) for times in zip(*rounds[1:], strict=True))
+    return [time * Measured(count.summary.sampler["forces"]) for time, count in zip(per_force, counts, strict=True)]
+
+
+def models(bench: Bench) -> None:
+    """Each of them against the paper's model, in case A."""
+    changes = {"paper's": (), "exponential": (_EXPONENTIAL,), "twist": (_TWIST,), "disorder": (_DISORDER,)}
+    counts = [_count(bench, _at_equal_distance(replace(bench.case("A"), more=more))) for more in changes.values()]
+    times = _seconds_per_trajectory(bench, counts)
+    rows = [
+        [name, Measured(count.summary.sampler["iterations"]), time, time / times[0], count.tau_int]
+        for name, count, time in zip(changes, counts, times, strict=True)
+    ]
+    header = ["model", "iterations", "seconds per trajectory", "ratio", "tau_int"]
+    bench.report("models", f"{bench.case('A')}, each {_ABOVE_CRITICAL} above its one-loop r_c", header, rows)
+
+
+def time_step(bench: Bench) -> None:
+    """Linear against exponential slices, at about the same error of the one-loop r_c."""
+    large, small, beta = (6, 4, 1) if bench.quick else (20, 16, 10)
+    cases = [
+        Case("v1", large, beta),
+        Case("v1", large, beta, ("model.dtau=0.0125",)),
+        Case("v1", small, beta, ("model.dtau=0.2", _EXPONENTIAL, _TWIST)),
+    ]
+    limit = Case("v1", 4, beta, (f"model.dtau={_TINY_STEP}", _EXPONENTIAL)).recipe("default").model()
+    true_r = one_loop(limit).critical_r - shell_effect(limit).shift
+    counts = [_count(bench, _at_equal_distance(case)) for case in cases]
+    rows = [
+        [case, f"{one_loop(count.summary.run.model).critical_r - true_r:+.3f}", count.tau_int, time * count.tau_int]
+        for case, count, time in zip(cases, counts, _seconds_per_trajectory(bench, counts), strict=True)
+    ]
+    header = ["", "error of the one-loop r_c", "tau_int", "seconds per effective sample"]
+    bench.report("time_step", f"Each {_ABOVE_CRITICAL} above its one-loop r_c", header, rows)
+
+
+def determinant(bench: Bench) -> None:
+    """The model for which a determinant code's times are known: bauer_o3 with exponential slices."""
+    sizes = (4,) if bench.quick else (6, 8, 12)
+    settings = [_EXPONENTIAL, *ONLY_SLOWEST, *bench.warmup(60)]
+    counts = [bench.count(load_recipe("bauer_o3", [f"model.L={size}", *settings]), None, samples=300) for size in sizes]
+    times = _seconds_per_trajectory(bench, counts)
+    rows = [[size, count.tau_int, time * count.tau_int] for size, count, time in zip(sizes, counts, times, strict=True)]
+    bench.report("determinant", "bauer_o3, exponential", ["L", "tau_int", "seconds per effective sample"], rows)

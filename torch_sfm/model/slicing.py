@@ -1,0 +1,103 @@
+"""How one time slice is made from the hopping and the vertex. docs/conventions.md has the formulas.
+
+The fermion matrix is D = T − B, where T shifts τ → τ+1 and B is the slice. Either way of slicing has the determinant
+of a matrix K + V in which K is diagonal on the waves and V only joins the bands. The kernel works with that matrix.
+Below, a "step energy" is Δτ times a band's energy, and a "vertex" is a field of the vectors that multiply σ.
+"""
+
+from typing import Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+
+SlicingName = Literal["linear", "exponential"]
+
+_SHORTEST_VERTEX = 1e-12  # shorter vectors are given this length where it divides, which changes nothing
+_SMALLEST_DENOMINATOR = 1e-6  # K is infinite at θ = π and ε = 0; in the weight, 1/K of this size is as good as 0
+
+
+def _length(vertex: Tensor) -> Tensor:
+    return vertex.square().sum(0).clamp(min=_SHORTEST_VERTEX**2).sqrt()
+
+
+class LinearSlicing:
+    """B = 1 − Δτ ε − V, as in the paper. D is K + V itself."""
+
+    error_order = 1  # the power of Δτ in the error of an average
+
+    def free_slice(self, step_energies: Tensor) -> Tensor:
+        """B with no coupling."""
+        return 1 - step_energies
+
+    def kinetic(self, shift: Tensor, step_energies: Tensor) -> Tensor:
+        """K on the waves, where `shift` is the eigenvalue exp(iθ) of T."""
+        return shift - 1 + step_energies
+
+    def kernel_vertex(self, vertex: Tensor) -> Tensor:
+        """The vertex of the matrix K + V."""
+        return vertex
+
+    def log_factor(self, kernel_vertex: Tensor) -> float:
+        """log det D − log det(K + V), without a constant."""
+        return 0.0
+
+    log_factor_curvature = 0.0  # that difference is this times |vertex|²/2 on each site, for a small vertex
+
+    def pull_back(self, vertex: Tensor, gradient: Tensor, n_flavors: int) -> Tensor:
+        """∂/∂vertex of an action whose `gradient` in the kernel's vertex is given, and of −n_flavors · log_factor."""
+        return gradient
+
+
+class ExponentialSlicing(LinearSlicing):
+    """B = exp(−Δτ ε/2) exp(−V) exp(−Δτ ε/2), as in determinant Monte Carlo.
+
+    exp(−V) = (1 − W)/(1 + W), where W = tanh(V/2) again only joins the bands. So the kernel's vertex is 2W.
+    """
+
+    error_order = 2
+    log_factor_curvature = 1.0
+
+    def free_slice(self, step_energies: Tensor) -> Tensor:
+        return torch.exp(-step_energies)
+
+    def kinetic(self, shift: Tensor, step_energies: Tensor) -> Tensor:
+        free = self.free_slice(step_energies)
+        denominator = shift + free
+        denominator = torch.where(denominator.abs() < _SMALLEST_DENOMINATOR, _SMALLEST_DENOMINATOR, denominator)
+        return 2 * (shift - free) / denominator
+
+    def kernel_vertex(self, vertex: Tensor) -> Tensor:
+        half_length = _length(vertex) / 2
+        return vertex * (torch.tanh(half_length) / half_length)
+
+    def log_factor(self, kernel_vertex: Tensor) -> float:
+        return -2 * float(torch.log1p(kernel_vertex.square().sum(0) / -4).sum(dtype=torch.float64))
+
+    def pull_back(self, vertex: Tensor, gradient: Tensor, n_flavors: int) -> Tensor:
+        length = _length(vertex)
+        tangent = torch.tanh(length / 2)
+        across = 2 * tangent / length  # how the map stretches a change at right angles to the vector
+        along = 1 - tangent.square()  # and a change along it
+        radial = (along - across) * (vertex * gradient).sum(0) / length.square() - n_flavors * across
+        return (across * gradient).addcmul_(radial, vertex)
+
+    @staticmethod
+    def exponential_parts(vertex: Tensor) -> tuple[Tensor, Tensor]:
+        """exp(−V) is the first of these times 1, less the second as a vertex."""
+        length = _length(vertex)
+        return torch.cosh(length), vertex * (torch.sinh(length) / length)
+
+
+SLICINGS: dict[str, LinearSlicing] = {"linear": LinearSlicing(), "exponential": ExponentialSlicing()}
+
+
+def exponential_differences(*points: np.ndarray) -> np.ndarray:
+    """The divided difference of exp at two or three points, which may coincide.
+
+    It is the weight with which one or two small changes of a matrix, between these eigenvalues, enter its exponential.
+    """
+    # It is also the corner of the exponential of the matrix with the points on its diagonal and ones above them.
+    diagonal = torch.from_numpy(np.stack(np.broadcast_arrays(*points), axis=-1))
+    matrix = torch.diag_embed(diagonal) + torch.diag_embed(torch.ones_like(diagonal[..., 1:]), offset=1)
+    return torch.linalg.matrix_exp(matrix)[..., 0, -1].numpy()
