@@ -3,7 +3,14 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: run test test-slow lint
+# `make run TORCH=cpu` takes PyTorch's build without CUDA, from PyTorch's own index.
+ifeq ($(TORCH),cpu)
+INDEX := --extra-index-url https://download.pytorch.org/whl/cpu
+endif
+# The tested versions have no wheels beyond Python 3.14, so a newer one gets the newest versions.
+PINS = $(shell $(PYTHON) -c 'import sys; print("--constraint constraints.txt" * (sys.version_info < (3, 15)))')
+
+.PHONY: run test test-slow test-cluster test-portability sanitize lint
 
 run: $(INSTALLED)
 	$(BIN)/torchrun tools/sample.py recipes/critical_v5.yaml $(ARGS)
@@ -14,6 +21,15 @@ test: $(INSTALLED)
 test-slow: $(INSTALLED)
 	$(BIN)/pytest -q -n 2 --dist worksteal -m slow $(ARGS)
 
+test-cluster: $(INSTALLED)
+	$(BIN)/pytest -q -m cluster $(ARGS)
+
+test-portability: $(INSTALLED)
+	$(BIN)/pytest -q -m portability $(ARGS)
+
+sanitize: $(INSTALLED)
+	$(BIN)/pytest -q -m portability -k sanitize $(ARGS)
+
 lint: $(INSTALLED)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -22,5 +38,7 @@ lint: $(INSTALLED)
 
 $(INSTALLED): setup.cfg setup.py constraints.txt $(wildcard torch_sfm/kernel/csrc/*)
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev]'
+	@echo "Installing into .venv. On Linux, PyTorch brings about 2.7 GB of CUDA libraries, which takes some minutes."
+	@echo "Without a GPU, stop this and add TORCH=cpu to the make command, for a much smaller download."
+	$(BIN)/pip install $(INDEX) $(PINS) --editable '.[dev]'
 	touch $@

@@ -28,3 +28,10 @@ class DamagedFileError(StorageError):
 def require(condition: bool, message: str) -> None:
     if not condition:
         raise SettingError(message)
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """torch reports a lack of memory as a RuntimeError, and the system's loader as an ImportError."""
+    signs = ("allocate memory", "not enough memory", "out of memory", "bad_alloc", "failed to map segment")
+    is_told = isinstance(error, RuntimeError | ImportError | OSError) and any(s in str(error).lower() for s in signs)
+    return is_told or isinstance(error, MemoryError)

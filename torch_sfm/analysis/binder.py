@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.stats import chi2
 
 from torch_sfm.analysis.summary import Summary, binder_cumulant, block_length
 from torch_sfm.errors import CannotFitError
@@ -13,6 +14,8 @@ from torch_sfm.statistics import Blocks
 _GRID_POINTS = 201
 _RESAMPLINGS = 400
 _LEAST_OVERLAP = 0.2  # the share of a run's samples that must still count after reweighting
+_CLEAR_SPLIT = 2.5  # errors by which B must rise with L somewhere below a crossing, and fall somewhere above it
+_LEAST_PROBABILITY = 0.003  # three standard errors
 
 
 @dataclass(frozen=True)
@@ -23,12 +26,13 @@ class Series:
     chi: list[np.ndarray]
     slope: list[np.ndarray]
     tau_int: float
+    block_length: float | None = None  # None chooses it from tau_int
 
     @classmethod
     def of(cls, summary: Summary) -> "Series":
         run, model = summary.run, summary.run.model
         slope = [model.beta * model.L**2 / 2 * phi2 for phi2 in run.series("phi2")]
-        return cls(model.r, run.series("chi"), slope, summary.observables["chi"].tau_int)
+        return cls(model.r, run.series("chi"), slope, summary.observables["chi"].tau_int, summary.block_length)
 
 
 @dataclass(frozen=True)
@@ -48,7 +52,7 @@ class Curve:
 def _reweight(series: Series, grid: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """⟨χ⟩ and ⟨χ²⟩ of shape (2, 1 + resamplings, grid), and how much the run counts at each r."""
     count = sum(map(len, series.chi))
-    length = block_length(series.tau_int, count)
+    length = series.block_length or block_length(series.tau_int, count)
     sums, worth = [], np.zeros(len(grid))
     for index, r in enumerate(grid):
         exponents = [(series.r - r) * slope for slope in series.slope]
@@ -88,6 +92,8 @@ class Crossing:
     r: float
     error: float
     reweighted: bool  # False if it lies where a straight line joins two runs
+    chi_squared: float | None = None  # of all sizes' B at that r about their mean; two sizes always meet
+    probability: float | None = None  # that noise alone sets them as far apart
 
 
 def _sign_change(r: np.ndarray, growth: np.ndarray) -> float:
@@ -99,18 +105,39 @@ def _sign_change(r: np.ndarray, growth: np.ndarray) -> float:
     return float(r[i] + (r[i + 1] - r[i]) * growth[i] / (growth[i] - growth[i + 1]))
 
 
+def _disagreement(curves: dict[int, Curve], r: float) -> tuple[float, float]:
+    """χ² of the curves at r about their mean, and its probability. That mean and r take two degrees of freedom."""
+    values = np.array([np.interp(r, curve.r, curve.mean) for curve in curves.values()])
+    weights = np.array([np.interp(r, curve.r, curve.error) ** -2 for curve in curves.values()])
+    chi_squared = float(weights @ (values - np.average(values, weights=weights)) ** 2)
+    return chi_squared, float(chi2.sf(chi_squared, len(curves) - 2)) if len(curves) > 2 else 1.0
+
+
 def crossing(curves: dict[int, Curve]) -> Crossing:
-    """The r at which B stops growing with L. For more than two sizes, that is by the slope of B against L."""
+    """The r at which B stops growing with L. For more than two sizes, that is by the slope of B against L.
+
+    Raises CannotFitError unless the curves part on both sides of it, and all meet there within their errors.
+    """
     sizes, grid = tuple(curves), next(iter(curves.values())).r
     stacked = np.array([[curve.mean, *curve.replicas] for curve in curves.values()])
     growth = np.tensordot(np.array(sizes) - np.mean(sizes), stacked, 1)
     shared = np.isfinite(growth[0])
     found, *replicas = (_sign_change(grid[shared], row[shared]) for row in growth)
-    if math.isnan(found) or np.isnan(replicas).mean() > 0.16:
+    scores = growth[0, shared] / growth[1:, shared].std(axis=0)
+    is_split = (scores[grid[shared] < found] > _CLEAR_SPLIT).any() and (
+        scores[grid[shared] > found] < -_CLEAR_SPLIT
+    ).any()
+    if not is_split or np.isnan(replicas).mean() > 0.16:
         raise CannotFitError(
             f"the Binder curves of L = {', '.join(map(str, sizes))} have no clear crossing: "
             "add values of r on both sides of it, or raise run.samples"
         )
+    chi_squared, probability = _disagreement(curves, found)
+    if probability < _LEAST_PROBABILITY:
+        raise CannotFitError(
+            f"the Binder curves of L = {', '.join(map(str, sizes))} have no common crossing: at r = {found:.3f} they "
+            f"differ by χ² = {chi_squared:.1f} for {len(sizes) - 2} degrees of freedom"
+        )
     low, high = np.nanquantile(replicas, [0.1587, 0.8413])
-    nearest = abs(grid - found).argmin()
-    return Crossing(sizes, found, float(high - low) / 2, all(curve.reweighted[nearest] for curve in curves.values()))
+    reweighted = all(curve.reweighted[abs(grid - found).argmin()] for curve in curves.values())
+    return Crossing(sizes, found, float(high - low) / 2, reweighted, chi_squared, probability)

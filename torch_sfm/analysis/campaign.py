@@ -24,13 +24,23 @@ from torch_sfm.analysis.time_step import add_time_step_limits
 from torch_sfm.analysis.twists import add_joined_twists
 from torch_sfm.errors import CannotFitError
 from torch_sfm.io.files import FORMAT_VERSION, write_atomically, write_json, writing
+from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.bands import nesting
 
-_SMALLEST_SMOOTH_SIZE = 20  # below it, shell effects move r_c by more than its error
+_SHELL_ERRORS = 2  # a crossing gets a warning if the sizes' one-loop r_c differ by this many of its errors
 
 
 def _has(summary: Summary, *names: str) -> bool:
     return all(name in summary.observables and math.isfinite(summary.observables[name].error) for name in names)
+
+
+def _shell_effects(loops: dict[int, float], model: SpinFermionModel) -> str:
+    """`loops` holds the one-loop r_c of each size."""
+    cure = "larger sizes" if any(model.twist) else "larger sizes, or a model.twist as `torch-sfm one-loop` suggests"
+    return (
+        f"At one loop, shell effects move r_c by {max(loops.values()) - min(loops.values()):.3f} between these sizes; "
+        f"against them, use {cure}"
+    )
 
 
 def _remove(path: Path) -> None:
@@ -109,7 +119,9 @@ class Campaign:
                 if sizes and (found := self._cross(label, sizes, rows)):
                     self.crossings.setdefault(family, {})[1 / same_beta[0].run.model.beta] = found
         if rows:
-            self.section.tables.append(Table("Binder crossings", ["", "L", "r_c", "one loop, largest L"], rows))
+            self.section.tables.append(
+                Table("Binder crossings", ["", "L", "r_c", "χ² (probability)", "one loop, for each L"], rows)
+            )
 
     def _scanned_sizes(self, label: str, runs: list[Summary]) -> dict[int, list[Summary]]:
         """Those with several r. Beside real scans, two lone values were run for something else, and spoil the fit."""
@@ -124,19 +136,21 @@ class Campaign:
         """The crossing of all sizes. Those of neighbouring sizes go into the table too."""
         model, found = sizes[max(sizes)][0].run.model, None
         curves = binder_curves({L: [Series.of(run) for run in runs] for L, runs in sizes.items()}, model.n_components)
+        loops = {size: one_loop(runs[0].run.model).critical_r for size, runs in sizes.items()}
         for chosen in dict.fromkeys([tuple(sizes), *pairwise(sizes)]) if len(sizes) > 1 else ():
+            is_whole, loop_text = len(chosen) == len(sizes), ", ".join(f"{loops[size]:.3f}" for size in chosen)
             try:
                 result = crossing({size: curves[size] for size in chosen})
             except CannotFitError as error:
                 self.section.notes.append(f"{label}: {error}")
+                if is_whole:
+                    self.section.warnings.append(f"{label}: {error}. {_shell_effects(loops, model)}")
                 continue
-            numbers = with_error(result.r, result.error), f"{one_loop(model).critical_r:.3f}"
-            rows.append([label, ", ".join(map(str, chosen)), *numbers])
-            found = result if len(chosen) == len(sizes) else found
-        if found and min(sizes) < _SMALLEST_SMOOTH_SIZE:
-            self.section.warnings.append(
-                f"{label}: shell effects shift a crossing with L below {_SMALLEST_SMOOTH_SIZE}"
-            )
+            agreement = f"{result.chi_squared:.1f} ({result.probability:.2g})" if len(chosen) > 2 else ""
+            rows.append([label, ", ".join(map(str, chosen)), with_error(result.r, result.error), agreement, loop_text])
+            found = result if is_whole else found
+        if found and max(loops.values()) - min(loops.values()) > _SHELL_ERRORS * found.error:
+            self.section.warnings.append(f"{label}: r_c is less certain than its error. {_shell_effects(loops, model)}")
         if found and not found.reweighted:
             self.section.warnings.append(
                 f"{label}: the runs do not overlap at the crossing, so it rests on straight lines between them, "

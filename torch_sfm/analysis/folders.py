@@ -2,20 +2,24 @@
 
 import os
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 
 from tqdm import tqdm
 
 from torch_sfm.analysis.campaign import Campaign
+from torch_sfm.analysis.gathering import gather, name_below
 from torch_sfm.analysis.grouping import label
 from torch_sfm.analysis.report import Section, Table, with_error, write_report
 from torch_sfm.analysis.single_run import FitSettings, RunAnalysis
-from torch_sfm.analysis.summary import summarize
-from torch_sfm.errors import DamagedFileError, require
+from torch_sfm.analysis.summary import Summary
+from torch_sfm.errors import require
+from torch_sfm.io import Run
+from torch_sfm.io.files import read_json, write_json
 from torch_sfm.io.folder import find_runs
 
 _MOST_RUNS_SHOWN = 12  # in the common report; each has its own too
+_SETTINGS = "settings.json"
 
 
 @dataclass(frozen=True)
@@ -32,7 +36,7 @@ def _overview(runs: list[RunAnalysis], top: Path) -> Table:
         estimates = (summary.observables.get(name) for name in names)
         numbers = [with_error(e.mean, e.error) if e else "" for e in estimates]
         effective = f"{summary.run.samples / summary.slowest_tau:.0f}".replace("nan", "")
-        folder = os.path.relpath(summary.run.folder, top)
+        folder = name_below(summary.run.folder, top)
         rows.append([label(summary.run.model.settings), f"{summary.run.samples}", effective, *numbers, folder])
     return Table("Runs", ["model", "samples", "effective", *names, "folder"], rows)
 
@@ -41,40 +45,70 @@ def _sort_key(settings: dict) -> tuple:
     return str(settings["bands"]), settings["beta"], settings["L"], settings["r"]
 
 
+def _save(run: RunAnalysis, folder: Path, settings: FitSettings, figures: bool) -> Section:
+    write_json(folder / _SETTINGS, {"settings": asdict(settings), "run_figures": figures})
+    return run.save(folder, figures)
+
+
+def _is_alone_and_whole(run: Run) -> bool:
+    """Whether it holds the chains of its own folder and no others, so that its results belong there."""
+    folders = [chain.folder for chain in run.stored_chains]
+    return all(folder.parent == run.folder for folder in folders) and len(folders) == run.own_chains
+
+
 def analyze(
     folders: str | Path | Iterable[str | Path],
     out: str | Path | None = None,
     settings: FitSettings = FitSettings(),  # noqa: B008
     run_figures: bool = True,
 ) -> Analysis:
-    """Do all that the runs in or below `folders` allow, and write it to `out`.
+    """Do all that some runs allow, and write the results.
 
-    By default that is `analysis` in the folder that holds them all, and each run's own results go into its own.
+    Args:
+        folders: Runs, scans, or folders that hold them.
+        out: Where to write, and nowhere else. By default that is `analysis` in the folder that holds them all, and
+            each run's own results go into its own.
+        settings: The fits' windows, and how the chains are cut.
+        run_figures: Whether to draw each run's own figures too.
     """
     given = [Path(os.path.expanduser(f)) for f in ([folders] if isinstance(folders, str | Path) else folders)]
     for folder in given:
         require(bool(find_runs(folder)), f"there is no run in {folder}: name a run's folder, or one that holds runs")
     paths = list({run.resolve(): run for folder in given for run in find_runs(folder)}.values())
-    top = given[0] if len(given) == 1 else Path(os.path.commonpath([folder.resolve() for folder in given]))
+    top = given[0] if len(given) == 1 else Path(os.path.commonpath(map(os.path.abspath, given)))
     target = Path(os.path.expanduser(out)) if out else top / "analysis"
     if len(paths) == 1 and paths[0].resolve() == top.resolve():
-        run = RunAnalysis(summarize(paths[0]), settings)
-        return Analysis(target, [run], None, run.save(target, run_figures).text())
+        run = RunAnalysis(Summary(Run(paths[0], settings.discard), settings.block_length), settings)
+        return Analysis(target, [run], None, _save(run, target, settings, run_figures).text())
 
-    runs, sections, warnings = [], list[Section](), []
-    for path in tqdm(paths, desc="runs", disable=None, leave=False):
-        name = os.path.relpath(path.resolve(), top.resolve())
-        try:
-            runs.append(RunAnalysis(summarize(path), settings))
-        except DamagedFileError as error:
-            warnings.append(f"{error}; the run is left out")
-            continue
-        section = runs[-1].save(target / "runs" / name if out else path / "analysis", run_figures)
-        warnings += [f"{name}: {warning}" for warning in section.warnings]
-        sections += [section] * (len(paths) <= _MOST_RUNS_SHOWN)
+    gathered, runs, sections = gather(paths, top, settings.discard), [], list[Section]()
+    for stored in tqdm(gathered.runs, desc="runs", disable=None, leave=False):
+        name = name_below(stored.folder, top)
+        runs.append(RunAnalysis(Summary(stored, settings.block_length), settings))
+        is_at_home = not out and _is_alone_and_whole(stored)
+        place = stored.folder / "analysis" if is_at_home else target / "runs" / name
+        section = _save(runs[-1], place, settings, run_figures)
+        gathered.warnings += [f"{name}: {warning}" for warning in section.warnings]
+        sections += [section] * (len(gathered.runs) <= _MOST_RUNS_SHOWN)
     campaign = Campaign(runs)
-    campaign.section.warnings += warnings
+    campaign.section.notes += gathered.notes
+    campaign.section.warnings += gathered.warnings
     campaign.section.tables.insert(0, _overview(runs, top))
     campaign.save(target)
+    if len(runs) == 1:  # as of a job array
+        runs[0].summary.save(target, runs[0].results())
+    write_json(target / _SETTINGS, {"settings": asdict(settings), "run_figures": run_figures})
     write_report(target, [campaign.section, *sections])
     return Analysis(target, runs, campaign, campaign.section.text())
+
+
+def refresh(folder: Path) -> bool:
+    """Analyse a run or a scan again, as it was analysed before, so that no result is stale. False if it never was."""
+    results = folder / "analysis"
+    if not (results / "report.html").exists():
+        return False
+    stored: dict = {"settings": {}, "run_figures": True}  # the first release did not keep them
+    if (results / _SETTINGS).exists():
+        stored = read_json(results / _SETTINGS, "settings", "run_figures")
+    analyze(folder, settings=FitSettings(**stored["settings"]), run_figures=stored["run_figures"])
+    return True

@@ -54,7 +54,8 @@ def fit_crossings(by_temperature: dict[float, Crossing]) -> PhaseBoundary:
 
 def phase_entry(by_temperature: dict[float, Crossing], fit: PhaseBoundary | None) -> dict[str, Any]:
     """One model's part of phase_diagram.json."""
-    entry: dict[str, Any] = {"crossings": [{"T": T, **asdict(found)} for T, found in by_temperature.items()]}
+    crossings = [{"T": T, **asdict(found)} for T, found in by_temperature.items()]
+    entry: dict[str, Any] = {"crossings": [{k: v for k, v in found.items() if v is not None} for found in crossings]}
     if fit:
         for name, mean, error in zip(("r_c", "a", "b"), fit.parameters, fit.errors, strict=True):
             entry[name] = {"mean": mean, "error": error}

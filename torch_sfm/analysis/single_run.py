@@ -18,13 +18,25 @@ from torch_sfm.errors import CannotFitError, require
 
 @dataclass(frozen=True)
 class FitSettings:
-    """A window is (start, end), and holds its start but not its end. None stands for the paper's."""
+    """How runs are analysed.
+
+    Args:
+        omega_window: The (start, end) of the fit of Δ, which holds its start but not its end. None is the paper's.
+        q_window: The same for zΔ.
+        estimator: That of χ⁻¹.
+        discard: How many samples to drop from the start of each chain.
+        block_length: The samples in each block of a jackknife. None chooses it from τ_int.
+    """
 
     omega_window: Window | None = None
     q_window: Window | None = None
     estimator: Estimator = "auto"
+    discard: int = 0
+    block_length: float | None = None
 
     def __post_init__(self) -> None:
+        require(self.discard >= 0, f"--discard is {self.discard}: it must not be negative")
+        require(self.block_length is None or self.block_length >= 1, "--block-length must be 1 or more")
         require(self.estimator in ("auto", "plain", "identity"), "the estimator must be auto, plain or identity")
         for start, end in filter(None, (self.omega_window, self.q_window)):
             require(0 <= start < end < math.inf, f"the window {start:g} to {end:g} must rise, from 0 or more")

@@ -17,6 +17,7 @@ from torch_sfm.io import Run
 from torch_sfm.io.files import FORMAT_VERSION, write_atomically, write_json
 from torch_sfm.model.lattice import fold
 from torch_sfm.observables.order_parameter import SLOWEST
+from torch_sfm.observables.superfluid import free_superfluid_density
 from torch_sfm.statistics import Blocks, Estimate, gamma_method, jackknife, r_hat
 
 _BLOCK_TAUS = 10  # blocks this many τ_int long understate an error by under 3%
@@ -36,9 +37,13 @@ def block_length(tau_int: float, samples: int) -> float:
 
 @dataclass(frozen=True)
 class Summary:
-    """A run's estimates. `warnings` says which cannot be trusted."""
+    """A run's estimates. `warnings` says which cannot be trusted.
+
+    `block_length` is the number of samples in each block of a jackknife. None chooses it from τ_int.
+    """
 
     run: Run
+    block_length: float | None = None
 
     @cached_property
     def observables(self) -> dict[str, Estimate]:
@@ -50,7 +55,7 @@ class Summary:
     def _binder(self, chi: Estimate) -> Estimate:
         """Each sample of χ(0,0) is Φ² times a constant, which cancels."""
         moments = [np.stack([series, series**2], axis=1) for series in self.run.series("chi")]
-        blocks = Blocks.from_series(moments, block_length(chi.tau_int, chi.samples))
+        blocks = Blocks.from_series(moments, self.block_length or block_length(chi.tau_int, chi.samples))
         mean, error = jackknife(lambda m: binder_cumulant(m[0], m[1], self.run.model.n_components), blocks)
         second, fourth = blocks.mean
         linearised = gamma_method([m @ [-2 * fourth, second] for m in moments])
@@ -69,7 +74,7 @@ class Summary:
 
     def blocks(self, name: str) -> Blocks:
         """An array in nearly independent blocks, folded as stored."""
-        return self.run.blocks(name, block_length(self.slowest_tau, self.run.samples))
+        return self.run.blocks(name, self.block_length or block_length(self.slowest_tau, self.run.samples))
 
     def quarter_blocks(self, name: str) -> Blocks:
         """The same at ω ≥ 0 and over a quarter of the zone: averaged over any reflections that the model lacks."""
@@ -92,6 +97,11 @@ class Summary:
     def sampler(self) -> dict[str, float]:
         """The mean of each thing that the sampler recorded."""
         return {name: float(np.concatenate(self.run.series(name)).mean()) for name in self.run.trajectory_names}
+
+    @cached_property
+    def baselines(self) -> dict[str, float]:
+        """What free fermions give on the same lattice. Only the difference from it is the interaction's."""
+        return free_superfluid_density(self.run.model) if "superfluid_density" in self.observables else {}
 
     @cached_property
     def _checked(self) -> tuple[dict[str, Estimate], list[str]]:
@@ -119,6 +129,8 @@ class Summary:
             "chains": self.run.chains,
             "observables": {name: entry(name, estimate) for name, estimate in self.observables.items()},
             "checks": {name: entry(name, estimate) for name, estimate in self.checks.items()},
+            "free_fermions": self.baselines,
+            "discarded": self.run.discarded,
             "sampler": self.sampler,
             "warnings": self.warnings,
         }
@@ -145,6 +157,8 @@ class Summary:
             numbers = [f"{e.mean:.6g}", f"{e.error:.2g}", f"{e.tau_int:.1f}", f"{e.effective_samples:.0f}"]
             numbers.append(f"{self.r_hats.get(name, math.nan):.3f}")
             rows.append([name, *(number.replace("nan", "-") for number in numbers)])
+            if name in self.baselines:
+                rows.append(["  of free fermions", f"{self.baselines[name]:.6g}", "", "", "", ""])
         title = f"{run.samples} samples in {run.chains} chain{'s' * (run.chains != 1)}"
         title += f", acceptance {self.sampler['acceptance']:.2f}" if "acceptance" in self.sampler else ""
         return title, ["", "mean", "error", "tau_int", "effective", "R-hat"], rows
@@ -153,6 +167,12 @@ class Summary:
         return "\n".join([Table(*self.cells()).text(), *(f"warning: {warning}" for warning in self.warnings)])
 
 
-def summarize(folder: str | Path) -> Summary:
-    """The averages of the run in a folder, which may be unfinished."""
-    return Summary(Run(folder))
+def summarize(folder: str | Path, discard: int = 0, block_length: float | None = None) -> Summary:
+    """The averages of a run, which may be unfinished.
+
+    Args:
+        folder: The run's folder.
+        discard: How many samples to drop from the start of each chain.
+        block_length: The samples in each block of a jackknife. None chooses it from τ_int.
+    """
+    return Summary(Run(folder, discard), block_length)

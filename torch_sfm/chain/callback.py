@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
+from torch_sfm.arguments import RemembersArguments
 from torch_sfm.chain.state import ChainState, Measurements
 from torch_sfm.errors import require
 
@@ -14,7 +15,7 @@ if TYPE_CHECKING:
     from torch_sfm.chain.chain import Chain
 
 
-class Callback:
+class Callback(RemembersArguments):
     """Hooks run by rising `order`, then in the order of the chain's list; `on_stop` runs in reverse.
 
     `saved` names the attributes that a checkpoint keeps: tensors, numbers, strings, and lists or dicts of them.

@@ -1,5 +1,6 @@
 """The Markov chain."""
 
+import hashlib
 import math
 from collections import Counter
 from collections.abc import Callable, Iterable
@@ -10,14 +11,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_sfm.arguments import digest
 from torch_sfm.chain.callback import Callback, Observable, Sampler
 from torch_sfm.chain.memory import return_free_memory
 from torch_sfm.chain.random import RandomStreams
-from torch_sfm.chain.state import ChainState, Measurements, Spectrum
+from torch_sfm.chain.state import ChainState, Measurements, Spectrum, as_measurement
 from torch_sfm.errors import NumericalError, require
 from torch_sfm.fermions import Propagator, SchurAction
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.check import check_model
+from torch_sfm.model.naming import model_digest
+from torch_sfm.model.subclass import describe_model
 
 # pool(key, values) is the mean of `values` over the chains that warm up together.
 Pool = Callable[[str, Tensor], Tensor]
@@ -30,8 +34,8 @@ class Interrupted(BaseException):
 class Chain:
     """Runs `warmup` trajectories in which tuners act, then `samples` on which observables measure.
 
-    `callbacks` holds one Sampler, and any tuners, observables and writers. Chains that differ only in
-    `index` are independent.
+    `callbacks` holds one Sampler, and any tuners, observables and writers. Chains that differ in their
+    model, `warmup`, `seed` or `index` have independent random numbers.
     """
 
     def __init__(
@@ -46,7 +50,8 @@ class Chain:
         pool: Pool = lambda key, values: values,
     ) -> None:
         self.model, self.callbacks = model, sorted(callbacks, key=lambda callback: callback.order)
-        self.warmup, self.samples, self.seed, self.index, self.pool = warmup, samples, seed, index, pool
+        self.warmup, self.samples, self.seed, self.index = map(int, (warmup, samples, seed, index))
+        self.pool = pool
         require(warmup >= 0 and samples >= 0, "warmup and samples must not be negative")
         check_model(model)
         samplers = [callback for callback in self.callbacks if isinstance(callback, Sampler)]
@@ -58,7 +63,9 @@ class Chain:
         self.state = ChainState(torch.zeros(model.field_shape, dtype=torch.float64, device=model.device))
         self.stop_reason: str | None = None
         self.between_steps = True  # False while only some callbacks have seen the latest trajectory
-        self._random = RandomStreams(seed, index, model.device, (model.disorder or {}).get("seed"))
+        # Runs of one seed would otherwise share their noise, and their errors would not be independent.
+        self.model_digest = model_digest(describe_model(model))
+        self._random = RandomStreams(f"{self.seed}/{self.model_digest}/{self.warmup}", self.index, model.device)
         self._measuring_action: SchurAction | None = None
         self._droppable = False
         for callback in self.callbacks:
@@ -114,11 +121,12 @@ class Chain:
                     ) from error
                 for name, value in measured.items():
                     require(name not in measurements, f"two observables measure {name}: rename one")
+                    value = as_measurement(value, f"{name} of {observable.name}", phi.device)
                     values = value.values if isinstance(value, Spectrum) else value
                     if not math.isfinite(abs(values.sum().item() if isinstance(values, Tensor) else values)):
                         raise NumericalError(
                             f"{observable.name} gave a {name} that is not finite at sample {self.samples_done}; "
-                            "mend it and run the same command again"
+                            "mend it, and run the same command again with run.accept_changed_code=true"
                         )
                     measurements[name] = value
         return measurements
@@ -147,6 +155,17 @@ class Chain:
         return self._random[callback.name]
 
     @property
+    def stream(self) -> str | None:
+        """A name for this chain's random numbers. None if the first release began it, whose runs shared theirs."""
+        return None if self._random.key == str(self.seed) else digest([self._random.key, self.index])
+
+    def start_from(self, phi: Tensor) -> None:
+        """Begin with another run's field, and with random numbers that this run does not share with that one."""
+        self.state = ChainState(phi)
+        origin = hashlib.sha256(phi.cpu().numpy().tobytes()).hexdigest()
+        self._random = RandomStreams(digest([self._random.key, origin]), self.index, self.model.device)
+
+    @property
     def fast_action(self) -> SchurAction:
         """An action on the fast kernel, for observables. It is the sampler's if it can be: that saves much memory."""
         if isinstance(action := getattr(self.sampler, "action", None), SchurAction):
@@ -167,6 +186,8 @@ class Chain:
             "phi": self.state.phi,
             "momentum": self.state.momentum,
             "carried": self.state.carried,
+            "model": self.model_digest,
+            "random_key": self._random.key,
             "random": self._random.state_dict(),
             "callbacks": {c.name: state for c in self.callbacks if (state := c.state_dict())},
         }
@@ -179,6 +200,7 @@ class Chain:
         require(not differing, f"the checkpoint and this chain differ in the callbacks {', '.join(differing)}")
         require(state["phi"].shape == self.model.field_shape, "the checkpoint is of a lattice of another size")
         self.step, self.state = state["step"], ChainState(state["phi"], state["momentum"], carried=state["carried"])
+        self._random.key = state.get("random_key", str(self.seed))  # the first release keyed by the seed alone
         self._random.load_state_dict(state["random"])
         for name, callback in stateful.items():
             callback.load_state_dict(state["callbacks"][name])

@@ -7,16 +7,16 @@ from torch import Tensor
 
 
 class RandomStreams:
-    def __init__(self, seed: int, chain_index: int, device: torch.device, realisation: int | None = None) -> None:
-        """`realisation` is the seed of the model's disorder, so that runs of two realisations share no noise."""
-        self.seed = f"{seed}" if realisation is None else f"{seed}/disorder {realisation}"
-        self.chain_index, self.device = chain_index, device
+    """One generator for each name. Chains with another `key` or `chain_index` share none of them."""
+
+    def __init__(self, key: str, chain_index: int, device: torch.device) -> None:
+        self.key, self.chain_index, self.device = key, chain_index, device
         self._generators: dict[str, torch.Generator] = {}
 
     def __getitem__(self, name: str) -> torch.Generator:
         if name not in self._generators:
             # The CPU generator keeps 32 bits of a seed. An odd stride gives each chain other ones.
-            digest = hashlib.sha256(f"{self.seed}/{name}".encode()).digest()
+            digest = hashlib.sha256(f"{self.key}/{name}".encode()).digest()
             seed = (int.from_bytes(digest[:4]) + self.chain_index * 0x9E3779B1) % 2**32
             self._generators[name] = torch.Generator(self.device).manual_seed(seed)
         return self._generators[name]

@@ -1,9 +1,13 @@
 """What a chain holds between two trajectories."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
+import torch
 from torch import Tensor
+
+from torch_sfm.errors import require
 
 
 class Spectrum(NamedTuple):
@@ -18,6 +22,19 @@ class Spectrum(NamedTuple):
 
 
 Measurements = dict[str, float | Tensor | Spectrum]
+
+
+def as_measurement(value: Any, what: str, device: torch.device) -> float | Tensor | Spectrum:
+    """An observable may also give numpy's numbers and arrays, complex numbers and lists."""
+    if isinstance(value, Spectrum):
+        return Spectrum(torch.as_tensor(as_measurement(value.values, what, device)), tuple(value.axes))
+    if isinstance(value, Tensor | float | int):
+        return value
+    array = np.array(value, order="C")
+    require(
+        array.dtype.kind in "biufc", f"the measurement {what} is a {type(value).__name__}: give a number or an array"
+    )
+    return torch.as_tensor(array, device=device)
 
 
 def scalars_of(measurements: Measurements) -> dict[str, float]:

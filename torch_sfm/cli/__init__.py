@@ -7,8 +7,7 @@ import sys
 from collections.abc import Sequence
 
 from torch_sfm.cli import analyze, bands, benchmark, one_loop, sample, status
-from torch_sfm.cli.output import ERROR_EXIT, MessageHandler, explain, print_error
-from torch_sfm.errors import SfmError
+from torch_sfm.cli.output import ERROR_EXIT, MessageHandler, explain, is_for_the_user, print_error
 from torch_sfm.version import __version__
 
 __all__ = ["main"]
@@ -42,11 +41,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
     log.setLevel(logging.INFO)
     log.addHandler(handler)
     try:
-        return int(COMMANDS[options.command].run(options))
+        code = int(COMMANDS[options.command].run(options))
+        sys.stdout.flush()  # a closed pipe shows only now
+        return code
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
-    except (SfmError, OSError, MemoryError) as error:
+    except Exception as error:
+        if not is_for_the_user(error):
+            raise
         print_error(explain(error))
         return ERROR_EXIT
     except KeyboardInterrupt:

@@ -19,13 +19,18 @@ def add_arguments(parser: ArgumentParser) -> None:
         default="auto",
         help="of χ⁻¹ in fits and figures (default: identity, if the run measured it)",
     )
+    parser.add_argument("--discard", type=int, default=0, metavar="N", help="drop the first N samples of each chain")
+    text = "samples in each block of the jackknife (default: 10 tau_int, if that leaves 12 blocks)"
+    parser.add_argument("--block-length", type=int, metavar="N", help=text)
     parser.add_argument("--no-run-figures", action="store_true", help="draw only the figures across runs")
 
 
 def run(options: Namespace) -> int:
     from torch_sfm.analysis import FitSettings, analyze
 
-    settings = FitSettings(options.omega_window, options.q_window, options.estimator)
+    settings = FitSettings(
+        options.omega_window, options.q_window, options.estimator, options.discard, options.block_length
+    )
     result = analyze(options.folders, options.out, settings, not options.no_run_figures)
     print(f"{result.text}\n\nResults: {result.folder}\nReport:  {result.folder / 'report.html'}")
     return 0

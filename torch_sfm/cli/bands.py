@@ -12,7 +12,14 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> int:
-    from torch_sfm.model.bands import bands_name, hopping_for_nesting, hot_spots, nesting_at, paper_family
+    from torch_sfm.model.bands import (
+        bands_name,
+        hopping_for_nesting,
+        hot_spots,
+        is_perfectly_nested,
+        nesting_at,
+        paper_family,
+    )
 
     if options.nesting is None:
         pairs = {bands_name(model.bands): model.band_pair for model in chosen_models(options)}
@@ -26,5 +33,9 @@ def run(options: Namespace) -> int:
         spots = [
             f"# hot spot at k = ({k[0]:7.4f}, {k[1]:7.4f}): v = {nesting_at(bands, k):.5g}" for k in hot_spots(bands)
         ]
+        if is_perfectly_nested(bands):
+            spots = [
+                "# the nesting is perfect, v = 0: the Fermi surfaces coincide, so every point of them is a hot spot"
+            ]
         print("\n".join(spots) or "# there is no hot spot: the Fermi surfaces do not cross")
     return 0

@@ -14,10 +14,12 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(options: Namespace) -> int:
     from torch_sfm.analysis.rpa_report import one_loop_figure, one_loop_table, shell_effect_table
     from torch_sfm.launch.resources import check_table_memory
+    from torch_sfm.model.check import check_time_step
 
     models = chosen_models(options)
     for model in models:
         check_table_memory(model)
+        check_time_step(model)
     print(one_loop_table(models).text())
     print(f"\n{shell_effect_table(models).text()}")
     if any(model.g_map is not None or model.r_map is not None for model in models):

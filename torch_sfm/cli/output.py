@@ -7,6 +7,8 @@ from contextlib import suppress
 
 from tqdm import tqdm
 
+from torch_sfm.errors import SfmError, is_out_of_memory
+
 ERROR_EXIT = 2  # 1 is the status command's "work is left"
 
 
@@ -19,9 +21,14 @@ class MessageHandler(logging.Handler):
             tqdm.write(prefix + record.getMessage(), file=sys.stderr)
 
 
+def is_for_the_user(error: Exception) -> bool:
+    """Whether it gets a message. Anything else is a fault of the program, whose traceback is worth having."""
+    return not isinstance(error, BrokenPipeError) and (isinstance(error, SfmError | OSError) or is_out_of_memory(error))
+
+
 def explain(error: BaseException) -> str:
-    if isinstance(error, MemoryError):
-        return "out of memory: use a smaller lattice, or fewer ranks on each node"
+    if is_out_of_memory(error):
+        return "out of memory: give the job more, or use a smaller lattice or fewer ranks on each node. Nothing is lost"
     if isinstance(error, OSError):
         cure = "check the path, its permissions and the disk"
         return f"cannot use {error.filename or 'a file'}: {error.strerror or error}; {cure}"

@@ -1,6 +1,6 @@
 """Run a recipe, or resume it.
 
-Under torchrun each rank runs one chain, or takes points of a scan. A planned stop exits with 0.
+Under torchrun, srun or mpirun, each rank runs one chain, or takes points of a scan. A planned stop exits with 0.
 """
 
 import logging
@@ -9,8 +9,7 @@ from argparse import ArgumentParser, Namespace
 from contextlib import closing
 from typing import TYPE_CHECKING
 
-from torch_sfm.cli.output import ERROR_EXIT, explain, print_error
-from torch_sfm.errors import SfmError
+from torch_sfm.cli.output import ERROR_EXIT, explain, is_for_the_user, print_error
 from torch_sfm.launch.stopping import StopRequests
 
 if TYPE_CHECKING:
@@ -35,7 +34,9 @@ def run(options: Namespace) -> int:
         try:
             ranks = Ranks(cancelled=lambda: stops.reason)
             _sample(options, ranks, stops)
-        except (SfmError, OSError, MemoryError) as error:
+        except Exception as error:
+            if not is_for_the_user(error):
+                raise
             if not isinstance(error, RankLeftError):
                 return _fail(ranks, explain(error))
             stops.reason = stops.reason or (ranks.announced_exit() if ranks else None)
@@ -73,19 +74,25 @@ def _sample(options: Namespace, ranks: "Ranks", stops: StopRequests) -> None:
         return _dry_run(recipes, ranks)
     if max_time := recipes[0].run.max_time:
         stops.limit_time(max_time)
+    ranks.gather_in(job.dir)
     finished_last = run_scan(job, ranks, stops) if isinstance(job, Scan) else run_recipe(job, ranks, stops)
     if not finished_last or stops.reason:
         return None
-    if isinstance(job, Scan):
-        from torch_sfm.cli.status import print_status
+    from torch_sfm.analysis.folders import refresh
+    from torch_sfm.analysis.summary import summarize
+    from torch_sfm.cli.status import print_status
 
+    # Files come before printing, which fails if the output is a pipe that was closed.
+    is_refreshed = refresh(job.dir)
+    if isinstance(job, Scan):
+        for point in recipes if not is_refreshed else []:
+            refresh(point.dir)
         print_status([job.dir])
     else:
-        from torch_sfm.analysis.summary import summarize
-
         summary = summarize(job.dir)
+        results = job.dir / "analysis" if is_refreshed else summary.save()
         print(summary.table())
-        print(f"Samples, checkpoints and logs: {job.dir}\nsummary.json and spectra.h5: {summary.save()}")
+        print(f"Samples, checkpoints and logs: {job.dir}\nsummary.json and spectra.h5: {results}")
     print(f"Figures and fits: torch-sfm analyze {shlex.quote(str(job.dir))}")
     return None
 

@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
+from torch_sfm.arguments import RemembersArguments
 from torch_sfm.errors import require
 from torch_sfm.kernel.interface import Fourier
 from torch_sfm.model import SpinFermionModel
@@ -15,7 +16,7 @@ Pseudofermions = list[Tensor]
 ENERGY_ERROR = 0.01
 
 
-class FermionAction(ABC):
+class FermionAction(RemembersArguments, ABC):
     """An action S(φ, ϕ) such that ∫ dϕ exp(−S) ∝ det D(φ)^Nf.
 
     A method that cannot reach its tolerance raises NumericalError.
@@ -40,7 +41,7 @@ class FermionAction(ABC):
         """Numbers to store and log with each trajectory."""
         return {}
 
-    def adapt(self, record: dict[str, float]) -> None:  # noqa: B027
+    def adapt(self, record: dict[str, float]) -> None:
         """After each trajectory, whose record holds what was `watched`."""
 
     def state_dict(self) -> dict[str, float]:

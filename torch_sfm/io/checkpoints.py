@@ -9,11 +9,13 @@ from typing import Any
 
 import torch
 
-from torch_sfm.chain import Callback, Chain, ChainState
-from torch_sfm.errors import DamagedFileError, StorageError, require
+from torch_sfm.chain import Callback, Chain
+from torch_sfm.errors import DamagedFileError, StorageError, is_out_of_memory, require
 from torch_sfm.io.files import HEADER_SIZE, read_sealed, write_sealed, writing
-from torch_sfm.io.folder import ChainFolder, chain_folders, claim
-from torch_sfm.io.manifest import check_same_run, describe_chain, record_launch
+from torch_sfm.io.folder import MANIFEST, ChainFolder, chain_folders
+from torch_sfm.io.identity import chain_identity, check_same_parts, describe_parts
+from torch_sfm.io.locks import claim
+from torch_sfm.io.manifest import check_same_run, describe_chain, read_manifest, record_launch
 
 log = logging.getLogger(__name__)
 
@@ -35,6 +37,8 @@ def load_tensors(path: Path, kind: str, device: torch.device) -> Any:
     try:
         return torch.load(io.BytesIO(read_sealed(path, kind)[HEADER_SIZE:]), device, weights_only=True)
     except (pickle.UnpicklingError, RuntimeError) as error:
+        if is_out_of_memory(error):
+            raise MemoryError from error
         raise DamagedFileError(f"{path} is damaged: it holds something other than tensors and numbers") from error
 
 
@@ -65,7 +69,7 @@ def adopt_field_and_tuning(chain: Chain, other_run: Path) -> None:
         f"{chain.model.field_shape}: both runs must have the same L, β/Δτ and n_components",
     )
     require(chain.sampler.name in state["callbacks"], f"run.start_from did not use the sampler {chain.sampler.name}")
-    chain.state = ChainState(state["phi"])
+    chain.start_from(state["phi"])
     chain.sampler.adopt_tuning(state["callbacks"][chain.sampler.name])
 
 
@@ -74,8 +78,12 @@ class Resume(Callback):
 
     order = -1
 
-    def __init__(self, run: Path, recipe: dict[str, Any] | None, chains: int, start_from: Path | None) -> None:
+    def __init__(
+        self, run: Path, recipe: dict[str, Any] | None, chains: int, start_from: Path | None, accept_changed_code: bool
+    ) -> None:
         self.run, self.recipe, self.chains, self.start_from = run, recipe, chains, start_from
+        self.accept_changed_code = accept_changed_code
+        self.identity: dict[str, Any] = {}  # the chain's, once it has started
 
     def on_start(self, chain: Chain) -> None:
         self._lock = claim(self.run, chain.index)
@@ -88,7 +96,16 @@ class Resume(Callback):
     def _resume(self, chain: Chain, folder: ChainFolder) -> None:
         recipe = self.recipe or describe_chain(chain)
         check_same_run(self.run, recipe)
+        parts = describe_parts(chain)
+        if (self.run / MANIFEST).exists():
+            has_samples = any(other.shards() for other in chain_folders(self.run))
+            stored = read_manifest(self.run).get("parts", {})
+            check_same_parts(self.run, stored, parts, has_samples, self.accept_changed_code)
         if state := newest_checkpoint(folder, chain.model.device):
+            require(
+                state.get("model", chain.model_digest) == chain.model_digest,
+                f"{folder.path} comes from a run of another model: move it out of {self.run}",
+            )
             chain.load_state_dict(state)
             if chain.index == 0:
                 log.info("Resuming after trajectory %d.", chain.step)
@@ -100,8 +117,9 @@ class Resume(Callback):
             for step, path in folder.checkpoints().items():
                 if step > chain.step:
                     path.replace(path.with_suffix(".damaged"))
+        self.identity = chain_identity(chain, recipe, parts)
         if chain.index == 0:
-            record_launch(self.run, recipe, chain, self.chains)
+            record_launch(self.run, recipe, parts, chain, self.chains)
 
     def on_stop(self, chain: Chain) -> None:
         self._lock.release()

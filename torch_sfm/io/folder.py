@@ -1,18 +1,12 @@
-"""Where a run's files lie, and who may write them."""
+"""Where a run's files lie."""
 
 import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, Timeout
-
-from torch_sfm.errors import StorageError
-from torch_sfm.io.files import writing
-
 MANIFEST = "run.json"
 SCAN_MANIFEST = "scan.json"
-_LOCK_WAIT = 3.0  # seconds; the workers of a killed launcher need a moment to leave
 
 
 @dataclass(frozen=True)
@@ -59,20 +53,6 @@ def find_runs(folder: Path) -> list[Path]:
     if (folder / MANIFEST).is_file():
         return [folder]
     return sorted(path.parent for depth in (1, 2, 3) for path in folder.glob("*/" * depth + MANIFEST))
-
-
-def claim(folder: Path, index: int) -> FileLock:
-    """Lock one chain of a folder. The system frees the lock when its holder dies, however it dies."""
-    lock = FileLock(folder / "locks" / f"{index:03d}.lock", is_singleton=True)
-    with writing(folder):
-        (folder / "locks").mkdir(parents=True, exist_ok=True)
-        try:
-            lock.acquire(timeout=_LOCK_WAIT)
-        except Timeout:
-            raise StorageError(
-                f"another job is running in {folder}: wait for it or stop it, or choose another run.dir"
-            ) from None
-    return lock
 
 
 def flatten(tree: dict[str, Any], prefix: str = "") -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """run.json: what a run is, which a resume must not change."""
 
+import os
 import platform
 import textwrap
 from datetime import UTC, datetime
@@ -24,7 +25,7 @@ FREE_KEYS = frozenset(
     f"run.{key}"
     for key in (
         *("dir", "samples", "effective_samples", "max_time", "device", "threads"),
-        *("checkpoint_every", "tensorboard", "progress"),
+        *("checkpoint_every", "tensorboard", "progress", "accept_changed_code"),
     )
 )
 _LONGEST_VALUE = 200  # characters of a setting in a message; a map may have thousands
@@ -66,6 +67,9 @@ def check_same_run(run: Path, recipe: dict[str, Any]) -> None:
     if not (run / MANIFEST).exists():
         return
     old, new = identity(read_manifest(run)["recipe"]), identity(recipe)
+    for settings in (old, new):  # the same run has other paths from other folders
+        if settings.get("run.start_from"):
+            settings["run.start_from"] = os.path.basename(os.path.normpath(settings["run.start_from"]))
     # A setting that the stored run lacks belongs to another component, whose name then differs too,
     # or was added by a later release, with a default that does as before.
     keys = [key for key in old | new if key in old or key.endswith(".name") or key.startswith("model.")]
@@ -80,20 +84,22 @@ def check_same_run(run: Path, recipe: dict[str, Any]) -> None:
     )
 
 
-def record_launch(run: Path, recipe: dict[str, Any], chain: Chain, chains: int) -> None:
+def record_launch(run: Path, recipe: dict[str, Any], parts: dict[str, Any], chain: Chain, chains: int) -> None:
     launches = read_manifest(run)["launches"] if (run / MANIFEST).exists() else []
     launch = {
         "time": datetime.now(UTC).isoformat(timespec="seconds"),
         "step": chain.step,
         "ranks": chains,
+        "code": {name: part["code"] for name, part in parts.items() if part["code"]},
         "threads": torch.get_num_threads(),
         "kernel": getattr(getattr(chain.sampler, "action", None), "kernel_name", None),
         "versions": {"torch-sfm": __version__, "python": platform.python_version()}
         | {package: version(package) for package in ("torch", "numpy", "h5py")},
     }
-    write_json(run / MANIFEST, {"recipe": recipe, "chains": chains, "launches": [*launches, launch]})
+    write_json(run / MANIFEST, {"recipe": recipe, "parts": parts, "chains": chains, "launches": [*launches, launch]})
     if "sampler" in recipe:
         runnable = recipe | {"model": store_maps(run, recipe["model"])}
+        runnable["run"] = recipe["run"] | {"accept_changed_code": False}  # it is asked for anew with each edit
         write_atomically(run / "recipe.yaml", recipe_text(runnable).encode())
     if "name" in recipe["model"]:
         store_source(run, chain.model)

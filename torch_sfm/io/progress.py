@@ -2,6 +2,7 @@
 
 import math
 import sys
+from contextlib import suppress
 
 from tqdm import tqdm
 
@@ -9,6 +10,27 @@ from torch_sfm.chain import Callback, Chain
 from torch_sfm.io.monitor import Monitor
 
 _USUAL_TAU = 10
+
+
+class _ForgivingStream:
+    """Standard error, but a closed pipe or a lost terminal does not stop the run."""
+
+    def write(self, text: str) -> None:
+        with suppress(OSError):
+            sys.stderr.write(text)
+
+    def flush(self) -> None:
+        with suppress(OSError):
+            sys.stderr.flush()
+
+    def __getattr__(self, name: str) -> object:
+        return getattr(sys.stderr, name)
+
+    def __eq__(self, other: object) -> bool:
+        return other is sys.stderr or isinstance(other, _ForgivingStream)  # tqdm then treats it as the terminal
+
+    def __hash__(self) -> int:
+        return hash(sys.stderr)
 
 
 class Progress(Callback):
@@ -31,9 +53,8 @@ class Progress(Callback):
             else ("sampling", chain.samples_done, chain.samples)
         )
         interval = 0.2 if sys.stderr.isatty() else 30  # a batch job's log should stay short
-        self._bar = tqdm(
-            desc=name, initial=done, total=total, unit="traj", mininterval=interval, maxinterval=60, smoothing=0.05
-        )
+        pace = {"mininterval": interval, "maxinterval": 60, "smoothing": 0.05}
+        self._bar = tqdm(desc=name, initial=done, total=total, unit="traj", file=_ForgivingStream(), **pace)  # type: ignore[call-overload]
 
     def _advance(self, text: str) -> None:
         assert self._bar is not None

@@ -10,6 +10,7 @@ from torch_sfm.errors import DamagedFileError, SettingError, StorageError, requi
 from torch_sfm.io.folder import MANIFEST, chain_folders
 from torch_sfm.io.manifest import read_manifest
 from torch_sfm.io.shards import Shard, read_shard
+from torch_sfm.io.stored_chain import find_copies, read_chain
 from torch_sfm.model.lattice import folded_index, momenta
 from torch_sfm.model.maps import MAP_KEYS
 from torch_sfm.model.subclass import stored_model
@@ -19,14 +20,21 @@ from torch_sfm.statistics import Blocks
 class Run:
     """A finished or unfinished run, as it stood when this object was made.
 
-    `problems` names the files that were left out because they are damaged or missing.
+    `problems` names what was left out: files that are damaged or missing, chains of other runs, and copies.
+
+    Args:
+        folder: The run's folder.
+        discard: How many samples to drop from the start of each chain.
     """
 
-    def __init__(self, folder: str | Path) -> None:
+    def __init__(self, folder: str | Path, discard: int = 0) -> None:
         self.folder = Path(folder).expanduser()
         if not (self.folder / MANIFEST).is_file():
             raise StorageError(f"{self.folder} is not a run's folder: it has no {MANIFEST}")
-        self.recipe: dict[str, Any] = read_manifest(self.folder)["recipe"]
+        manifest = read_manifest(self.folder)
+        self.recipe: dict[str, Any] = manifest["recipe"]
+        self.parts: dict[str, Any] = manifest.get("parts", {})
+        self.discarded = discard
         try:
             for key in MAP_KEYS:  # or a run could make its reader open any file
                 require(not isinstance(self.recipe["model"].get(key), str), f"model.{key} must hold numbers")
@@ -34,18 +42,21 @@ class Run:
         except (KeyError, TypeError, AttributeError, SettingError) as error:
             raise DamagedFileError(f"{self.folder / MANIFEST} is damaged: {error}") from error
         self.problems: list[str] = []
-        self._chains: list[dict[Path, Shard]] = []
-        for chain in chain_folders(self.folder):
-            shards = {}
-            for index in range(max(chain.shards(), default=-1) + 1):
-                try:
-                    shards[chain.shard(index)] = read_shard(chain.shard(index))
-                except DamagedFileError as error:
-                    self.problems.append(f"{error}; its samples are left out")
-                except FileNotFoundError:
-                    self.problems.append(f"{chain.shard(index)} is missing; its samples are left out")
-            if shards:
-                self._chains.append(shards)
+        chains = [read_chain(chain, manifest, self.model, self.problems) for chain in chain_folders(self.folder)]
+        chains = [chain for chain in chains if chain.shards]
+        copies = find_copies(chains)
+        self.problems += [f"{copy} repeats {kept.name}, and counts once: remove it" for copy, kept in copies.items()]
+        chains = [chain.without_first(discard) for chain in chains if chain.folder not in copies]
+        self.stored_chains = [chain for chain in chains if chain.shards]
+        self.own_chains = len(self.stored_chains)  # an analysis may add those of other folders, or drop copies
+        require(
+            not chains or self.own_chains > 0,
+            f"discarding {discard} samples leaves none in {self.folder}: lower --discard",
+        )
+
+    @property
+    def _chains(self) -> list[dict[Path, Shard]]:
+        return [chain.shards for chain in self.stored_chains]
 
     def _shards(self) -> list[Shard]:
         return [shard for chain in self._chains for shard in chain.values()]
@@ -72,6 +83,14 @@ class Run:
         return list(dict.fromkeys(name for shard in self._shards() for name in shard.arrays))
 
     def _require(self, name: str, known: list[str]) -> None:
+        require(
+            name in known or name not in self.array_names,
+            f"{name} is an array, which is stored as sums over bins: use mean() or blocks()",
+        )
+        require(
+            name in known or name not in self.scalar_names + self.trajectory_names,
+            f"{name} is a number, which is stored sample by sample: use series() or mean()",
+        )
         require(name in known, f"{self.folder} holds no {name}; it has {', '.join(known) or 'no samples'}")
 
     def series(self, name: str) -> list[np.ndarray]:
@@ -101,7 +120,9 @@ class Run:
         return Blocks(sums, counts)
 
     def mean(self, name: str) -> np.ndarray:
-        """An array's mean, whole and in FFT order."""
+        """The mean of a number, or of an array, which is then whole and in FFT order."""
+        if name in self.scalar_names + self.trajectory_names:
+            return np.concatenate(self.series(name)).mean()
         return self.unfold(name, self.blocks(name, self.samples / 16).mean)
 
     def _axis_names(self, name: str) -> tuple[str, ...]:

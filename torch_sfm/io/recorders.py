@@ -20,19 +20,25 @@ def recorders(
     start_from: str | Path | None = None,
     recipe: dict[str, Any] | None = None,
     chains: int = 1,
+    accept_changed_code: bool = False,
 ) -> list[Callback]:
     """Callbacks that resume from `folder`, and write samples, checkpoints and logs there.
 
-    `effective_samples` is the target for all `chains` together. `recipe` is recorded with the run.
+    Args:
+        folder: The run's folder.
+        checkpoint_every: The seconds between two checkpoints.
+        tensorboard: Whether to write TensorBoard's logs.
+        progress: Whether to show progress bars.
+        effective_samples: Stop once all `chains` together have this many.
+        start_from: Another run, whose field and tuning a new chain begins with.
+        recipe: The resolved settings, to be recorded with the run.
+        chains: How many chains the run has.
+        accept_changed_code: Whether to resume although the user's own classes have been edited.
     """
     run = Path(folder).expanduser()
     monitor = Monitor(run, effective_samples and effective_samples / chains)
-    callbacks = [
-        Resume(run, recipe, chains, Path(start_from).expanduser() if start_from else None),
-        SampleWriter(run),
-        monitor,
-        Checkpointer(run, checkpoint_every),
-    ]
+    resume = Resume(run, recipe, chains, Path(start_from).expanduser() if start_from else None, accept_changed_code)
+    callbacks = [resume, SampleWriter(run, resume), monitor, Checkpointer(run, checkpoint_every)]
     if progress:
         callbacks.append(Progress(monitor))
     if tensorboard:

@@ -2,7 +2,7 @@
 
 import io
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ from torch import Tensor
 from torch_sfm.chain import Callback, Chain, Spectrum
 from torch_sfm.chain.state import scalars_of
 from torch_sfm.errors import DamagedFileError, require
+from torch_sfm.io.checkpoints import Resume
 from torch_sfm.io.files import FORMAT_VERSION, HEADER_SIZE, read_sealed, write_sealed, writing
 from torch_sfm.io.folder import ChainFolder
 
@@ -34,6 +35,7 @@ class ArraySum:
     values: np.ndarray
     count: int
     axes: tuple[str, ...]
+    shape: tuple[int, ...] = ()  # as stored; it is known even where the values were not read
 
 
 @dataclass(frozen=True)
@@ -43,12 +45,14 @@ class Shard:
     scalars: dict[str, np.ndarray]  # nan where a sample was not measured
     trajectories: dict[str, np.ndarray]
     arrays: dict[str, ArraySum]
+    identity: dict[str, Any] = field(default_factory=dict)  # of its chain; empty in the first release
 
 
 def write_shard(path: Path, shard: Shard) -> None:
     buffer = io.BytesIO()
     with h5py.File(buffer, "w", userblock_size=HEADER_SIZE) as file:
         file.attrs.update(format_version=FORMAT_VERSION, first_sample=shard.first_sample, samples=shard.samples)
+        file.attrs["identity"] = json.dumps(shard.identity)
         for name, columns in (("scalars", shard.scalars), ("trajectories", shard.trajectories)):
             file[name] = np.reshape(list(columns.values()), (len(columns), shard.samples)).T
             file[name].attrs["columns"] = json.dumps(list(columns))
@@ -84,8 +88,11 @@ def read_shard(path: Path, only: str | None = None) -> Shard:
             for name in sums:
                 data = _plain(sums, name)
                 values = data[()] if name == only else np.empty(0)
-                arrays[name] = ArraySum(values, int(data.attrs["count"]), tuple(json.loads(data.attrs["axes"])))
-            return Shard(int(file.attrs["first_sample"]), int(file.attrs["samples"]), scalars, trajectories, arrays)
+                axes = tuple(json.loads(data.attrs["axes"]))
+                arrays[name] = ArraySum(values, int(data.attrs["count"]), axes, data.shape)
+            first_sample, samples = int(file.attrs["first_sample"]), int(file.attrs["samples"])
+            identity = dict(json.loads(file.attrs.get("identity", "{}")))
+            return Shard(first_sample, samples, scalars, trajectories, arrays, identity)
     except (OSError, KeyError, ValueError, TypeError) as error:
         raise DamagedFileError(f"{path} is damaged: {error}") from error
 
@@ -104,8 +111,8 @@ class SampleWriter(Callback):
     order = 1
     saved = ("bin", "first_sample", "scalars", "trajectories", "arrays")
 
-    def __init__(self, run: Path) -> None:
-        self.run = run
+    def __init__(self, run: Path, resume: Resume) -> None:
+        self.run, self._resume = run, resume
         self._open_bin(0, 0)
 
     def _open_bin(self, index: int, first_sample: int) -> None:
@@ -152,5 +159,6 @@ class SampleWriter(Callback):
             if array["single"]:
                 values = values.astype(np.complex64 if np.iscomplexobj(values) else np.float32)
             arrays[name] = ArraySum(values, array["count"], tuple(array["axes"]))
-        shard = Shard(self.first_sample, len(self.scalars), _columns(self.scalars), _columns(self.trajectories), arrays)
+        columns = _columns(self.scalars), _columns(self.trajectories)
+        shard = Shard(self.first_sample, len(self.scalars), *columns, arrays, self._resume.identity)
         write_shard(self._folder.shard(self.bin), shard)

@@ -8,6 +8,7 @@ from typing import Any
 from torch_sfm.errors import require
 from torch_sfm.io.files import read_json
 from torch_sfm.io.folder import MANIFEST, SCAN_MANIFEST, chain_folders, find_runs
+from torch_sfm.io.locks import may_be_running
 from torch_sfm.io.manifest import read_manifest
 
 
@@ -16,7 +17,7 @@ class Status:
     """As of the latest checkpoints. Counts are of all chains together."""
 
     folder: Path
-    state: str  # not started, warming up, sampling or finished
+    state: str  # not started, warming up, sampling, stopped or finished
     chains: int
     samples: int
     planned: int
@@ -38,12 +39,17 @@ def run_status(run: Path, plan: dict[str, Any] | None = None) -> Status:
     def done(chain: dict[str, Any]) -> bool:
         return chain["step"] >= plan["warmup"] + plan["samples"] or (chain["reached_target"] or 0) >= target
 
-    warming_up = any(chain["step"] < plan["warmup"] for chain in active)
+    if all(map(done, active)):
+        state = "finished"
+    elif not may_be_running(run):
+        state = "stopped"
+    else:
+        state = "warming up" if any(chain["step"] < plan["warmup"] for chain in active) else "sampling"
     samples = sum(chain["samples"] for chain in chains.values())
     accepted = sum((chain["acceptance"] or 0) * chain["samples"] for chain in chains.values())
     return Status(
         run,
-        "finished" if all(map(done, active)) else "warming up" if warming_up else "sampling",
+        state,
         len(chains),
         samples,
         samples + sum(plan["samples"] - chain["samples"] for chain in active if not done(chain)),

@@ -51,9 +51,25 @@ class _Sandwich(ctypes.Structure):
 
 
 @functools.cache
-def load_library() -> ctypes.CDLL | None:
+def _library_or_reason() -> ctypes.CDLL | str:
     spec = importlib.util.find_spec("torch_sfm.kernel._kernel")
-    return ctypes.CDLL(spec.origin) if spec else None
+    if spec is None:
+        return "the compiled kernel was not built; install a C compiler, then install torch-sfm again"
+    try:
+        return ctypes.CDLL(spec.origin)
+    except OSError as error:
+        return f"the compiled kernel cannot be loaded, as {error}; provide that library, or install torch-sfm again"
+
+
+def load_library() -> ctypes.CDLL | None:
+    """The C library, or None if there is none that this machine can load."""
+    found = _library_or_reason()
+    return None if isinstance(found, str) else found
+
+
+def why_no_library() -> str:
+    found = _library_or_reason()
+    return found if isinstance(found, str) else "the compiled kernel was not built for this processor"
 
 
 def supported_variants() -> tuple[str, ...]:

@@ -5,7 +5,7 @@ from typing import Literal
 import torch
 
 from torch_sfm.errors import require
-from torch_sfm.kernel.compiled import CompiledKernel, supported_variants
+from torch_sfm.kernel.compiled import CompiledKernel, supported_variants, why_no_library
 from torch_sfm.kernel.interface import Kernel
 from torch_sfm.kernel.twin import TorchKernel
 from torch_sfm.model import SpinFermionModel
@@ -20,7 +20,7 @@ def _obstacle(model: SpinFermionModel) -> str | None:
     if model.dtype != torch.float32:
         return "the compiled kernel is single precision"
     if not supported_variants():
-        return "the compiled kernel was not built; install a C compiler, then install torch-sfm again"
+        return why_no_library()
     return None
 
 

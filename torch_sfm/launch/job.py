@@ -10,7 +10,8 @@ from torch_sfm.chain import Chain
 from torch_sfm.errors import NumericalError, SfmError
 from torch_sfm.io import recorders
 from torch_sfm.io.files import write_json
-from torch_sfm.io.folder import SCAN_MANIFEST, claim
+from torch_sfm.io.folder import SCAN_MANIFEST
+from torch_sfm.io.locks import claim
 from torch_sfm.io.manifest import check_same_run
 from torch_sfm.io.status import is_finished
 from torch_sfm.kernel.select import describe_kernel
@@ -33,7 +34,6 @@ def check_runnable(recipe: Recipe, ranks: Ranks) -> torch.device:
 
 def _make_chain(recipe: Recipe, device: torch.device, together: Ranks | None, shown: bool) -> Chain:
     run = recipe.run
-    set_threads(recipe)
     writers = recorders(
         recipe.dir,
         checkpoint_every=run.checkpoint_every,
@@ -42,6 +42,7 @@ def _make_chain(recipe: Recipe, device: torch.device, together: Ranks | None, sh
         effective_samples=run.effective_samples,
         start_from=run.start_from,
         recipe=recipe.settings,
+        accept_changed_code=run.accept_changed_code,
         chains=together.count if together else 1,
     )
     pool = RecordedPool(recipe.dir, together)
@@ -64,16 +65,20 @@ def _make_chain(recipe: Recipe, device: torch.device, together: Ranks | None, sh
 def run_recipe(recipe: Recipe, ranks: Ranks, stops: StopRequests) -> bool:
     """Run this rank's chain. True on the rank that finishes last."""
     device = check_runnable(recipe, ranks)
+    set_threads(recipe, ranks.local_count)
     chain = _make_chain(recipe, device, ranks, shown=ranks.index == 0)
     lock = claim(recipe.dir, ranks.index)
     try:
-        ranks.meet("claimed", lambda: stops.reason)  # so that a refused job writes nothing from any rank
-        ranks.connect(device)
+        ranks.meet("claimed")  # so that a refused job writes nothing from any rank
+        ranks.connect()
         with stops.watching(chain):
             chain.run()
     finally:
         lock.release()
-    return chain.finished and ranks.count_up("finished") == ranks.count - 1
+    last = chain.finished and ranks.count_up("finished") == ranks.count - 1
+    if last:
+        ranks.forget_counts()
+    return last
 
 
 def run_scan(scan: Scan, ranks: Ranks, stops: StopRequests) -> bool:
@@ -81,13 +86,14 @@ def run_scan(scan: Scan, ranks: Ranks, stops: StopRequests) -> bool:
     devices = [check_runnable(point, ranks) for point in scan.points]
     lock = claim(scan.dir, ranks.index)
     try:
-        ranks.meet("claimed", lambda: stops.reason)
+        ranks.meet("claimed")
         if ranks.index == 0:
             write_json(scan.dir / SCAN_MANIFEST, {"points": {p.dir.name: p.settings["run"] for p in scan.points}})
         while not stops.reason and (index := ranks.count_up("points")) < len(scan.points):
             point = scan.points[index]
             if is_finished(point.dir, point.settings["run"]):
                 continue
+            set_threads(point, ranks.local_count)
             chain = _make_chain(point, devices[index], None, shown=ranks.index == 0)
             try:
                 with stops.watching(chain):
@@ -100,6 +106,10 @@ def run_scan(scan: Scan, ranks: Ranks, stops: StopRequests) -> bool:
     finally:
         lock.release()
     last = not stops.reason and ranks.count_up("finished") == ranks.count - 1
-    if last and (failed := ranks.count_up("failed")):
+    if not last:
+        return False
+    failed = ranks.count_up("failed")
+    ranks.forget_counts()
+    if failed:
         raise SfmError(f"{failed} points of the scan stopped early, for the reasons above; the others are done")
-    return last
+    return True

@@ -1,22 +1,25 @@
-"""The processes that torchrun started, or this one alone."""
+"""The processes that torchrun, srun or mpirun started, or this one alone."""
 
 import hashlib
-import os
 import secrets
+import shutil
 import time
 from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
 from datetime import timedelta
+from pathlib import Path
 
-import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torch_sfm.errors import SfmError
+from torch_sfm.errors import SfmError, StorageError
+from torch_sfm.io.files import writing
+from torch_sfm.launch.launchers import find_place
 
 _TIMEOUT = timedelta(hours=6)  # a rank added during a warm-up has to catch up with the others
 _MEETING_SECONDS = 900
+_POLL = 0.02  # seconds
 
 
 class RankLeftError(SfmError):
@@ -24,25 +27,57 @@ class RankLeftError(SfmError):
 
 
 class Ranks:
-    def __init__(self, cancelled: Callable[[], object] = lambda: False) -> None:
-        self.index, self.count = int(os.environ.get("RANK", 0)), int(os.environ.get("WORLD_SIZE", 1))
-        self.local_index = int(os.environ.get("LOCAL_RANK", 0))
-        self.local_count = int(os.environ.get("LOCAL_WORLD_SIZE", 1))
-        self._counters: Counter[str] = Counter()
-        if self.count > 1:
-            self._job_store, _, _ = next(dist.rendezvous("env://", timeout=timedelta(seconds=_MEETING_SECONDS)))
-            self._store = dist.PrefixStore(self._agree_on_attempt(cancelled), self._job_store)
+    """They meet in a store of keys and values: torchrun's, or else a file in the job's folder.
 
-    def _agree_on_attempt(self, cancelled: Callable[[], object]) -> str:
-        """A name for this attempt. torchrun's store outlives a restart, with the dead ranks' keys still in it."""
-        store, token = self._job_store, secrets.token_hex(8)
+    torchrun's store ends with node 0, so once the work has begun they count through files and need it no more.
+    """
+
+    def __init__(self, cancelled: Callable[[], object] = lambda: False) -> None:
+        place = find_place()
+        self.index, self.count = place.index, place.count
+        self.local_index, self.local_count = place.local_index, place.local_count
+        self._cancelled = cancelled
+        self._counters: Counter[str] = Counter()
+        self._store: dist.Store | None = None  # of this attempt
+        self._said: dist.Store | None = None  # what has been printed
+        if self.count > 1 and place.has_master:
+            try:
+                store, _, _ = next(dist.rendezvous("env://", timeout=timedelta(seconds=_MEETING_SECONDS)))
+            except (RuntimeError, ValueError) as error:
+                raise SfmError(f"the ranks cannot meet at MASTER_ADDR and MASTER_PORT: {error}") from None
+            self._begin_attempt(store)
+            self._said = store  # so that a restart does not repeat a message
+
+    def gather_in(self, folder: Path) -> None:
+        """Say which folder the job works in. Every rank calls this once, before `meet` and `count_up`."""
+        self._counter_folders = folder / "locks"
+        if self.count > 1 and self._store is None:
+            with writing(folder):
+                (folder / "locks").mkdir(parents=True, exist_ok=True)
+            try:
+                self._begin_attempt(dist.FileStore(str(folder / "locks/ranks"), -1))
+            except RuntimeError as error:
+                raise StorageError(
+                    f"the ranks cannot meet in {folder} ({error}): start them with torchrun, which needs no file locks"
+                ) from None
+            self._said = self._store
+
+    def _begin_attempt(self, store: dist.Store) -> None:
+        self._attempt = self._agree_on_attempt(store)
+        self._store = dist.PrefixStore(self._attempt, store)
+
+    def _agree_on_attempt(self, store: dist.Store) -> str:
+        """A name for this attempt. A store outlives a restart, with the dead ranks' keys still in it."""
+        token = secrets.token_hex(8)
         store.set(f"sfm/hello/{self.index}", token)
         waiting, deadline = set(range(1, self.count)), time.monotonic() + _MEETING_SECONDS
-        while not cancelled() and time.monotonic() < deadline:
+        answered: set[str] = set()
+        while not self._cancelled() and time.monotonic() < deadline:
             if self.index == 0:
-                for rank in waiting:
-                    if store.check([f"sfm/hello/{rank}"]):
-                        store.set(f"sfm/reply/{store.get(f'sfm/hello/{rank}').decode()}", token)
+                hellos = {store.get(key).decode() for rank in waiting if store.check([key := f"sfm/hello/{rank}"])}
+                for hello in hellos - answered:
+                    store.set(f"sfm/reply/{hello}", token)
+                answered |= hellos
                 waiting = {rank for rank in waiting if not store.check([f"sfm/{token}/{rank}"])}
                 if not waiting:
                     return token
@@ -50,65 +85,84 @@ class Ranks:
                 attempt = store.get(f"sfm/reply/{token}").decode()
                 store.set(f"sfm/{attempt}/{self.index}", "here")
                 return attempt
-            time.sleep(0.02)
+            time.sleep(_POLL)
         raise RankLeftError("not all ranks started; see the other nodes' output")
 
     def count_up(self, name: str) -> int:
         """How many calls with this name came before, from any rank."""
-        self._counters[name] += 1
-        return (self._store.add(name, 1) if self.count > 1 else self._counters[name]) - 1
+        while True:
+            number = self._counters[name]
+            self._counters[name] += 1
+            if self.count == 1:
+                return number
+            folder = self._counter_folders / self._attempt
+            with writing(folder), suppress(FileExistsError):
+                (folder / f"{name}-{number}").mkdir(parents=True)  # only one rank can make it
+                return number
+
+    def forget_counts(self) -> None:
+        """The last rank to finish tidies up, also after attempts that were killed."""
+        for folder in self._counter_folders.glob("*/"):
+            shutil.rmtree(folder, ignore_errors=True)
 
     def announce_exit(self, reason: str) -> None:
         """Let the others tell a planned stop, or an error already reported, from a crash."""
-        if self.count > 1:
+        if self._store is not None:
             with suppress(RuntimeError):  # the store dies with the launcher
                 self._store.set("exit", reason)
 
     def announced_exit(self) -> str | None:
         with suppress(RuntimeError):
-            if self.count > 1 and self._store.check(["exit"]):
+            if self._store is not None and self._store.check(["exit"]):
                 return self._store.get("exit").decode()
         return None
 
-    def meet(self, name: str, cancelled: Callable[[], object]) -> None:
+    def meet(self, name: str) -> None:
         """Wait until every rank is here."""
-        self.count_up(name)
+        if self._store is None:
+            return
         deadline = time.monotonic() + _MEETING_SECONDS
-        while self.count > 1 and self._store.add(name, 0) < self.count:
-            if cancelled() or self.announced_exit() or time.monotonic() > deadline:
-                raise RankLeftError("another rank left before the work began")
-            time.sleep(0.02)
+        with suppress(RuntimeError):
+            self._store.add(name, 1)
+            while self._store.add(name, 0) < self.count:
+                if self._cancelled() or self.announced_exit() or time.monotonic() > deadline:
+                    break
+                time.sleep(_POLL)
+            else:
+                return
+        raise RankLeftError("another rank left before the work began")
 
-    def connect(self, device: torch.device) -> None:
-        if self.count > 1:
-            backend = "nccl" if device.type == "cuda" else "gloo"
-            dist.init_process_group(
-                backend, store=self._store, rank=self.index, world_size=self.count, timeout=_TIMEOUT
-            )
+    def connect(self) -> None:
+        """Always over gloo. NCCL would hang when a rank leaves, and refuses two ranks on one GPU."""
+        if self._store is not None:
+            dist.init_process_group("gloo", store=self._store, rank=self.index, world_size=self.count, timeout=_TIMEOUT)
 
     def mean(self, values: Tensor) -> Tensor:
         if self.count == 1:
             return values
-        total = values.clone()
+        total = values.to("cpu", copy=True)
         try:
             dist.all_reduce(total)
         except RuntimeError as error:
             raise RankLeftError(
                 "another rank died during the warm-up; the same command resumes from the checkpoints"
             ) from error
-        return total / self.count
+        return (total / self.count).to(values.device)
 
     def once(self, text: str, say: Callable[[str], None]) -> None:
         """Say a text from one rank only, and return only once it is said: the first exit ends all ranks."""
+        if self._said is None:  # the ranks have not met, so this is a mistake in the recipe that they all read
+            if self.index == 0:
+                say(text)
+            return
         key = f"sfm/said/{hashlib.sha256(text.encode()).hexdigest()}"
         with suppress(RuntimeError):
-            if self.count > 1 and self._job_store.add(key, 1) > 1:
-                self._job_store.wait([f"{key}/done"], timedelta(seconds=10))
+            if self._said.add(key, 1) > 1:
+                self._said.wait([f"{key}/done"], timedelta(seconds=10))
                 return
         say(text)
-        if self.count > 1:
-            with suppress(RuntimeError):
-                self._job_store.set(f"{key}/done", "yes")
+        with suppress(RuntimeError):
+            self._said.set(f"{key}/done", "yes")
 
     def close(self) -> None:
         if dist.is_available() and dist.is_initialized():

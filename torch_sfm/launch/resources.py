@@ -1,14 +1,12 @@
 """Devices, threads and memory, checked before anything is allocated."""
 
 import math
-from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
-import psutil
 import torch
 
 from torch_sfm.errors import SettingError, require
+from torch_sfm.launch.machine import cores_per_rank, free_memory
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.recipe import Recipe
 
@@ -31,12 +29,9 @@ def choose_device(recipe: Recipe, local_rank: int) -> torch.device:
         raise SettingError(f"run.device is {name!r}: use cpu, cuda or cuda:N")
     if device.type == "cpu":
         return torch.device("cpu")
-    index, present = local_rank if device.index is None else device.index, torch.cuda.device_count()
-    require(
-        index < present,
-        f"run.device is {name}, but torch finds {present} CUDA devices here, and each rank needs one: "
-        "use run.device=cpu, or fewer ranks",
-    )
+    present = torch.cuda.device_count()
+    index = local_rank % max(present, 1) if device.index is None else device.index  # ranks may share a GPU
+    require(index < present, f"run.device is {name}, but torch finds {present} CUDA devices here: use run.device=cpu")
     torch.cuda.set_device(index)
     return torch.device("cuda", index)
 
@@ -45,8 +40,9 @@ def _sites(recipe: Recipe) -> int:
     return math.prod(recipe.model(torch.device("cpu")).lattice_shape)
 
 
-def set_threads(recipe: Recipe) -> None:
-    torch.set_num_threads(recipe.run.threads or max(min(_ALL_THREADS, _sites(recipe) // _SITES_PER_THREAD), 1))
+def set_threads(recipe: Recipe, local_ranks: int) -> None:
+    useful = min(_ALL_THREADS, cores_per_rank(local_ranks), _sites(recipe) // _SITES_PER_THREAD)
+    torch.set_num_threads(recipe.run.threads or max(useful, 1))
 
 
 def memory_needed(recipe: Recipe) -> float:
@@ -60,37 +56,25 @@ def memory_needed(recipe: Recipe) -> float:
     return _BASE_BYTES + per_site * _sites(recipe) + dense
 
 
-def _host_memory() -> float:
-    """The machine's, or less if a batch system or container has set a limit."""
-    limits = [psutil.virtual_memory().total]
-    membership = Path("/proc/self/cgroup")
-    for line in membership.read_text().splitlines() if membership.exists() else []:
-        group = Path(line.split(":", 2)[-1].lstrip("/"))
-        for folder in (group, *group.parents):
-            for file in (
-                Path("/sys/fs/cgroup", folder, "memory.max"),
-                Path("/sys/fs/cgroup/memory", folder, "memory.limit_in_bytes"),
-            ):
-                with suppress(OSError, ValueError):
-                    limits.append(int(file.read_text()))
-    return min(limits)
-
-
 def check_table_memory(model: SpinFermionModel) -> None:
-    needed, present = _BYTES_PER_TABLE_SITE * math.prod(model.lattice_shape), _host_memory()
+    needed, present = _BYTES_PER_TABLE_SITE * math.prod(model.lattice_shape), free_memory()
     require(needed <= present, _too_large(model.settings, needed, present))
 
 
 def _too_large(model: dict[str, Any], needed: float, present: float) -> str:
     return (
         f"model.L = {model['L']} at model.beta = {model['beta']:g} needs about {needed / 1e9:.3g} GB of memory, "
-        f"and {present / 1e9:.3g} GB is here: use a smaller lattice"
+        f"and {present / 1e9:.3g} GB is free: use a smaller lattice"
     )
+
+
+def _ranks_per_gpu(recipe: Recipe, local_ranks: int) -> int:
+    return local_ranks if ":" in recipe.run.device else math.ceil(local_ranks / torch.cuda.device_count())
 
 
 def check_memory(recipe: Recipe, device: torch.device, local_ranks: int) -> None:
     on_gpu = device.type == "cuda"
-    needed = memory_needed(recipe) * (1 if on_gpu else local_ranks)
-    present = torch.cuda.mem_get_info(device)[1] if on_gpu else _host_memory()
-    cure = ", or fewer ranks on each node" * (local_ranks > 1 and not on_gpu)
+    needed = memory_needed(recipe) * (_ranks_per_gpu(recipe, local_ranks) if on_gpu else local_ranks)
+    present = torch.cuda.mem_get_info(device)[0] if on_gpu else free_memory()
+    cure = ", or fewer ranks on each node" if local_ranks > 1 else ""
     require(needed <= present, _too_large(recipe.settings["model"], needed, present) + cure)

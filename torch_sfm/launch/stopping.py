@@ -5,7 +5,7 @@ import signal
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from types import FrameType
 from typing import TYPE_CHECKING
 
@@ -33,8 +33,11 @@ class StopRequests:
         self._thread.start()
 
     def limit_time(self, seconds: float) -> None:
-        """Counted from the start of the process, less a margin for the last checkpoint."""
-        self._deadline = psutil.Process().create_time() + seconds - min(0.1 * seconds, 30)
+        """Counted from the start of the job, less a margin for the last checkpoint."""
+        start = psutil.Process().create_time()
+        with suppress(psutil.Error):  # torchrun outlives the ranks that it restarts
+            start = psutil.Process(self._launcher).create_time()
+        self._deadline = start + seconds - min(0.1 * seconds, 30)
 
     def _keep_watch(self) -> None:
         while not self._closed.wait(_POLL):

@@ -13,6 +13,8 @@ from scipy.optimize import brentq, fsolve
 from torch_sfm.errors import require
 
 _LONGEST_HOP = 16
+_MOST_CROSSINGS = 100  # the search finds more only along a line that both Fermi surfaces share
+_ROUNDING = 1e-9  # of a product of two velocities at a hot spot
 
 
 @dataclass(frozen=True)
@@ -98,9 +100,7 @@ def bands_name(setting: str | dict[str, Any]) -> str:
     return setting if isinstance(setting, str) else "own-" + hashlib.sha256(repr(setting).encode()).hexdigest()[:6]
 
 
-def hot_spots(bands: tuple[Band, Band]) -> np.ndarray:
-    """The k in [−π, π)² with εx(k) = εy(k + Q) = 0, one a row."""
-
+def _crossings(bands: tuple[Band, Band]) -> np.ndarray:
     def energies(k: np.ndarray) -> np.ndarray:
         return np.array([bands[0].energy(*k), bands[1].energy(*(k + np.pi))])
 
@@ -118,10 +118,31 @@ def hot_spots(bands: tuple[Band, Band]) -> np.ndarray:
     return np.array(sorted(spots, key=lambda spot: tuple(spot.round(6)))).reshape(-1, 2)
 
 
+def _coincide(crossings: np.ndarray) -> bool:
+    return len(crossings) > _MOST_CROSSINGS
+
+
+def is_perfectly_nested(bands: tuple[Band, Band]) -> bool:
+    """Whether the two Fermi surfaces share a whole line."""
+    return _coincide(_crossings(bands))
+
+
+def hot_spots(bands: tuple[Band, Band]) -> np.ndarray:
+    """The k in [−π, π)² with εx(k) = εy(k + Q) = 0, one a row. A whole line of them is given by its fastest point."""
+    spots = _crossings(bands)
+    if not _coincide(spots):
+        return spots
+    fastest = max(spots, key=lambda k: round(float(np.linalg.norm(bands[0].velocity(*k))), 9))
+    return np.array([fastest, -fastest])
+
+
 def nesting_at(bands: tuple[Band, Band], k: np.ndarray) -> float:
     """tan θ, θ the angle between the two Fermi surfaces at a hot spot."""
     a, b = bands[0].velocity(*k), bands[1].velocity(*(k + np.pi))
-    return float(abs(a[0] * b[1] - a[1] * b[0]) / max(abs(a @ b), 1e-300))
+    cross, dot = abs(a[0] * b[1] - a[1] * b[0]), abs(a @ b)
+    if cross < _ROUNDING:  # the surfaces touch, or a velocity vanishes
+        return 0.0
+    return float(cross / dot) if dot > _ROUNDING else math.inf
 
 
 def nesting(bands: tuple[Band, Band]) -> float:

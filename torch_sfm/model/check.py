@@ -1,4 +1,4 @@
-"""Makes sure that a chain will sample the weight that a subclass of the model defines."""
+"""Makes sure that a chain will sample the weight that the model defines, and that this weight makes sense."""
 
 from collections.abc import Callable
 
@@ -69,11 +69,23 @@ def _check_fermions(model: SpinFermionModel, phi: Tensor, psi: Tensor) -> None:
     )
 
 
+def check_time_step(model: SpinFermionModel) -> None:
+    """Raise SettingError if one time step is too long for the bands' energies."""
+    largest, limit = float(model.band_energies().abs().max()), model.slices.largest_step_energy
+    require(
+        model.dtau * largest < limit,
+        f"model.dtau is {model.dtau:g}, and the bands reach |ε| = {largest:.3g}: with {model.slicing} slices their "
+        f"product must stay below {limit:g}, or the results mean nothing. Lower model.dtau well below "
+        f"{limit / largest:.2g}, or give the hoppings in units of the largest one",
+    )
+
+
 def check_model(model: SpinFermionModel) -> None:
     """Raise SettingError unless what will be sampled equals the model's own `boson_action` and `D` on a random field.
 
-    A model that overrides nothing is not checked: the tests do that, and a large lattice would need much memory.
+    Of a model that overrides nothing only the time step is checked, as a large lattice would need much memory.
     """
+    check_time_step(model)
     if not model.is_customised:
         return
     name, generator = type(model).__name__, torch.Generator(model.device).manual_seed(0)

@@ -3,6 +3,7 @@
 import hashlib
 from typing import Any
 
+from torch_sfm.arguments import digest
 from torch_sfm.model.bands import bands_name
 from torch_sfm.model.spin_fermion import SpinFermionModel
 
@@ -34,3 +35,8 @@ def setting_text(key: str, value: Any, digits: int = 10) -> str:
     if isinstance(value, list | dict):
         return hashlib.sha256(repr(value).encode()).hexdigest()[:6]
     return str(value)
+
+
+def model_digest(settings: dict[str, Any]) -> str:
+    """A hash that tells two models apart. Defaults are left out, so that a key of a later release changes none."""
+    return digest(unusual_settings(settings))

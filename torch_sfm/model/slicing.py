@@ -25,6 +25,7 @@ class LinearSlicing:
     """B = 1 − Δτ ε − V, as in the paper. D is K + V itself."""
 
     error_order = 1  # the power of Δτ in the error of an average
+    largest_step_energy = 1.0  # beyond it a free slice is negative, and so can be an occupation
 
     def free_slice(self, step_energies: Tensor) -> Tensor:
         """B with no coupling."""
@@ -56,6 +57,7 @@ class ExponentialSlicing(LinearSlicing):
     """
 
     error_order = 2
+    largest_step_energy = 3.0  # beyond it the fastest states decay within a slice, and do not feel the vertex
     log_factor_curvature = 1.0
 
     def free_slice(self, step_energies: Tensor) -> Tensor:

@@ -4,12 +4,13 @@ import math
 from collections.abc import Sequence
 from functools import cached_property
 from numbers import Integral
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torch_sfm.arguments import RemembersArguments
 from torch_sfm.errors import require
 from torch_sfm.model import symmetry
 from torch_sfm.model.bands import read_bands
@@ -23,7 +24,7 @@ from torch_sfm.model.twist import read_twist, twisted_momenta
 _NOT_PHYSICS = ("settings", "extra_repr", "forward", "is_customised")
 
 
-class SpinFermionModel(nn.Module):
+class SpinFermionModel(RemembersArguments, nn.Module):
     """Two bands of fermions coupled to an antiferromagnetic order parameter, with weight exp(−S_B) |det D|^Nf.
 
     The field `phi` is real, of shape (n_components, N, L, L). A spinor `psi` is complex, of shape (2, 2, N, L, L):
@@ -50,13 +51,7 @@ class SpinFermionModel(nn.Module):
         disorder: {"g": σ, "r": σ, "seed": n} adds normal numbers of these widths to g and r on each site.
     """
 
-    given_arguments: tuple[tuple[Any, ...], dict[str, Any]]  # to the constructor, to be stored with a run
     _placement: Tensor
-
-    def __new__(cls, *positional: Any, **named: Any) -> Self:
-        model = super().__new__(cls)
-        model.__dict__["given_arguments"] = positional, named
-        return model
 
     def __init__(
         self,
@@ -82,8 +77,9 @@ class SpinFermionModel(nn.Module):
         self.n_flavors, self.n_components = n_flavors, n_components
         self.slicing = slicing
         self._check()
+        self.L, self.n_flavors, self.n_components = int(L), int(n_flavors), int(n_components)  # they may be numpy's
         self.slices = SLICINGS[slicing]
-        self.n_slices = round(beta / dtau)
+        self.n_slices = round(self.beta / self.dtau)
         self.bands, self.band_pair = read_bands(bands)
         self.twist = read_twist(twist, n_flavors)
         self.disorder = read_disorder(disorder)

@@ -1,42 +1,19 @@
 """How a user's subclass of the model is written down with a run, and stood in for when the run is read."""
 
 import inspect
-from pathlib import Path
 from typing import Any
 
-import numpy as np
-
+from torch_sfm.arguments import arguments_of
 from torch_sfm.model.spin_fermion import SpinFermionModel
 
 BASE_KEYS = tuple(inspect.signature(SpinFermionModel.__init__).parameters)[1:]
-
-
-def _plain(value: Any) -> Any:
-    """Data that JSON can hold. Of any other object only the type is kept."""
-    if hasattr(value, "tolist"):
-        value = value.tolist()
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    if isinstance(value, dict):
-        return {str(key): _plain(item) for key, item in value.items()}
-    if value is None or isinstance(value, bool | int | str) or (isinstance(value, float) and np.isfinite(value)):
-        return value
-    return str(value) if isinstance(value, Path | float) else type(value).__name__
 
 
 def describe_model(model: SpinFermionModel) -> dict[str, Any]:
     """The settings of a model made in Python. If its class changes the physics, also its name and own arguments."""
     if not model.is_customised:
         return model.settings
-    positional, named = model.given_arguments
-    bound = inspect.signature(type(model).__init__).bind_partial(model, *positional, **named)
-    bound.apply_defaults()
-    _, *parameters = bound.signature.parameters.values()
-    own = {
-        parameter.name: _plain(bound.arguments[parameter.name])
-        for parameter in parameters
-        if parameter.name not in BASE_KEYS and parameter.kind not in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD)
-    }
+    own = {name: value for name, value in arguments_of(model).items() if name not in BASE_KEYS}
     return own | model.settings | {"name": type(model).__qualname__}
 
 

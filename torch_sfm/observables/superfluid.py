@@ -58,11 +58,35 @@ class CurrentResponse:
                 bubbles.append(current.bubble(mean) + precise_dot(current(noise), whole))  # tr(J D⁻¹ J D⁻¹)
             del rest, whole  # these solves set a run's peak memory
         two_loops = (loops.sum() ** 2 - loops @ loops) / (noise_vectors * (noise_vectors - 1))  # no noise meets itself
-        norm = 2 * model.n_flavors / (model.beta * model.L**2)
-        # Two currents within one slice are the correlator at equal times.
-        diamagnetic, crossed, *two_currents = np.mean(contacts, axis=0)
-        correlator = model.n_flavors * two_loops + np.mean(bubbles) - sum(two_currents)
+        return self._terms(model.n_flavors * two_loops + np.mean(bubbles), np.mean(contacts, axis=0))
+
+    def _terms(self, correlator: float, contacts: np.ndarray) -> Terms:
+        norm = 2 * self.model.n_flavors / (self.model.beta * self.model.L**2)
+        diamagnetic, crossed, *two_currents = contacts
+        correlator -= sum(two_currents)  # two currents within one slice are the correlator at equal times
         return Terms(float(-norm * correlator), float(-norm * diamagnetic), float(-norm * crossed))
+
+    def free(self) -> Terms:
+        """The terms with no coupling, which need no noise."""
+        model = self.model
+        free = self._shifted(model.free_propagator()[:, None].to(model.dtype.to_complex()))
+        return self._terms(self.current.bubble(free), np.array([contact.trace(free) for contact in self.contacts]))
+
+
+def _measurements(terms: Terms) -> dict[str, float]:
+    transverse, diamagnetic, longitudinal = terms
+    return {
+        "superfluid_density": (diamagnetic - transverse) / 4,
+        "superfluid_density_paper": (longitudinal - transverse) / 4,
+        "lambda_xx_transverse": transverse,
+        "lambda_xx_longitudinal": longitudinal,
+    }
+
+
+def free_superfluid_density(model: SpinFermionModel) -> dict[str, float]:
+    """Both forms of ρs for free fermions on the model's lattice. They vanish only as L → ∞."""
+    values = _measurements(CurrentResponse(model).free())
+    return {name: value for name, value in values.items() if name.startswith("superfluid")}
 
 
 class SuperfluidDensity(StochasticObservable):
@@ -85,10 +109,4 @@ class SuperfluidDensity(StochasticObservable):
 
     def measure(self, chain: Chain, phi: Tensor) -> Measurements:
         propagator, generator = chain.propagator(phi, self.tolerance), chain.generator(self)
-        transverse, diamagnetic, longitudinal = self._response.estimate(propagator, self.noise_vectors, generator)
-        return {
-            "superfluid_density": (diamagnetic - transverse) / 4,
-            "superfluid_density_paper": (longitudinal - transverse) / 4,
-            "lambda_xx_transverse": transverse,
-            "lambda_xx_longitudinal": longitudinal,
-        }
+        return dict(_measurements(self._response.estimate(propagator, self.noise_vectors, generator)))

@@ -1,6 +1,7 @@
 """Finds the class that a recipe names, and fills in its arguments from its signature."""
 
 import functools
+import hashlib
 import importlib
 import importlib.util
 import inspect
@@ -12,6 +13,7 @@ from typing import Any, get_args, get_type_hints
 from torch_sfm import fermions, observables, samplers, tuners
 from torch_sfm.chain import Callback, Observable, Sampler
 from torch_sfm.errors import SettingError, require
+from torch_sfm.io.user_code import RECIPE_MODULE_PREFIX
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.recipe import first_release
 from torch_sfm.recipe.text import Tree, as_mapping
@@ -56,11 +58,13 @@ def _choices(key: str) -> tuple[dict[str, type], type]:
 
 
 @functools.cache
-def _import_file(path: Path) -> ModuleType:
-    spec = importlib.util.spec_from_file_location(f"_recipe_{path.stem}", path)
-    assert spec is not None and spec.loader is not None
-    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(module)
+def _import_file(path: Path, source: bytes) -> ModuleType:
+    """The source is part of the cache's key, and is compiled afresh, so that an edit is never missed."""
+    name = f"{RECIPE_MODULE_PREFIX}{path.stem}_{hashlib.sha256(bytes(path)).hexdigest()[:8]}"
+    spec = importlib.util.spec_from_file_location(name, path)
+    assert spec is not None
+    module = sys.modules[name] = importlib.util.module_from_spec(spec)
+    exec(compile(source, path, "exec"), module.__dict__)
     return module
 
 
@@ -78,7 +82,8 @@ def find_class(name: str, key: str, folder: Path) -> type:
     if place.endswith(".py"):
         paths = [(start / Path(place).expanduser()).resolve() for start in (folder, Path.cwd())]
         require(any(map(Path.is_file, paths)), f"{key}.name: there is no {place} beside the recipe or here")
-        module = _import_file(next(filter(Path.is_file, paths)))
+        path = next(filter(Path.is_file, paths))
+        module = _import_file(path, path.read_bytes())
     else:
         try:
             module = importlib.import_module(place)

@@ -13,7 +13,7 @@ from omegaconf.errors import OmegaConfBaseException
 from torch_sfm.decoding import decode
 from torch_sfm.errors import SettingError, require
 from torch_sfm.io.folder import MANIFEST, flatten
-from torch_sfm.io.manifest import begun_by_first_release
+from torch_sfm.io.manifest import begun_by_first_release, read_manifest
 from torch_sfm.recipe import first_release
 from torch_sfm.recipe.scan import Scan, expand
 from torch_sfm.recipe.schema import Recipe
@@ -54,9 +54,19 @@ def _first_release_text(text: str) -> str:
     return next((then for name, then in first_release.RECIPES.items() if _read(shipped[name]) == text), text)
 
 
+def _stay_in_own_folder(tree: Tree, path: Path) -> None:
+    """A run's own recipe.yaml resumes the folder that holds it, wherever that has moved, unless run.dir was edited."""
+    run = tree.get("run")
+    if path.name != "recipe.yaml" or not (path.parent / MANIFEST).is_file() or not isinstance(run, dict):
+        return
+    if run.get("dir") == read_manifest(path.parent)["recipe"]["run"].get("dir"):
+        run["dir"] = str(path.parent)
+
+
 def _tree(text: str, path: Path, overrides: Sequence[str]) -> Tree:
     tree = parse(text, str(path))
     require(isinstance(tree, dict), f"{path} is not a recipe: it must hold sections such as `model:` and `run:`")
+    _stay_in_own_folder(tree, path)
     if isinstance(tree.get("scan"), dict):
         tree["scan"] = flatten(tree["scan"])
     for override in overrides:

@@ -12,6 +12,8 @@ from torch_sfm.recipe.components import find_class, parameters_of
 from torch_sfm.recipe.text import Tree
 from torch_sfm.recipe.values import convert, suggestion
 
+_BAND_KEYS = ("mu", "μ", "hopping", "hoppings", "t", "t_tilde", "chemical_potential", "filling")
+
 
 def _class_of(settings: Tree, folder: Path) -> type[SpinFermionModel]:
     if settings.get("name") is None:
@@ -36,6 +38,11 @@ def model_arguments(given: Tree, folder: Path) -> Tree:
     """The given keys as values of their types, and the defaults of all others. No file of a map is read yet."""
     known = parameters_of(SpinFermionModel) | _accepted(_class_of(given, folder))
     for name in given:
+        require(
+            name in known or name.lower() not in _BAND_KEYS,
+            f"unknown key model.{name}: the chemical potentials and hoppings belong to the bands, as in "
+            "model.bands.x.mu. `torch-sfm bands` prints a model's bands in that form, ready to edit",
+        )
         require(name in known or name == "name", f"unknown key model.{name}: {suggestion(name, [*known, 'name'])}")
     arguments = {}
     for name, (kind, default) in known.items():

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import os
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,7 +18,7 @@ from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.naming import setting_text, unusual_settings
 from torch_sfm.recipe.components import OBSERVABLES, TUNERS, build_component, resolve_arguments, resolve_component
 from torch_sfm.recipe.models import build_model, resolve_model
-from torch_sfm.recipe.text import Tree, as_mapping
+from torch_sfm.recipe.text import WAS_LIST, Tree, as_mapping
 from torch_sfm.recipe.values import BOOLEANS, Seconds, suggestion
 from torch_sfm.samplers import Watchdog
 
@@ -40,6 +41,7 @@ class RunSettings:
     checkpoint_every: Seconds = Seconds(30)  # noqa: RUF009
     tensorboard: bool = True
     progress: bool = True
+    accept_changed_code: bool = False
 
     def __post_init__(self) -> None:
         for name in ("seed", "warmup", "samples", "checkpoint_every"):
@@ -53,8 +55,12 @@ class RunSettings:
 def _resolve_group(given: Any, section: str, built_in: dict[str, str], folder: Path, as_first_release: bool) -> Tree:
     """`built_in` says which members are on and which are off by default. Any other key must name a class."""
     require(not isinstance(given, str) or not given, f"{section} must hold keys, such as {next(iter(built_in))}")
+    members = as_mapping(given)
+    is_list = members.pop(WAS_LIST, False) or isinstance(given, list)
+    if is_list and not as_first_release:  # a list names all that is wanted; the first release left the rest on
+        built_in = dict.fromkeys(built_in, "off")
     resolved: Tree = {}
-    for slot, value in (built_in | as_mapping(given)).items():
+    for slot, value in (built_in | members).items():
         require(
             slot in built_in or "name" in as_mapping(value),
             f"unknown key {section}.{slot}: {suggestion(slot, built_in)} (one of your own needs name: file.py:Class)",
@@ -62,6 +68,12 @@ def _resolve_group(given: Any, section: str, built_in: dict[str, str], folder: P
         is_off = value is None or (isinstance(value, str) and BOOLEANS.get(value.lower()) is False)
         resolved[slot] = None if is_off else resolve_component(value, f"{section}.{slot}", folder, as_first_release)
     return resolved
+
+
+def _one_spelling(path: str) -> str:
+    """A, A/ and ./A are one run, and must give one folder."""
+    whole = Path(os.path.abspath(os.path.expanduser(path)))
+    return str(whole.relative_to(Path.cwd()) if whole.is_relative_to(Path.cwd()) else whole)
 
 
 def resolve(tree: Tree, folder: Path, as_first_release: bool = False) -> Tree:
@@ -76,6 +88,8 @@ def resolve(tree: Tree, folder: Path, as_first_release: bool = False) -> Tree:
     model = resolve_model(tree.get("model") or {}, folder)
     run = resolve_arguments(RunSettings, tree.get("run") or {}, "run", folder)
     run["device"] = run["device"].lower()
+    if run["start_from"] and not as_first_release:
+        run["start_from"] = _one_spelling(run["start_from"])
     tuners, observables = dict.fromkeys(TUNERS, "on"), dict.fromkeys(OBSERVABLES, "on")
     if not any(model[key] for key in ("g_map", "r_map", "disorder")):
         observables["local_susceptibility"] = "off"  # every site would have the same

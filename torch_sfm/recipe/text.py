@@ -19,6 +19,7 @@ MAX_DEPTH = 10
 MAX_VALUES = 20_000
 
 Tree = dict[str, Any]
+WAS_LIST = "(was a list)"  # marks a list of tuners or observables into which an override has set a key
 
 
 def parse(text: str, source: str) -> Any:
@@ -72,7 +73,8 @@ def set_key(tree: Tree, dotted: str, value: Any) -> None:
     *parents, last = dotted.split(".")
     require(len(parents) < MAX_DEPTH, f"the key {dotted[:60]}… is nested more than {MAX_DEPTH} levels deep")
     for key in parents:
-        tree[key] = as_mapping(tree.get(key))
+        names_members = key in ("tuners", "observables") and isinstance(tree.get(key), list)
+        tree[key] = as_mapping(tree.get(key)) | ({WAS_LIST: True} if names_members else {})
         tree = tree[key]
     tree[last] = value
 

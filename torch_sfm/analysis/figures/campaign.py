@@ -100,7 +100,14 @@ def superfluid_against_temperature(groups: Groups) -> Exhibit:
         plot.points(label, temperatures, *_column(runs, "superfluid_density"), index)
         paper = "the paper's form" if index == 0 else f"_the paper's form, {label}"
         plot.points(paper, temperatures, *_column(runs, "superfluid_density_paper"), index, fillstyle="none", alpha=0.6)
+        free = [run.baselines["superfluid_density"] for run in runs]
+        name = "free fermions" if index == 0 else f"_free fermions, {label}"
+        plot.points(name, temperatures, free, style=index, fmt="x", markersize=7)
     plot.line("2T/π", [0, 1.1 * hottest], [0, 2.2 * hottest / np.pi], style=1)
     plot.axes.margins(y=0.25)  # room for the legend
     plot.axes.set_xlim(left=0)
-    return plot.finish("superfluid_density", "The superfluid density. Above 2T/π the model would superconduct.")
+    caption = (
+        "The superfluid density. Free fermions have none as L → ∞, so their value shows the finite-size effect. "
+        "Only a density that stays above 2T/π as L grows means superconductivity."
+    )
+    return plot.finish("superfluid_density", caption)

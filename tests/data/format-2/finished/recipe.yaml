@@ -9,6 +9,13 @@ model:
   dtau: 0.1
   n_flavors: 2
   n_components: 3
+  slicing: linear
+  twist:
+  - 0.0
+  - 0.0
+  g_map: null
+  r_map: null
+  disorder: null
 run:
   dir: finished
   seed: 0
@@ -23,6 +30,7 @@ run:
   checkpoint_every: 30
   tensorboard: false
   progress: false
+  accept_changed_code: false
 sampler:
   name: hmc
   action:
@@ -68,3 +76,4 @@ observables:
     every: 1
     noise_vectors: 2
     tolerance: 0.0001
+  local_susceptibility: null

@@ -1,0 +1,73 @@
+"""The kernel built by clang, under sanitizers and for aarch64, against its twin. `make test-portability` runs these.
+
+Debian's packages: clang libomp-dev gcc-aarch64-linux-gnu libc6-dev-arm64-cross qemu-user
+"""
+
+import shutil
+import subprocess
+from pathlib import Path
+
+import pytest
+import torch
+
+from tests.fermions.test_filtered import bound
+from tests.helpers import ROOT, random_field
+from tests.kernel.test_kernel import assert_equals_twin
+from tests.portability.foreign import send_calls_to
+from torch_sfm import SpinFermionModel
+from torch_sfm.kernel.compiled import CompiledKernel, supported_variants
+
+pytestmark = pytest.mark.portability
+
+SOURCES = sorted((ROOT / "torch_sfm/kernel/csrc").glob("*.c"))
+FLAGS = ["-std=gnu11", "-ffp-contract=fast", "-fno-math-errno", "-Wall", "-Werror", "-Wno-psabi"]
+SANITIZE = ["-O1", "-g", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
+BUILDS = {  # the compiler with its flags, and what runs the program
+    "clang": (["clang", "-O3", "-fopenmp"], []),
+    "clang without OpenMP, as on macOS": (["clang", "-O3", "-Wno-unknown-pragmas"], []),
+    "sanitized": (["gcc", *SANITIZE, "-fopenmp"], ["env", "ASAN_OPTIONS=detect_leaks=0"]),
+    "aarch64": (["aarch64-linux-gnu-gcc", "-O3", "-fopenmp"], ["qemu-aarch64", "-L", "/usr/aarch64-linux-gnu"]),
+}
+
+
+@pytest.fixture(scope="module")
+def built(request, tmp_path_factory):
+    (compiler, runner), folder = BUILDS[request.param], tmp_path_factory.mktemp("build")
+    for program in (compiler[0], *runner[:1]):
+        assert shutil.which(program), f"{program} is missing: this file's first lines list the packages"
+    subprocess.run([*compiler, *FLAGS, "-shared", "-fPIC", *SOURCES, "-o", folder / "kernel.so", "-lm"], check=True)
+    subprocess.run([*compiler, Path(__file__).with_name("server.c"), "-o", folder / "server", "-ldl"], check=True)
+    return [*runner, folder / "server", folder / "kernel.so"], request.param
+
+
+@pytest.fixture
+def variants(built, monkeypatch):
+    command, name = built
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as server:
+        send_calls_to(server, monkeypatch)
+        yield ["generic"] if name == "aarch64" else supported_variants()
+
+
+@pytest.mark.parametrize("built", BUILDS, indirect=True)
+@pytest.mark.parametrize(("size", "beta", "components"), [(4, 0.2, 3), (6, 1.7, 1), (10, 2.4, 2)])
+def test_the_build_equals_the_twin(variants, size, beta, components):
+    torch.set_num_threads(2)
+    model = SpinFermionModel(size, beta, g=2, n_components=components)
+    for variant in variants:
+        assert_equals_twin(model, variant)
+        ours, twin = (bound(model, kernel=name, tolerance=1e-6) for name in (variant, "torch"))
+        phi = random_field(model)
+        (source,), energy = ours.heat_bath(phi, torch.Generator())
+        same = [ours.complement.kernel.unpack(source)]
+        assert twin.energy(phi, same) == pytest.approx(energy, abs=0.01)
+        expected = twin.gradient(phi, same)
+        assert (ours.gradient(phi, [source]) - expected).norm() < 1e-4 * expected.norm()
+
+
+@pytest.mark.parametrize("built", ["sanitized"], indirect=True)
+def test_the_sanitizer_catches_a_planted_overrun(variants):
+    model = SpinFermionModel(4, 0.2)
+    kernel = CompiledKernel(model, "generic", 3, 9)
+    kernel._spare = torch.zeros(8)
+    with pytest.raises(AssertionError, match="died in to_modes"):
+        kernel.to_modes(random_field(model), torch.ones(2, 4, 3, 2))

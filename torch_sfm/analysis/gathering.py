@@ -1,0 +1,59 @@
+"""Finds the runs in some folders, counts each chain once, and joins the runs that differ only in their seed."""
+
+import os
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from torch_sfm.arguments import digest
+from torch_sfm.errors import DamagedFileError
+from torch_sfm.io import Run
+from torch_sfm.io.manifest import identity
+from torch_sfm.io.stored_chain import find_copies
+
+
+@dataclass
+class Gathered:
+    runs: list[Run] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+def _kind(run: Run) -> str:
+    """It is the same for runs that differ only in their seed."""
+    if "run" not in run.recipe:
+        return str(run.folder)
+    return digest([identity(run.recipe) | {"run.seed": None}, run.parts])
+
+
+def name_below(path: Path, top: Path) -> str:
+    """Links are not followed, so that the name never leads out of the folder."""
+    return os.path.relpath(path, top)
+
+
+def gather(paths: list[Path], top: Path, discard: int) -> Gathered:
+    """`top` holds all of the runs, and `discard` samples are dropped from the start of each chain."""
+    gathered, runs = Gathered(), []
+    for path in paths:
+        try:
+            runs.append(Run(path, discard))
+        except DamagedFileError as error:
+            gathered.warnings.append(f"{error}; the run is left out")
+    copies = find_copies(chain for run in runs for chain in run.stored_chains)
+    for copy, original in copies.items():
+        gathered.notes.append(f"{name_below(copy, top)} repeats {name_below(original, top)}, and counts once")
+
+    kinds: dict[str, list[Run]] = {}
+    for run in runs:
+        own_chains = [chain for chain in run.stored_chains if chain.folder not in copies]
+        if own_chains or not run.stored_chains:
+            run.stored_chains = own_chains
+            kinds.setdefault(_kind(run), []).append(run)
+    for first, *others in kinds.values():
+        if others:
+            names = ", ".join(name_below(run.folder, top) for run in (first, *others))
+            gathered.notes.append(f"{names} differ only in run.seed, and are taken as the chains of one run")
+        for other in others:
+            first.stored_chains += other.stored_chains
+            first.problems += other.problems
+        gathered.runs.append(first)
+    return gathered

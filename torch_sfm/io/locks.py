@@ -1,0 +1,75 @@
+"""Who may write a run's folder. The system frees a lock when its holder dies, however it dies."""
+
+import errno
+import fcntl
+import logging
+import os
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from torch_sfm.errors import StorageError
+from torch_sfm.io.files import writing
+
+log = logging.getLogger(__name__)
+
+_WAIT = 3.0  # seconds; the workers of a killed launcher need a moment to leave
+_NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)  # as from Lustre mounted with noflock, and some NFS
+_warned: set[Path] = set()
+
+
+class NoLock:
+    """Stands in where the file system has none. A marker file would outlive a killed job, and block its resume."""
+
+    def release(self) -> None:
+        """There is nothing to free."""
+
+
+def _is_held(path: Path) -> bool | None:
+    """None if the file system cannot tell."""
+    file = os.open(path, os.O_RDONLY)
+    try:
+        fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return True
+    except OSError as error:
+        if error.errno not in _NO_LOCKS:
+            raise
+        return None
+    finally:
+        os.close(file)
+    return False
+
+
+def claim(folder: Path, index: int) -> FileLock | NoLock:
+    """Lock one chain of a folder."""
+    locks = folder / "locks"
+    with writing(folder):
+        locks.mkdir(parents=True, exist_ok=True)
+        (locks / "probe").touch()
+        if _is_held(locks / "probe") is None:
+            if index == 0 and folder not in _warned:
+                _warned.add(folder)
+                log.warning(
+                    "the file system of %s has no locks (flock): take care that only one job runs there", folder
+                )
+            return NoLock()
+        lock = FileLock(locks / f"{index:03d}.lock", is_singleton=True)
+        try:
+            lock.acquire(timeout=_WAIT)
+        except Timeout:
+            raise StorageError(
+                f"another job is running in {folder}: wait for it or stop it, or choose another run.dir"
+            ) from None
+    return lock
+
+
+def may_be_running(folder: Path) -> bool:
+    """False if it is certain that no job works in the folder."""
+    for path in (folder / "locks/probe", *folder.glob("locks/*.lock")):
+        try:
+            if _is_held(path) is not False:
+                return True
+        except FileNotFoundError:
+            continue
+    return False

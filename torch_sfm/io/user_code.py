@@ -1,0 +1,95 @@
+"""A digest of the code that a user has written for a chain, by which a resume notices an edit.
+
+It covers the user's classes, and the functions and constants that these name. Comments and layout do not count,
+and neither does the rest of a script, where the number of samples may well change.
+"""
+
+import ast
+import inspect
+import sys
+import sysconfig
+import textwrap
+from collections.abc import Iterator
+from functools import cached_property
+from types import CodeType, FunctionType, ModuleType
+from typing import Any
+
+from torch_sfm.arguments import RemembersArguments, digest, objects_given_to
+
+RECIPE_MODULE_PREFIX = "_recipe_"  # of the modules that a recipe's `file.py:Class` makes
+_INSTALLED = tuple(sysconfig.get_path(name) for name in ("stdlib", "platstdlib", "purelib", "platlib"))
+
+
+def _is_users(module_name: str | None) -> bool:
+    if module_name is None or module_name.partition(".")[0] in ("torch_sfm", *sys.stdlib_module_names):
+        return False
+    file = getattr(sys.modules.get(module_name), "__file__", None)
+    return module_name == "__main__" or file is None or not file.startswith(_INSTALLED)
+
+
+def _is_constant(value: Any) -> bool:
+    if isinstance(value, tuple):
+        return all(map(_is_constant, value))
+    return value is None or isinstance(value, bool | int | float | complex | str)
+
+
+def _nested_code(code: CodeType) -> Iterator[CodeType]:
+    yield code
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _nested_code(constant)
+
+
+def _text(holder: FunctionType | ModuleType) -> str:
+    try:
+        return ast.unparse(ast.parse(textwrap.dedent(inspect.getsource(holder))))
+    except (OSError, TypeError, SyntaxError):  # code that was typed at a prompt has only its compiled form
+        codes = _nested_code(holder.__code__) if isinstance(holder, FunctionType) else ()
+        return repr([(code.co_code, code.co_names, list(filter(_is_constant, code.co_consts))) for code in codes])
+
+
+def _named_by(function: FunctionType) -> list[Any]:
+    names = sorted({name for code in _nested_code(function.__code__) for name in code.co_names})
+    cells = inspect.getclosurevars(function).nonlocals.values()
+    return [*(function.__globals__[name] for name in names if name in function.__globals__), *cells]
+
+
+def _members(cls: type) -> list[Any]:
+    """Its methods as plain functions, and its constants."""
+    members = []
+    for name, member in vars(cls).items():
+        if isinstance(member, property):
+            members.append(member.fget)
+        elif isinstance(member, cached_property):
+            members.append(member.func)
+        elif isinstance(member, staticmethod | classmethod):
+            members.append(member.__func__)
+        elif isinstance(member, FunctionType) or not name.startswith("__"):
+            members.append(member)
+    return members
+
+
+def _pieces(thing: Any, seen: set[int]) -> Iterator[str]:
+    if id(thing) in seen:
+        return
+    seen.add(id(thing))
+    inner: list[Any] = []
+    if isinstance(thing, RemembersArguments):
+        inner = [type(thing), *(value for value in objects_given_to(thing) if not _is_constant(value))]
+    elif isinstance(thing, ModuleType) and _is_users(thing.__name__):
+        yield _text(thing)
+    elif isinstance(thing, FunctionType) and _is_users(thing.__module__):
+        yield _text(thing)
+        inner = _named_by(thing)
+    elif isinstance(thing, type) and thing.__module__.startswith(RECIPE_MODULE_PREFIX):
+        inner = [sys.modules[thing.__module__], *_members(thing), *thing.__bases__]  # that file is no script
+    elif isinstance(thing, type) and _is_users(thing.__module__):
+        inner = [*_members(thing), *thing.__bases__]
+    for part in inner:
+        yield from [repr(part)] if _is_constant(part) else _pieces(part, seen)
+
+
+def code_digest(made: RemembersArguments) -> str | None:
+    """That of an object's own code and of the code among its arguments. None if all of it is built in."""
+    pieces = list(_pieces(made, set()))
+    return digest(pieces) if pieces else None

@@ -1,0 +1,53 @@
+"""The cores and the memory that this job may use, which a batch system or a container may have limited."""
+
+import math
+import os
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+
+# Linux limits a job through "control groups". Other systems lack these files, and have no such limits.
+MEMBERSHIP = Path("/proc/self/cgroup")
+CONTROL_GROUPS = Path("/sys/fs/cgroup")
+
+
+def _group_folders(controller: str) -> Iterator[Path]:
+    """Those of this process's group and of the groups above it, for the controller `memory` or `cpu`."""
+    for line in MEMBERSHIP.read_text().splitlines() if MEMBERSHIP.exists() else []:
+        _, controllers, name = line.split(":", 2)
+        # Version 2 has a single tree, with no controller named. Version 1 has a tree for each controller.
+        if not controllers or controller in controllers.split(","):
+            group = Path(name.lstrip("/"))
+            yield from (CONTROL_GROUPS / controllers / folder for folder in (group, *group.parents))
+
+
+def free_memory() -> float:
+    """Bytes."""
+    limits = [psutil.virtual_memory().available + psutil.Process().memory_info().rss]
+    for folder in _group_folders("memory"):
+        for name in ("memory.max", "memory.limit_in_bytes"):
+            with suppress(OSError, ValueError):  # no limit is written as "max"
+                limits.append(int((folder / name).read_text()))
+    return float(min(limits))
+
+
+def _cpu_quota() -> float:
+    """In cores."""
+    quotas = [math.inf]
+    for folder in _group_folders("cpu"):
+        for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
+            with suppress(OSError, ValueError):
+                quota, period = map(int, " ".join((folder / name).read_text() for name in names).split())
+                quotas.append(quota / period if quota > 0 else math.inf)
+    return min(quotas)
+
+
+def cores_per_rank(local_ranks: int) -> int:
+    """This rank's share of the node's cores."""
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    share = min(allowed, _cpu_quota()) // local_ranks
+    if "TORCHELASTIC_RUN_ID" not in os.environ and os.environ.get("SLURM_CPUS_PER_TASK", "").isdigit():
+        share = min(allowed, int(os.environ["SLURM_CPUS_PER_TASK"]))  # srun has already divided them
+    return max(int(share), 1)
