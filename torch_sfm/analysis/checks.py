@@ -11,6 +11,7 @@ from torch_sfm.statistics import Estimate, gamma_method
 
 ALARM = 4.0  # standard errors; a sound run has many numbers, and a scan many runs
 _FEWEST_TAUS = 50
+_SOLVER_BIAS = 1e-4  # what the solves' tolerances may leave in an average that must be 1; it shows only at weak coupling
 _MARGIN = 1.5  # on the length that is advised, since a short run underestimates its tau_int
 _LARGEST_R_HAT = 1.05
 _DISCARD_SHARES = (0.05, 0.1, 0.2, 0.35, 0.5)  # of a drifting chain; the smallest that ends the drift is advised
@@ -116,6 +117,6 @@ def check_run(
         "it persists, start a run with a larger run.warmup, a tighter sampler.action.tolerance, "
         "or run.precision=double"
         for name, e in checks.items()
-        if e.samples >= 16 and abs(e.mean - 1) > _threshold(e) * e.error + 1e-5
+        if e.samples >= 16 and abs(e.mean - 1) > _threshold(e) * e.error + _SOLVER_BIAS
     ]
     return checks, [*run.problems, *failures, *_warnings(run, estimates, r_hats)]

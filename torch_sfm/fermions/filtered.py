@@ -20,6 +20,7 @@ from torch_sfm.solvers.filter import filter_coupling
 # An error of length r in ξ shifts |ξ|² by about r, since ξ is white. The expansion's true error is about 0.4 of its
 # estimate, so with this goal the two ends of a trajectory stay within a third of ENERGY_ERROR.
 _GOAL_PER_ENERGY_ERROR = 0.4
+_SMALL_LATTICE = 40_000  # sites; with fewer, the goal shrinks in proportion to |ξ|
 _LEFT_SLACK = 2  # the error of ξ enters the force twice, and that of the second expansion once
 _TERMS_AT_ONCE = 2  # a force seldom needs more, and each takes the memory of four spinors
 
@@ -33,6 +34,12 @@ class FilteredFlavors(Flavors):
         super().__init__(complement, max_iterations, count)
         self.power = n_flavors / 2
 
+    @property
+    def _energy_goal(self) -> float:
+        """A small lattice has a far smaller ΔH, beside which the full error would show, and its steps are cheap."""
+        smallness = min(math.prod(self.complement.model.lattice_shape) / _SMALL_LATTICE, 1)
+        return ENERGY_ERROR * _GOAL_PER_ENERGY_ERROR * math.sqrt(smallness)
+
     def _expand(
         self, source: Tensor, power: float, goal: float, adjoint: bool = False, start: int = 0
     ) -> krylov.Expansion:
@@ -44,7 +51,7 @@ class FilteredFlavors(Flavors):
         takes_root = not self.power.is_integer()
         if takes_root:
             self.watched = {"spectrum_low": 0, "spectrum_high": 0, "spectrum_angle": 180}  # if the expansion fails
-        expansion = self._expand(noise, -self.power, ENERGY_ERROR * _GOAL_PER_ENERGY_ERROR)
+        expansion = self._expand(noise, -self.power, self._energy_goal)
         if takes_root:
             eigenvalues = 1 + np.linalg.eigvals(expansion.matrix)
             self.watched = {
@@ -55,7 +62,7 @@ class FilteredFlavors(Flavors):
         return krylov.result(self.complement, expansion, noise), expansion.norm**2
 
     def energy(self, source: Tensor) -> tuple[float, None]:
-        expansion = self._expand(source, self.power, ENERGY_ERROR * _GOAL_PER_ENERGY_ERROR)
+        expansion = self._expand(source, self.power, self._energy_goal)
         return self.kernel.squared_norm(krylov.result(self.complement, expansion, source)), None
 
     def force_terms(self, source: Tensor, tolerance: float) -> Iterator[ForceTerm]:

@@ -52,9 +52,9 @@ INLINE void combine_line(const lattice *l, vec *to, const vec *first, float firs
 
 /* out[row] = offset + Σ weights[row][j] · basis[j], where there may be no offset.
    All rows are made together, so that the basis is read from memory once. */
-void EXPORT(combine)(const lattice *l, vec *out, long rows, const vec *offset, const vec *basis, long count,
-                     const double *weights) {
-#pragma omp parallel for schedule(static) num_threads(l->threads)
+static void combine_rows(const lattice *l, vec *out, long rows, const vec *offset, const vec *basis, long count,
+                         const double *weights) {
+#pragma omp for schedule(static)
     for (long line = 0; line < 2 * l->k_blocks; line++) {
         const long at = line * line_length(l);
         for (long row = 0; row < rows; row++) {
@@ -65,6 +65,12 @@ void EXPORT(combine)(const lattice *l, vec *out, long rows, const vec *offset, c
                 for (long i = 0; i < line_length(l); i++) to[i] += offset[at + i];
         }
     }
+}
+
+void EXPORT(combine)(const lattice *l, vec *out, long rows, const vec *offset, const vec *basis, long count,
+                     const double *weights) {
+#pragma omp parallel num_threads(l->threads)
+    combine_rows(l, out, rows, offset, basis, count, weights);
 }
 
 /* vector = own_weight · vector + Σ weight[j] · basis[j]. Returns its new length. */

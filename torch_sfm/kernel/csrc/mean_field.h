@@ -18,8 +18,8 @@ static double total(const double *terms, long count) {
 }
 
 /* Fills e's after, before and diagonal for S̄ = kx − self_energy − gap · middle. */
-void EXPORT(scale_by_mean)(const lattice *l, const sandwich *e, const cvec *kx, const cvec *self_energy, double gap) {
-#pragma omp parallel for schedule(static) num_threads(l->threads)
+static void scale_by_mean(const lattice *l, const sandwich *e, const cvec *kx, const cvec *self_energy, double gap) {
+#pragma omp for schedule(static)
     for (long i = 0; i < l->k_blocks * l->time.size; i++) {
         const cvec shift = add(load_interleaved(self_energy + i), scale(load_interleaved(e->middle + i), gap));
         const cvec mean = sub(load_interleaved(kx + i), shift);
@@ -32,10 +32,16 @@ void EXPORT(scale_by_mean)(const lattice *l, const sandwich *e, const cvec *kx, 
     }
 }
 
-void EXPORT(gap_slope)(const lattice *l, const sandwich *e, const cvec *right, const cvec *image, const cvec *left,
-                       const cvec *left_image, double flavors, double *result) {
+/* clang compiles a parallel region without this file's instruction set, so a region only calls a function. */
+void EXPORT(scale_by_mean)(const lattice *l, const sandwich *e, const cvec *kx, const cvec *self_energy, double gap) {
+#pragma omp parallel num_threads(l->threads)
+    scale_by_mean(l, e, kx, self_energy, gap);
+}
+
+static void gap_slope_by_line(const lattice *l, const sandwich *e, const cvec *right, const cvec *image,
+                              const cvec *left, const cvec *left_image, double flavors) {
     const long n = l->time.size;
-#pragma omp parallel for schedule(static) num_threads(l->threads)
+#pragma omp for schedule(static)
     for (long index = 0; index < 2 * l->k_blocks; index++) {
         vec sum = {0};
         for (long at = index * n, row = index / 2 * n; at < (index + 1) * n; at++, row++) {
@@ -48,6 +54,12 @@ void EXPORT(gap_slope)(const lattice *l, const sandwich *e, const cvec *right, c
         }
         l->partial_sums[index] = lane_sum(sum);
     }
+}
+
+void EXPORT(gap_slope)(const lattice *l, const sandwich *e, const cvec *right, const cvec *image, const cvec *left,
+                       const cvec *left_image, double flavors, double *result) {
+#pragma omp parallel num_threads(l->threads)
+    gap_slope_by_line(l, e, right, image, left, left_image, flavors);
     *result = total(l->partial_sums, 2 * l->k_blocks);
 }
 
