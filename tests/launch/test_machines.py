@@ -52,6 +52,7 @@ def test_ranks_of_mpirun_meet_in_the_runs_folder(tmp_path):
     assert (tmp_path / "log").read_text().count("80 samples in 2 chains") == 1
 
 
+@pytest.mark.slow
 def test_the_job_ends_cleanly_when_node_zero_has_long_left(tmp_path):
     """Started without torchrun, rank 0 hosts the store itself, which then ends at once and not after 300 seconds."""
     job = {"WORLD_SIZE": "2", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free_port())}

@@ -73,7 +73,7 @@ def test_a_wrong_coupling_is_caught(tmp_path):
     assert max(reference_z_scores(tmp_path, "two_flavors", "quick", 300, ["model.g=0.93"]).values()) > Z_LIMIT
 
 
-@pytest.mark.parametrize("case", AVERAGES)
+@pytest.mark.parametrize("case", [pytest.param(c, marks=[pytest.mark.slow] * (c != "two_flavors")) for c in AVERAGES])
 def test_an_error_in_the_trace_is_caught(tmp_path, monkeypatch, case):
     plant_error_in_trace(monkeypatch, -1)  # as if it had been forgotten
     scores = reference_z_scores(tmp_path, case, "quick", 600, ["run.warmup=40", *BOSONS])

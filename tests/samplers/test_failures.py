@@ -58,7 +58,7 @@ def test_a_solver_that_keeps_failing_stops_the_run_with_the_cure(tmp_path, capsy
 )
 def test_one_flavor_takes_the_safe_root_when_it_must_and_keeps_it(monkeypatch, sampler, action, limit):
     if limit:
-        monkeypatch.setattr(f"torch_sfm.{limit}", 2)
+        monkeypatch.setattr(f"torch_sfm.{limit}", -1 if "ANGLE" in limit else 2)
     settings = ["model.n_flavors=1", "run.warmup=3", "run.samples=1", f"sampler={sampler}", f"sampler.action={action}"]
     chain = load_recipe("quick", settings).chain().run()
     monkeypatch.undo()

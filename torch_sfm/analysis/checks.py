@@ -11,7 +11,9 @@ from torch_sfm.statistics import Estimate, gamma_method
 
 ALARM = 4.0  # standard errors; a sound run has many numbers, and a scan many runs
 _FEWEST_TAUS = 50
-_SOLVER_BIAS = 1e-4  # what the solves' tolerances may leave in an average that must be 1; it shows only at weak coupling
+_SOLVER_BIAS = (
+    1e-4  # what the solves' tolerances may leave in an average that must be 1; it shows only at weak coupling
+)
 _MARGIN = 1.5  # on the length that is advised, since a short run underestimates its tau_int
 _LARGEST_R_HAT = 1.05
 _DISCARD_SHARES = (0.05, 0.1, 0.2, 0.35, 0.5)  # of a drifting chain; the smallest that ends the drift is advised

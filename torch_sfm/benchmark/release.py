@@ -20,14 +20,14 @@ class Plan:
     """The chains of one case. Each pair holds the first release's value, then today's."""
 
     warmups: tuple[int, int]
-    samples: tuple[int, int]  # 100 τ_int or more, and 50 in case C
+    samples: tuple[int, int]  # 100 τ_int or more, except in case C, whose order parameter neither chain equilibrates
     turn: int  # the trajectories that are timed at a stretch
 
 
 _PLANS = {
     "A": Plan(warmups=(300, 100), samples=(2000, 1500), turn=16),
     "B": Plan(warmups=(300, 100), samples=(3200, 1600), turn=8),
-    "C": Plan(warmups=(200, 60), samples=(1000, 350), turn=1),
+    "C": Plan(warmups=(200, 60), samples=(1000, 250), turn=1),
 }
 _QUICK_PLAN = Plan(warmups=(30, 30), samples=(200, 200), turn=4)
 _MAIN_JOB_TURN = 32  # every observable's `every` divides it

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torch_sfm.arguments import digest
 from torch_sfm.chain.callback import Callback, Observable, Sampler
-from torch_sfm.chain.memory import return_free_memory
+from torch_sfm.chain.memory import is_large, return_free_memory
 from torch_sfm.chain.random import RandomStreams
 from torch_sfm.chain.state import ChainState, Measurements, Spectrum, as_measurement
 from torch_sfm.errors import NumericalError, require
@@ -177,6 +177,8 @@ class Chain:
 
     def propagator(self, phi: Tensor, tolerance: float = 1e-5) -> Propagator:
         """A solver of D on the field `phi`, to this relative residual. It holds until the measurement ends."""
+        if is_large(phi):  # observables set the peak of memory, and need a shorter basis than the filter left
+            self.fast_action.complement.kernel.forget_basis()
         return_free_memory(phi)
         return Propagator(self.model, phi, tolerance, self.fast_action.complement)
 

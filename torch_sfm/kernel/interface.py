@@ -129,6 +129,10 @@ class Kernel(Fourier, ABC):
                 self._basis[:keep] = old[:keep]
         return self._basis
 
+    def forget_basis(self) -> None:
+        """Give its memory back. The next solver makes a new one, and writes only as much of it as it needs."""
+        self._basis = None
+
     @abstractmethod
     def pack(self, spinor: Tensor) -> Tensor:
         """From shape (2, N, L, L), in FFT order, to the kernel's layout and precision."""

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 
 from torch_sfm.errors import SettingError, require
+from torch_sfm.kernel.compiled import supported_variants
 from torch_sfm.launch.machine import cores_per_rank, free_memory
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.recipe import Recipe
@@ -13,6 +14,10 @@ from torch_sfm.recipe import Recipe
 _BASE_BYTES = 450e6  # Python, torch and the figures
 _BYTES_PER_SITE = 900  # fields, tables, tuners and observables, in single precision
 _BYTES_PER_SPINOR_SITE = 16
+_BYTES_PER_TORCH_SITE = 500  # the temporaries of the torch kernel
+_BYTES_PER_NUTS_SITE = 500  # the ends and the chosen points of its trees
+_BYTES_PER_EXPONENTIAL_SITE = 200  # the mapped field, and the propagator's tables
+_FILTER_VECTORS = 20  # of a force, to which about one is added for every two units of β
 _BYTES_PER_ODD_SITE = 1500  # Krylov vectors of either root
 _BYTES_PER_TABLE_SITE = 150  # for one loop
 _SITES_PER_THREAD = 10_000  # with fewer, threads cost more than they gain
@@ -46,12 +51,24 @@ def set_threads(recipe: Recipe, local_ranks: int) -> None:
 
 
 def memory_needed(recipe: Recipe) -> float:
-    """Bytes for one chain: an estimate, fitted to measured peaks."""
-    model, action = recipe.settings["model"], recipe.settings["sampler"].get("action", {})
+    """Bytes for one chain, above the peaks that were measured. At strong coupling the filter's basis is longer."""
+    model, sampler = recipe.settings["model"], recipe.settings["sampler"]
+    action, is_double = sampler.get("action", {}), recipe.run.precision == "double"
     # The paper's action keeps both bands, and some of its vectors in double precision.
     spinors = action.get("restart", 40) + 3 * model["n_flavors"]
-    per_site = (_BYTES_PER_SITE + _BYTES_PER_SPINOR_SITE * spinors) * (2 if recipe.run.precision == "double" else 1)
-    per_site += _BYTES_PER_ODD_SITE * (model["n_flavors"] % 2)
+    if action.get("name") == "filtered":
+        spinors = max(spinors, _FILTER_VECTORS + model["beta"] / 2)
+    per_site = _BYTES_PER_SITE + _BYTES_PER_SPINOR_SITE * spinors
+    if is_double or recipe.run.device != "cpu" or action.get("kernel", "torch") == "torch" or not supported_variants():
+        per_site += _BYTES_PER_TORCH_SITE
+    if model["slicing"] == "exponential":
+        per_site += _BYTES_PER_EXPONENTIAL_SITE
+    if is_double:
+        per_site *= 2
+    if "max_depth" in sampler:
+        per_site += _BYTES_PER_NUTS_SITE
+    if model["n_flavors"] % 2:
+        per_site += _BYTES_PER_ODD_SITE
     dense = 16 * (4 * model["L"] ** 2) ** 2 * (100 + 10 * model["beta"]) if action.get("name") == "exact" else 0
     return _BASE_BYTES + per_site * _sites(recipe) + dense
 
