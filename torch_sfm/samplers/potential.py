@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torch_sfm.chain.memory import return_free_memory
 from torch_sfm.fermions.action import FermionAction, Pseudofermions
 from torch_sfm.model.parts import BosonAction
 from torch_sfm.samplers.metric import Metric
@@ -41,5 +42,6 @@ class Potential:
         if self._boson.has_rest:
             local = local + self._boson.rest_gradient(phi)
         gradient = self.action.fourier.to_modes(local, self.metric.gradient_scale).addcmul_(self._stiffness, q)
+        return_free_memory(phi)
         self.latest = {"position": q, "gradient": gradient}
         return gradient
