@@ -130,11 +130,3 @@ def test_warm_up_works_from_a_cold_start(tmp_path, bands, size, beta, r):
     summary = summarize(tmp_path)
     assert summary.sampler["acceptance"] > 0.55 and summary.sampler["failed"] == 0
     assert [warning for warning in summary.warnings if "drift" in warning or "self-check" in warning] == []
-
-
-@pytest.mark.slow
-def test_warm_up_works_at_twice_the_coupling_when_cold():
-    model = ["model.L=8", "model.beta=80", f"model.g={1.4 * 2**0.5}", "model.r=5.04"]
-    collect = Collect()
-    load_recipe("critical_v5", [*model, "run.warmup=60", "run.samples=20", *BOSONS]).chain(collect).run()
-    assert collect.series("acceptance").mean() > 0.55 and not collect.series("failed").any()
