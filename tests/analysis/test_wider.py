@@ -45,7 +45,8 @@ def test_twists_join_into_the_grid_of_a_larger_lattice(tmp_path):
     twists = "scan.model.twist=[[0.5, 0.5], [0.5, 0], [0, 0]]"
     assert sample(tmp_path, *FREE, "model.slicing=exponential", twists) == 0
     result = analyze(tmp_path, run_figures=False)
-    assert b"HMC,-2.7488936,-2.7488936" in occupation_map(result.runs[-1].summary).csv  # at the twisted momenta
+    twisted = summarize(tmp_path / "twist=0.5_0.5")
+    assert b"HMC,-2.7488936,-2.7488936" in occupation_map(twisted).csv  # at the twisted momenta
     assert abs(np.array([spot.self_energy for run in result.runs for spot in run.hot_spots])).max() < 1e-3
     with h5py.File(tmp_path / "analysis/twists.h5") as file:
         (joined,) = file.values()

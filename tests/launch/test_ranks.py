@@ -62,6 +62,7 @@ def test_ranks_share_their_tuning_and_one_display(two_ranks):
     assert json.loads((two_ranks / "analysis/summary.json").read_text())["observables"]["phi2"]["r_hat"] < 1.1
 
 
+@pytest.mark.slow
 def test_two_nodes_give_what_one_does(two_ranks, launch, tmp_path):
     port = free_port()
     nodes = [launch(tmp_path / "run", flags=["--nnodes=2", f"--node-rank={i}"], ranks=1, port=port) for i in (0, 1)]
@@ -102,6 +103,7 @@ def test_a_mistake_is_printed_once(launch, tmp_path):
     assert (tmp_path / "log").read_text().count("torch-sfm: error: unknown key model.bta: did you mean beta?") == 1
 
 
+@pytest.mark.slow
 def test_a_scan_stopped_by_sigusr1_is_finished_by_the_same_command(launch, tmp_path, capsys):
     folder, scan = tmp_path / "scan", ["scan.model.L=[4, 6]", "scan.model.r=[1.2, 1.4]"]
     launcher = launch(folder, *scan, flags=["--signals-to-handle=SIGTERM,SIGINT,SIGUSR1"])

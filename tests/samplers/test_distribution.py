@@ -47,9 +47,11 @@ def reference_z_scores(folder, case, recipe, samples, overrides=()):
         ("one_flavor", "quick", 400, []),
         ("one_flavor", "quick", 300, ["sampler.action.root=hermitian"]),
         pytest.param("one_flavor", "quick", 3000, ["sampler.action.root=hermitian"], marks=pytest.mark.slow),
-        ("four_flavors", "quick", 400, ["sampler=nuts"]),
+        pytest.param("four_flavors", "quick", 400, ["sampler=nuts"], marks=pytest.mark.slow),
         ("two_flavors", "quick", 400, ["sampler.action=schur"]),
-        ("two_flavors", "quick", 500, [*PAPER_ACTION, "sampler.action.solver=gmres"]),
+        pytest.param(
+            "two_flavors", "quick", 500, [*PAPER_ACTION, "sampler.action.solver=gmres"], marks=pytest.mark.slow
+        ),
         *(
             pytest.param(case, recipe, samples, overrides, marks=pytest.mark.slow)
             for case in AVERAGES
@@ -98,9 +100,7 @@ MODELS = [
 ]
 
 
-@pytest.mark.parametrize(
-    ("settings", "samples"), [(MODELS[2], 150), *(pytest.param(m, 1000, marks=pytest.mark.slow) for m in MODELS)]
-)
+@pytest.mark.parametrize(("settings", "samples"), [pytest.param(m, 1000, marks=pytest.mark.slow) for m in MODELS])
 def test_pseudofermions_agree_with_the_exact_determinant(tmp_path, settings, samples):
     assert max(exact_and_pseudofermion_z_scores(tmp_path, settings, samples)) < Z_LIMIT
 
@@ -124,7 +124,7 @@ def detqmc_z_scores(folder, case, samples, slicing):
 
 
 @pytest.mark.parametrize(
-    ("case", "samples"), [(0, 400), (2, 400), *(pytest.param(case, 4000, marks=pytest.mark.slow) for case in range(3))]
+    ("case", "samples"), [(2, 400), *(pytest.param(case, 4000, marks=pytest.mark.slow) for case in range(3))]
 )
 def test_exponential_slices_give_the_averages_of_a_determinant_code(tmp_path, case, samples):
     assert max(detqmc_z_scores(tmp_path, case, samples, "exponential")) < Z_LIMIT
