@@ -45,6 +45,19 @@ def random_field(model, mean=0.3):
     return 0.8 * torch.randn(model.field_shape, dtype=torch.float64) + mean
 
 
+def bound(action, model):
+    action.bind(model)
+    return action
+
+
+def constant_and_dense_t(action, phi):
+    """The action at ϕ = 0, and the transpose of T as a dense matrix. The model must be in double precision."""
+    shape = (2, *action.model.lattice_shape)
+    basis = torch.eye(np.prod(shape), dtype=torch.complex128).view(-1, *shape)
+    constant = action.energy(phi, [torch.zeros_like(basis[0])])
+    return constant, torch.stack([action.complement.apply(vector).flatten() for vector in basis])
+
+
 def plant_error_in_trace(monkeypatch, share, only=None):
     """Make Tr E too large by this share in the action, in every precision or `only` in one."""
     trace = SchurComplement.trace

@@ -4,7 +4,7 @@ import torch
 from scipy.linalg import sqrtm
 
 from tests import dense
-from tests.helpers import random_field
+from tests.helpers import bound, constant_and_dense_t, random_field
 from torch_sfm import SfmError, SpinFermionModel
 from torch_sfm.fermions import ExactAction, PaperAction, Propagator, SchurAction, hermitian_root, paper
 from torch_sfm.fermions import flavors as carriers
@@ -17,11 +17,6 @@ ACTIONS = {
     "paper without preconditioner": lambda **options: PaperAction(preconditioner=False, **options),
     "paper by gmres": lambda **options: PaperAction(solver="gmres", **options),
 }
-
-
-def bound(action, model):
-    action.bind(model)
-    return action
 
 
 @pytest.fixture
@@ -48,11 +43,9 @@ def test_the_schur_action_integrates_to_the_determinant():
     """S = ϕ†Qϕ + c integrates to exp(−c)/det Q, which must be det D² up to a constant."""
     model = SpinFermionModel(L=4, beta=0.5, g=3).double()
     action, differences = bound(SchurAction(), model), []
-    basis = torch.eye(2 * 5 * 16, dtype=torch.complex128).view(-1, 2, *model.lattice_shape)
     for mean in (0, 0.5, 2):
         phi = random_field(model, mean)
-        constant = action.energy(phi, [torch.zeros_like(basis[0])])
-        t = torch.stack([action.complement.apply(vector).flatten() for vector in basis])
+        constant, t = constant_and_dense_t(action, phi)
         differences.append(2 * float(torch.linalg.slogdet(t)[1]) - constant - 2 * dense.log_det(model, phi).real)
     assert np.ptp(differences) < 1e-9
 

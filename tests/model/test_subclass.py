@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 
-from tests.helpers import BOSONS, ROOT, Z_LIMIT, Collect, random_field, sample, z_score
+from tests.helpers import BOSONS, ROOT, Z_LIMIT, Collect, constant_and_dense_t, random_field, sample, z_score
 from tests.model import own_models
 from torch_sfm import HMC, Chain, Run, SfmError, SpinFermionModel, default_tuners, recorders
 from torch_sfm.analysis import analyze, one_loop
@@ -50,10 +50,8 @@ def test_an_own_vertex_has_the_exact_determinants_weight_and_a_true_force(monkey
     Chain(model, [HMC(action := FilteredAction(1e-11))])
     exact, differences = ExactAction(), []
     exact.bind(model)
-    basis = torch.eye(96, dtype=torch.complex128).view(-1, 2, *model.lattice_shape)
     for phi in (random_field(model), random_field(model, 2)):
-        constant = action.energy(phi, [0 * basis[0]])
-        t = torch.stack([action.complement.apply(vector).flatten() for vector in basis])
+        constant, t = constant_and_dense_t(action, phi)
         differences.append(constant + 2 * float(t.trace().real - torch.linalg.slogdet(t)[1]) - exact.energy(phi, []))
     assert np.ptp(differences) < 1e-9
     pseudofermions, direction = action.heat_bath(phi, torch.Generator())[0], random_field(model)

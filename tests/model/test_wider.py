@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests import dense
-from tests.helpers import Z_LIMIT, random_field, z_score
+from tests.helpers import Z_LIMIT, bound, constant_and_dense_t, random_field, z_score
 from tests.reference import FIXED_MODEL, WIDER, fixed_field
 from torch_sfm import SpinFermionModel
 from torch_sfm.analysis import one_loop
@@ -30,11 +30,6 @@ every_variant = pytest.mark.parametrize("variant", VARIANTS)
 
 def small(variant, **settings):
     return SpinFermionModel(**{"L": 4, "beta": 0.5, "g": 2.5, "u": 0.3} | VARIANTS[variant] | settings)
-
-
-def bound(action, model):
-    action.bind(model)
-    return action
 
 
 def on_waves(model, phi):
@@ -81,11 +76,9 @@ def test_the_fixed_field_has_the_reference_observables(settings, expected):
 def test_the_filtered_action_integrates_to_the_product_of_slices(variant):
     model = small(variant, beta=0.3).double()
     action, differences = bound(FilteredAction(), model), []
-    basis = torch.eye(2 * 3 * 16, dtype=torch.complex128).view(-1, 2, *model.lattice_shape)
     for mean in (0, 0.5, 2):
         phi = random_field(model, mean)
-        constant = action.energy(phi, [torch.zeros_like(basis[0])])
-        t = torch.stack([action.complement.apply(vector).flatten() for vector in basis])
+        constant, t = constant_and_dense_t(action, phi)
         log_filter = float(t.trace().real - len(t) - torch.linalg.slogdet(t)[1])
         product = functools.reduce(lambda earlier, later: later @ earlier, dense.slices(model, phi))
         differences.append(-constant - 2 * log_filter - 2 * np.linalg.slogdet(np.eye(64) + product)[1])
