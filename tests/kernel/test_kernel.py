@@ -1,5 +1,6 @@
+"""The compiled kernel against its twin in torch."""
+
 import ctypes
-import shutil
 import subprocess
 
 import numpy as np
@@ -8,7 +9,8 @@ import torch
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from tests.helpers import ROOT, random_field
+from tests.helpers import random_field
+from tests.kernel.sources import CSRC, needs_compiler
 from torch_sfm import SfmError, SpinFermionModel
 from torch_sfm.errors import NumericalError
 from torch_sfm.fermions import SchurAction
@@ -20,35 +22,53 @@ from torch_sfm.kernel.select import describe_kernel, make_kernel
 from torch_sfm.model.lattice import symmetrize_modes
 from torch_sfm.samplers import Metric
 
-needs_compiler = pytest.mark.skipif(not shutil.which("cc"), reason="no C compiler")
+
+def outputs_of(kernel, phi, tables, spinors, scale):
+    """Return what a kernel's methods make of these inputs, by name, in layouts that are the same for all kernels."""
+    kernel.set_field(phi)
+    full = Sandwich(*map(kernel.table, tables.clone()))
+    single = Sandwich(after=full.after, middle=None, before=full.before)
+    x, y = map(kernel.pack, spinors)
+
+    def applied(operator, adjoint=False):
+        return kernel.unpack(kernel.apply(operator, x, torch.empty_like(x), adjoint))
+
+    outputs = {}
+    for adjoint in (False, True):
+        outputs[f"two vertices, {adjoint=}"] = applied(full, adjoint)
+        outputs[f"one vertex, {adjoint=}"] = applied(single, adjoint)
+        solution, _ = kernel.solve(full, x, 1e-7, adjoint)
+        outputs[f"solve, {adjoint=}"] = kernel.unpack(solution)
+    outputs["gradient"] = kernel.gradient(full, x, y)
+    outputs["to_modes"] = kernel.to_modes(phi.float(), scale)
+    outputs["from_modes"] = kernel.from_modes(outputs["to_modes"], scale)
+
+    kx = kernel.table(9 + tables[0], padding=1)  # The 9 keeps the mean away from zero.
+    kernel.scale_by_mean(full, kx, self_energy=kernel.table(tables[2]), gap=0.3)
+    outputs["scale_by_mean"] = applied(full)
+    gap_slope = kernel.gap_slope(full, ForceTerm(x=x, t_x=x + y, z=y, t_dagger_z=x - y), flavors=3)
+    outputs["squared_norm and gap_slope"] = torch.tensor([kernel.squared_norm(x), gap_slope])
+    return outputs
 
 
 def assert_equals_twin(model, variant):
     phi = random_field(model)
-    tables = torch.randn(4, *model.lattice_shape, dtype=torch.complex64) * torch.tensor([1, 1, 1, 0.01]).view(
-        4, 1, 1, 1
-    )
+    tables = torch.randn(4, *model.lattice_shape, dtype=torch.complex64)
+    tables[3] *= 0.01  # A small diagonal keeps 1 + operator easy to solve.
     spinors = torch.randn(2, 2, *model.lattice_shape, dtype=torch.complex64)
-    scale, results = Metric.spread(symmetrize_modes(1 + torch.rand(model.lattice_shape)[..., : model.L // 2 + 1])), []
-    for name in (variant, "torch"):
-        kernel = make_kernel(model, name, 3, 200)
-        kernel.set_field(phi)
-        full, (x, y) = Sandwich(*map(kernel.table, tables.clone())), map(kernel.pack, spinors)
-        single = Sandwich(full.after, None, full.before)
-        outputs = [kernel.apply(op, x, torch.empty_like(x), adjoint) for op in (full, single) for adjoint in (0, 1)]
-        outputs += [kernel.solve(full, x, 1e-7, adjoint)[0] for adjoint in (False, True)]
-        results.append([*map(kernel.unpack, outputs), kernel.gradient(full, x, y)])
-        modes = kernel.to_modes(phi.float(), scale)
-        results[-1] += [modes, kernel.from_modes(modes, scale)]
-        kernel.scale_by_mean(full, kernel.table(9 + tables[0], padding=1), kernel.table(tables[2]), 0.3)
-        results[-1].append(kernel.unpack(kernel.apply(full, x, torch.empty_like(x))))
-        results[-1].append(
-            torch.tensor([kernel.squared_norm(x), kernel.gap_slope(full, ForceTerm(x, x + y, y, x - y), 3)])
-        )
+    mode_scale = 1 + torch.rand(model.lattice_shape)[..., : model.L // 2 + 1]
+    scale = Metric.spread(symmetrize_modes(mode_scale))
+
+    ours = make_kernel(model, variant, restart=3, max_iterations=200)
+    twin = make_kernel(model, "torch", restart=3, max_iterations=200)
+    expected = outputs_of(twin, phi, tables, spinors, scale)
+    for name, output in outputs_of(ours, phi, tables, spinors, scale).items():
+        assert (output - expected[name]).norm() < 2e-6 * expected[name].norm(), name
+
+    # Unpacking drops the unused lanes, so the two norms agree only if the noise leaves those zero.
+    for kernel in (ours, twin):
         noise = kernel.noise(torch.Generator())
         assert kernel.squared_norm(noise) == pytest.approx(float(kernel.unpack(noise).norm() ** 2), rel=1e-4)
-    for ours, twin in zip(*results, strict=True):
-        assert (ours - twin).norm() < 2e-6 * twin.norm()
 
 
 @needs_compiler
@@ -58,17 +78,17 @@ def test_the_kernel_was_built():
 
 @pytest.mark.parametrize("variant", supported_variants())
 @given(half=st.integers(2, 13), slices=st.integers(2, 70), components=st.integers(1, 3))
-@example(half=20, slices=16, components=3)  # a slice larger than the first-level cache
-@example(half=2, slices=800, components=3)  # and a line
-@example(half=16, slices=49, components=3)
+@example(half=20, slices=16, components=3)  # A slice is larger than the first-level cache.
+@example(half=2, slices=800, components=3)  # So is a line.
+@example(half=16, slices=49, components=3)  # Both transforms have twiddles, and 7 is no fixed radix.
 def test_the_kernel_equals_its_twin(variant, half, slices, components):
     assert_equals_twin(SpinFermionModel(L=2 * half, beta=slices / 10, n_components=components), variant)
 
 
 @needs_compiler
 def test_sixteen_lanes_work_on_any_processor(tmp_path, monkeypatch):
-    """AVX-512's layout and shuffles, as portable code."""
-    source = ROOT / "torch_sfm/kernel/csrc/generic.c"
+    """This tries the layout and the shuffles of AVX-512, compiled as portable code."""
+    source = CSRC / "generic.c"
     flags = ["-O0", "-w", "-shared", "-fPIC", "-DLANES=16"]
     subprocess.run(["cc", *flags, source, "-o", tmp_path / "wide.so", "-lm"], check=True, capture_output=True)
     monkeypatch.setattr(compiled, "load_library", lambda: ctypes.CDLL(tmp_path / "wide.so"))
@@ -81,24 +101,31 @@ def test_sixteen_lanes_work_on_any_processor(tmp_path, monkeypatch):
 @pytest.mark.parametrize("variant", supported_variants())
 def test_a_hard_solve_takes_the_twins_iterations_with_any_number_of_threads(variant):
     model = SpinFermionModel(L=6, beta=12, g=3)
-    phi, source = random_field(model, 0), torch.randn(2, *model.lattice_shape, dtype=torch.complex64)
-    results = []
-    for name, threads in (("torch", 1), (variant, 1), (variant, 3)):
+    phi = random_field(model, 0)
+    source = torch.randn(2, *model.lattice_shape, dtype=torch.complex64)
+
+    def solve(name, threads):
         torch.set_num_threads(threads)
         complement = SchurComplement(model, name, 5, 500)
         complement.set_field(phi)
         packed = complement.kernel.pack(source)
         solution, iterations = complement.solve(packed, 1e-5)
         assert (complement.apply(solution) - packed).norm() < 1.2e-5 * source.norm()
-        results.append((solution, iterations))
-    assert results[0][1] > 10 and abs(results[1][1] - results[0][1]) <= 1
-    assert torch.equal(results[1][0], results[2][0])
+        return solution, iterations
+
+    _, twin_iterations = solve("torch", threads=1)
+    solution, iterations = solve(variant, threads=1)
+    threaded_solution, _ = solve(variant, threads=3)
+    assert twin_iterations > 10
+    assert abs(iterations - twin_iterations) <= 1
+    assert torch.equal(solution, threaded_solution)
 
 
 @pytest.mark.parametrize("variant", [*supported_variants(), "torch"])
 def test_a_failed_solve_raises_and_leaves_nothing_behind(variant):
     model = SpinFermionModel(L=6, beta=1.1)
-    action, phi = SchurAction(kernel=variant), random_field(model)
+    phi = random_field(model)
+    action = SchurAction(kernel=variant)
     action.bind(model)
     pseudofermions, _ = action.heat_bath(phi, torch.Generator())
     before = action.gradient(phi, pseudofermions)
@@ -110,8 +137,7 @@ def test_a_failed_solve_raises_and_leaves_nothing_behind(variant):
 def test_without_the_library_the_twin_runs_and_says_why(monkeypatch):
     monkeypatch.setattr(compiled, "load_library", lambda: None)
     model = SpinFermionModel(L=4, beta=1)
-    assert "slower path (the compiled kernel was not built" in describe_kernel(
-        model, make_kernel(model, "auto", 5, 9).name
-    )
+    kernel = make_kernel(model, "auto", 5, 9)
+    assert "slower path (the compiled kernel was not built" in describe_kernel(model, kernel.name)
     with pytest.raises(SfmError, match="use kernel auto"):
         make_kernel(model, "avx2", 5, 9)

@@ -1,4 +1,8 @@
-"""Sends every call of the compiled kernel to server.c, so that the usual tests run on a foreign build of it."""
+"""Sends every call of the compiled kernel to server.c, so that the usual tests run on a foreign build of it.
+
+The server is another process, where this one's addresses mean nothing. So a request holds a copy of each block of
+memory that the call may touch, and gives every pointer as the number of a block and an offset within it.
+"""
 
 import ctypes
 import struct
@@ -6,84 +10,136 @@ import struct
 import numpy as np
 from torch import Tensor
 
+from torch_sfm.kernel.binding import SIGNATURES
 from torch_sfm.kernel.compiled import CompiledKernel
 
-MOST_INTEGERS, MOST_DOUBLES = 12, 2
+# server.c has the same numbers.
+NAME_BYTES = 64
+MOST_INTEGERS = 12
+MOST_DOUBLES = 2
+NO_BLOCK = -1
+
+WORD_BYTES = 8  # Pointers and C longs have this size on every platform that is tested.
+
+
+def words(*numbers):
+    return struct.pack(f"{len(numbers)}q", *numbers)
+
+
+def padded(values, length):
+    assert len(values) <= length, "server.c has no room for so many arguments"
+    return values + [0] * (length - len(values))
 
 
 class Request:
-    """The memory that one call may touch, as blocks that are known by their addresses."""
+    """One call, and the memory that it may touch."""
 
-    def __init__(self):
-        self.blocks, self.structures = {}, []
+    def __init__(self, symbol):
+        self.symbol = symbol
+        self.blocks = {}  # This maps each block's address to its size.
+        self.with_pointers = []  # These are the addresses of the blocks that hold pointers.
+        self.integers = []  # Pointers are among these arguments.
+        self.doubles = []
 
     def add_tensor(self, tensor):
-        self.blocks[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage().nbytes()
-        return tensor.data_ptr()
+        storage = tensor.untyped_storage()
+        self.blocks[storage.data_ptr()] = storage.nbytes()
 
-    def add(self, address, size, holds_pointers=False):
+    def add_structure(self, address, size):
         self.blocks[address] = size
-        if holds_pointers:
-            self.structures.append(address)
+        self.with_pointers.append(address)
+
+    def add_argument(self, argument, argument_type):
+        if argument_type is ctypes.c_double:
+            self.doubles.append(argument)
+        elif argument_type in (ctypes.c_long, ctypes.c_bool):
+            self.integers.append(int(argument))
+        else:
+            self.integers.append(self._add_target(argument))
+
+    def _add_target(self, target):
+        """Add the memory that a pointer argument stands for, and return its address."""
+        if target is None:
+            return 0
+        if isinstance(target, Tensor):
+            self.add_tensor(target)
+            return target.data_ptr()
+        if isinstance(target, np.ndarray):
+            self.blocks[target.ctypes.data] = target.nbytes
+            return target.ctypes.data
+        address = ctypes.addressof(target)
+        field_types = [field_type for _, field_type in getattr(target, "_fields_", ())]
+        if ctypes.c_void_p in field_types:
+            self.add_structure(address, ctypes.sizeof(target))
+        else:
+            self.blocks[address] = ctypes.sizeof(target)
         return address
 
-    def add_argument(self, argument):
-        if isinstance(argument, Tensor):
-            return self.add_tensor(argument)
-        if isinstance(argument, ctypes.c_long):
-            return argument.value
-        if isinstance(array := getattr(argument, "_arr", None), np.ndarray):
-            return self.add(array.ctypes.data, array.nbytes)
-        if argument is None:
-            return 0
-        target = argument._obj  # of ctypes.byref
-        return self.add(ctypes.addressof(target), ctypes.sizeof(target), isinstance(target, ctypes.Structure))
+    def _locate(self, value):
+        """Return the block that a value points into and its offset there, or NO_BLOCK and the value itself."""
+        for block, (address, size) in enumerate(self.blocks.items()):
+            if address <= value < address + size:
+                return block, value - address
+        return NO_BLOCK, value
 
-    def locate(self, value):
-        inside = ((i, value - at) for i, (at, size) in enumerate(self.blocks.items()) if at <= value < at + size)
-        return next(inside, (-1, value))
+    def _pointers(self):
+        """Yield, for each pointer within a structure, where it lies and where it points."""
+        for address in self.with_pointers:
+            for place in range(address, address + self.blocks[address], WORD_BYTES):
+                block, offset = self._locate(ctypes.c_long.from_address(place).value)
+                if block != NO_BLOCK:
+                    yield words(*self._locate(place), block, offset)
 
-    def encode(self, name, integers, doubles):
-        pointers = []
-        for at in self.structures:
-            for place in range(at, at + self.blocks[at], 8):
-                if (target := self.locate(ctypes.c_long.from_address(place).value))[0] >= 0:
-                    pointers += [*self.locate(place), *target]
-        numbers = [len(pointers) // 4, *pointers]
-        numbers += [part for value in [*integers, *[0] * MOST_INTEGERS][:MOST_INTEGERS] for part in self.locate(value)]
-        parts = [struct.pack("64sq", name.encode(), len(self.blocks))]
-        parts += [struct.pack("q", size) + ctypes.string_at(at, size) for at, size in self.blocks.items()]
-        parts.append(struct.pack(f"{len(numbers)}q{MOST_DOUBLES}d", *numbers, *[*doubles, 0, 0][:MOST_DOUBLES]))
+    def encode(self):
+        parts = [struct.pack(f"{NAME_BYTES}s", self.symbol.encode()), words(len(self.blocks))]
+        for address, size in self.blocks.items():
+            parts += [words(size), ctypes.string_at(address, size)]
+        pointers = list(self._pointers())
+        parts += [words(len(pointers)), *pointers]
+        parts += [words(*self._locate(value)) for value in padded(self.integers, MOST_INTEGERS)]
+        parts.append(struct.pack(f"{MOST_DOUBLES}d", *padded(self.doubles, MOST_DOUBLES)))
         return b"".join(parts)
+
+    def read_blocks_back(self, stream):
+        for address, size in self.blocks.items():
+            content = stream.read(size)
+            if address not in self.with_pointers:  # The server's pointers must not replace ours.
+                ctypes.memmove(address, content, size)
 
 
 def send_calls_to(server, monkeypatch):
-    """`server` is a running server.c. It must have the variant that the kernels are made with."""
-    tables, make_sandwich = [], CompiledKernel._c_sandwich
+    """Make every CompiledKernel call a server in place of its own library.
 
-    def sandwich(kernel, operator, *more):
-        tables[:] = [table for table in operator if table is not None]
-        return make_sandwich(kernel, operator, *more)
+    Args:
+        server: A running server.c, with pipes. Its library must have the variant that the kernels are made with.
+        monkeypatch: pytest's fixture, which undoes the change after the test.
+    """
+    make_sandwich = CompiledKernel._c_sandwich
+    latest_tables = []  # A C sandwich has only the addresses of its tables, and a request needs their sizes too.
+
+    def sandwich(kernel, operator, adjoint=False):
+        latest_tables[:] = [table for table in operator if table is not None]
+        return make_sandwich(kernel, operator, adjoint)
 
     def call(kernel, function, *arguments):
-        request, lattice = Request(), kernel._lattice
+        lattice = kernel._lattice
         lattice.threads = kernel._max_threads
-        for tensor in (*kernel._memory, *tables):
+        request = Request(f"sfm_{kernel.name}_{function}")
+        for tensor in (*kernel._memory, *latest_tables):
             request.add_tensor(tensor)
         for plan in (lattice.time, lattice.space):
-            request.add(ctypes.addressof(plan.stages[0]), plan.n_stages * ctypes.sizeof(plan.stages[0]), True)
-        doubles = [argument.value for argument in arguments if isinstance(argument, ctypes.c_double)]
-        others = [argument for argument in arguments if not isinstance(argument, ctypes.c_double)]
-        integers = list(map(request.add_argument, [ctypes.byref(lattice), *others]))
-        server.stdin.write(request.encode(f"sfm_{kernel.name}_{function}", integers, doubles))
+            first_stage = plan.stages[0]
+            request.add_structure(ctypes.addressof(first_stage), plan.n_stages * ctypes.sizeof(first_stage))
+        signature = SIGNATURES[function]
+        for argument, argument_type in zip((lattice, *arguments), signature.arguments.values(), strict=True):
+            request.add_argument(argument, argument_type)
+
+        server.stdin.write(request.encode())
         server.stdin.flush()
-        answer = server.stdout.read(8)
+        answer = server.stdout.read(WORD_BYTES)
         assert answer, f"the foreign kernel died in {function}"
-        for at, size in request.blocks.items():
-            content = server.stdout.read(size)
-            if at not in request.structures:
-                ctypes.memmove(at, content, size)
-        return ctypes.c_int(struct.unpack("q", answer)[0]).value
+        request.read_blocks_back(server.stdout)
+        return None if signature.result is None else struct.unpack("q", answer)[0]
 
     monkeypatch.setattr(CompiledKernel, "_c_sandwich", sandwich)
     monkeypatch.setattr(CompiledKernel, "_call", call)

@@ -10,19 +10,21 @@ from pathlib import Path
 import pytest
 import torch
 
-from tests.fermions.test_filtered import bound
-from tests.helpers import ROOT, random_field
+from tests.helpers import bound, random_field
+from tests.kernel.sources import CSRC
 from tests.kernel.test_kernel import assert_equals_twin
 from tests.portability.foreign import send_calls_to
 from torch_sfm import SpinFermionModel
+from torch_sfm.fermions import FilteredAction
 from torch_sfm.kernel.compiled import CompiledKernel, supported_variants
 
 pytestmark = pytest.mark.portability
 
-SOURCES = sorted((ROOT / "torch_sfm/kernel/csrc").glob("*.c"))
+SOURCES = sorted(CSRC.glob("*.c"))
 FLAGS = ["-std=gnu11", "-ffp-contract=fast", "-fno-math-errno", "-Wall", "-Werror", "-Wno-psabi"]
 SANITIZE = ["-O1", "-g", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
-BUILDS = {  # the compiler with its flags, and what runs the program
+# Each build has a compiler with its flags, and the command that runs its programs, if they need one.
+BUILDS = {
     "clang": (["clang", "-O3", "-fopenmp"], []),
     "clang without OpenMP, as on macOS": (["clang", "-O3", "-Wno-unknown-pragmas"], []),
     "sanitized": (["gcc", *SANITIZE, "-fopenmp"], ["env", "ASAN_OPTIONS=detect_leaks=0"]),
@@ -32,7 +34,9 @@ BUILDS = {  # the compiler with its flags, and what runs the program
 
 @pytest.fixture(scope="module")
 def built(request, tmp_path_factory):
-    (compiler, runner), folder = BUILDS[request.param], tmp_path_factory.mktemp("build")
+    """Build the kernel and the server. Return the command that starts the server, and the build's name."""
+    compiler, runner = BUILDS[request.param]
+    folder = tmp_path_factory.mktemp("build")
     for program in (compiler[0], *runner[:1]):
         assert shutil.which(program), f"{program} is missing: this file's first lines list the packages"
     subprocess.run([*compiler, *FLAGS, "-shared", "-fPIC", *SOURCES, "-o", folder / "kernel.so", "-lm"], check=True)
@@ -42,6 +46,7 @@ def built(request, tmp_path_factory):
 
 @pytest.fixture
 def variants(built, monkeypatch):
+    """Send all calls of the compiled kernel to the build's server, and give the variants that it can run."""
     command, name = built
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as server:
         send_calls_to(server, monkeypatch)
@@ -55,12 +60,13 @@ def test_the_build_equals_the_twin(variants, size, beta, components):
     model = SpinFermionModel(size, beta, g=2, n_components=components)
     for variant in variants:
         assert_equals_twin(model, variant)
-        ours, twin = (bound(model, kernel=name, tolerance=1e-6) for name in (variant, "torch"))
+        ours = bound(FilteredAction(kernel=variant, tolerance=1e-6), model)
+        twin = bound(FilteredAction(kernel="torch", tolerance=1e-6), model)
         phi = random_field(model)
         (source,), energy = ours.heat_bath(phi, torch.Generator())
-        same = [ours.complement.kernel.unpack(source)]
-        assert twin.energy(phi, same) == pytest.approx(energy, abs=0.01)
-        expected = twin.gradient(phi, same)
+        twin_sources = [ours.complement.kernel.unpack(source)]
+        assert twin.energy(phi, twin_sources) == pytest.approx(energy, abs=0.01)
+        expected = twin.gradient(phi, twin_sources)
         assert (ours.gradient(phi, [source]) - expected).norm() < 1e-4 * expected.norm()
 
 
@@ -68,6 +74,6 @@ def test_the_build_equals_the_twin(variants, size, beta, components):
 def test_the_sanitizer_catches_a_planted_overrun(variants):
     model = SpinFermionModel(4, 0.2)
     kernel = CompiledKernel(model, "generic", 3, 9)
-    kernel._spare = torch.zeros(8)
+    kernel._spare = torch.zeros(8)  # This is far too small for the transform.
     with pytest.raises(AssertionError, match="died in to_modes"):
         kernel.to_modes(random_field(model), torch.ones(2, 4, 3, 2))

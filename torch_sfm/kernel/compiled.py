@@ -1,4 +1,7 @@
-"""The Python side of the C kernel in csrc/: it owns the memory and knows the layout."""
+"""The Python side of the C kernel in csrc/. It owns all memory, and converts to and from the C's layouts.
+
+docs/kernel.md describes those layouts, and binding.py declares the C's structures and functions.
+"""
 
 import ctypes
 import functools
@@ -6,48 +9,30 @@ import importlib.util
 import math
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from ctypes import c_double, c_float, c_long, c_void_p
 from time import perf_counter
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torch_sfm.kernel import binding
+from torch_sfm.kernel.binding import CLattice, CPlan, CSandwich, CStage, CTraceResult
 from torch_sfm.kernel.fft_plan import Plan, make_plan
 from torch_sfm.kernel.interface import LONGEST_BASIS, ForceTerm, Kernel, Recurrence, Sandwich, Slopes, TraceTables
 from torch_sfm.kernel.team import Team
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.solvers.vectors import not_converged
 
-VARIANTS = ("generic", "avx2", "avx512")
-_LINES_PER_THREAD = 3  # as in csrc/kernel.h
-
 # Below this many sites, each of torch's operations is over within a time slice of the system. Threads then gain
 # little on an idle machine, and lose much on a busy one.
 _SITES_FOR_TORCH_THREADS = 500_000
 
-
-class _Stage(ctypes.Structure):
-    _fields_ = [(name, c_long) for name in ("radix", "span", "inner")] + [
-        (name, c_void_p) for name in ("twiddles", "roots")
-    ]
-
-
-class _Plan(ctypes.Structure):
-    _fields_ = [("size", c_long), ("n_stages", c_long), ("stages", ctypes.POINTER(_Stage))]
-
-
-class _Lattice(ctypes.Structure):
-    _fields_ = (
-        [(name, _Plan) for name in ("time", "space")]
-        + [(name, c_long) for name in ("tau_blocks", "k_blocks", "plane", "threads", "side")]
-        + [(name, c_void_p) for name in ("tau_sites", "site_places", "omega_places", "wave_places")]
-        + [(name, c_void_p) for name in ("field", "work", "lines", "partial_sums")]
-    )
-
-
-class _Sandwich(ctypes.Structure):
-    _fields_ = [*((name, c_void_p) for name in Sandwich._fields), ("sign", c_float)]
+_SPINS = 2
+_COMPONENTS = 3  # The C always has φx, φy and φz. Those that a model lacks are zero.
+_PARTS = 2  # A complex number has a real and an imaginary part.
+_SPARE_WORK_ARRAYS = 3  # The gradient needs the most.
+_LARGEST_C_LONG = 2**31 - 1  # A C long holds this on every platform, and ctypes would wrap a larger number around.
 
 
 @functools.cache
@@ -62,244 +47,378 @@ def _library_or_reason() -> ctypes.CDLL | str:
 
 
 def load_library() -> ctypes.CDLL | None:
-    """The C library, or None if there is none that this machine can load."""
+    """Return the C library, or None if there is none that this machine can load."""
     found = _library_or_reason()
     return None if isinstance(found, str) else found
 
 
 def why_no_library() -> str:
+    """Return the reason to give a user when `supported_variants` is empty."""
     found = _library_or_reason()
     return found if isinstance(found, str) else "the compiled kernel was not built for this processor"
 
 
 def supported_variants() -> tuple[str, ...]:
-    """The compiled variants that this processor runs, slowest first. Empty if none was built."""
+    """Return the compiled variants that this processor runs, slowest first. There are none without the library."""
     library = load_library()
-    return VARIANTS[: library.sfm_processor_level() + 1] if library else ()
+    return () if library is None else binding.runnable_variants(library)
+
+
+def _address(table: Tensor | None) -> int | None:
+    return None if table is None else table.data_ptr()
+
+
+def _c_argument(argument: object) -> object:
+    """Return the address of a tensor or an array. ctypes converts any other argument by itself."""
+    if isinstance(argument, Tensor):
+        return argument.data_ptr()
+    if isinstance(argument, np.ndarray):
+        return argument.ctypes.data
+    return argument
+
+
+def _table_layout(time: Plan, space: Plan, lanes: int) -> Tensor:
+    """Return, for each place of a table, the flat index of the (θ, k) that lies there.
+
+    The last k block may have lanes with no momentum. Their index is the volume N·L², one beyond the last real index.
+    """
+    sites = len(space.waves)
+    volume = len(time.waves) * sites
+    unused_lanes = -sites % lanes
+    momenta = np.pad(space.waves, (0, unused_lanes), constant_values=volume)
+
+    # load_interleaved in csrc/simd.h fills each group of four lanes with one pair of numbers from the first half of
+    # the memory that it reads, and one pair from the second half. So all first pairs are stored before the second ones.
+    by_lane = momenta.reshape(-1, lanes // 4, 2, 2)  # [k block][group][half][number in the pair]
+    in_memory = by_lane.transpose(0, 2, 1, 3).reshape(-1, 1, 1, lanes)
+
+    flat_indices = in_memory + sites * time.waves[:, None]
+    return torch.from_numpy(np.minimum(flat_indices, volume))
 
 
 class CompiledKernel(Kernel):
-    """Spinors have shape (k blocks, 2, N, lanes), and tables (k blocks, 1, N, lanes)."""
+    """The kernel that runs in C, in single precision on a CPU.
+
+    Spinors have the shape (k blocks, 2, N, lanes), and tables have (k blocks, 1, N, lanes).
+
+    Args:
+        model: It gives the lattice and the coupling.
+        variant: The instruction set to use, which must be among `supported_variants()`.
+        restart: The most steps in one cycle of GMRES.
+        max_iterations: The most applications of the operator in one solve.
+    """
 
     def __init__(self, model: SpinFermionModel, variant: str, restart: int, max_iterations: int) -> None:
         super().__init__(model, restart, max_iterations)
         self.name = variant
-        self._library = load_library()
-        self._memory: list[Tensor] = []  # C holds bare pointers to these
-        lanes = getattr(self._library, f"sfm_{variant}_lanes")()
-        n_slices, sites = model.n_slices, model.L**2
-        time, space = make_plan(n_slices), make_plan(model.L, model.L)
-        tau_blocks, k_blocks = math.ceil(n_slices / lanes), math.ceil(sites / lanes)
-        plane = k_blocks * lanes + 1  # odd, so that planes fall on different cache sets
+        library = load_library()
+        assert library is not None
+        self._functions = binding.functions_of(library, variant)
+        self._lanes: int = self._functions["lanes"]()
         self._max_threads = torch.get_num_threads()
         self._team: Team | None = None
-        floats = (
-            tau_blocks * sites * 3,
-            tau_blocks * plane * 4,
-            self._max_threads * _LINES_PER_THREAD * tau_blocks * lanes * 2,
-            (max(restart, LONGEST_BASIS) + 1) * k_blocks,  # as doubles, two for each block
-        )
-        orders = time.sites, space.sites.argsort(), time.waves.argsort(), space.waves.argsort()
-        self._lattice = _Lattice(
-            self._c_plan(time),
-            self._c_plan(space),
-            *(tau_blocks, k_blocks, plane, 1, model.L),
-            *(self._keep(torch.from_numpy(order)) for order in orders),
-            *(self._keep(torch.zeros(count * lanes, dtype=torch.float32)) for count in floats),
-        )
-        self._volume = n_slices * sites
-        self._field_factor = c_double(self.coupling / self._volume)  # with the norm of the transforms
-        self._places = self._layout(time, space, lanes)
-        self._inverse_places = self._places.flatten().argsort()[: self._volume]
-        self._in_use = (self._places[-1] < self._volume).float()  # of the last block's lanes
-        self._spinor_shape = (k_blocks, 2, n_slices, lanes)
-        self._mode_shape = (*model.field_shape[:3], model.L // 2 + 1, 2)
-        self._site_order = torch.from_numpy(time.sites), torch.from_numpy(space.sites)
-        self._spare = torch.zeros(3 * floats[1] * lanes, dtype=torch.float32)  # the gradient's three work arrays
-        self._sums = torch.zeros(floats[0] * lanes, dtype=torch.float32)  # a gradient, in the field's layout
+
+        self._volume = model.n_slices * model.L**2
+        # The C's transforms are not normalised, so there and back gains a factor of the volume. The field undoes it.
+        self._field_factor = self.coupling / self._volume
+
+        self._time_plan = make_plan(model.n_slices)
+        self._space_plan = make_plan(model.L, model.L)
+        self._memory: list[Tensor] = []  # The C holds bare pointers to these, so they must live as long as the kernel.
+        self._lattice = self._c_lattice()
+        self._spare = torch.zeros(_SPARE_WORK_ARRAYS * self._work_floats, dtype=torch.float32)
+        self._sums = torch.zeros(self._field_floats, dtype=torch.float32)  # A gradient is added up here.
+
+        self._index_at_place = _table_layout(self._time_plan, self._space_plan, self._lanes)
+        self._place_of_index = self._index_at_place.flatten().argsort()[: self._volume]
+        is_used = self._index_at_place[-1] < self._volume
+        self._last_block_mask = torch.where(is_used, 1.0, 0.0).float()
+        self._spinor_shape = (self._k_blocks, _SPINS, model.n_slices, self._lanes)
+        self._mode_shape = (model.n_components, model.n_slices, model.L, model.L // 2 + 1, _PARTS)
+
+    # Sizes and memory
 
     @property
     def spinor_shape(self) -> tuple[int, ...]:
         return self._spinor_shape
 
-    def _keep(self, tensor: Tensor) -> int:
+    @property
+    def _tau_blocks(self) -> int:
+        return math.ceil(self.model.n_slices / self._lanes)
+
+    @property
+    def _k_blocks(self) -> int:
+        return math.ceil(self.model.L**2 / self._lanes)
+
+    @property
+    def _plane_stride(self) -> int:
+        """The distance between a work array's planes. It is odd, so that they fall on different sets of the cache."""
+        return self._k_blocks * self._lanes + 1
+
+    @property
+    def _work_floats(self) -> int:
+        return self._tau_blocks * _SPINS * self._plane_stride * _PARTS * self._lanes
+
+    @property
+    def _field_floats(self) -> int:
+        return self._tau_blocks * self.model.L**2 * _COMPONENTS * self._lanes
+
+    def _keep(self, array: Tensor | np.ndarray) -> int:
+        """Keep an array alive for the C, and return its address."""
+        tensor = array if isinstance(array, Tensor) else torch.from_numpy(array)
         self._memory.append(tensor)
         return tensor.data_ptr()
 
-    def _c_plan(self, plan: Plan) -> _Plan:
-        stages = [
-            _Stage(s.radix, s.span, s.inner, *(self._keep(torch.from_numpy(t)) for t in (s.twiddles(), s.roots())))
-            for s in plan.stages
-        ]
-        return _Plan(len(plan.sites), len(stages), (_Stage * len(stages))(*stages))
+    def _c_plan(self, plan: Plan) -> CPlan:
+        stages = (CStage * len(plan.stages))()
+        for index, stage in enumerate(plan.stages):
+            stages[index] = CStage(
+                radix=stage.radix,
+                span=stage.span,
+                inner=stage.inner,
+                twiddles=self._keep(stage.twiddles()),
+                roots=self._keep(stage.roots()),
+            )
+        return CPlan(size=len(plan.sites), n_stages=len(stages), stages=stages)
 
-    def _layout(self, time: Plan, space: Plan, lanes: int) -> Tensor:
-        """For each place of a table, the flat index of its (θ, k); the volume marks a spare place."""
-        sites = len(space.waves)
-        k = np.pad(space.waves, (0, -sites % lanes), constant_values=self._volume)
-        # The order in which load_interleaved() leaves the lanes.
-        k = k.reshape(-1, lanes // 4, 2, 2).transpose(0, 2, 1, 3).reshape(-1, 1, 1, lanes)
-        return torch.from_numpy(np.minimum(k + sites * time.waves[:, None], self._volume))
+    def _c_lattice(self) -> CLattice:
+        scratch_line_floats = self._tau_blocks * self._lanes * _PARTS * self._lanes
+        scratch_floats = self._max_threads * binding.SCRATCH_LINES_PER_THREAD * scratch_line_floats
+        # A solver takes the overlaps with its whole basis at once, and each has a partial sum for every line.
+        most_sums = max(self.restart, LONGEST_BASIS) + 1
+        lines = _SPINS * self._k_blocks
+        return CLattice(
+            time=self._c_plan(self._time_plan),
+            space=self._c_plan(self._space_plan),
+            tau_blocks=self._tau_blocks,
+            k_blocks=self._k_blocks,
+            plane_stride=self._plane_stride,
+            threads=1,
+            side=self.model.L,
+            slice_at_place=self._keep(self._time_plan.sites),
+            place_of_site=self._keep(self._space_plan.sites.argsort()),
+            place_of_frequency=self._keep(self._time_plan.waves.argsort()),
+            place_of_momentum=self._keep(self._space_plan.waves.argsort()),
+            field=self._keep(torch.zeros(self._field_floats, dtype=torch.float32)),
+            work=self._keep(torch.zeros(self._work_floats, dtype=torch.float32)),
+            scratch_lines=self._keep(torch.zeros(scratch_floats, dtype=torch.float32)),
+            partial_sums=self._keep(torch.zeros(most_sums * lines, dtype=torch.float64)),
+        )
+
+    # Calling the C
 
     @contextmanager
     def sharing_the_machine(self) -> Iterator[None]:
         threads = torch.get_num_threads()
         self._team = Team(min(threads, self._max_threads))
         if self._volume < _SITES_FOR_TORCH_THREADS:
-            torch.set_num_threads(1)  # torch's sums depend on its threads, so their number must not follow the load
+            # The rounding of torch's sums depends on its threads, so their number must not follow the load.
+            torch.set_num_threads(1)
         try:
             yield
         finally:
             self._team = None
             torch.set_num_threads(threads)
 
-    def _iterate(self, function: str, *arguments: object, done_before: int = 0) -> int:
-        """Call a function that returns a count of applications, and tell the team how fast they went."""
+    def _call(self, function: str, *arguments: object) -> Any:
+        """Call a C function, and return its result.
+
+        Args:
+            function: Its name in `binding.SIGNATURES`.
+            arguments: Those that follow the lattice. Tensors and NumPy arrays are passed by their address.
+        """
+        if self._team is None:
+            self._lattice.threads = min(torch.get_num_threads(), self._max_threads)
+        else:
+            self._lattice.threads = self._team.size
+        return self._functions[function](self._lattice, *map(_c_argument, arguments))
+
+    def _call_solver(self, function: str, *arguments: object, done_before: int = 0) -> int:
+        """Call a C function that returns a count of applications of E, and tell the team how fast they went.
+
+        Args:
+            function: As for `_call`.
+            arguments: As for `_call`.
+            done_before: How many of the applications in that count were made by earlier calls.
+        """
         start = perf_counter()
         count = self._call(function, *arguments)
         if self._team is not None:
             self._team.record(count - done_before, perf_counter() - start)
         return count
 
-    def _call(self, function: str, *arguments: object) -> int:
-        self._lattice.threads = self._team.size if self._team else min(torch.get_num_threads(), self._max_threads)
-        converted = [c_void_p(a.data_ptr()) if isinstance(a, Tensor) else a for a in arguments]
-        return int(getattr(self._library, f"sfm_{self.name}_{function}")(ctypes.byref(self._lattice), *converted))
-
-    def _c_sandwich(self, operator: Sandwich, adjoint: bool, *spinors: Tensor) -> object:
-        self._check(*operator, *spinors)
-        after, middle, before, diagonal = (None if table is None else table.data_ptr() for table in operator)
-        if adjoint:
-            after, before = before, after
-        return ctypes.byref(_Sandwich(after, middle, before, diagonal, -1 if adjoint else 1))
+    def _c_sandwich(self, operator: Sandwich, adjoint: bool = False) -> CSandwich:
+        """Describe an operator to the C. V is Hermitian, so the adjoint has the conjugate tables in reverse order."""
+        self._check(*operator)
+        return CSandwich(
+            after=_address(operator.before if adjoint else operator.after),
+            middle=_address(operator.middle),
+            before=_address(operator.after if adjoint else operator.before),
+            diagonal=_address(operator.diagonal),
+            imaginary_sign=binding.CONJUGATED if adjoint else binding.AS_GIVEN,
+        )
 
     def _check(self, *tensors: Tensor | None) -> None:
-        """C reads raw memory, where a stride, a lazy conjugate or a wrong size would go unseen."""
-        for t in tensors:
-            if t is not None and not (
-                t.shape in (self._spinor_shape, self._places.shape)
-                and t.dtype == torch.complex64
-                and t.is_contiguous()
-                and not t.is_conj()
-            ):
+        """Refuse all but spinors and tables. The C would not notice a stride, a lazy conjugate or a wrong size."""
+        shapes = (self._spinor_shape, self._index_at_place.shape)
+        for tensor in tensors:
+            if tensor is None:
+                continue
+            is_plain = tensor.dtype == torch.complex64 and tensor.is_contiguous() and not tensor.is_conj()
+            if not is_plain or tensor.shape not in shapes:
                 raise ValueError("the kernel takes only what its pack() and table() give")
+
+    def _check_basis(self, basis: Tensor) -> None:
+        if basis.shape[1:] != self._spinor_shape or basis.dtype != torch.complex64 or not basis.is_contiguous():
+            raise ValueError("the kernel takes only a stretch of what its basis() gives")
+
+    # Layouts
 
     def table(self, values: Tensor, padding: complex = 0) -> Tensor:
         values = values.to(torch.complex64).flatten()
-        return torch.cat([values, values.new_tensor([padding])]).take(self._places)
+        padded = torch.cat([values, values.new_tensor([padding])])  # The unused lanes have this last index.
+        return padded.take(self._index_at_place)
 
     def site_table(self, values: Tensor) -> Tensor:
-        slices, sites = self._site_order
-        lanes = self._spinor_shape[-1]
-        ordered = torch.view_as_real(values.to(torch.complex64).flatten(1)[slices][:, sites])
-        padded = torch.cat([ordered, ordered.new_zeros(-len(slices) % lanes, len(sites), 2)])
-        return padded.view(-1, lanes, len(sites), 2).permute(0, 2, 3, 1).contiguous()  # [τ block][site][re, im][lane]
+        slice_order = torch.from_numpy(self._time_plan.sites)
+        site_order = torch.from_numpy(self._space_plan.sites)
+        by_slice = values.to(torch.complex64).flatten(1)
+        ordered = torch.view_as_real(by_slice[slice_order][:, site_order])
+
+        sites = len(site_order)
+        unused_lanes = -len(slice_order) % self._lanes
+        padded = torch.cat([ordered, ordered.new_zeros(unused_lanes, sites, _PARTS)])
+        blocks = padded.view(self._tau_blocks, self._lanes, sites, _PARTS)
+        return blocks.permute(0, 2, 3, 1).contiguous()  # [τ block][site][re, im][lane]
 
     def pack(self, spinor: Tensor) -> Tensor:
         return torch.cat([self.table(spin) for spin in spinor], dim=1)
 
     def unpack(self, spinor: Tensor) -> Tensor:
-        spins = [spin.flatten().take(self._inverse_places) for spin in spinor.unbind(1)]
-        return torch.stack(spins).view(2, *self.model.lattice_shape)
+        spins = [spin.flatten().take(self._place_of_index) for spin in spinor.unbind(1)]
+        return torch.stack(spins).view(_SPINS, *self.model.lattice_shape)
+
+    # Spinors and solvers
+
+    def noise(self, generator: torch.Generator) -> Tensor:
+        noise = torch.randn(self._spinor_shape, generator=generator, dtype=torch.complex64)
+        noise[-1] *= self._last_block_mask  # Unused lanes must be zero, since sums run over all lanes.
+        return noise
+
+    def squared_norm(self, spinor: Tensor) -> float:
+        self._check(spinor)
+        result = ctypes.c_double()
+        self._call("squared_norm", spinor, result)
+        return result.value
 
     def set_field(self, phi: Tensor) -> None:
         field = self.model.spin_vector(phi.view(self.model.field_shape).float()).contiguous()
         self._call("set_field", field, self._field_factor)
 
     def apply(self, operator: Sandwich, spinor: Tensor, out: Tensor, adjoint: bool = False) -> Tensor:
-        self._call("apply", self._c_sandwich(operator, adjoint, out, spinor), out, spinor)
+        self._check(out, spinor)
+        self._call("apply", self._c_sandwich(operator, adjoint), out, spinor)
         return out
 
     def solve(self, deviation: Sandwich, source: Tensor, tolerance: float, adjoint: bool = False) -> tuple[Tensor, int]:
-        solution, residual = torch.empty_like(source), c_double()
-        limits = c_long(self.restart), c_long(min(self.max_iterations, 2**31 - 1)), c_double(tolerance)
-        operator = self._c_sandwich(deviation, adjoint, source)
+        self._check(source)
+        sandwich = self._c_sandwich(deviation, adjoint)
+        solution = torch.empty_like(source)
         basis = self.basis(self.restart + 1)
-        iterations = self._iterate("solve", operator, solution, source, basis, *limits, ctypes.byref(residual))
-        if not residual.value <= tolerance:
+        max_iterations = min(self.max_iterations, _LARGEST_C_LONG)
+        residual = ctypes.c_double()
+        iterations = self._call_solver(
+            "solve", sandwich, solution, source, basis, self.restart, max_iterations, tolerance, residual
+        )
+        if not residual.value <= tolerance:  # Written this way, the test also catches a NaN.
             raise not_converged("GMRES", iterations, residual.value, tolerance)
         return solution, iterations
-
-    def _check_basis(self, basis: Tensor) -> None:
-        if basis.shape[1:] != self._spinor_shape or basis.dtype != torch.complex64 or not basis.is_contiguous():
-            raise ValueError("the kernel takes only a stretch of what its basis() gives")
 
     def arnoldi(self, operator: Sandwich, basis: Tensor, steps: int, recurrence: Recurrence, adjoint: bool) -> int:
         self._check_basis(basis)
         columns, at_minus_one, enough = recurrence
         last_step = basis.shape[0] - 1
-        assert steps < last_step < min(*columns.shape, len(at_minus_one), len(enough)) <= LONGEST_BASIS + 1
-        counts = c_long(steps), c_long(last_step)
-        numbers = columns.ctypes, c_long(columns.shape[1]), at_minus_one.ctypes, enough.ctypes
-        return self._iterate(
-            "arnoldi", self._c_sandwich(operator, adjoint), basis, *counts, *numbers, done_before=steps
+        # The C checks no bounds, and its partial sums have room for LONGEST_BASIS steps.
+        room = min(*columns.shape, len(at_minus_one), len(enough))
+        assert steps < last_step < room <= LONGEST_BASIS + 1
+        sandwich = self._c_sandwich(operator, adjoint)
+        stride = columns.shape[1]
+        return self._call_solver(
+            "arnoldi", sandwich, basis, steps, last_step, columns, stride, at_minus_one, enough, done_before=steps
         )
 
     def combine(self, basis: Tensor, weights: np.ndarray, offset: Tensor | None = None) -> Tensor:
         self._check_basis(basis)
         self._check(offset)
-        rows, count = len(weights), basis.shape[0]
+        rows = len(weights)
+        count = basis.shape[0]
         weights = np.ascontiguousarray(weights, dtype=np.float64).reshape(rows, count)
         out = basis.new_empty((rows, *self._spinor_shape))
-        self._call("combine", out, c_long(rows), offset, basis, c_long(count), weights.ctypes)
+        self._call("combine", out, rows, offset, basis, count, weights)
         return out
 
+    # The mean field, the trace and gradients
+
+    def scale_by_mean(self, operator: Sandwich, kx: Tensor, self_energy: Tensor, gap: float) -> None:
+        self._check(kx, self_energy)
+        self._call("scale_by_mean", self._c_sandwich(operator), kx, self_energy, gap)
+
+    def gap_slope(self, operator: Sandwich, term: ForceTerm, flavors: int) -> float:
+        self._check(*term)
+        result = ctypes.c_double()
+        self._call("gap_slope", self._c_sandwich(operator), term.x, term.t_x, term.z, term.t_dagger_z, flavors, result)
+        return result.value
+
     def _add_gradient(self, operator: Sandwich, left: Tensor, right: Tensor, is_first: bool) -> None:
+        """Add the gradient of Re left† · operator · right to `_sums`, or overwrite them if it is the first."""
         assert operator.middle is not None
-        sandwich = self._c_sandwich(operator, False, left, right)
-        self._call("add_gradient", sandwich, self._sums, c_long(is_first), left, right, self._spare)
+        self._check(left, right)
+        self._call("add_gradient", self._c_sandwich(operator), self._sums, is_first, left, right, self._spare)
 
     def _summed_gradient(self, factor: float) -> Tensor:
-        gradient = torch.empty((3, *self.model.lattice_shape), dtype=torch.float32)
-        self._call("store_gradient", gradient, self._sums, c_double(factor * self._field_factor.value))
+        """Return factor · `_sums` in the shape of φ. The sums are slopes in the C's field, hence its own factor."""
+        gradient = torch.empty((_COMPONENTS, *self.model.lattice_shape), dtype=torch.float32)
+        self._call("store_gradient", gradient, self._sums, factor * self._field_factor)
         return gradient[self.model.spin_axes]
 
     def gradient(self, operator: Sandwich, left: Tensor, right: Tensor) -> Tensor:
         self._add_gradient(operator, left, right, is_first=True)
         return self._summed_gradient(1)
 
-    def _trace(self, operator: Sandwich, tables: TraceTables, sums: Tensor | None, weight: float) -> np.ndarray:
-        """Re Tr E, and with `sums` its slope in m² and that of Σ log|S̄|. csrc/trace.h has the details."""
-        result = np.zeros(3)
-        sandwich = self._c_sandwich(operator, False, tables.self_energy)
-        self._call("trace", sandwich, *tables, self._spare, sums, c_double(weight), result.ctypes)
+    def _trace(self, operator: Sandwich, tables: TraceTables, sums: Tensor | None, weight: float) -> CTraceResult:
+        """Compute Re Tr E, and its derivatives if there are `sums`.
+
+        Args:
+            operator: E.
+            tables: The parts of Tr E that do not depend on the field.
+            sums: It is overwritten with weight · ∂/∂field of Re Tr E. With None, the result's slopes stay zero.
+            weight: The factor of that gradient. The result's slopes do not have it.
+        """
+        self._check(tables.self_energy)
+        sandwich = self._c_sandwich(operator)
+        result = CTraceResult()
+        self._call("trace", sandwich, tables.self_energy, tables.gy_sites, self._spare, sums, weight, result)
         return result
 
     def trace(self, operator: Sandwich, tables: TraceTables) -> float:
-        return float(self._trace(operator, tables, None, 0)[0])
+        return self._trace(operator, tables, sums=None, weight=0).trace
 
     def filtered_slopes(
         self, operator: Sandwich, terms: Iterable[ForceTerm], tables: TraceTables, filtered_flavors: int
     ) -> Slopes:
         # All that is summed is multiplied by −2 at the end, so the trace enters with half of its weight.
-        _, trace_slope, log_modulus_slope = self._trace(operator, tables, self._sums, filtered_flavors / 2)
-        gap_slope = -filtered_flavors * trace_slope - 2 * self.model.n_flavors * log_modulus_slope
+        result = self._trace(operator, tables, sums=self._sums, weight=filtered_flavors / 2)
+        gap_slope = -filtered_flavors * result.trace_slope - 2 * self.model.n_flavors * result.log_modulus_slope
         for term in terms:
             self._add_gradient(operator, term.z, term.x, is_first=False)
             gap_slope += self.gap_slope(operator, term, flavors=0)
-        return Slopes(self._summed_gradient(-2), float(gap_slope))
+        return Slopes(field=self._summed_gradient(-2), gap=gap_slope)
 
-    def noise(self, generator: torch.Generator) -> Tensor:
-        noise = torch.randn(self._spinor_shape, generator=generator, dtype=torch.complex64)
-        noise[-1] *= self._in_use
-        return noise
+    # The boson's transforms
 
-    def squared_norm(self, spinor: Tensor) -> float:
-        self._check(spinor)
-        self._call("squared_norm", spinor, ctypes.byref(result := c_double()))
-        return result.value
-
-    def scale_by_mean(self, operator: Sandwich, kx: Tensor, self_energy: Tensor, gap: float) -> None:
-        self._call("scale_by_mean", self._c_sandwich(operator, False, kx, self_energy), kx, self_energy, c_double(gap))
-
-    def gap_slope(self, operator: Sandwich, term: ForceTerm, flavors: int) -> float:
-        sandwich, result = self._c_sandwich(operator, False, *term), c_double()
-        self._call("gap_slope", sandwich, *term, c_double(flavors), ctypes.byref(result))
-        return result.value
-
-    def _transform(self, direction: str, out: Tensor, values: Tensor, scale: Tensor) -> Tensor:
+    def _transform(self, function: str, out: Tensor, values: Tensor, scale: Tensor) -> Tensor:
         scale = scale.view(self._mode_shape[1:]).double()
-        self._call(direction, out, values.contiguous(), scale, c_long(self.model.n_components), self._spare)
+        self._call(function, out, values.contiguous(), scale, self.model.n_components, self._spare)
         return out
 
     def to_modes(self, field: Tensor, scale: Tensor) -> Tensor:

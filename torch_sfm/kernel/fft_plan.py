@@ -1,8 +1,9 @@
-"""Plans for the compiled kernel's Fourier transforms.
+"""Plans for the compiled kernel's Fourier transforms, which csrc/fft.h carries out.
 
-Everything between two transforms acts point by point, so sites and waves may lie in any order.
-That makes two savings free: no digit reversal, and no twiddles between coprime factors
-(Good's prime-factor map turns a length of 20 into a 4 × 5 array).
+Everything between two transforms acts point by point, so sites and waves may lie in any order. That saves two things.
+The waves stay in the digit-reversed order in which a fast transform leaves them. And factors of a length that share no
+prime need no twiddles between them: with its sites in the right order, a transform of length 20 is one of a 4 × 5
+array. This is Good's prime-factor map. docs/kernel.md has an example.
 """
 
 import math
@@ -13,60 +14,107 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Stage:
-    """Butterflies along the first axis of blocks of shape (radix, span, inner)."""
+    """One pass over the data, which it sees as blocks of shape (radix, span, inner).
+
+    Attributes:
+        radix: The length of the small transforms, or butterflies, which run along a block's first axis.
+        span: The product of the radices of the later stages that belong to the same prime and axis.
+        inner: The product of the radices of all other later stages.
+    """
 
     radix: int
     span: int
     inner: int
 
     def twiddles(self) -> np.ndarray:
-        angles = np.outer(np.arange(self.span), np.arange(self.radix)) / (self.radix * self.span)
-        return np.exp(-2j * np.pi * angles).astype(np.complex64)
+        """Return the phases that multiply the butterflies' results, with the shape (span, radix)."""
+        turns = np.outer(np.arange(self.span), np.arange(self.radix)) / (self.radix * self.span)
+        return np.exp(-2j * np.pi * turns).astype(np.complex64)
 
     def roots(self) -> np.ndarray:
+        """Return the roots of unity that a butterfly is made of."""
         return np.exp(-2j * np.pi * np.arange(self.radix) / self.radix).astype(np.complex64)
 
 
 @dataclass(frozen=True)
 class Plan:
+    """The stages of a transform, and the order of its data.
+
+    Attributes:
+        stages: They are in the order of the forward transform.
+        sites: For each place in memory, the flat index of the site that lies there before the transform.
+        waves: For each place, the flat index of the wave that lies there after it.
+    """
+
     stages: list[Stage]
-    sites: np.ndarray  # the flat index of the site at each place, before the transform
-    waves: np.ndarray  # and of the wave there, after it
+    sites: np.ndarray
+    waves: np.ndarray
+
+
+def _radices_of_power_of_two(exponent: int) -> list[int]:
+    """Split 2^exponent into as few stages as the radices 2, 4 and 8 allow, since each is a pass over the data."""
+    eights, twos_left = divmod(exponent, 3)
+    if twos_left == 0:
+        return [8] * eights
+    if twos_left == 1 and eights > 0:
+        return [4, 4] + [8] * (eights - 1)  # A stage of radix 2 does too little for a pass, so 2 × 8 becomes 4 × 4.
+    return [2**twos_left] + [8] * eights
 
 
 def _radices(length: int) -> list[list[int]]:
-    """One list for each prime that divides the length."""
-    groups, prime = [], 2
+    """Return one list of radices for each prime that divides the length. For 200, they are [8] and [5, 5]."""
+    groups = []
+    prime = 2
     while length > 1:
-        count = 0
+        exponent = 0
         while length % prime == 0:
-            length, count = length // prime, count + 1
-        if count and prime == 2:
-            eights, rest = divmod(count, 3)
-            groups.append(
-                [4, 4] + [8] * (eights - 1) if rest == 1 and eights else [2**rest] * (rest > 0) + [8] * eights
-            )
-        elif count:
-            groups.append([prime] * count)
+            length //= prime
+            exponent += 1
+        if exponent > 0:
+            groups.append(_radices_of_power_of_two(exponent) if prime == 2 else [prime] * exponent)
         prime += 1
     return groups
 
 
-def make_plan(*shape: int) -> Plan:
-    stages, inner = [], math.prod(shape)
-    sites = waves = np.zeros(1, dtype=np.int64)
+def _all_sums(slow: np.ndarray, fast: np.ndarray) -> np.ndarray:
+    """Return slow[i] + fast[j] for all i and j, in the order in which a two-dimensional array lies in memory."""
+    return np.add.outer(slow, fast).ravel()
+
+
+def _axis_orders(length: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the site and the wave at each place along one axis."""
+    sites = np.zeros(1, dtype=np.int64)
+    waves = np.zeros(1, dtype=np.int64)
+    for radices in _radices(length):
+        factor = math.prod(radices)
+        rest = length // factor
+        # This step is 1 modulo the factor and 0 modulo the rest, so no phase mixes this factor with another.
+        wave_step = rest * pow(rest, -1, factor)
+        digit_reversed = np.arange(factor).reshape(radices[::-1]).T.ravel()
+        sites = _all_sums(sites, rest * np.arange(factor))
+        waves = _all_sums(waves, wave_step * digit_reversed)
+    return sites % length, waves % length
+
+
+def _stages(shape: tuple[int, ...]) -> list[Stage]:
+    stages = []
+    inner = math.prod(shape)
     for length in shape:
-        axis_sites = axis_waves = np.zeros(1, dtype=np.int64)
         for radices in _radices(length):
-            factor = span = math.prod(radices)
-            inner //= factor
+            span = math.prod(radices)
+            inner //= span
             for radix in radices:
                 span //= radix
-                stages.append(Stage(radix, span, inner))
-            rest = length // factor
-            digit_reversed = np.arange(factor).reshape(radices[::-1]).T.ravel()
-            axis_sites = np.add.outer(axis_sites, rest * np.arange(factor)).ravel()
-            axis_waves = np.add.outer(axis_waves, rest * pow(rest, -1, factor) * digit_reversed).ravel()
-        sites = np.add.outer(sites * length, axis_sites % length).ravel()
-        waves = np.add.outer(waves * length, axis_waves % length).ravel()
-    return Plan(stages, sites, waves)
+                stages.append(Stage(radix=radix, span=span, inner=inner))
+    return stages
+
+
+def make_plan(*shape: int) -> Plan:
+    """Return the plan for a transform over all axes of an array of this shape."""
+    sites = np.zeros(1, dtype=np.int64)
+    waves = np.zeros(1, dtype=np.int64)
+    for length in shape:
+        axis_sites, axis_waves = _axis_orders(length)
+        sites = _all_sums(sites * length, axis_sites)
+        waves = _all_sums(waves * length, axis_waves)
+    return Plan(stages=_stages(shape), sites=sites, waves=waves)

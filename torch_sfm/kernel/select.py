@@ -14,7 +14,7 @@ KernelName = Literal["auto", "torch", "generic", "avx2", "avx512"]
 
 
 def _obstacle(model: SpinFermionModel) -> str | None:
-    """Why the compiled kernel cannot run this model, if it cannot."""
+    """Return why the compiled kernel cannot run this model, or None if it can."""
     if model.device.type != "cpu":
         return f"the device is {model.device}"
     if model.dtype != torch.float32:
@@ -25,8 +25,16 @@ def _obstacle(model: SpinFermionModel) -> str | None:
 
 
 def make_kernel(model: SpinFermionModel, name: KernelName, restart: int, max_iterations: int) -> Kernel:
+    """Return the kernel of this name for a model, and refuse a compiled variant that cannot run here.
+
+    Args:
+        model: It gives the lattice, the device and the precision.
+        name: A compiled variant, "torch" for the twin, or "auto" for the fastest that can run.
+        restart: The most steps in one cycle of GMRES.
+        max_iterations: The most applications of the operator in one solve.
+    """
     obstacle = _obstacle(model)
-    if name == "torch" or (name == "auto" and obstacle):
+    if name == "torch" or (name == "auto" and obstacle is not None):
         return TorchKernel(model, restart, max_iterations)
     variant = supported_variants()[-1] if name == "auto" else name
     require(
@@ -37,6 +45,7 @@ def make_kernel(model: SpinFermionModel, name: KernelName, restart: int, max_ite
 
 
 def describe_kernel(model: SpinFermionModel, name: str) -> str:
+    """Return the words that tell a user which kernel runs, and why if it is the slow one. `name` is a Kernel's."""
     if name != "torch":
         return f"compiled ({name})"
     if model.device.type != "cpu":

@@ -1,4 +1,8 @@
-"""The kernel in torch: for GPUs, double precision and machines with no compiler."""
+"""The kernel in torch: for GPUs, double precision and machines with no compiler.
+
+It is the twin of the C in csrc/: both compute the same things, and the tests compare them. Read this one first.
+interface.py describes the methods.
+"""
 
 import math
 from collections.abc import Iterable
@@ -17,33 +21,56 @@ from torch_sfm.solvers.vectors import flat, precise_dot
 
 
 def to_sites(waves: Tensor) -> Tensor:
+    """Take the last three axes from (θ, k) to (τ, x, y), by a unitary transform."""
     return torch.fft.ifftn(waves, dim=SPACETIME, norm="ortho")
 
 
 def to_waves(sites: Tensor) -> Tensor:
+    """Take the last three axes from (τ, x, y) to (θ, k), by a unitary transform."""
     return torch.fft.fftn(sites, dim=SPACETIME, norm="ortho")
 
 
 def complex_noise(model: SpinFermionModel, generator: torch.Generator, *axes: int) -> Tensor:
-    """Complex normal numbers with ⟨|ξ|²⟩ = 1, of shape (*axes, N, L, L)."""
+    """Return complex normal numbers with ⟨|ξ|²⟩ = 1, of shape (*axes, N, L, L)."""
     shape = (*axes, *model.lattice_shape)
     return torch.randn(shape, generator=generator, dtype=model.dtype.to_complex(), device=model.device)
 
 
 class Vertex:
-    """coupling · φ·σ in real space. Unlike spin_product it makes no temporaries, and has no autograd."""
+    """The matrix coupling · φ·σ on every site. Unlike spin_product it makes no temporaries, and has no autograd.
+
+    Args:
+        model: It says which Pauli matrices the field's components couple to.
+        phi: The field, in the model's `field_shape`.
+        coupling: The factor in front.
+    """
 
     def __init__(self, model: SpinFermionModel, phi: Tensor, coupling: float) -> None:
         x, y, z = coupling * model.spin_vector(phi)
-        raising = torch.complex(x, y)
-        self._from_up = torch.stack([z.to(raising.dtype), raising])
-        self._from_down = torch.stack([raising.conj(), -self._from_up[0]])
+        off_diagonal = torch.complex(x, y)
+        diagonal = z.to(off_diagonal.dtype)
+        # These are the matrix's two columns, (z, x + iy) and (x − iy, −z).
+        self._from_up = torch.stack([diagonal, off_diagonal])
+        self._from_down = torch.stack([off_diagonal.conj(), -diagonal])
 
     def __call__(self, sites: Tensor, out: Tensor | None = None) -> Tensor:
+        """Multiply a spinor in real space, whose first axis is the spin. The result goes into `out`, if given."""
         return torch.mul(self._from_up, sites[0], out=out).addcmul_(self._from_down, sites[1])
 
 
+def _adjoint_of(operator: Sandwich) -> Sandwich:
+    """V is Hermitian, so the adjoint has the conjugate tables in reverse order."""
+    return Sandwich(
+        after=operator.before.conj(),
+        middle=None if operator.middle is None else operator.middle.conj(),
+        before=operator.after.conj(),
+        diagonal=None if operator.diagonal is None else operator.diagonal.conj(),
+    )
+
+
 class TorchKernel(Kernel):
+    """The kernel that runs in torch. Spinors have the shape (2, N, L, L), and tables have (N, L, L)."""
+
     name = "torch"
 
     @cached_property
@@ -68,24 +95,27 @@ class TorchKernel(Kernel):
 
     def set_field(self, phi: Tensor) -> None:
         self._phi = phi.to(self.model.dtype)
-        self._field = Vertex(self.model, self._phi, self.coupling)
+        self._vertex = Vertex(self.model, self._phi, self.coupling)
 
-    def _vertex(self, sites: Tensor) -> Tensor:
-        return to_waves(self._field(sites))
+    def _scatter(self, sites: Tensor) -> Tensor:
+        """Apply V to a spinor in real space, and return the result in Fourier space."""
+        return to_waves(self._vertex(sites))
 
     def apply(self, operator: Sandwich, spinor: Tensor, out: Tensor, adjoint: bool = False) -> Tensor:
-        after, middle, before, diagonal = operator
-        if adjoint:
-            after, before = before.conj(), after.conj()
-        waves = self._vertex(to_sites(before * spinor))
+        after, middle, before, diagonal = _adjoint_of(operator) if adjoint else operator
+        waves = self._scatter(to_sites(before * spinor))
         if middle is not None:
-            waves = self._vertex(to_sites((middle.conj() if adjoint else middle) * waves))
+            waves = self._scatter(to_sites(middle * waves))
         torch.mul(after, waves, out=out)
-        return out if diagonal is None else out.addcmul_(diagonal.conj() if adjoint else diagonal, spinor)
+        if diagonal is not None:
+            out.addcmul_(diagonal, spinor)
+        return out
 
     def solve(self, deviation: Sandwich, source: Tensor, tolerance: float, adjoint: bool = False) -> tuple[Tensor, int]:
-        basis = self.basis(self.restart + 1)
-        return self._solver.solve(lambda x, out: self.apply(deviation, x, out, adjoint), source, tolerance, basis)
+        def apply_deviation(spinor: Tensor, out: Tensor) -> Tensor:
+            return self.apply(deviation, spinor, out, adjoint)
+
+        return self._solver.solve(apply_deviation, source, tolerance, self.basis(self.restart + 1))
 
     def arnoldi(self, operator: Sandwich, basis: Tensor, steps: int, recurrence: Recurrence, adjoint: bool) -> int:
         columns, at_minus_one, enough = recurrence
@@ -93,24 +123,31 @@ class TorchKernel(Kernel):
         for new in range(steps + 1, len(basis)):
             first = recurrence.oldest(new)
             self.apply(operator, basis[new - 1], basis[new], adjoint)
-            *overlaps, remainder = columns[new - 1, first : new + 1] = orthonormalize(rows[first:new], rows[new])
+            column = orthonormalize(rows[first:new], rows[new])
+            columns[new - 1, first : new + 1] = column
+
+            # remainder · v_new = E v_(new−1) − Σ overlaps · v. The polynomials obey the same, with −1 in place of E.
+            *overlaps, remainder = column
             value = at_minus_one[new - 1] + overlaps @ at_minus_one[first:new]
             at_minus_one[new] = math.inf if remainder == 0 else -value / remainder
-            if not abs(at_minus_one[new]) < enough[new]:
+            if not abs(at_minus_one[new]) < enough[new]:  # Written this way, the test also stops at a NaN.
                 break
         return new
 
     def combine(self, basis: Tensor, weights: np.ndarray, offset: Tensor | None = None) -> Tensor:
         rows = flat(basis).view(len(basis), -1)
-        spinors = torch.view_as_complex((rows.new_tensor(weights) @ rows).view(-1, *self.spinor_shape, 2))
+        combined = rows.new_tensor(weights) @ rows
+        spinors = torch.view_as_complex(combined.view(-1, *self.spinor_shape, 2))
         return spinors if offset is None else spinors.add_(offset)
 
     def gradient(self, operator: Sandwich, left: Tensor, right: Tensor) -> Tensor:
         after, middle, before, _ = operator
         assert middle is not None
-        left, right = to_sites(after.conj() * left), to_sites(before * right)
-        gradient = spin_bilinear(left, to_sites(middle * self._vertex(right)))
-        gradient += spin_bilinear(to_sites(middle.conj() * self._vertex(left)), right)
+        left = to_sites(after.conj() * left)
+        right = to_sites(before * right)
+        # The field stands in both vertices, and each gives one term.
+        gradient = spin_bilinear(left, to_sites(middle * self._scatter(right)))
+        gradient += spin_bilinear(to_sites(middle.conj() * self._scatter(left)), right)
         return self.coupling * gradient[self.model.spin_axes]
 
     def noise(self, generator: torch.Generator) -> Tensor:
@@ -123,31 +160,38 @@ class TorchKernel(Kernel):
         after, middle, before, diagonal = operator
         assert middle is not None and diagonal is not None
         shift = torch.add(self_energy, middle, alpha=gap)
-        mean = kx - shift
-        before.copy_(squared_modulus(mean) ** -0.25)
+        mean = kx - shift  # S̄
+        before.copy_(squared_modulus(mean) ** -0.25)  # 1/A, with A = |S̄|^½
         torch.div(shift, mean, out=diagonal)
-        torch.reciprocal(-mean * before, out=after)
+        torch.reciprocal(-mean * before, out=after)  # −1/B, with B = S̄/A
 
     def gap_slope(self, operator: Sandwich, term: ForceTerm, flavors: int) -> float:
         assert operator.middle is not None
-        ratio = operator.after * operator.before * operator.middle  # −Gy / S̄
-        from_a = (ratio.real * ((term.t_dagger_z.conj() * term.x).real - flavors)).sum(dtype=torch.float64)
-        return float(from_a) + precise_dot(term.z, (2 * ratio - ratio.real) * term.t_x)
+        # T = B⁻¹ S A⁻¹ depends on m² only through A and B. The slope of log S̄ is ratio = −Gy/S̄, so that of log A is
+        # Re ratio / 2, and that of log B is ratio − Re ratio / 2.
+        ratio = operator.after * operator.before * operator.middle
+        overlap = (term.t_dagger_z.conj() * term.x).real
+        from_a_and_logarithm = float((ratio.real * (overlap - flavors)).sum(dtype=torch.float64))
+        from_b = precise_dot(term.z, (2 * ratio - ratio.real) * term.t_x)
+        return from_a_and_logarithm + from_b
 
     def _fluctuations(self) -> Tensor:
-        """The modes of coupling · φ, without the uniform one, scaled so that their squares add up to P(q)."""
+        """Return the modes of coupling · φ without the uniform one. Their squares, summed over components, are P(q)."""
         modes = self.coupling * torch.fft.fftn(self._phi, dim=SPACETIME, norm="forward")
         modes[:, 0, 0, 0] = 0
         return modes
 
     @staticmethod
     def _bubble(inverse_mean: Tensor, tables: TraceTables) -> Tensor:
-        """The part of Re Σ_k Gy(k − q) · inverse_mean(k) that is even in q, as a product in real space."""
-        return torch.fft.fftn((tables.gy_sites * torch.fft.ifftn(inverse_mean, norm="forward")).real).real
+        """Return the part of Re Σ_k Gy(k − q) · inverse_mean(k) that is even in q, by a product in real space."""
+        product = tables.gy_sites * torch.fft.ifftn(inverse_mean, norm="forward")
+        return torch.fft.fftn(product.real).real
 
     @staticmethod
     def _sum_trace(inverse_mean: Tensor, bubble: Tensor, power: Tensor, tables: TraceTables) -> float:
-        return 2 * float(((tables.self_energy * inverse_mean).real - power * bubble).sum(dtype=torch.float64))
+        """Return Re Tr E from 1/S̄, its bubble and the field's power spectrum P. The factor 2 counts the spins."""
+        terms = (tables.self_energy * inverse_mean).real - power * bubble
+        return 2 * float(terms.sum(dtype=torch.float64))
 
     def trace(self, operator: Sandwich, tables: TraceTables) -> float:
         inverse_mean = -operator.after * operator.before
@@ -161,16 +205,18 @@ class TorchKernel(Kernel):
         modes = self._fluctuations()
         inverse_mean = -operator.after * operator.before
         weighed = torch.fft.ifftn(self._bubble(inverse_mean, tables) * modes, dim=SPACETIME).real
+        # Tr E has −2 Σ P · bubble, and P is a square, which gives another 2.
         gradient = 4 * filtered_flavors * self.coupling * weighed
 
         # Tr E is linear in 1/S̄, so its slope is the same sum with the slope of 1/S̄.
         ratio = operator.middle * inverse_mean
         slope = ratio * inverse_mean
-        trace_slope = self._sum_trace(slope, self._bubble(slope, tables), squared_modulus(modes).sum(0), tables)
+        power = squared_modulus(modes).sum(0)
+        trace_slope = self._sum_trace(slope, self._bubble(slope, tables), power, tables)
         log_modulus_slope = -float(ratio.real.sum(dtype=torch.float64))
         gap_slope = -filtered_flavors * trace_slope - 2 * self.model.n_flavors * log_modulus_slope
 
         for term in terms:
             gradient.add_(self.gradient(operator, term.z, term.x), alpha=-2)
             gap_slope += self.gap_slope(operator, term, flavors=0)
-        return Slopes(gradient, gap_slope)
+        return Slopes(field=gradient, gap=gap_slope)

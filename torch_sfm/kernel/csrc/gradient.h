@@ -1,48 +1,92 @@
-/* The gradient of Re left† e right with respect to the field.
-   The terms of a force are added up in `sums`, laid out as [τ block][site][3], and only then handed to torch. */
+/* The gradient of Re left† · op · right with respect to the field, at fixed tables.
 
-/* sum[site][3] += Re left† σ right, for one block of slices in real space. */
-static void add_bilinear(const lattice *l, vec *sum, const cvec *left, const cvec *right) {
-    for (long i = 0; i < l->space.size; i++, sum += 3) {
-        const cvec p = GET(left[i]), q = GET(left[i + l->plane]), r = GET(right[i]), s = GET(right[i + l->plane]);
-        sum[0] += p.re * s.re + p.im * s.im + q.re * r.re + q.im * r.im;
-        sum[1] += p.re * s.im - p.im * s.re - q.re * r.im + q.im * r.re;
-        sum[2] += p.re * r.re + p.im * r.im - q.re * s.re - q.im * s.im;
+   The field stands in both vertices of after · V · middle · V · before, so the gradient has two terms. Each is
+   Re a† σ b on every site, where a and b are the spinors that arrive at that vertex from its two sides:
+
+       left_outer  = after† · left                right_outer = before · right
+       left_inner  = middle† · V · left_outer     right_inner = middle · V · right_outer
+
+   A force has several such gradients. They are added up in `sums`, which has the layout of the field, and only their
+   total is copied to torch's layout. */
+
+#ifndef SFM_GRADIENT_H
+#define SFM_GRADIENT_H
+
+#include <stdbool.h>
+
+#include "apply.h"
+#include "fft.h"
+#include "fields.h"
+#include "lattice.h"
+#include "simd.h"
+
+/* sums += Re a† σ b on every site of one τ block. `a` and `b` point to that block's spin up, in real space. */
+static void add_bilinear(const lattice *lat, vec *sums, const cvec *a, const cvec *b) {
+    for (long site = 0; site < lat->space.size; site++) {
+        const cvec a_up = GET(a[site]);
+        const cvec a_down = GET(a[site + lat->plane_stride]);
+        const cvec b_up = GET(b[site]);
+        const cvec b_down = GET(b[site + lat->plane_stride]);
+        vec *sum = sums + COMPONENTS * site;
+        sum[X] += a_up.re * b_down.re + a_up.im * b_down.im + a_down.re * b_up.re + a_down.im * b_up.im;
+        sum[Y] += a_up.re * b_down.im - a_up.im * b_down.re - a_down.re * b_up.im + a_down.im * b_up.re;
+        sum[Z] += a_up.re * b_up.re + a_up.im * b_up.im - a_down.re * b_down.re - a_down.im * b_down.im;
+    }
+}
+
+/* Adds one vertex's term to the sums of one τ block. `outer` is in real space, and `inner` is taken there. */
+static void add_term(const lattice *lat, long tau_block, vec *block_sums, cvec *outer, cvec *inner) {
+    cvec *inner_up = plane_of(lat, inner, tau_block, SPIN_UP);
+    ifft(&lat->space, inner_up);
+    ifft(&lat->space, plane_of(lat, inner, tau_block, SPIN_DOWN));
+    add_bilinear(lat, block_sums, plane_of(lat, outer, tau_block, SPIN_UP), inner_up);
+}
+
+static void add_gradient(const lattice *lat, const sandwich *op, vec *sums, bool is_first, const cvec *left,
+                         const cvec *right, cvec *spare) {
+    cvec *left_outer = spare;
+    cvec *left_inner = lat->work;
+    enter(lat, left_outer, left, op->after, CONJUGATED);
+    vertex(lat, left_outer, left_inner);
+    propagate(lat, left_inner, op->middle, CONJUGATED);
+
+    cvec *right_outer = spare + work_size(lat);
+    cvec *right_inner = spare + 2 * work_size(lat);
+    enter(lat, right_outer, right, op->before, AS_GIVEN);
+    vertex(lat, right_outer, right_inner);
+    propagate(lat, right_inner, op->middle, AS_GIVEN);
+
+    const long vecs_per_block = COMPONENTS * lat->space.size;
+#pragma omp for schedule(static)
+    for (long tau_block = 0; tau_block < lat->tau_blocks; tau_block++) {
+        vec *block_sums = sums + field_offset(lat, tau_block);
+        if (is_first)
+            for (long i = 0; i < vecs_per_block; i++) block_sums[i] = (vec){0};
+        add_term(lat, tau_block, block_sums, right_outer, left_inner);
+        add_term(lat, tau_block, block_sums, left_outer, right_inner);
     }
 }
 
 /* Adds the gradient to `sums`, or overwrites them if it is the first. `spare` has room for three work arrays. */
-void EXPORT(add_gradient)(const lattice *l, const sandwich *e, vec *sums, long is_first, const cvec *left,
+void EXPORT(add_gradient)(const lattice *lat, const sandwich *op, vec *sums, bool is_first, const cvec *left,
                           const cvec *right, cvec *spare) {
-    const long sites = l->space.size, block = 2 * l->plane, size = l->tau_blocks * block;
-    cvec *outer[2] = {spare, spare + size}, *inner[2] = {l->work, spare + 2 * size};
-#pragma omp parallel num_threads(l->threads)
-    {
-        for (int side = 0; side < 2; side++) { /* inner = middle · V · outer, or its adjoint on the left */
-            enter(l, outer[side], side ? right : left, side ? e->before : e->after, side ? 1 : -1);
+#pragma omp parallel num_threads(lat->threads)
+    add_gradient(lat, op, sums, is_first, left, right, spare);
+}
+
+static void store_gradient(const lattice *lat, float *out, const vec *sums, double factor) {
 #pragma omp for schedule(static)
-            for (long t = 0; t < l->tau_blocks; t++) vertex_block(l, t, outer[side], inner[side]);
-            propagate(l, inner[side], e->middle, side ? 1 : -1);
-        }
-#pragma omp for schedule(static)
-        for (long t = 0; t < l->tau_blocks; t++) {
-            vec *sum = sums + 3 * sites * t;
-            if (is_first)
-                for (long i = 0; i < 3 * sites; i++) sum[i] = (vec){0};
-            for (int side = 0; side < 2; side++) {
-                cvec *up = inner[side] + t * block;
-                ifft(&l->space, up), ifft(&l->space, up + l->plane);
-                add_bilinear(l, sum, outer[1 - side] + t * block, up);
-            }
-        }
+    for (long tau_block = 0; tau_block < lat->tau_blocks; tau_block++) {
+        const vec *block = sums + field_offset(lat, tau_block);
+        for (long c = 0; c < COMPONENTS; c++)
+            store_slices(lat, tau_block, out + component_offset(lat, c), block + c, COMPONENTS, factor);
     }
 }
 
-/* out[3][τ][x][y] = factor · sums */
-void EXPORT(store_gradient)(const lattice *l, float *out, const vec *sums, double factor) {
-    const long sites = l->space.size;
-#pragma omp parallel for schedule(static) num_threads(l->threads)
-    for (long t = 0; t < l->tau_blocks; t++)
-        for (long c = 0; c < 3; c++)
-            store_slices(l, t, out + c * l->time.size * sites, sums + 3 * sites * t + c, 3, factor);
+/* out = factor · sums, in torch's layout and with all three components. */
+void EXPORT(store_gradient)(const lattice *lat, float *out, const vec *sums, double factor) {
+#pragma omp parallel num_threads(lat->threads)
+    store_gradient(lat, out, sums, factor);
 }
+
+#endif

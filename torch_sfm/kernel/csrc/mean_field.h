@@ -1,76 +1,84 @@
-/* The tables that follow the mean field, and sums in double precision. interface.py has each in a line of torch. */
+/* What depends on the field only through the gap m², the square of its uniform part.
 
+   S̄ = Kx − Σ − m² Gy stands in for the Fourier diagonal of the Schur complement. With A = |S̄|^½ and B = S̄/A, the
+   operator E is the sandwich with after = −1/B, middle = Gy, before = 1/A and diagonal = (Σ + m² Gy)/S̄. */
+
+#ifndef SFM_MEAN_FIELD_H
+#define SFM_MEAN_FIELD_H
+
+#include <math.h>
+
+#include "lattice.h"
+#include "simd.h"
+#include "sums.h"
+
+/* The compiler turns this loop into one instruction. */
 INLINE vec square_root(vec a) {
     for (int lane = 0; lane < LANES; lane++) a[lane] = sqrtf(a[lane]);
     return a;
 }
 
-INLINE double lane_sum(vec a) {
-    double sum = 0;
-    for (int lane = 0; lane < LANES; lane++) sum += a[lane];
-    return sum;
-}
-
-static double total(const double *terms, long count) {
-    double sum = 0;
-    for (long i = 0; i < count; i++) sum += terms[i];
-    return sum;
-}
-
-/* Fills e's after, before and diagonal for S̄ = kx − self_energy − gap · middle. */
-static void scale_by_mean(const lattice *l, const sandwich *e, const cvec *kx, const cvec *self_energy, double gap) {
+static void scale_by_mean(const lattice *lat, const sandwich *op, const cvec *kx, const cvec *self_energy, double gap) {
+    const long table_size = lat->k_blocks * lat->time.size;
 #pragma omp for schedule(static)
-    for (long i = 0; i < l->k_blocks * l->time.size; i++) {
-        const cvec shift = add(load_interleaved(self_energy + i), scale(load_interleaved(e->middle + i), gap));
-        const cvec mean = sub(load_interleaved(kx + i), shift);
+    for (long i = 0; i < table_size; i++) {
+        const cvec shift = add(load_interleaved(self_energy + i), scale(load_interleaved(op->middle + i), gap));
+        const cvec mean = sub(load_interleaved(kx + i), shift); /* S̄ */
         const vec inverse_square = 1 / (mean.re * mean.re + mean.im * mean.im);
-        const vec inverse_modulus = square_root(inverse_square), inverse_a = square_root(inverse_modulus);
-        const vec factor = inverse_modulus * inverse_a;
-        store_interleaved((cvec *)e->before + i, (cvec){inverse_a, {0}});
-        store_interleaved((cvec *)e->after + i, (cvec){-factor * mean.re, factor * mean.im});
-        store_interleaved((cvec *)e->diagonal + i, mul(shift, (cvec){inverse_square * mean.re, -inverse_square * mean.im}));
+        const vec inverse_modulus = square_root(inverse_square);
+        const vec inverse_a = square_root(inverse_modulus);
+        const vec inverse_a_cubed = inverse_modulus * inverse_a;
+        store_interleaved((cvec *)op->before + i, (cvec){inverse_a, {0}});
+
+        const cvec minus_inverse_b = {-inverse_a_cubed * mean.re, inverse_a_cubed * mean.im};
+        store_interleaved((cvec *)op->after + i, minus_inverse_b);
+
+        const cvec inverse_mean = {inverse_square * mean.re, -inverse_square * mean.im};
+        store_interleaved((cvec *)op->diagonal + i, mul(shift, inverse_mean));
     }
 }
 
-/* clang compiles a parallel region without this file's instruction set, so a region only calls a function. */
-void EXPORT(scale_by_mean)(const lattice *l, const sandwich *e, const cvec *kx, const cvec *self_energy, double gap) {
-#pragma omp parallel num_threads(l->threads)
-    scale_by_mean(l, e, kx, self_energy, gap);
+/* Overwrites the tables after, before and diagonal of `op`, whose middle must be Gy, so that it is E. */
+void EXPORT(scale_by_mean)(const lattice *lat, const sandwich *op, const cvec *kx, const cvec *self_energy,
+                           double gap) {
+#pragma omp parallel num_threads(lat->threads)
+    scale_by_mean(lat, op, kx, self_energy, gap);
 }
 
-static void gap_slope_by_line(const lattice *l, const sandwich *e, const cvec *right, const cvec *image,
-                              const cvec *left, const cvec *left_image, double flavors) {
-    const long n = l->time.size;
+/* With ratio = −Gy/S̄, the slope of log S̄ in m² is `ratio`. So that of log A is Re ratio / 2, and that of log B is
+   ratio − Re ratio / 2. T = B⁻¹ S A⁻¹ depends on m² only through A and B. */
+static void gap_slope_by_line(const lattice *lat, const sandwich *op, const cvec *x, const cvec *t_x, const cvec *z,
+                              const cvec *t_dagger_z, double flavors) {
+    const long n_slices = lat->time.size;
 #pragma omp for schedule(static)
-    for (long index = 0; index < 2 * l->k_blocks; index++) {
+    for (long line = 0; line < line_count(lat); line++) {
+        const long line_in_spinor = spinor_offset(lat, line);
+        const long line_in_table = table_offset(lat, line);
         vec sum = {0};
-        for (long at = index * n, row = index / 2 * n; at < (index + 1) * n; at++, row++) {
-            const cvec scaled = mul(load_interleaved(e->after + row), load_interleaved(e->before + row));
-            const cvec ratio = mul(scaled, load_interleaved(e->middle + row)); /* −Gy / S̄ */
-            const cvec x = load_interleaved(right + at), z = load_interleaved(left + at);
-            const cvec w = load_interleaved(left_image + at);
-            const cvec pushed = mul((cvec){ratio.re, 2 * ratio.im}, load_interleaved(image + at));
-            sum += ratio.re * (w.re * x.re + w.im * x.im - (float)flavors) + z.re * pushed.re + z.im * pushed.im;
+        for (long t = 0; t < n_slices; t++) {
+            const long entry = line_in_table + t;
+            const cvec minus_inverse = mul(load_interleaved(op->after + entry), load_interleaved(op->before + entry));
+            const cvec ratio = mul(minus_inverse, load_interleaved(op->middle + entry));
+
+            /* A's slope stands between T†z and x, and B's between z and Tx. */
+            const long at = line_in_spinor + t;
+            const cvec right_of_a = load_interleaved(x + at);
+            const cvec left_of_b = load_interleaved(z + at);
+            const cvec left_of_a = load_interleaved(t_dagger_z + at);
+            const cvec right_of_b = mul((cvec){ratio.re, 2 * ratio.im}, load_interleaved(t_x + at));
+            sum += ratio.re * (left_of_a.re * right_of_a.re + left_of_a.im * right_of_a.im - (float)flavors) +
+                   left_of_b.re * right_of_b.re + left_of_b.im * right_of_b.im;
         }
-        l->partial_sums[index] = lane_sum(sum);
+        lat->partial_sums[line] = lane_sum(sum);
     }
 }
 
-void EXPORT(gap_slope)(const lattice *l, const sandwich *e, const cvec *right, const cvec *image, const cvec *left,
-                       const cvec *left_image, double flavors, double *result) {
-#pragma omp parallel num_threads(l->threads)
-    gap_slope_by_line(l, e, right, image, left, left_image, flavors);
-    *result = total(l->partial_sums, 2 * l->k_blocks);
+/* *result = ∂/∂m² of −2 Re z† T x − 2 · flavors · Σ log|S̄|, at fixed x and z, where T = 1 + op. */
+void EXPORT(gap_slope)(const lattice *lat, const sandwich *op, const cvec *x, const cvec *t_x, const cvec *z,
+                       const cvec *t_dagger_z, double flavors, double *result) {
+#pragma omp parallel num_threads(lat->threads)
+    gap_slope_by_line(lat, op, x, t_x, z, t_dagger_z, flavors);
+    *result = total(lat->partial_sums, line_count(lat));
 }
 
-void EXPORT(squared_norm)(const lattice *l, const float *spinor, double *result) {
-    const long n = 2 * LANES * l->time.size;
-#pragma omp parallel for schedule(static) num_threads(l->threads)
-    for (long index = 0; index < 2 * l->k_blocks; index++) {
-        double sums[2 * LANES] = {0};
-        for (const float *x = spinor + index * n; x < spinor + (index + 1) * n; x += 2 * LANES)
-            for (int lane = 0; lane < 2 * LANES; lane++) sums[lane] += (double)x[lane] * x[lane];
-        l->partial_sums[index] = total(sums, 2 * LANES);
-    }
-    *result = total(l->partial_sums, 2 * l->k_blocks);
-}
+#endif

@@ -1,147 +1,198 @@
-/* Re Tr E and its derivatives, for the operator E of complement.py. docs/algorithm.md derives the formula
+/* Re Tr E and its derivatives, for the operator E of mean_field.h. docs/algorithm.md derives the formula
 
        Tr E = 2 Σ_k Σ(k) / S̄(k) − 2 Σ_{q ≠ 0} P(q) Π(q),    with the bubble Π(q) = Σ_k Gy(k − q) / S̄(k).
 
-   P is the field's power spectrum. Π is a convolution, and so a product in real space. A work array has room for
-   two spins: here the first carries a quantity, and the second its slope in m². */
+   P is the field's power spectrum. Π is a convolution, and so a product in real space. Tr E is linear in 1/S̄, so its
+   slope in the gap m² is the same formula with the slope of 1/S̄, which is Gy/S̄². */
 
-/* The sums that are taken along the way. Each has one partial sum for every block of k. */
-enum { SELF_ENERGY_SUM, SELF_ENERGY_SLOPE, LOG_MODULUS_SLOPE, BUBBLE_SUM, BUBBLE_SLOPE, TRACE_SUMS };
+#ifndef SFM_TRACE_H
+#define SFM_TRACE_H
 
-typedef double wide_vec __attribute__((vector_size(8 * LANES)));
+#include <stdbool.h>
+#include <stddef.h>
+
+#include "fft.h"
+#include "lattice.h"
+#include "lines.h"
+#include "simd.h"
+#include "sums.h"
+
+/* Nothing here has a spin, so the two spins of a work array serve as two channels. In lat->work, they carry a
+   quantity and its slope in m². In the field's modes, they carry φx + iφy and φz. */
+enum { VALUE_CHANNEL, SLOPE_CHANNEL };
+enum { XY_CHANNEL, Z_CHANNEL };
+
+/* binding.py mirrors this structure. The slopes are in m², and are written only together with a gradient. */
+typedef struct {
+    double trace;             /* Re Tr E */
+    double trace_slope;       /* that of Re Tr E */
+    double log_modulus_slope; /* that of Σ log|S̄| */
+} trace_result;
+
+/* ---- Sums in double precision ---- */
+
+/* The sums that are taken along the way. Each has one partial sum for every k block. */
+typedef enum { SELF_ENERGY_SUM, SELF_ENERGY_SLOPE, LOG_MODULUS_SLOPE, BUBBLE_SUM, BUBBLE_SLOPE } trace_sum;
+
+/* LANES doubles. */
+typedef double wide_vec __attribute__((vector_size(sizeof(double) * LANES)));
 #define WIDEN(a) __builtin_convertvector(a, wide_vec)
 
-/* A function that takes a wide vector by value would depend on the instruction set, so this takes its address. */
-INLINE void record_sum(const lattice *l, int which, long k_block, const wide_vec *lanes) {
+/* How a wide vector is passed by value depends on the instruction set, so this takes its address. */
+INLINE void record_sum(const lattice *lat, trace_sum which, long k_block, const wide_vec *lanes) {
     double sum = 0;
     for (int lane = 0; lane < LANES; lane++) sum += (*lanes)[lane];
-    l->partial_sums[which * l->k_blocks + k_block] = sum;
+    lat->partial_sums[which * lat->k_blocks + k_block] = sum;
 }
 
-INLINE double recorded_total(const lattice *l, int which) {
-    return total(l->partial_sums + which * l->k_blocks, l->k_blocks);
+INLINE double recorded_total(const lattice *lat, trace_sum which) {
+    return total(lat->partial_sums + which * lat->k_blocks, lat->k_blocks);
 }
 
-/* work = 1/S̄ and its slope Gy/S̄², taken from θ to τ. */
-static void enter_inverse_mean(const lattice *l, const sandwich *e, const cvec *self_energy, long spins) {
-    const long n = l->time.size;
-    cvec *line = own_line(l);
+/* ---- The passes, in their order ---- */
+
+/* lat->work = 1/S̄, and its slope if there are two channels, taken from θ to τ. It also takes the sums with Σ. */
+static void enter_inverse_mean(const lattice *lat, const sandwich *op, const cvec *self_energy, long channels) {
+    const long n_slices = lat->time.size;
+    cvec *scratch = own_scratch(lat);
 #pragma omp for schedule(static)
-    for (long block = 0; block < l->k_blocks; block++)
-        for (long spin = 0; spin < spins; spin++) {
-            wide_vec sum = {0}, log_slope = {0};
-            for (long t = 0, at = block * n; t < n; t++, at++) {
-                cvec value = scale(mul(load_interleaved(e->after + at), load_interleaved(e->before + at)), -1);
-                if (spin == 1) {
-                    const cvec ratio = mul(value, load_interleaved(e->middle + at));
+    for (long k_block = 0; k_block < lat->k_blocks; k_block++)
+        for (long channel = 0; channel < channels; channel++) {
+            const long line = line_of(k_block, channel);
+            wide_vec sum = {0};
+            wide_vec log_slope = {0};
+            for (long t = 0; t < n_slices; t++) {
+                const long at = k_block * n_slices + t;
+                /* The product of the tables after and before is −1/S̄. */
+                cvec value = scale(mul(load_interleaved(op->after + at), load_interleaved(op->before + at)), -1);
+                if (channel == SLOPE_CHANNEL) {
+                    const cvec ratio = mul(value, load_interleaved(op->middle + at)); /* Gy/S̄ */
                     log_slope -= WIDEN(ratio.re);
                     value = mul(value, ratio);
                 }
                 sum += WIDEN(mul(value, load_interleaved(self_energy + at)).re);
-                PUT(line[t], value);
+                PUT(scratch[t], value);
             }
-            record_sum(l, spin ? SELF_ENERGY_SLOPE : SELF_ENERGY_SUM, block, &sum);
-            record_sum(l, LOG_MODULUS_SLOPE, block, &log_slope);
-            line_from_waves(l, l->work, 2 * block + spin, line);
+            record_sum(lat, channel == SLOPE_CHANNEL ? SELF_ENERGY_SLOPE : SELF_ENERGY_SUM, k_block, &sum);
+            record_sum(lat, LOG_MODULUS_SLOPE, k_block, &log_slope); /* The slope's channel writes last. */
+            line_from_waves(lat, lat->work, line, scratch);
         }
 }
 
-/* Goes on to real space, multiplies by Gy there, and comes back to momenta. Keeping only the real part in real
-   space keeps only the part of Re Π that is even in q, which is all that P can see. */
-static void convolve_with_gy(const lattice *l, const cvec *gy_sites, long spins) {
-    const long sites = l->space.size;
+/* Takes lat->work on to real space, multiplies it by Gy there, and comes back to momenta. Dropping the imaginary part
+   in real space keeps only the part of Re Π that is even in q, which is all that P can see. */
+static void convolve_with_gy(const lattice *lat, const cvec *gy_sites, long channels) {
+    const long sites = lat->space.size;
 #pragma omp for schedule(static)
-    for (long t = 0; t < l->tau_blocks; t++)
-        for (long spin = 0; spin < spins; spin++) {
-            cvec *plane = l->work + (2 * t + spin) * l->plane;
-            ifft(&l->space, plane);
-            for (long i = 0; i < sites; i++) {
-                plane[i].re = mul(GET(plane[i]), GET(gy_sites[t * sites + i])).re;
-                plane[i].im = (vec){0};
+    for (long tau_block = 0; tau_block < lat->tau_blocks; tau_block++)
+        for (long channel = 0; channel < channels; channel++) {
+            const cvec *gy = gy_sites + tau_block * sites;
+            cvec *plane = plane_of(lat, lat->work, tau_block, channel);
+            ifft(&lat->space, plane);
+            for (long site = 0; site < sites; site++) {
+                plane[site].re = mul(GET(plane[site]), GET(gy[site])).re;
+                plane[site].im = (vec){0};
             }
-            fft(&l->space, plane);
+            fft(&lat->space, plane);
         }
 }
 
-/* modes = the field's transform in space. φx + iφy rides as the first spin, and φz as the second. */
-static void field_to_momenta(const lattice *l, cvec *modes) {
-    const long sites = l->space.size;
+/* Fills the work array `modes` with the field's transform in space. */
+static void field_to_momenta(const lattice *lat, cvec *modes) {
+    const long sites = lat->space.size;
 #pragma omp for schedule(static)
-    for (long t = 0; t < l->tau_blocks; t++) {
-        cvec *first = modes + 2 * t * l->plane, *second = first + l->plane;
-        const vec *phi = l->field + 3 * t * sites;
-        for (long i = 0; i < sites; i++, phi += 3) {
-            PUT(first[i], ((cvec){phi[0], phi[1]}));
-            PUT(second[i], ((cvec){phi[2], {0}}));
+    for (long tau_block = 0; tau_block < lat->tau_blocks; tau_block++) {
+        cvec *xy_plane = plane_of(lat, modes, tau_block, XY_CHANNEL);
+        cvec *z_plane = plane_of(lat, modes, tau_block, Z_CHANNEL);
+        const vec *block = lat->field + field_offset(lat, tau_block);
+        for (long site = 0; site < sites; site++) {
+            const vec *phi = block + COMPONENTS * site;
+            PUT(xy_plane[site], ((cvec){phi[X], phi[Y]}));
+            PUT(z_plane[site], ((cvec){phi[Z], {0}}));
         }
-        for (long i = sites; i < l->plane; i++) first[i] = second[i] = (cvec){0};
-        fft(&l->space, first);
-        fft(&l->space, second);
+        /* The places beyond the lattice would enter the sums, and other functions leave numbers there. */
+        for (long place = sites; place < lat->plane_stride; place++) {
+            xy_plane[place] = (cvec){0};
+            z_plane[place] = (cvec){0};
+        }
+        fft(&lat->space, xy_plane);
+        fft(&lat->space, z_plane);
     }
 }
 
 /* Sums P · Π over all modes. For a gradient, it also multiplies the field's modes by Π and takes them back to τ. */
-static void weigh_by_bubble(const lattice *l, cvec *modes, int with_gradient) {
-    const long n = l->time.size;
-    cvec *bubble = own_line(l), *slope = bubble + line_room(l), *line = slope + line_room(l);
+static void weigh_by_bubble(const lattice *lat, cvec *modes, bool with_gradient) {
+    const long n_slices = lat->time.size;
+    cvec *bubble = own_scratch(lat);
+    cvec *slope = bubble + scratch_line_size(lat);
+    cvec *phi = slope + scratch_line_size(lat);
 #pragma omp for schedule(static)
-    for (long block = 0; block < l->k_blocks; block++) {
-        line_to_waves(l, l->work, 2 * block, bubble);
-        if (with_gradient) line_to_waves(l, l->work, 2 * block + 1, slope);
-        wide_vec sum = {0}, slope_sum = {0};
-        for (long spin = 0; spin < 2; spin++) {
-            line_to_waves(l, modes, 2 * block + spin, line);
-            if (block == 0) line[0].re[0] = line[0].im[0] = 0; /* the uniform mode, which S̄ already holds */
-            for (long t = 0; t < n; t++) {
-                const vec power = line[t].re * line[t].re + line[t].im * line[t].im;
+    for (long k_block = 0; k_block < lat->k_blocks; k_block++) {
+        line_to_waves(lat, lat->work, line_of(k_block, VALUE_CHANNEL), bubble);
+        if (with_gradient) line_to_waves(lat, lat->work, line_of(k_block, SLOPE_CHANNEL), slope);
+        wide_vec sum = {0};
+        wide_vec slope_sum = {0};
+        for (long channel = XY_CHANNEL; channel <= Z_CHANNEL; channel++) {
+            line_to_waves(lat, modes, line_of(k_block, channel), phi);
+            if (k_block == 0) { /* The uniform mode lies first. It is left out, since S̄ already holds it. */
+                phi[0].re[0] = 0;
+                phi[0].im[0] = 0;
+            }
+            for (long t = 0; t < n_slices; t++) {
+                const vec power = phi[t].re * phi[t].re + phi[t].im * phi[t].im;
                 sum += WIDEN(power * bubble[t].re);
                 if (with_gradient) slope_sum += WIDEN(power * slope[t].re);
-                line[t].re *= bubble[t].re;
-                line[t].im *= bubble[t].re;
+                phi[t].re *= bubble[t].re;
+                phi[t].im *= bubble[t].re;
             }
-            if (with_gradient) line_from_waves(l, modes, 2 * block + spin, line);
+            if (with_gradient) line_from_waves(lat, modes, line_of(k_block, channel), phi);
         }
-        record_sum(l, BUBBLE_SUM, block, &sum);
-        record_sum(l, BUBBLE_SLOPE, block, &slope_sum);
+        record_sum(lat, BUBBLE_SUM, k_block, &sum);
+        record_sum(lat, BUBBLE_SLOPE, k_block, &slope_sum);
     }
 }
 
-/* sums[τ block][site][3] = factor · the field whose transform in space is `modes`. */
-static void momenta_to_sums(const lattice *l, cvec *modes, vec *sums, float factor) {
-    const long sites = l->space.size;
+/* sums = factor · the field whose transform in space is `modes`. */
+static void momenta_to_sums(const lattice *lat, cvec *modes, vec *sums, float factor) {
+    const long sites = lat->space.size;
 #pragma omp for schedule(static)
-    for (long t = 0; t < l->tau_blocks; t++) {
-        cvec *first = modes + 2 * t * l->plane, *second = first + l->plane;
-        ifft(&l->space, first);
-        ifft(&l->space, second);
-        vec *sum = sums + 3 * t * sites;
-        for (long i = 0; i < sites; i++, sum += 3) {
-            sum[0] = factor * first[i].re;
-            sum[1] = factor * first[i].im;
-            sum[2] = factor * second[i].re;
+    for (long tau_block = 0; tau_block < lat->tau_blocks; tau_block++) {
+        cvec *xy_plane = plane_of(lat, modes, tau_block, XY_CHANNEL);
+        cvec *z_plane = plane_of(lat, modes, tau_block, Z_CHANNEL);
+        ifft(&lat->space, xy_plane);
+        ifft(&lat->space, z_plane);
+        vec *block = sums + field_offset(lat, tau_block);
+        for (long site = 0; site < sites; site++) {
+            vec *sum = block + COMPONENTS * site;
+            sum[X] = factor * xy_plane[site].re;
+            sum[Y] = factor * xy_plane[site].im;
+            sum[Z] = factor * z_plane[site].re;
         }
     }
 }
 
-/* result[0] = Re Tr E. `gy_sites` is Gy in real space, as [τ block][site]. `spare` has room for one work array.
+/* Writes Re Tr E to `result`. `gy_sites` is Gy in real space, as [τ block][site], and `spare` is a work array.
 
-   If there are `sums`, they receive weight · ∂/∂field of Re Tr E at fixed m². Then result[1] is the slope of
-   Re Tr E in m², and result[2] that of Σ log|S̄|. */
-void EXPORT(trace)(const lattice *l, const sandwich *e, const cvec *self_energy, const cvec *gy_sites, cvec *spare,
-                   vec *sums, double weight, double *result) {
-    const int with_gradient = sums != 0;
-    const long spins = with_gradient ? 2 : 1;
-#pragma omp parallel num_threads(l->threads)
+   Unless `sums` is NULL, it is overwritten with weight · ∂/∂field of Re Tr E at fixed m², in the layout that
+   gradient.h adds to. The result then has its slopes too. */
+void EXPORT(trace)(const lattice *lat, const sandwich *op, const cvec *self_energy, const cvec *gy_sites, cvec *spare,
+                   vec *sums, double weight, trace_result *result) {
+    const bool with_gradient = sums != NULL;
+    const long channels = with_gradient ? 2 : 1;
+    const double gradient_factor = -4 * weight; /* The formula gives −2, and P is a square, which gives 2. */
+#pragma omp parallel num_threads(lat->threads)
     {
-        enter_inverse_mean(l, e, self_energy, spins);
-        convolve_with_gy(l, gy_sites, spins);
-        field_to_momenta(l, spare);
-        weigh_by_bubble(l, spare, with_gradient);
-        if (with_gradient) momenta_to_sums(l, spare, sums, -4 * weight); /* −2 from the formula, and 2 from the square */
+        enter_inverse_mean(lat, op, self_energy, channels);
+        convolve_with_gy(lat, gy_sites, channels);
+        field_to_momenta(lat, spare);
+        weigh_by_bubble(lat, spare, with_gradient);
+        if (with_gradient) momenta_to_sums(lat, spare, sums, gradient_factor);
     }
-    result[0] = 2 * (recorded_total(l, SELF_ENERGY_SUM) - recorded_total(l, BUBBLE_SUM));
+    result->trace = SPINS * (recorded_total(lat, SELF_ENERGY_SUM) - recorded_total(lat, BUBBLE_SUM));
     if (with_gradient) {
-        result[1] = 2 * (recorded_total(l, SELF_ENERGY_SLOPE) - recorded_total(l, BUBBLE_SLOPE));
-        result[2] = recorded_total(l, LOG_MODULUS_SLOPE);
+        result->trace_slope = SPINS * (recorded_total(lat, SELF_ENERGY_SLOPE) - recorded_total(lat, BUBBLE_SLOPE));
+        result->log_modulus_slope = recorded_total(lat, LOG_MODULUS_SLOPE);
     }
 }
+
+#endif

@@ -1,0 +1,177 @@
+"""What ctypes must know about the C library in csrc/: its structures, and the types of its functions.
+
+ctypes cannot read C headers, so all of this repeats them. tests/kernel/test_binding.py checks that the two agree.
+"""
+
+import ctypes
+from collections.abc import Callable
+from ctypes import POINTER, c_bool, c_double, c_float, c_long, c_void_p
+from typing import Any, NamedTuple
+
+# The instruction sets that the library is compiled for, slowest first. csrc/generic.c has the same order.
+VARIANTS = ("generic", "avx2", "avx512")
+
+# csrc/lattice.h has the same numbers.
+SCRATCH_LINES_PER_THREAD = 3
+AS_GIVEN = 1.0
+CONJUGATED = -1.0
+
+# The address of an array's first element, or None for NULL.
+Array = c_void_p
+
+
+# The empty __slots__ of each structure make a misspelt field an error. Without them, ctypes would accept it and
+# leave the real field zero.
+
+
+class CStage(ctypes.Structure):
+    """`fft_stage` of csrc/fft.h."""
+
+    __slots__ = ()
+    _fields_ = (
+        ("radix", c_long),
+        ("span", c_long),
+        ("inner", c_long),
+        ("twiddles", Array),
+        ("roots", Array),
+    )  # fmt: skip
+
+
+class CPlan(ctypes.Structure):
+    """`fft_plan` of csrc/fft.h."""
+
+    __slots__ = ()
+    _fields_ = (
+        ("size", c_long),
+        ("n_stages", c_long),
+        ("stages", POINTER(CStage)),
+    )  # fmt: skip
+
+
+class CLattice(ctypes.Structure):
+    """`lattice` of csrc/lattice.h, which describes the fields."""
+
+    __slots__ = ()
+    _fields_ = (
+        ("time", CPlan),
+        ("space", CPlan),
+        ("tau_blocks", c_long),
+        ("k_blocks", c_long),
+        ("plane_stride", c_long),
+        ("threads", c_long),
+        ("side", c_long),
+        ("slice_at_place", Array),
+        ("place_of_site", Array),
+        ("place_of_frequency", Array),
+        ("place_of_momentum", Array),
+        ("field", Array),
+        ("work", Array),
+        ("scratch_lines", Array),
+        ("partial_sums", Array),
+    )
+
+
+class CSandwich(ctypes.Structure):
+    """`sandwich` of csrc/lattice.h."""
+
+    __slots__ = ()
+    _fields_ = (
+        ("after", Array),
+        ("middle", Array),
+        ("before", Array),
+        ("diagonal", Array),
+        ("imaginary_sign", c_float),
+    )
+
+
+class CTraceResult(ctypes.Structure):
+    """`trace_result` of csrc/trace.h."""
+
+    __slots__ = ()
+    _fields_ = (
+        ("trace", c_double),
+        ("trace_slope", c_double),
+        ("log_modulus_slope", c_double),
+    )  # fmt: skip
+
+
+class Signature(NamedTuple):
+    """The types of a C function. For a pointer to a structure or a double, ctypes takes the object itself."""
+
+    result: type | None  # None stands for void.
+    arguments: dict[str, type]  # They have the C's names and order.
+
+
+def _on_lattice(result: type | None = None, /, **arguments: type) -> Signature:
+    """Return the signature of a function that takes the lattice first, and then these arguments."""
+    return Signature(result, {"lat": POINTER(CLattice), **arguments})
+
+
+_Operator = POINTER(CSandwich)
+_DoubleOut = POINTER(c_double)
+
+# Every variant has each of these functions, under the name sfm_<variant>_<name>.
+SIGNATURES = {
+    "lanes": Signature(c_long, {}),
+    "set_field": _on_lattice(phi=Array, factor=c_double),
+    "apply": _on_lattice(op=_Operator, out=Array, spinor=Array),
+    "solve": _on_lattice(
+        c_long,
+        op=_Operator,
+        x=Array,
+        source=Array,
+        basis=Array,
+        restart=c_long,
+        max_iterations=c_long,
+        tolerance=c_double,
+        relative_residual=_DoubleOut,
+    ),
+    "arnoldi": _on_lattice(
+        c_long,
+        op=_Operator,
+        basis=Array,
+        steps=c_long,
+        last_step=c_long,
+        columns=Array,
+        stride=c_long,
+        at_minus_one=Array,
+        enough=Array,
+    ),
+    "combine": _on_lattice(out=Array, rows=c_long, offset=Array, basis=Array, count=c_long, weights=Array),
+    "squared_norm": _on_lattice(spinor=Array, result=_DoubleOut),
+    "add_gradient": _on_lattice(op=_Operator, sums=Array, is_first=c_bool, left=Array, right=Array, spare=Array),
+    "store_gradient": _on_lattice(out=Array, sums=Array, factor=c_double),
+    "scale_by_mean": _on_lattice(op=_Operator, kx=Array, self_energy=Array, gap=c_double),
+    "gap_slope": _on_lattice(
+        op=_Operator, x=Array, t_x=Array, z=Array, t_dagger_z=Array, flavors=c_double, result=_DoubleOut
+    ),
+    "trace": _on_lattice(
+        op=_Operator,
+        self_energy=Array,
+        gy_sites=Array,
+        spare=Array,
+        sums=Array,
+        weight=c_double,
+        result=POINTER(CTraceResult),
+    ),
+    "to_modes": _on_lattice(modes=Array, field=Array, scale=Array, components=c_long, waves=Array),
+    "from_modes": _on_lattice(field=Array, modes=Array, scale=Array, components=c_long, waves=Array),
+}
+
+
+def _declare(library: ctypes.CDLL, symbol: str, signature: Signature) -> Callable[..., Any]:
+    function = getattr(library, symbol)
+    function.restype = signature.result
+    function.argtypes = tuple(signature.arguments.values())
+    return function
+
+
+def runnable_variants(library: ctypes.CDLL) -> tuple[str, ...]:
+    """Return the variants that this processor can run, slowest first."""
+    processor_level = _declare(library, "sfm_processor_level", Signature(c_long, {}))
+    return VARIANTS[: processor_level() + 1]
+
+
+def functions_of(library: ctypes.CDLL, variant: str) -> dict[str, Callable[..., Any]]:
+    """Return one variant's functions, with their types declared, under the names that they have in SIGNATURES."""
+    return {name: _declare(library, f"sfm_{variant}_{name}", signature) for name, signature in SIGNATURES.items()}
