@@ -6,25 +6,35 @@ from setuptools import Extension, find_packages, setup
 from setuptools.command.build_ext import build_ext
 from setuptools.errors import CompileError, LinkError
 
+COMPILE_FLAGS = [
+    "-O3",
+    "-g0",  # Python's own flags ask for debugging information, which makes the build slower and the library larger.
+    "-std=gnu11",  # The kernel uses the vector extensions of GCC and clang.
+    "-ffp-contract=fast",  # A product and a sum may become one instruction.
+    "-fno-math-errno",  # A square root need not set errno, so a loop of them can become one instruction.
+    "-fno-wrapv",  # Python's own flags make signed overflow wrap around, which hinders the optimiser in loops.
+]
+
 
 class BuildKernel(build_ext):
     def build_extension(self, extension: Extension) -> None:
-        """Try with OpenMP first: some compilers, Apple's among them, lack it."""
-        plain = extension.extra_compile_args
+        """Build with OpenMP if the compiler has it. Some, Apple's among them, do not."""
         try:
-            extension.extra_compile_args, extension.extra_link_args = [*plain, "-fopenmp"], ["-fopenmp"]
-            super().build_extension(extension)
+            self._build_with(extension, ["-fopenmp"])
         except (CompileError, LinkError):
-            extension.extra_compile_args, extension.extra_link_args = plain, []
-            super().build_extension(extension)
+            self._build_with(extension, [])
+
+    def _build_with(self, extension: Extension, thread_flags: list[str]) -> None:
+        extension.extra_compile_args = [*COMPILE_FLAGS, *thread_flags]
+        extension.extra_link_args = thread_flags
+        super().build_extension(extension)
 
 
 kernel = Extension(
     "torch_sfm.kernel._kernel",
     sources=sorted(glob("torch_sfm/kernel/csrc/*.c")),
     depends=sorted(glob("torch_sfm/kernel/csrc/*.h")),
-    extra_compile_args=["-O3", "-g0", "-std=gnu11", "-ffp-contract=fast", "-fno-math-errno", "-fno-wrapv"],
-    optional=True,  # with no compiler the torch twin takes over
+    optional=True,  # With no compiler, the install goes on, and the torch twin takes over.
 )
 setup(
     packages=[*find_packages(include=["torch_sfm*"]), "torch_sfm.recipes"],
