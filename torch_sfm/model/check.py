@@ -11,8 +11,8 @@ from torch_sfm.model.parts import BosonAction, KernelVertex, autograd_gradient
 from torch_sfm.model.spin_fermion import SpinFermionModel
 
 _ROUNDING = 1e-5  # a relative difference that is no fault, even if a subclass works in single precision
-_STEP = 1e-3  # of the finite differences
-_SLOPE_ERROR = 1e-3  # what they may differ by from autograd, as a share of the gradient's root mean square
+_STEP = 1e-3  # the step of the finite differences that a gradient is compared with
+_SLOPE_ERROR = 1e-3  # how far they may differ from autograd, as a share of the typical slope along a random direction
 
 
 def _agree(ours: Tensor, theirs: Tensor) -> bool:
@@ -20,6 +20,7 @@ def _agree(ours: Tensor, theirs: Tensor) -> bool:
 
 
 def _check_gradient(name: str, function: Callable[[Tensor], Tensor], phi: Tensor, direction: Tensor) -> None:
+    """Raise SettingError unless autograd's slope of `function` along `direction` equals a finite difference."""
     gradient = autograd_gradient(function, phi)
     slope = float(function(phi + _STEP * direction) - function(phi - _STEP * direction)) / (2 * _STEP)
     require(
@@ -30,19 +31,25 @@ def _check_gradient(name: str, function: Callable[[Tensor], Tensor], phi: Tensor
 
 
 def _check_value(name: str, value: object, shape: tuple[int, ...]) -> None:
+    """Raise SettingError unless `value`, which the method `name` returned, is a real, finite tensor of this shape."""
+    wanted = f"of the shape of φ, {shape}" if shape else "a single number"
     require(
         isinstance(value, Tensor)
         and value.shape == shape
         and value.is_floating_point()
         and bool(value.isfinite().all()),
-        f"{name} must return a real and finite tensor, {f'of the shape of φ, {shape}' if shape else 'a single number'}",
+        f"{name} must return a real and finite tensor, {wanted}",
     )
 
 
 def _sampled_matrix(model: SpinFermionModel, phi: Tensor, psi: Tensor) -> tuple[Tensor, Tensor]:
-    """A spinor and D times it, from the table K and the vertex that the kernel will be given."""
+    """Return a spinor and D times it, with D built from the table K and the vertex that the kernel will be given.
+
+    The spinor is `psi` for linear slices. For exponential ones it is chosen so that K + V acts on `psi`.
+    """
     vertex = KernelVertex(model)
-    field, kinetic = vertex.coupling * vertex.field(phi), model.kinetic_eigenvalues()
+    field = vertex.coupling * vertex.field(phi)
+    kinetic = model.kinetic_eigenvalues()
     product = model.apply_table(kinetic, psi) + model.apply_vertex(field, psi)
     if model.slicing == "linear":
         return psi, product
@@ -53,6 +60,7 @@ def _sampled_matrix(model: SpinFermionModel, phi: Tensor, psi: Tensor) -> tuple[
 
 
 def _check_fermions(model: SpinFermionModel, phi: Tensor, psi: Tensor) -> None:
+    """Raise SettingError unless the model's `D` is the matrix that will be sampled, and has a real determinant."""
     name = type(model).__name__
     spinor, product = _sampled_matrix(model, phi, psi)
     require(
@@ -61,6 +69,7 @@ def _check_fermions(model: SpinFermionModel, phi: Tensor, psi: Tensor) -> None:
         "sampled. Override vertex_field or band_energies in place of D",
     )
     kinetic = model.kinetic_eigenvalues()
+    # Time reversal takes K(θ, k) to the conjugate of K(−θ, −k). Flipping the axis of θ = (2n+1)π/N negates it.
     reversed_kinetic = reflect(reflect(kinetic.flip(1), -1), -2).conj()
     require(
         any(model.twist) or _agree(kinetic, reversed_kinetic),
@@ -71,7 +80,8 @@ def _check_fermions(model: SpinFermionModel, phi: Tensor, psi: Tensor) -> None:
 
 def check_time_step(model: SpinFermionModel) -> None:
     """Raise SettingError if one time step is too long for the bands' energies."""
-    largest, limit = float(model.band_energies().abs().max()), model.slices.largest_step_energy
+    largest = float(model.band_energies().abs().max())
+    limit = model.slices.largest_step_energy
     require(
         model.dtau * largest < limit,
         f"model.dtau is {model.dtau:g}, and the bands reach |ε| = {largest:.3g}: with {model.slicing} slices their "
@@ -88,7 +98,8 @@ def check_model(model: SpinFermionModel) -> None:
     check_time_step(model)
     if not model.is_customised:
         return
-    name, generator = type(model).__name__, torch.Generator(model.device).manual_seed(0)
+    name = type(model).__name__
+    generator = torch.Generator(model.device).manual_seed(0)
     options = {"generator": generator, "device": model.device}
     phi, direction, weights = torch.randn((3, *model.field_shape), dtype=torch.float64, **options)  # type: ignore[call-overload]
     with torch.no_grad():

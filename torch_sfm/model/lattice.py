@@ -8,30 +8,35 @@ SPACETIME = (-3, -2, -1)
 
 
 def momenta(size: int) -> np.ndarray:
-    """2πm/size, in FFT order."""
+    """Return the momenta 2πm/size of a periodic axis in FFT order: zero, the positive ones, then the negative ones."""
     return 2 * np.pi * np.fft.fftfreq(size)
 
 
 def to_modes(field: Tensor) -> Tensor:
-    """The unitary transform of a real field. Only q_y ≥ 0 is kept: the rest are conjugates."""
+    """Return the unitary Fourier transform of a real field.
+
+    Only the modes with q_y ≥ 0 are kept, since the others are their complex conjugates.
+    """
     return torch.fft.rfftn(field, dim=SPACETIME, norm="ortho")
 
 
 def from_modes(modes: Tensor) -> Tensor:
+    """Return the real field that has these modes. This is the inverse of `to_modes`."""
     return torch.fft.irfftn(modes, dim=SPACETIME, norm="ortho")
 
 
 def squared_modulus(z: Tensor) -> Tensor:
+    """Return |z|², without the square root that `abs` would take."""
     return torch.addcmul(z.real.square(), z.imag, z.imag)
 
 
 def reflect(table: Tensor, axis: int) -> Tensor:
-    """f(q) → f(−q) along one axis in FFT order."""
+    """Turn a table of f(q) into one of f(−q), along one axis that is in FFT order."""
     return table.flip(axis).roll(1, axis)
 
 
 def shift_by_q(table: Tensor) -> Tensor:
-    """f(k) → f(k + Q), which is its own inverse."""
+    """Turn a table of f(k) into one of f(k + Q), with Q = (π, π). Doing so twice gives f(k) again."""
     half = table.shape[-1] // 2
     return table.roll((half, half), (-2, -1))
 
@@ -39,18 +44,19 @@ def shift_by_q(table: Tensor) -> Tensor:
 def fold(table: Tensor, axes: tuple[int, ...]) -> Tensor:
     """Average over q → −q along each axis, and keep q ≥ 0."""
     for axis in axes:
-        table = (table + reflect(table, axis)).narrow(axis, 0, table.shape[axis] // 2 + 1) / 2
+        non_negative = table.shape[axis] // 2 + 1
+        table = (table + reflect(table, axis)).narrow(axis, 0, non_negative) / 2
     return table
 
 
 def folded_index(size: int) -> np.ndarray:
-    """For each q in FFT order, the place of |q| in a folded axis."""
+    """Return, for each q in FFT order, the index of |q| along an axis that `fold` has halved."""
     index = np.arange(size)
     return np.minimum(index, size - index)
 
 
 def symmetrize_modes(table: Tensor) -> Tensor:
-    """Average a real table over `to_modes`' modes under all reflections and the swap of x and y."""
+    """Average a real table over all reflections and over the swap of x and y. It has the layout of `to_modes`."""
     n_slices, size = table.shape[-3:-1]
     folded = fold(table, (-3, -2))
     folded = (folded + folded.transpose(-2, -1)) / 2

@@ -17,20 +17,39 @@ MAP_KEYS = ("g_map", "r_map")
 _TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
 
 
-def _text_rows(text: str, where: str) -> list[list[float]]:
-    """Numbers that are set apart by semicolons, tabs, commas or spaces. A comma is a decimal mark if it must be."""
-    lines = [(number, line.partition("#")[0].strip()) for number, line in enumerate(text.split("\n"), start=1)]
-    lines = [(number, line) for number, line in lines if line.strip(",;") and not line.lower().startswith("sep=")]
-    body = "\n".join(line for _, line in lines)
-    separator = next((mark for mark in ";\t|" if mark in body), None)
+def _data_lines(text: str) -> list[tuple[int, str]]:
+    """Return the lines that hold data, without their comments, each with its line number."""
+    lines = []
+    for number, whole_line in enumerate(text.split("\n"), start=1):
+        line = whole_line.partition("#")[0].strip()
+        is_empty = not line.strip(",;")
+        names_separator = line.lower().startswith("sep=")  # a hint for spreadsheets
+        if not is_empty and not names_separator:
+            lines.append((number, line))
+    return lines
+
+
+def _separator(body: str) -> str | None:
+    """Return the character that sets the numbers of a table apart, or None if spaces do."""
+    for mark in ";\t|":
+        if mark in body:
+            return mark
     spaced_numbers = re.search(r"[\d.] +[-+−\d.]", body)
-    if separator is None and "," in body and not spaced_numbers:
-        separator = ","
+    return "," if "," in body and not spaced_numbers else None
+
+
+def _text_rows(text: str, where: str) -> list[list[float]]:
+    """Read a table of numbers. A comma that does not set them apart is a decimal mark.
+
+    `where` names the setting and its file, for messages.
+    """
+    lines = _data_lines(text)
+    separator = _separator("\n".join(line for _, line in lines))
     rows = []
     for number, line in lines:
         # A quoted cell may hold the separator, as "0,5" does.
-        quoted_whole = re.sub(r'"([^"]*)"', lambda cell: cell[1].replace(",", "."), line)
-        cells = quoted_whole.rstrip(separator).split(separator)
+        unquoted = re.sub(r'"([^"]*)"', lambda cell: cell[1].replace(",", "."), line)
+        cells = unquoted.rstrip(separator).split(separator)
         try:
             rows.append([float(cell.strip().replace(",", ".").replace("−", "-")) for cell in cells])
         except ValueError:
@@ -56,7 +75,7 @@ def _read_file(path: Path, key: str) -> Any:
 
 
 def read_map(given: Any, size: int, key: str) -> list[list[float]] | None:
-    """The setting in its plain form: a row for each x, with a number for each y.
+    """Check a map of g or r, and return it as nested lists: a row for each x, with a number for each y.
 
     Args:
         given: None, nested lists, an array, a tensor, or the path of a .npy or .csv file.
@@ -71,7 +90,7 @@ def read_map(given: Any, size: int, key: str) -> list[list[float]] | None:
         table = np.array(given.tolist() if hasattr(given, "tolist") else given)
     except ValueError:
         raise SettingError(f"{key} has rows of different lengths: it needs {size} rows of {size} numbers") from None
-    require(table.dtype.kind in "iuf", f"{key} must hold real numbers alone")
+    require(table.dtype.kind in "iuf", f"{key} must hold real numbers alone")  # integer, unsigned or float
     require(
         table.shape == (size, size),
         f"{key} has the shape {table.shape}, and model.L = {size} needs ({size}, {size}): a row for each x, with a "
@@ -82,7 +101,7 @@ def read_map(given: Any, size: int, key: str) -> list[list[float]] | None:
 
 
 def read_disorder(given: Any) -> dict[str, Any] | None:
-    """The setting in its plain form, with all of its keys."""
+    """Check the setting `model.disorder`, and return it as plain data, with zero for each key that was left out."""
     if given is None:
         return None
     require(isinstance(given, dict), "model.disorder must hold keys, as in {g: 0.2, r: 0.1, seed: 1}")
@@ -105,20 +124,32 @@ def read_disorder(given: Any) -> dict[str, Any] | None:
 
 
 def whole_map(name: str, given: list[list[float]] | None, disorder: dict[str, Any] | None, size: int) -> Any:
-    """What is added to the coupling `name`, g or r, on each site: an array, or None if there is nothing."""
+    """Return what is added to a coupling on each site: the given map plus the disorder, or None if there is neither.
+
+    Args:
+        name: The coupling, "g" or "r".
+        given: Its map, as `read_map` returns it.
+        disorder: The disorder, as `read_disorder` returns it.
+        size: The lattice's L.
+    """
     total = None if given is None else np.array(given)
     if disorder is not None and disorder[name] > 0:
         # numpy promises that RandomState's numbers never change, so a stored seed always means the same disorder.
         generator = np.random.RandomState(np.random.MT19937(disorder["seed"]))
-        drawn = disorder[name] * generator.standard_normal((2, size, size))["gr".index(name)]
+        g_noise, r_noise = generator.standard_normal((2, size, size))
+        drawn = disorder[name] * (g_noise if name == "g" else r_noise)
         total = drawn if total is None else total + drawn
     return total
 
 
 def lowest_boson_level(masses: np.ndarray) -> float:
-    """The lowest eigenvalue of −∇² + r(x, y). Without u, the weight has a norm only if it is positive."""
+    """Return the lowest eigenvalue of −∇² + r(x, y), where `masses` holds r(x, y).
+
+    With u = 0, the weight can be normalised only if it is positive.
+    """
     size = len(masses)
+    # This is −∇² along one periodic axis. The Kronecker sum of two of them is −∇² in the plane.
     ring = 2 * np.eye(size) - np.roll(np.eye(size), 1, axis=0) - np.roll(np.eye(size), -1, axis=0)
     matrix = sparse.kronsum(sparse.csr_array(ring), sparse.csr_array(ring)) + sparse.diags_array(masses.ravel())
-    below_all = masses.min() - 1
+    below_all = masses.min() - 1  # `eigsh` finds the eigenvalue nearest to this, which is then the lowest
     return float(eigsh(matrix.tocsc(), k=1, sigma=below_all, v0=np.ones(size**2), return_eigenvectors=False)[0])

@@ -12,23 +12,28 @@ _ALWAYS_NAMED = ("bands", "L", "beta", "r")
 
 
 def unusual_settings(settings: dict[str, Any]) -> dict[str, Any]:
-    """The bands, the sizes, r, and whatever else is not the default. A disorder's keys are given one by one."""
+    """Return the settings that name a model: the bands, L, β, r, and any other that differs from its default.
+
+    The disorder is spread over the keys `disorder.g`, `disorder.r` and `disorder.seed`, without widths that are zero.
+    """
     named: dict[str, Any] = {}
     for key, value in settings.items():
         if key == "disorder" and value:
-            named |= {f"disorder.{part}": number for part, number in value.items() if number or part == "seed"}
+            for part, number in value.items():
+                if number or part == "seed":
+                    named[f"disorder.{part}"] = number
         elif key in _ALWAYS_NAMED or key not in USUAL_SETTINGS or value != USUAL_SETTINGS[key]:
             named[key] = value
     return named
 
 
 def setting_text(key: str, value: Any, digits: int = 10) -> str:
-    """A number or a word as it is, and anything long as a hash."""
+    """Return a short text for a setting's value: a number or a word as it is, and a table as a hash."""
     if key == "bands":
         return bands_name(value)
     if key == "twist":
         return f"[{value[0]:.{digits}g}, {value[1]:.{digits}g}]"
-    if key == "name":
+    if key == "name":  # of file.py:Class, only the class is shown
         return str(value).rpartition(":")[2]
     if isinstance(value, float):
         return f"{value:.{digits}g}"
@@ -38,5 +43,5 @@ def setting_text(key: str, value: Any, digits: int = 10) -> str:
 
 
 def model_digest(settings: dict[str, Any]) -> str:
-    """A hash that tells two models apart. Defaults are left out, so that a key of a later release changes none."""
+    """Return a hash that tells models apart. Defaults are left out, so that adding a new setting changes no hash."""
     return digest(unusual_settings(settings))

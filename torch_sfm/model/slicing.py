@@ -13,7 +13,7 @@ from torch import Tensor
 
 SlicingName = Literal["linear", "exponential"]
 
-_SHORTEST_VERTEX = 1e-12  # shorter vectors are given this length where it divides, which changes nothing
+_SHORTEST_VERTEX = 1e-12  # a floor on a vector's length, which avoids 0/0 in ratios such as sinh(x)/x
 _SMALLEST_DENOMINATOR = 1e-6  # K is infinite at θ = π and ε = 0; in the weight, 1/K of this size is as good as 0
 
 
@@ -25,28 +25,30 @@ class LinearSlicing:
     """B = 1 − Δτ ε − V, as in the paper. D is K + V itself."""
 
     error_order = 1  # the power of Δτ in the error of an average
-    largest_step_energy = 1.0  # beyond it a free slice is negative, and so can be an occupation
+    largest_step_energy = 1.0  # beyond it a free slice is negative, and an occupation can come out negative too
+    log_factor_curvature = 0.0  # for a small vertex, `log_factor` is this times |vertex|²/2 on each site
 
     def free_slice(self, step_energies: Tensor) -> Tensor:
-        """B with no coupling."""
+        """Return the eigenvalues of the slice B at φ = 0."""
         return 1 - step_energies
 
     def kinetic(self, shift: Tensor, step_energies: Tensor) -> Tensor:
-        """K on the waves, where `shift` is the eigenvalue exp(iθ) of T."""
+        """Return the eigenvalues of K on the plane waves, where `shift` holds the eigenvalues exp(iθ) of T."""
         return shift - 1 + step_energies
 
     def kernel_vertex(self, vertex: Tensor) -> Tensor:
-        """The vertex of the matrix K + V."""
+        """Return the vertex of the kernel's matrix K + V, given the model's own."""
         return vertex
 
     def log_factor(self, kernel_vertex: Tensor) -> float:
-        """log det D − log det(K + V), without a constant."""
+        """Return log det D − log det(K + V), up to a constant that does not depend on the field."""
         return 0.0
 
-    log_factor_curvature = 0.0  # that difference is this times |vertex|²/2 on each site, for a small vertex
-
     def pull_back(self, vertex: Tensor, gradient: Tensor, n_flavors: int) -> Tensor:
-        """∂/∂vertex of an action whose `gradient` in the kernel's vertex is given, and of −n_flavors · log_factor."""
+        """Turn a `gradient` with respect to the kernel's vertex into one with respect to the model's `vertex`.
+
+        The derivative of −n_flavors · `log_factor` is added on the way.
+        """
         return gradient
 
 
@@ -79,14 +81,17 @@ class ExponentialSlicing(LinearSlicing):
     def pull_back(self, vertex: Tensor, gradient: Tensor, n_flavors: int) -> Tensor:
         length = _length(vertex)
         tangent = torch.tanh(length / 2)
-        across = 2 * tangent / length  # how the map stretches a change at right angles to the vector
-        along = 1 - tangent.square()  # and a change along it
+        across = 2 * tangent / length  # how `kernel_vertex` stretches a change at right angles to the vector
+        along = 1 - tangent.square()  # how it stretches a change along the vector
         radial = (along - across) * (vertex * gradient).sum(0) / length.square() - n_flavors * across
         return (across * gradient).addcmul_(radial, vertex)
 
     @staticmethod
     def exponential_parts(vertex: Tensor) -> tuple[Tensor, Tensor]:
-        """exp(−V) is the first of these times 1, less the second as a vertex."""
+        """Return the even and the odd part of exp(−V) = cosh|v| − V sinh|v|/|v|, where v is the `vertex`.
+
+        The even part is a number on each site. The odd part is the vertex v sinh|v|/|v|, which is to be subtracted.
+        """
         length = _length(vertex)
         return torch.cosh(length), vertex * (torch.sinh(length) / length)
 

@@ -1,4 +1,7 @@
-"""The lattice action. docs/conventions.md gives its formulas."""
+"""The spin-fermion model on the lattice: its parameters, its fermion matrix D and its boson action S_B.
+
+docs/conventions.md fixes every factor and sign.
+"""
 
 import math
 from collections.abc import Sequence
@@ -20,35 +23,68 @@ from torch_sfm.model.slicing import SLICINGS, ExponentialSlicing, SlicingName
 from torch_sfm.model.spin import spin_product
 from torch_sfm.model.twist import read_twist, twisted_momenta
 
-# What a subclass may override without changing the weight.
+# The members that a subclass may override without changing the weight of a field.
 _NOT_PHYSICS = ("settings", "extra_repr", "forward", "is_customised")
+_MOST_SLICES = 1e15  # beyond about this, double precision cannot tell whether beta / dtau is a whole number
 
 
 class SpinFermionModel(RemembersArguments, nn.Module):
-    """Two bands of fermions coupled to an antiferromagnetic order parameter, with weight exp(−S_B) |det D|^Nf.
+    """A two-dimensional metal on the verge of antiferromagnetic order.
 
-    The field `phi` is real, of shape (n_components, N, L, L). A spinor `psi` is complex, of shape (2, 2, N, L, L):
-    band, spin, τ, x, y. The module's precision is that of the fermion solves.
+    Two bands of electrons, called x and y, hop on a square lattice. Their spin couples to a boson field φ, the local
+    antiferromagnetic order parameter, which scatters them from one band to the other with the momentum Q = (π, π).
+    The fields live on L × L sites and N = β/Δτ slices of imaginary time τ. With the electrons integrated out, a field
+    φ has the weight exp(−S_B) |det D|^Nf, where
 
-    A model is three things, and everything else asks it for them: the table `kinetic_eigenvalues`, the map
-    `vertex_field` and the function `boson_action`. A subclass may override the last two with any smooth torch code.
+        S_B = Δτ Σ [ (∂τφ)²/(2c²) + (∇φ)²/2 + (r/2) φ² + (u/4) (φ²)² ]      summed over sites and slices
+
+        D = | Kx  V  |      Kα = Δτ (∂τ + εα), the free motion in the band α, whose energy is εα(k)
+            | V   Ky |      V = Δτ (g/√Nf) (−1)^(x+y) φ·σ, the vertex, with the Pauli matrices σ
+
+    So r is the cost of a nonzero φ, and tunes the transition: the metal orders below a critical value of r. u holds
+    back large fields, c sets how fast φ varies in time, and g sets how strongly the electrons feel φ and in turn
+    favour its order. This D is that of linear slices; docs/conventions.md gives that of exponential ones.
+
+    The field `phi` is real, of shape (n_components, N, L, L). A fermion field, or spinor, `psi` is complex, of shape
+    (2, 2, N, L, L): band, spin, τ, x, y. The model is a torch module, so `.to(device)` and `.double()` choose where
+    and in which precision the fermions' linear equations are solved.
+
+    Samplers ask the model for three things: the table `kinetic_eigenvalues`, the map `vertex_field` and the function
+    `boson_action`. A subclass may override the last two with any smooth torch code, and `band_energies` for the first.
 
     Args:
-        L: The number of sites along x and along y. It must be even.
-        beta: The inverse temperature.
-        bands: v1 to v5, or {"x": {"hoppings": {(dx, dy): t, …}, "mu": μ}, "y": …}.
-        r: The boson's squared mass. Lowering it drives the order.
-        u: The strength of the boson's φ⁴ term.
+        L: The number of sites along x and along y. It must be even and at least 4.
+        beta: The inverse temperature β. It must be a whole multiple of `dtau`, and at least twice it.
+        bands: One of the paper's pairs of bands, "v1" to "v5", whose Fermi surfaces are ever more nearly parallel
+            where Q joins them. Or your own, as `{"x": {"hoppings": {(dx, dy): t, …}, "mu": μ}, "y": …}`.
+        r: The boson's squared mass. Lowering it drives the order. It must be positive if `u` is 0.
+        u: The strength of the boson's φ⁴ term, 0 or more.
         c: The boson's velocity.
         g: The coupling between the boson and the fermions' spin.
         dtau: The time step Δτ. There are N = beta / dtau slices.
-        n_flavors: The number Nf of copies of the fermions.
-        n_components: 3 for Heisenberg order, 2 for an easy plane, and 1 for Ising order.
-        slicing: "linear" is the paper's, with an error of order Δτ. "exponential" has one of order Δτ².
-        twist: The phases of the fermions' boundaries along x and y, in units of π.
+        n_flavors: The number Nf of identical copies, or flavors, of the fermions.
+        n_components: The number of components of φ: 3 for Heisenberg order, 2 for an easy plane, 1 for Ising order.
+        slicing: How one time step is approximated. "linear" is the paper's way, with an error of order Δτ.
+            "exponential" is that of determinant Monte Carlo, with an error of order Δτ².
+        twist: The phases, in units of π, that a fermion gains on crossing the boundary along x and along y.
+            They shift its momenta, which can lessen the effects of a small lattice.
         g_map: What is added to g on each site: L rows of L numbers, an array, or the path of a .npy or .csv file.
-        r_map: The same for r.
-        disorder: {"g": σ, "r": σ, "seed": n} adds normal numbers of these widths to g and r on each site.
+        r_map: What is added to r on each site, in any of the forms of `g_map`.
+        disorder: `{"g": σ, "r": σ, "seed": n}` adds normal random numbers of these standard deviations to g and to r
+            on each site.
+
+    Example:
+        >>> import torch
+        >>> from torch_sfm import SpinFermionModel
+        >>> model = SpinFermionModel(L=4, beta=0.4, r=2.0)
+        >>> model.field_shape
+        (3, 4, 4, 4)
+        >>> phi = torch.ones(model.field_shape)
+        >>> round(float(model.boson_action(phi)), 3)  # a uniform field costs β L² (r/2) φ², and here φ² = 3
+        19.2
+        >>> psi = torch.ones(2, 2, *model.lattice_shape, dtype=torch.complex64)
+        >>> model.D(phi, psi).shape
+        torch.Size([2, 2, 4, 4, 4])
     """
 
     _placement: Tensor
@@ -72,27 +108,38 @@ class SpinFermionModel(RemembersArguments, nn.Module):
         disorder: dict[str, Any] | None = None,
     ) -> None:
         super().__init__()
-        self.L, self.beta, self.r, self.u = L, float(beta), float(r), float(u)
-        self.c, self.g, self.dtau = float(c), float(g), float(dtau)
-        self.n_flavors, self.n_components = n_flavors, n_components
+        self.L = L
+        self.beta = float(beta)
+        self.r = float(r)
+        self.u = float(u)
+        self.c = float(c)
+        self.g = float(g)
+        self.dtau = float(dtau)
+        self.n_flavors = n_flavors
+        self.n_components = n_components
         self.slicing = slicing
         self._check()
-        self.L, self.n_flavors, self.n_components = int(L), int(n_flavors), int(n_components)  # they may be numpy's
+        # These may be numpy's integers. They are converted only now, so that the check can refuse a fraction.
+        self.L = int(L)
+        self.n_flavors = int(n_flavors)
+        self.n_components = int(n_components)
+
         self.slices = SLICINGS[slicing]
         self.n_slices = round(self.beta / self.dtau)
         self.bands, self.band_pair = read_bands(bands)
         self.twist = read_twist(twist, n_flavors)
         self.disorder = read_disorder(disorder)
         self._given_maps = {"g_map": read_map(g_map, L, "model.g_map"), "r_map": read_map(r_map, L, "model.r_map")}
-        # These arrays hold the disorder too, and are None if there is neither.
+        # Each of these is the sum of the given map and the disorder, or None if there is neither.
         self.g_map: np.ndarray | None = whole_map("g", self._given_maps["g_map"], self.disorder, L)
         self.r_map: np.ndarray | None = whole_map("r", self._given_maps["r_map"], self.disorder, L)
         self._check_norm()
-        # Tables are made afresh from doubles, since .double() cannot undo a rounding. So this
-        # empty buffer is all that .to() has to move.
+        # This empty buffer only records the device and the precision that .to() has chosen. The model stores no
+        # tables, and computes them in double precision on demand, since .double() could not undo a rounding.
         self.register_buffer("_placement", torch.empty(0), persistent=False)
 
     def _check(self) -> None:
+        """Raise SettingError if a parameter is outside its range."""
         for name in ("beta", "r", "u", "c", "g", "dtau"):
             require(math.isfinite(getattr(self, name)), f"model.{name} must be a finite number")
         for name in ("beta", "c", "dtau"):
@@ -103,7 +150,7 @@ class SpinFermionModel(RemembersArguments, nn.Module):
         )
         slices = self.beta / self.dtau
         require(
-            1.5 < slices < 1e15 and math.isclose(slices, round(slices), rel_tol=1e-9),
+            1.5 < slices < _MOST_SLICES and math.isclose(slices, round(slices), rel_tol=1e-9),
             f"model.beta is {self.beta:g}: it must be a whole multiple of model.dtau = {self.dtau:g}, "
             "and at least twice it",
         )
@@ -119,6 +166,7 @@ class SpinFermionModel(RemembersArguments, nn.Module):
         )
 
     def _check_norm(self) -> None:
+        """Raise SettingError if S_B does not grow in every direction of φ, so that the weight has no finite sum."""
         if self.u > 0 or self.overrides("boson_action", "local_action", "quartic_action", "boson_eigenvalues"):
             return
         if self.r_map is None:
@@ -126,7 +174,9 @@ class SpinFermionModel(RemembersArguments, nn.Module):
                 self.r > 0,
                 f"model.r is {self.r:g} with model.u = 0: the weight cannot be normalised; make one of them positive",
             )
-        elif (masses := self.r + self.r_map).min() <= 0:
+            return
+        masses = self.r + self.r_map
+        if masses.min() <= 0:
             require(
                 lowest_boson_level(masses) > 0,
                 f"model.r_map or model.disorder.r lowers r to {masses.min():.3g} with model.u = 0, so far that the "
@@ -134,16 +184,20 @@ class SpinFermionModel(RemembersArguments, nn.Module):
             )
 
     def overrides(self, *names: str) -> bool:
-        """Whether a subclass, or this very object, has replaced any of these methods."""
+        """Return whether a subclass, or an assignment to this very object, has replaced any of these methods.
+
+        Args:
+            *names: The names of methods or properties of SpinFermionModel.
+        """
         return any(
             name in self.__dict__ or getattr(type(self), name) is not getattr(SpinFermionModel, name) for name in names
         )
 
     @property
     def is_customised(self) -> bool:
-        """Whether anything that bears on the weight has been replaced."""
-        members = vars(SpinFermionModel)
-        return self.overrides(*(name for name in members if not name.startswith("_") and name not in _NOT_PHYSICS))
+        """Whether any method that bears on the weight has been replaced, as by a user's subclass."""
+        physics = [name for name in vars(SpinFermionModel) if not name.startswith("_") and name not in _NOT_PHYSICS]
+        return self.overrides(*physics)
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -152,29 +206,34 @@ class SpinFermionModel(RemembersArguments, nn.Module):
         return {name: getattr(self, name) for name in names} | self._given_maps | {"disorder": self.disorder}
 
     def extra_repr(self) -> str:
+        """Return the settings as `repr` shows them: without those that are switched off, and with maps cut short."""
         usual = {"slicing": "linear", "twist": [0, 0]}
         shown = {name: value for name, value in self.settings.items() if value not in (None, usual.get(name))}
         return ", ".join(f"{name}={'[…]' if name in MAP_KEYS else repr(value)}" for name, value in shown.items())
 
     @property
     def device(self) -> torch.device:
+        """The device on which the model's tables are made and its chains run."""
         return self._placement.device
 
     @property
     def dtype(self) -> torch.dtype:
+        """The real type that sets the precision of the fermion solves: float32, or float64 after `.double()`."""
         return self._placement.dtype
 
     @property
     def lattice_shape(self) -> tuple[int, int, int]:
+        """The sizes (N, L, L) of the lattice along τ, x and y."""
         return self.n_slices, self.L, self.L
 
     @property
     def field_shape(self) -> tuple[int, int, int, int]:
+        """The shape (n_components, N, L, L) of the boson field φ."""
         return self.n_components, *self.lattice_shape
 
     @property
     def coupling(self) -> float:
-        """The factor between φ and the vertex field, where there is no `g_map`."""
+        """The factor Δτ g/√Nf that turns φ into the vertex field, where there is no `g_map`."""
         return self.dtau * self.g / math.sqrt(self.n_flavors)
 
     @cached_property
@@ -183,80 +242,121 @@ class SpinFermionModel(RemembersArguments, nn.Module):
 
     @property
     def is_reversible(self) -> bool:
-        """Whether the reflection of τ is a symmetry."""
-        return self._symmetries[1]
+        """Whether the reflection τ → −τ leaves the weight as it is."""
+        _, is_reversible = self._symmetries
+        return is_reversible
 
     @property
     def mirror_axes(self) -> tuple[int, ...]:
-        """The axes of space, counted from the end, whose reflection is a symmetry."""
-        return (-2, -1) if self._symmetries[0] else ()
+        """The axes of x and y, (−2, −1), if reflecting either leaves the weight as it is, and otherwise no axes."""
+        has_mirrors, _ = self._symmetries
+        return (-2, -1) if has_mirrors else ()
 
     @property
     def spin_axes(self) -> slice:
-        """Which of σx, σy, σz the field's components couple to."""
+        """The slice of (σx, σy, σz) that φ couples to: σz for one component, σx and σy for two, or all three."""
         return slice(2, 3) if self.n_components == 1 else slice(0, self.n_components)
 
     def spin_vector(self, phi: Tensor) -> Tensor:
-        """φ with all three components, those it lacks being zero."""
+        """Return the field as a vector (x, y, z) in spin space, with zeros for the components that it lacks.
+
+        Args:
+            phi: A field of shape (n_components, N, L, L). The result has the shape (3, N, L, L).
+        """
         if self.n_components == 3:
             return phi
-        return nn.functional.pad(phi, (0, 0, 0, 0, 0, 0, self.spin_axes.start, 3 - self.spin_axes.stop))
+        missing_before = self.spin_axes.start
+        missing_after = 3 - self.spin_axes.stop
+        # `pad` takes a pair of widths for each axis, starting from the last: y, x, τ and then the components.
+        return nn.functional.pad(phi, (0, 0, 0, 0, 0, 0, missing_before, missing_after))
 
     def _tensor(self, table: np.ndarray) -> Tensor:
         return torch.as_tensor(table, device=self.device)
 
     def fermion_momenta(self) -> tuple[np.ndarray, np.ndarray]:
-        """kx and ky in FFT order, with the twist."""
+        """Return the L values of kx and of ky that a fermion can have, in FFT order and shifted by the twist."""
         return twisted_momenta(self.L, self.twist)
 
     def band_energies(self) -> Tensor:
-        """ε(k), of shape (2, L, L), in double precision."""
+        """Return the energies ε(k) of both bands, measured from the Fermi level: shape (2, L, L), double precision."""
         kx, ky = self.fermion_momenta()
         return self._tensor(np.array([band.energy(kx[:, None], ky) for band in self.band_pair]))
 
     def shift_eigenvalues(self) -> Tensor:
-        """exp(iθ) for the antiperiodic shift τ → τ+1, of shape (N, 1, 1), in double precision."""
+        """Return the eigenvalues exp(iθ) of the shift τ → τ+1: shape (N, 1, 1), double precision.
+
+        Fermions are antiperiodic in τ, so θ = (2n+1)π/N.
+        """
         theta = momenta(self.n_slices) + np.pi / self.n_slices
         return self._tensor(np.exp(1j * theta)[:, None, None])
 
     def kinetic_eigenvalues(self) -> Tensor:
-        """K on the waves exp(iθτ + ik·r), of shape (2, N, L, L), in double precision."""
+        """Return the eigenvalues of the free part K of the fermion matrix: shape (2, N, L, L), double precision.
+
+        K is diagonal on the plane waves exp(iθτ + ik·r), and the table's axes are band, θ, kx and ky. With
+        exponential slices it is the K′ of docs/algorithm.md.
+        """
         return self.slices.kinetic(self.shift_eigenvalues(), self.dtau * self.band_energies()[:, None])
 
     def free_slice(self) -> Tensor:
-        """One time slice with no coupling, of shape (2, 1, L, L), in double precision."""
+        """Return the factor by which one time step multiplies a free wave: shape (2, 1, L, L), double precision.
+
+        It is 1 − Δτ ε(k) with linear slices, and exp(−Δτ ε(k)) with exponential ones.
+        """
         return self.slices.free_slice(self.dtau * self.band_energies()[:, None])
 
     def free_propagator(self) -> Tensor:
-        """D⁻¹ on the waves with no coupling, of shape (2, N, L, L), in double precision."""
+        """Return the eigenvalues of D⁻¹ at φ = 0, over band, θ and k: shape (2, N, L, L), double precision."""
         return 1 / (self.shift_eigenvalues() - self.free_slice())
 
     def stagger(self) -> Tensor:
-        """(−1)^(x+y)."""
+        """Return the checkerboard sign (−1)^(x+y) = exp(iQ·r) of the antiferromagnet, of shape (L, L)."""
         sign = (-1.0) ** np.arange(self.L)
         return self._tensor(np.outer(sign, sign)).to(self.dtype)
 
     def boson_eigenvalues(self) -> Tensor:
-        """The part of S_B that is diagonal in Fourier space is ½ Σ eigenvalue · |φ̂|². Of shape (N, L, L)."""
-        time, space = (2 - 2 * np.cos(momenta(size)) for size in (self.n_slices, self.L))
+        """Return the stiffness of each Fourier mode of the free boson: shape (N, L, L), double precision.
+
+        The derivatives and the term of r in S_B add up to ½ Σ eigenvalue · |φ̂|², where φ̂ is the unitary transform of φ.
+        """
+        # On a lattice, minus the second derivative has the eigenvalues 2 − 2 cos q.
+        time = 2 - 2 * np.cos(momenta(self.n_slices))
+        space = 2 - 2 * np.cos(momenta(self.L))
         table = time[:, None, None] / (self.c * self.dtau) ** 2 + space[:, None] + space + self.r
         return self._tensor(self.dtau * table)
 
     def vertex_field(self, phi: Tensor) -> Tensor:
-        """The vectors v of the vertex V = (−1)^(x+y) v·σ, with the shape and the precision of `phi`."""
+        """Return the field as the fermions feel it: the vectors v in the vertex V = (−1)^(x+y) v·σ.
+
+        Here v = Δτ (g/√Nf) φ, with `g_map` added to g. A subclass may override this with any smooth function of φ.
+
+        Args:
+            phi: The boson field, of shape `field_shape`. The result has the same shape and precision.
+        """
         if self.g_map is None:
             return self.coupling * phi
         return phi.new_tensor(self.coupling + self.dtau / math.sqrt(self.n_flavors) * self.g_map) * phi
 
     def apply_table(self, table: Tensor, psi: Tensor) -> Tensor:
-        """Multiply a spinor in real space by a table over band, θ and k, on the waves exp(iθτ + ik·r)."""
+        """Apply to a spinor an operator that is diagonal on the plane waves exp(iθτ + ik·r), such as K.
+
+        Args:
+            table: The operator's eigenvalues over band, θ, kx and ky, as `kinetic_eigenvalues` gives them.
+            psi: A spinor in real space, of shape (2, 2, N, L, L). The result is in real space too.
+        """
         dtype = torch.promote_types(self.dtype.to_complex(), psi.dtype)
+        # An FFT expects a periodic function. Dividing by exp(iπτ/N) makes an antiperiodic one periodic.
         phases = self._tensor(np.exp(1j * np.pi * np.arange(self.n_slices) / self.n_slices)).to(dtype)[:, None, None]
         waves = torch.fft.fftn(psi * phases.conj(), dim=SPACETIME)
         return phases * torch.fft.ifftn(table[:, None].to(dtype) * waves, dim=SPACETIME)
 
     def apply_vertex(self, vectors: Tensor, psi: Tensor) -> Tensor:
-        """Multiply a spinor in real space by (−1)^(x+y) vectors·σ, and swap its bands."""
+        """Apply the vertex to a spinor: multiply it by (−1)^(x+y) vectors·σ, and swap its two bands.
+
+        Args:
+            vectors: A vector on each site, of shape `field_shape`, as `vertex_field` gives them.
+            psi: A spinor in real space, of shape (2, 2, N, L, L).
+        """
         return spin_product(self.stagger() * self.spin_vector(vectors), psi.flip(-5))
 
     def _apply_matrix(self, phi: Tensor, psi: Tensor, dagger: bool) -> Tensor:
@@ -269,38 +369,78 @@ class SpinFermionModel(RemembersArguments, nn.Module):
         if self.slicing == "linear":
             kinetic = self.kinetic_eigenvalues()
             return self.apply_table(kinetic.conj() if dagger else kinetic, psi) + self.apply_vertex(vertex, psi)
-        half_slice, shift = self.free_slice().sqrt(), self.shift_eigenvalues()[None]
+        # D = shift − exp(−Δτ ε/2) exp(−V) exp(−Δτ ε/2), in which only the shift is not Hermitian.
+        half_slice = self.free_slice().sqrt()
+        shift = self.shift_eigenvalues()[None]
         even_part, odd_part = ExponentialSlicing.exponential_parts(vertex)
         hopped = self.apply_table(half_slice, psi)
         scattered = even_part * hopped - self.apply_vertex(odd_part, hopped)
         return self.apply_table(shift.conj() if dagger else shift, psi) - self.apply_table(half_slice, scattered)
 
     def D(self, phi: Tensor, psi: Tensor) -> Tensor:
-        """The fermion matrix of one flavor, applied to `psi`. With a twist, it is that of the first half of them."""
+        """Return D(φ) ψ, where D is the fermion matrix of one flavor, whose determinant enters the weight.
+
+        With a twist, half of the flavors have this matrix, and the others have the one with the opposite twist.
+
+        Args:
+            phi: The boson field, of shape `field_shape`.
+            psi: A spinor in real space, of shape (2, 2, N, L, L). Further axes in front of these form a batch.
+        """
         return self._apply_matrix(phi, psi, dagger=False)
 
     def D_dagger(self, phi: Tensor, psi: Tensor) -> Tensor:
-        """The adjoint of `D`, applied to `psi`."""
+        """Return D(φ)† ψ, where D† is the adjoint of the fermion matrix `D`.
+
+        Args:
+            phi: The boson field, of shape `field_shape`.
+            psi: A spinor in real space, of shape (2, 2, N, L, L). Further axes in front of these form a batch.
+        """
         return self._apply_matrix(phi, psi, dagger=True)
 
     def forward(self, phi: Tensor, psi: Tensor) -> Tensor:
+        """Return D(φ) ψ, so that `model(phi, psi)` is the same as `model.D(phi, psi)`.
+
+        Args:
+            phi: The boson field, of shape `field_shape`.
+            psi: A spinor in real space, of shape (2, 2, N, L, L).
+        """
         return self.D(phi, psi)
 
     def boson_action(self, phi: Tensor) -> Tensor:
-        """S_B, summed in double precision."""
+        """Return the boson's action S_B, a single number that is summed in double precision.
+
+        To add a term to the model, override this and add the term to `super().boson_action(phi)`.
+
+        Args:
+            phi: The boson field, of shape `field_shape`.
+        """
         require(phi.shape == self.field_shape, f"phi must have shape {self.field_shape}, not {tuple(phi.shape)}")
         phi = phi.double()
         power = squared_modulus(torch.fft.fftn(phi, dim=SPACETIME, norm="ortho"))
         return (self.boson_eigenvalues() * power).sum() / 2 + self.local_action(phi)
 
     def local_action(self, phi: Tensor) -> Tensor:
-        """The terms of S_B that are not diagonal in Fourier space: those of u and of `r_map`."""
+        """Return the terms of S_B that are not diagonal in Fourier space: the φ⁴ term and the term of `r_map`.
+
+        Args:
+            phi: The boson field, of shape `field_shape`.
+        """
         if self.r_map is None:
             return self.quartic_action(phi)
         return self.quartic_action(phi) + self.dtau / 2 * (phi.new_tensor(self.r_map) * phi.square()).sum()
 
     def quartic_action(self, phi: Tensor) -> Tensor:
+        """Return the φ⁴ term of S_B, which is Δτ (u/4) Σ (φ²)².
+
+        Args:
+            phi: The boson field, of shape `field_shape`.
+        """
         return self.dtau * self.u / 4 * phi.square().sum(0).square().sum()
 
     def quartic_gradient(self, phi: Tensor) -> Tensor:
+        """Return the derivative of `quartic_action` with respect to φ, which is Δτ u φ² φ on each site.
+
+        Args:
+            phi: The boson field, of shape `field_shape`.
+        """
         return self.dtau * self.u * phi.square().sum(0) * phi

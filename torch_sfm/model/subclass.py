@@ -6,11 +6,11 @@ from typing import Any
 from torch_sfm.arguments import arguments_of
 from torch_sfm.model.spin_fermion import SpinFermionModel
 
-BASE_KEYS = tuple(inspect.signature(SpinFermionModel.__init__).parameters)[1:]
+BASE_KEYS = tuple(inspect.signature(SpinFermionModel.__init__).parameters)[1:]  # all arguments but `self`
 
 
 def describe_model(model: SpinFermionModel) -> dict[str, Any]:
-    """The settings of a model made in Python. If its class changes the physics, also its name and own arguments."""
+    """Return a model's settings. For a subclass that changes the physics, add its name and its own arguments."""
     if not model.is_customised:
         return model.settings
     own = {name: value for name, value in arguments_of(model).items() if name not in BASE_KEYS}
@@ -18,7 +18,7 @@ def describe_model(model: SpinFermionModel) -> dict[str, Any]:
 
 
 def source_of(model: SpinFermionModel) -> str | None:
-    """The text of the file that defines a subclass, or of the class alone. None if Python cannot find it."""
+    """Return the text of the file that defines a subclass, or else of the class alone, or None if neither is found."""
     for holder in (inspect.getmodule(type(model)), type(model)):
         try:
             return inspect.getsource(holder) if holder else None
@@ -38,7 +38,7 @@ class StoredModel(SpinFermionModel):
         self._stored_settings = settings
 
     def _check_norm(self) -> None:
-        """The user's own terms may have provided it."""
+        """Check nothing: the terms that the user's class added may be what makes the weight normalisable."""
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -50,5 +50,5 @@ class StoredModel(SpinFermionModel):
 
 
 def stored_model(settings: dict[str, Any]) -> SpinFermionModel:
-    """The model of a stored run, for its analysis."""
+    """Return a model for the analysis of a stored run, from the settings that `describe_model` gave."""
     return StoredModel(**settings) if "name" in settings else SpinFermionModel(**settings)

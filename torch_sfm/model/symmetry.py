@@ -10,11 +10,15 @@ if TYPE_CHECKING:
     from torch_sfm.model.spin_fermion import SpinFermionModel
 
 TIME_AXIS, *SPACE_AXES = SPACETIME
-_ROUNDING = 1e-11  # of double precision, with room for long sums
+_ROUNDING = 1e-11  # the relative error of double precision, with room for long sums
+
+
+def _agree(ours: torch.Tensor, theirs: torch.Tensor) -> bool:
+    return float((ours - theirs).abs().max()) <= _ROUNDING * float(ours.abs().max())
 
 
 def _own_parts_are_symmetric(model: "SpinFermionModel", axis: int) -> bool:
-    """Try the reflection on a random field."""
+    """Return whether a subclass's action, vertex and K keep the reflection of this axis, as tried on a random field."""
     generator = torch.Generator(model.device).manual_seed(0)
     phi = torch.randn(model.field_shape, generator=generator, dtype=torch.float64, device=model.device)
     pairs = [
@@ -22,8 +26,10 @@ def _own_parts_are_symmetric(model: "SpinFermionModel", axis: int) -> bool:
         (reflect(model.vertex_field(phi), axis), model.vertex_field(reflect(phi, axis))),
     ]
     kinetic = model.kinetic_eigenvalues()
-    pairs.append((kinetic, kinetic.flip(axis).conj() if axis == TIME_AXIS else reflect(kinetic, axis)))
-    return all(float((a - b).abs().max()) <= _ROUNDING * float(a.abs().max()) for a, b in pairs)
+    # The frequencies θ = (2n+1)π/N hold no zero, so a plain flip negates them. Reversing time also conjugates K.
+    reflected_kinetic = kinetic.flip(axis).conj() if axis == TIME_AXIS else reflect(kinetic, axis)
+    pairs.append((kinetic, reflected_kinetic))
+    return all(_agree(ours, theirs) for ours, theirs in pairs)
 
 
 def has_mirrors(model: "SpinFermionModel") -> bool:

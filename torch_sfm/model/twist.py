@@ -14,7 +14,7 @@ from torch_sfm.model.lattice import momenta
 
 
 def read_twist(given: Any, n_flavors: int) -> list[float]:
-    """The setting in its plain form."""
+    """Check the setting `model.twist`, and return it as a list of two floats."""
     twist = given.tolist() if hasattr(given, "tolist") else given
     require(
         isinstance(twist, list | tuple)
@@ -32,6 +32,6 @@ def read_twist(given: Any, n_flavors: int) -> list[float]:
 
 
 def twisted_momenta(size: int, twist: list[float]) -> tuple[np.ndarray, np.ndarray]:
-    """The fermions' kx and ky, each in FFT order."""
+    """Return the fermions' kx and ky, each in FFT order and shifted by its twist."""
     kx, ky = (momenta(size) + np.pi * part / size for part in twist)
     return kx, ky
