@@ -1,4 +1,4 @@
-"""Wolff's Γ method: Comput. Phys. Commun. 156, 143 (2004)."""
+"""The error of the mean of a correlated series, by Wolff's Γ method: Comput. Phys. Commun. 156, 143 (2004)."""
 
 import math
 from collections.abc import Sequence
@@ -7,10 +7,22 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
+_SHORTEST_SERIES = 4  # correlations are measured up to half the length, and a lag of 1 at least is needed
+_SMALLEST_TAU = 1 + 1e-9  # at τ_int = 1 exactly, the decay time below would divide by zero
+
 
 @dataclass(frozen=True)
 class Estimate:
-    """A mean with its one-sigma error. What could not be estimated is nan."""
+    """The mean of a series, with its statistical error. What could not be estimated is nan.
+
+    Args:
+        mean: The mean of all samples.
+        error: One standard deviation of that mean, allowing for the correlation between samples.
+        tau_int: The integrated autocorrelation time τ_int = 1 + 2 Σ ρ(t), where ρ(t) is the correlation of two
+            samples that lie t apart. It is the number of samples that are worth one independent sample.
+        tau_int_error: One standard deviation of `tau_int`.
+        samples: The number of samples, in all chains together.
+    """
 
     mean: float
     error: float
@@ -20,37 +32,67 @@ class Estimate:
 
     @property
     def effective_samples(self) -> float:
+        """The number of independent samples that would give the same error: samples / τ_int."""
         return self.samples / self.tau_int
 
 
 def _autocovariance(deviations: list[np.ndarray]) -> np.ndarray:
-    """Γ(t) up to half the longest chain, from pairs within each chain."""
+    """Return Γ(t), the mean product of two deviations that lie t apart in one chain, up to half the longest chain."""
     lags = max(map(len, deviations)) // 2
-    sums, pairs = np.zeros(lags), np.zeros(lags)
+    sums = np.zeros(lags)
+    pairs = np.zeros(lags)
     for series in deviations:
-        size, reach = fft.next_fast_len(2 * len(series)), min(lags, len(series))
-        sums[:reach] += fft.irfft(np.abs(fft.rfft(series, size)) ** 2, size)[:reach]
+        padded = fft.next_fast_len(2 * len(series))  # the zeros keep the FFT from pairing the end with the start
+        reach = min(lags, len(series))
+        sums[:reach] += fft.irfft(np.abs(fft.rfft(series, padded)) ** 2, padded)[:reach]
         pairs[:reach] += len(series) - np.arange(reach)
     return sums / pairs
 
 
 def gamma_method(chains: np.ndarray | Sequence[np.ndarray], window_factor: float = 2.0) -> Estimate:
-    """The mean of one series or of several independent ones. `window_factor` is Wolff's S."""
-    several = len(chains) > 0 and np.ndim(chains[0]) > 0
-    series = [np.asarray(chain, dtype=float) for chain in (chains if several else [chains]) if len(chain)]
+    """Return the mean of a Monte Carlo series, with an error that allows for the correlation between its samples.
+
+    Successive samples of a Markov chain resemble each other, so the variance of their mean is τ_int times that of
+    independent ones. τ_int is a sum of the correlations over all lags. Long lags add only noise, so the sum is cut
+    off at a window that is chosen from the data. The error is nan unless some series has at least four samples.
+
+    Args:
+        chains: One series of numbers, or a sequence of independent series of the same quantity, of any lengths.
+        window_factor: Wolff's S, the assumed ratio of the slowest decay time to the one that τ_int suggests.
+            A larger value sums over more lags, which lessens the bias of the error and adds to its noise.
+
+    Example:
+        >>> import numpy as np
+        >>> from torch_sfm.statistics import gamma_method
+        >>> independent = np.random.default_rng(0).normal(size=1000)
+        >>> estimate = gamma_method(np.repeat(independent, 5))  # each value comes five times, so τ_int is about 5
+        >>> estimate.samples
+        5000
+        >>> 4 < estimate.tau_int < 7
+        True
+    """
+    is_several = len(chains) > 0 and np.ndim(chains[0]) > 0
+    given = chains if is_several else [chains]
+    series = [np.asarray(chain, dtype=float) for chain in given if len(chain)]
     count = sum(map(len, series))
     mean = float(sum(chain.sum() for chain in series) / count) if count else math.nan
-    if max(map(len, series), default=0) < 4 or not math.isfinite(mean):
+    if max(map(len, series), default=0) < _SHORTEST_SERIES or not math.isfinite(mean):
         return Estimate(mean, math.nan, samples=count)
     if all(np.all(chain == series[0][0]) for chain in series):
-        return Estimate(mean, 0.0, 1.0, 0.0, count)
+        return Estimate(mean, error=0.0, tau_int=1.0, tau_int_error=0.0, samples=count)
+
+    # For each window, find τ_int, and from it the time in which the correlation is assumed to decay.
     gamma = _autocovariance([chain - mean for chain in series])
     windows = np.arange(1, len(gamma))
-    taus = np.maximum(1 + 2 * np.cumsum(gamma[1:]) / gamma[0], 1 + 1e-9)
-    # Stop where the bias from cutting the sum falls below its noise.
+    taus = np.maximum(1 + 2 * np.cumsum(gamma[1:]) / gamma[0], _SMALLEST_TAU)
     decay = window_factor / np.log((taus + 1) / (taus - 1))
+
+    # Take the first window at which the bias from cutting the sum falls below its noise.
     settled = np.exp(-windows / decay) < decay / np.sqrt(windows * count)
     window = int(windows[settled][0] if settled.any() else windows[-1])
+
+    # The terms in 1/count undo the bias that comes from measuring deviations from the series' own mean.
     tau = float(taus[window - 1] * (1 + (2 * window + 1) / count) / (1 + 1 / count))
     tau_error = 2 * tau * math.sqrt(abs(window + 0.5 - tau / 2) / count)
-    return Estimate(mean, math.sqrt(gamma[0] * tau * (1 + 1 / count) / count), tau, tau_error, count)
+    error = math.sqrt(gamma[0] * tau * (1 + 1 / count) / count)
+    return Estimate(mean, error, tau, tau_error, count)
