@@ -15,7 +15,10 @@ _SERIES_TERMS = 13
 
 
 def _exponential(matrix: np.ndarray) -> np.ndarray:
-    """By scaling and squaring. scipy's `expm` starts threads, which cost it a hundred times more at these sizes."""
+    """Return exp(matrix): sum the series for the matrix over 2ⁿ, and square the result n times.
+
+    scipy's `expm` starts threads, which make it a hundred times slower at these sizes.
+    """
     norm = abs(matrix).sum(axis=0).max()
     halvings = math.ceil(math.log2(max(norm / _SERIES_NORM, 1)))
     small = matrix / 2**halvings
@@ -27,10 +30,15 @@ def _exponential(matrix: np.ndarray) -> np.ndarray:
 
 
 def filter_matrix(matrix: np.ndarray, power: float) -> np.ndarray | None:
-    """f(matrix), or None if it has no real value: 1 + matrix is singular, or a root meets a negative eigenvalue."""
-    base, exponent = np.eye(len(matrix)) + matrix, -power
-    if power != round(power):
-        base, exponent = sqrtm(base), 2 * exponent
+    """Return f(matrix), or None if that has no real value.
+
+    It has none if 1 + matrix is singular, or if a half power meets a negative eigenvalue of it.
+    """
+    base = np.eye(len(matrix)) + matrix
+    exponent = -power
+    if power != round(power):  # a half power is a whole power of the root
+        base = sqrtm(base)
+        exponent = 2 * exponent
         if np.iscomplexobj(base) or not np.isfinite(base).all():
             return None
     try:
@@ -40,7 +48,7 @@ def filter_matrix(matrix: np.ndarray, power: float) -> np.ndarray | None:
 
 
 def filter_coupling(left: np.ndarray, right: np.ndarray, power: float) -> np.ndarray | None:
-    """The matrix C for which w₀† δf(E) v₀ = Σ C[i, j] · w_i† δE v_j, for any small change δE.
+    """Return the matrix C for which w₀† δf(E) v₀ = Σ C[i, j] · w_i† δE v_j, for any small change δE.
 
     `right` is the matrix of E in the Arnoldi basis v, and `left` that of E† in the basis w. C is the upper
     right block of f at a block matrix (Higham, Functions of Matrices, 2008, theorem 3.6).
@@ -56,7 +64,7 @@ def filter_coupling(left: np.ndarray, right: np.ndarray, power: float) -> np.nda
 
 @functools.cache
 def taylor_coefficients(power: float, count: int) -> np.ndarray:
-    """The first `count` of f about z = 0. They follow from the equation (1 + z) f′ = power · z · f."""
+    """Return the first `count` Taylor coefficients of f about z = 0. They follow from (1 + z) f′ = power · z · f."""
     coefficients = np.zeros(count)
     coefficients[0] = 1
     for k in range(1, count - 1):

@@ -1,4 +1,7 @@
-"""Restarted GMRES with real scalars, for an operator that is already preconditioned."""
+"""Restarted GMRES, for an operator 1 + E that is close to 1 but need not be Hermitian.
+
+GMRES finds the vector of the Krylov space with the shortest residual. Here the weights of the basis vectors are real.
+"""
 
 import math
 from collections.abc import Callable
@@ -11,7 +14,7 @@ from torch_sfm.solvers.vectors import flat, not_converged, real_dot
 # deviation(v, out) writes E v into out.
 Deviation = Callable[[Tensor, Tensor], object]
 
-_FAST_CONTRACTION = 0.4
+_FAST_CONTRACTION = 0.4  # the series is summed for as long as each term is shorter than this times the last
 
 
 class GMRES:
@@ -22,10 +25,15 @@ class GMRES:
 
     The Krylov space is built from E alone. It is the same space, but Gram-Schmidt then has no
     large multiple of the last vector to cancel, so one pass is enough in single precision.
+
+    Args:
+        restart: The most iterations of one cycle. After them GMRES drops its basis, and starts again from the residual.
+        max_iterations: The most applications of E in one solve. NumericalError is raised if they are not enough.
     """
 
     def __init__(self, restart: int, max_iterations: int) -> None:
-        self.restart, self.max_iterations = restart, max_iterations
+        self.restart = restart
+        self.max_iterations = max_iterations
         self._basis: Tensor | None = None
 
     def _own_basis(self, source: Tensor) -> Tensor:
@@ -36,22 +44,38 @@ class GMRES:
     def solve(
         self, deviation: Deviation, source: Tensor, tolerance: float, basis: Tensor | None = None
     ) -> tuple[Tensor, int]:
-        """Returns x and the number of times E was applied. A caller may lend a `basis` of restart + 1 vectors."""
+        """Return x and the number of times that E was applied.
+
+        Args:
+            deviation: A function `deviation(vector, out)` that writes E times the vector into `out`.
+            source: The right-hand side.
+            tolerance: The length of the residual at which to stop, relative to that of the source.
+            basis: Memory for restart + 1 vectors, which is overwritten. With None, the solver keeps its own.
+        """
         basis = self._own_basis(source) if basis is None else basis
+        rows = flat(basis).view(len(basis), -1)  # the same memory, as real numbers
         solution = torch.zeros_like(source)
-        rows = flat(basis).view(len(basis), -1)
-        source_norm = norm = math.sqrt(real_dot(source, source))
+        source_norm = math.sqrt(real_dot(source, source))
+        goal = tolerance * source_norm
+        iterations = 0
+
+        # Sum the series. The residual, which is also the next term, is kept in basis[0], and `norm` is its length.
         basis[0] = source
-        iterations, fast = 0, True
-        while fast and iterations < self.max_iterations and norm > tolerance * source_norm:
+        norm = source_norm
+        is_fast = True
+        while is_fast and iterations < self.max_iterations and norm > goal:
             solution += basis[0]
             deviation(basis[0], basis[1])
             torch.neg(basis[1], out=basis[0])
-            before, norm = norm, math.sqrt(real_dot(basis[0], basis[0]))
-            iterations, fast = iterations + 1, norm < _FAST_CONTRACTION * before
-        if fast and norm <= tolerance * source_norm:
+            iterations += 1
+            previous_norm = norm
+            norm = math.sqrt(real_dot(basis[0], basis[0]))
+            is_fast = norm < _FAST_CONTRACTION * previous_norm
+        if is_fast and norm <= goal:
             solution += basis[0]  # the next term is free
-        while not norm <= tolerance * source_norm or math.isinf(norm):
+
+        # Go on with cycles of GMRES. The tests are written so that a NaN or an infinity never passes for convergence.
+        while not norm <= goal or math.isinf(norm):
             if iterations >= self.max_iterations or not math.isfinite(norm):
                 raise not_converged("GMRES", iterations, norm / source_norm, tolerance)
             rows[0].mul_(1 / norm)
@@ -60,20 +84,23 @@ class GMRES:
             for j in range(steps):
                 deviation(basis[j], basis[j + 1])
                 column = orthonormalize(rows[: j + 1], rows[j + 1])
-                column[j] += 1
+                column[j] += 1  # from the matrix of E to that of 1 + E
                 norm = fit.add(column)
                 iterations += 1
-                if not norm > tolerance * source_norm:
+                if not norm > goal:
                     break
             if math.isfinite(norm):
                 flat(solution).addmv_(rows[: j + 1].T, rows.new_tensor(fit.solution()))
-            if norm > tolerance * source_norm:
+            if norm > goal:
                 rows[0] = rows.new_tensor(fit.residual()) @ rows[: j + 2]
         return solution, iterations
 
 
 def orthonormalize(basis: Tensor, vector: Tensor) -> list[float]:
-    """Gram-Schmidt in place. Returns the overlaps, then the norm of what was left."""
+    """Make `vector` a unit vector at right angles to the rows of `basis`, in place, by Gram-Schmidt.
+
+    Return its overlaps with those rows, followed by the length of what remained of it.
+    """
     overlaps = basis @ vector
     vector.addmv_(basis.T, overlaps, alpha=-1)
     norm = math.sqrt(float(vector @ vector))
@@ -83,7 +110,11 @@ def orthonormalize(basis: Tensor, vector: Tensor) -> list[float]:
 
 
 class _LeastSquares:
-    """min |norm·e₀ − H y| for a Hessenberg H that grows by columns, by Givens rotations."""
+    """Finds the y that minimises |norm·e₀ − H y|, for a matrix H that grows by one column at a time.
+
+    H is a Hessenberg matrix: it has one entry below the diagonal in each column. A plane (Givens) rotation removes that
+    entry, so `columns` holds a triangular matrix, and `target` the right-hand side after the same rotations.
+    """
 
     def __init__(self, norm: float) -> None:
         self.target = [norm]
@@ -91,17 +122,22 @@ class _LeastSquares:
         self.rotations: list[tuple[float, float]] = []
 
     def add(self, column: list[float]) -> float:
-        """Take in a column. Returns the residual's norm."""
+        """Take in the next column of H, which is overwritten. Return the length of the best residual so far."""
         for i, (cos, sin) in enumerate(self.rotations):
-            column[i : i + 2] = cos * column[i] + sin * column[i + 1], cos * column[i + 1] - sin * column[i]
+            upper, lower = column[i : i + 2]
+            column[i] = cos * upper + sin * lower
+            column[i + 1] = cos * lower - sin * upper
         length = math.hypot(*column[-2:]) or math.nan  # zero only for a singular operator
-        cos, sin = column[-2] / length, column[-1] / length
+        cos = column[-2] / length
+        sin = column[-1] / length
         self.rotations.append((cos, sin))
         self.columns.append([*column[:-2], length])
-        self.target[-1:] = cos * self.target[-1], -sin * self.target[-1]
+        last = self.target.pop()
+        self.target += [cos * last, -sin * last]
         return abs(self.target[-1])
 
     def solution(self) -> list[float]:
+        """Return the best y, by back substitution in the triangular matrix."""
         y = self.target[:-1]
         for j, column in reversed(list(enumerate(self.columns))):
             y[j] /= column[j]
@@ -110,8 +146,9 @@ class _LeastSquares:
         return y
 
     def residual(self) -> list[float]:
-        """The residual's coefficients in the basis, which save a restart one application."""
-        r = [0.0] * len(self.columns) + self.target[-1:]
+        """Return the residual's weights in the basis, by undoing the rotations. A restart then need not apply E."""
+        weights = [0.0] * len(self.columns) + self.target[-1:]
         for i, (cos, sin) in reversed(list(enumerate(self.rotations))):
-            r[i : i + 2] = -sin * r[i + 1], cos * r[i + 1]
-        return r
+            weights[i] = -sin * weights[i + 1]
+            weights[i + 1] = cos * weights[i + 1]
+        return weights

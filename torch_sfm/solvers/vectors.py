@@ -5,25 +5,27 @@ from torch import Tensor
 
 from torch_sfm.errors import NumericalError
 
-_PIECE = 2**19  # numbers widened at a time, to save memory
+_PIECE = 2**19  # this many numbers are converted to double precision at a time, to save memory
 
 
 def flat(vector: Tensor) -> Tensor:
+    """Return a view of a complex tensor as one row of real numbers. Writing to it changes the tensor."""
     return torch.view_as_real(vector).view(-1)
 
 
 def real_dot(a: Tensor, b: Tensor) -> float:
-    """Re a†b."""
+    """Return Re a†b, summed in the precision of the tensors."""
     return float(torch.dot(flat(a), flat(b)))
 
 
 def precise_dot(a: Tensor, b: Tensor) -> float:
-    """Re a†b, summed in double precision."""
+    """Return Re a†b, summed in double precision."""
     pieces = zip(flat(a).split(_PIECE), flat(b).split(_PIECE), strict=True)
     return float(sum(torch.dot(first.double(), second.double()) for first, second in pieces))
 
 
 def not_converged(solver: str, iterations: int, residual: float, tolerance: float) -> NumericalError:
+    """Return the error that a solver raises when it gives up. `residual` and `tolerance` are relative."""
     return NumericalError(
         f"{solver} did not converge: the relative residual is {residual:.1e} after {iterations} "
         f"iterations, and {tolerance:.1e} is needed"
