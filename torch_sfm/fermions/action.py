@@ -17,64 +17,119 @@ ENERGY_ERROR = 0.01
 
 
 class FermionAction(RemembersArguments, ABC):
-    """An action S(φ, ϕ) such that ∫ dϕ exp(−S) ∝ det D(φ)^Nf.
+    """The base of the ways in which the fermions' determinant can enter a chain.
 
-    A method that cannot reach its tolerance raises NumericalError.
+    The determinant costs too much to compute on a large lattice. It is written instead as an integral over
+    pseudofermions ϕ, which are ordinary complex fields, with an action S(φ, ϕ) such that
+
+        ∫ dϕ exp(−S(φ, ϕ)) ∝ det D(φ)^Nf
+
+    For each trajectory, a sampler draws ϕ with `heat_bath`, holds it fixed while `gradient` gives the force on φ, and
+    calls `energy` for the accept step. A subclass must define these three. A method that cannot reach its tolerance
+    raises NumericalError. The base class takes no arguments.
     """
 
     model: SpinFermionModel
-    solves = 0  # running counts, of which samplers record the differences
+    # These two are running totals. A sampler records how much each trajectory adds to them.
+    solves = 0
     iterations = 0
-    tolerance = 1e-4  # of the force's solves
-    tolerance_is_free = False  # for a tuner to set
+    tolerance = 1e-4  # the relative error that is allowed in the force's solves
+    tolerance_is_free = False  # whether a tuner may change `tolerance`
 
     def bind(self, model: SpinFermionModel) -> None:
-        """Make tables for the model, on its device and in its precision."""
-        self.model, self.fourier = model, Fourier(model)
+        """Prepare the action for a model. This must come before any other use, and a sampler does it by itself.
+
+        Args:
+            model: The model. The action's tables are made on its device and in its precision.
+        """
+        self.model = model
+        self.fourier = Fourier(model)
 
     @property
     def kernel_name(self) -> str:
+        """The name of the code that applies the fermion matrix: "torch", or that of a compiled kernel."""
         return "torch"
 
     @property
     def watched(self) -> dict[str, float]:
-        """Numbers to store and log with each trajectory."""
+        """Diagnostic numbers, by name, that are stored and logged with each trajectory."""
         return {}
 
     def adapt(self, record: dict[str, float]) -> None:
-        """After each trajectory, whose record holds what was `watched`."""
+        """React to the trajectory that has just ended, as by changing to a safer method. The base class does nothing.
+
+        Args:
+            record: That trajectory's record, which includes the numbers that were `watched`.
+        """
 
     def state_dict(self) -> dict[str, float]:
+        """Return what a checkpoint must keep of this action."""
         return {"tolerance": self.tolerance}
 
     def load_state_dict(self, state: dict[str, float]) -> None:
+        """Restore the action from a checkpoint. A tolerance that the user has fixed stays as it is.
+
+        Args:
+            state: What `state_dict` returned.
+        """
         if self.tolerance_is_free:
             self.tolerance = state["tolerance"]
 
     @abstractmethod
     def heat_bath(self, phi: Tensor, generator: torch.Generator) -> tuple[Pseudofermions, float]:
-        """Draw ϕ from exp(−S) at fixed φ. Returns ϕ and S."""
+        """Draw pseudofermions ϕ from the distribution exp(−S) at fixed φ. Return them and the action S(φ, ϕ).
+
+        Args:
+            phi: The boson field.
+            generator: The source of the random numbers.
+        """
 
     def overrelax(self, phi: Tensor, generator: torch.Generator, rank: float | None) -> tuple[Pseudofermions, float]:
-        """As `heat_bath`, but given the `noise_rank`, if that is not None."""
+        """Do as `heat_bath` does, but draw only among the pseudofermions that have a given `noise_rank`.
+
+        A sampler asks for 1 minus the last rank, so that the noise pushes the order parameter one way and then the
+        other. The base class ignores the rank.
+
+        Args:
+            phi: The boson field.
+            generator: The source of the random numbers.
+            rank: A number between 0 and 1, or None for a plain heat bath.
+        """
         return self.heat_bath(phi, generator)
 
     def noise_rank(self, phi: Tensor) -> float | None:
-        """How hard the ϕ of the latest `energy` pushes the order parameter, as a number that is uniform from 0 to 1.
+        """Return how hard the ϕ of the latest `energy` pushes the order parameter, as a rank among all possible ϕ.
 
-        None if the action has no such measure.
+        The rank is uniform between 0 and 1. It is None if the action has no such measure.
+
+        Args:
+            phi: The boson field that was given to that call of `energy`.
         """
         return None
 
     @abstractmethod
     def energy(self, phi: Tensor, pseudofermions: Pseudofermions) -> float:
-        """S, to within ENERGY_ERROR."""
+        """Return the action S(φ, ϕ), to an absolute error of 0.01, since it decides the accept step.
+
+        Args:
+            phi: The boson field.
+            pseudofermions: The ϕ that `heat_bath` or `overrelax` drew.
+        """
 
     @abstractmethod
     def gradient(self, phi: Tensor, pseudofermions: Pseudofermions) -> Tensor:
-        """∂S/∂φ. It may be rough, but must depend on its arguments alone, or trajectories are not reversible."""
+        """Return ∂S/∂φ at fixed ϕ, with the shape of `phi`. This is minus the fermions' force.
+
+        It may be rough, since the accept step corrects its error. But it must depend on its arguments alone, and not
+        on an earlier solve, or trajectories are not reversible.
+
+        Args:
+            phi: The boson field.
+            pseudofermions: The ϕ that `heat_bath` or `overrelax` drew.
+        """
 
 
 def check_solver_settings(tolerance: float, max_iterations: int) -> None:
+    """Raise SettingError if one of the two settings that all iterative actions share is out of range."""
     require(0 < tolerance < 1, f"tolerance is {tolerance:g}: it must lie between 0 and 1")
     require(max_iterations >= 1, f"max_iterations is {max_iterations}: it must be 1 or more")

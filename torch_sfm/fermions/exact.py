@@ -10,14 +10,20 @@ from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.slicing import ExponentialSlicing
 from torch_sfm.model.spin import spin_product
 
-_LARGEST_GROWTH = 7.0  # e-folds between two orthogonalisations, each way; double precision has 36
+# Between two orthogonalisations, a vector may grow or shrink by exp of this. Double precision spans exp(36).
+_LARGEST_GROWTH = 7.0
+_RUNAWAY_RATE = 1e3  # a growth of exp of this in one slice shows that the trajectory has diverged
 
 
 class ExactAction(FermionAction):
-    """S = −Nf log|det D|, with det D = det(1 + Π B) over the slices B, in double precision.
+    """The determinant itself, with no pseudofermions: S = −Nf log|det D|.
 
-    The product itself would lose all small scales at low temperature. So an orthonormal basis of the
-    pairs (v, Π B v) is carried through the slices instead.
+    It costs β·L⁶, so it serves to check the other actions on small lattices. It works in double precision, and takes
+    no arguments.
+
+    As in determinant Monte Carlo, det D = det(1 + Π B), where the matrix B carries the fermions through one time
+    slice. The product itself would lose all its small scales at low temperature. So an orthonormal basis of the pairs
+    (v, Π B v) is carried through the slices instead.
     """
 
     def bind(self, model: SpinFermionModel) -> None:
@@ -28,19 +34,27 @@ class ExactAction(FermionAction):
             "override band_energies, or use sampler.action=filtered",
         )
         sites = model.L**2
-        waves = torch.fft.fft2(torch.eye(sites, dtype=torch.float64, device=model.device).view(sites, model.L, model.L))
+        # The free slice becomes a dense matrix over the sites, by being applied to a unit vector on each of them.
+        unit_vectors = torch.eye(sites, dtype=torch.float64, device=model.device).view(sites, model.L, model.L)
+        waves = torch.fft.fft2(unit_vectors)
         self._free = torch.fft.ifft2(model.free_slice() * waves).reshape(2, 1, sites, sites).mT.contiguous()
         if not any(model.twist):
-            self._free = self._free.real.contiguous()  # which halves the work
+            self._free = self._free.real.contiguous()  # it is real without a twist, which halves the work
         self._bandwidth = float(model.band_energies().abs().max())
 
     def _hop(self, psi: Tensor) -> Tensor:
+        """Return the free slice times `psi`."""
         if self._free.is_complex():
             return self._free @ psi
-        return torch.view_as_complex((self._free @ torch.view_as_real(psi).flatten(-2)).unflatten(-1, (-1, 2)))
+        # A real matrix acts on the real and the imaginary parts as on separate columns.
+        real_columns = torch.view_as_real(psi).flatten(-2)
+        return torch.view_as_complex((self._free @ real_columns).unflatten(-1, (-1, 2)))
 
     def _slice(self, vertex: Tensor, psi: Tensor) -> Tensor:
-        """B · psi, for psi of shape (band, spin, site, column). A determinant lets both half steps be taken as one."""
+        """Return B · psi, for `psi` of shape (band, spin, site, column).
+
+        An exponential slice has half a hop on each side. The determinant is cyclic, so the two are taken as one.
+        """
 
         def mix(vectors: Tensor) -> Tensor:
             return spin_product(vectors.reshape(3, -1, 1, 1), psi.flip(0).unsqueeze(3)).squeeze(3)
@@ -51,7 +65,10 @@ class ExactAction(FermionAction):
         return self._hop(even_part.reshape(-1, 1) * psi - mix(odd_part))
 
     def _advance(self, basis: Tensor, fields: Tensor) -> tuple[Tensor, Tensor]:
-        """Apply the B of some slices to the lower half. Returns a new basis, and the log of the volume lost."""
+        """Apply the B of some slices to the lower half of the basis, and make it orthonormal again.
+
+        Return the new basis, and the log of the determinant that this has divided out.
+        """
         start, end = basis.chunk(2)
         for field in fields.unbind(1):
             end = self._slice(field, end.reshape(2, 2, self.model.L**2, -1)).flatten(0, 2)
@@ -59,17 +76,27 @@ class ExactAction(FermionAction):
         return basis, triangle.diagonal().abs().log().sum()
 
     def log_det(self, phi: Tensor) -> Tensor:
+        """Return log|det D| of one flavor, as a tensor that autograd can differentiate.
+
+        Args:
+            phi: The boson field.
+        """
         model = self.model
         field = model.stagger() * model.spin_vector(model.vertex_field(phi.double()))
-        rate = model.dtau * self._bandwidth + float(field.detach().square().sum(0).max().sqrt())
-        if not rate < 1e3:
+        longest_vertex = float(field.detach().square().sum(0).max().sqrt())
+        rate = model.dtau * self._bandwidth + longest_vertex  # about the log of the most that one slice can stretch
+        if not rate < _RUNAWAY_RATE:
             raise NumericalError("the field is no longer finite")
         identity = torch.eye(4 * model.L**2, dtype=torch.complex128, device=model.device)
-        basis, total = torch.cat([identity, identity]), field.new_zeros(())
-        for fields in field.split(max(int(_LARGEST_GROWTH / rate), 1), dim=1):
+        basis = torch.cat([identity, identity])
+        total = field.new_zeros(())
+        slices_at_once = max(int(_LARGEST_GROWTH / rate), 1)
+        for fields in field.split(slices_at_once, dim=1):
+            # `checkpoint` saves memory: autograd repeats these slices when it needs them, and stores none of them.
             basis, lost = checkpoint(self._advance, basis, fields, use_reentrant=False)
             total = total + lost
-        return total + torch.linalg.slogdet(torch.add(*basis.chunk(2)))[1]
+        start, end = basis.chunk(2)
+        return total + torch.linalg.slogdet(start + end).logabsdet
 
     def heat_bath(self, phi: Tensor, generator: torch.Generator) -> tuple[Pseudofermions, float]:
         return [], self.energy(phi, [])

@@ -11,7 +11,7 @@ from torch_sfm.errors import NumericalError
 from torch_sfm.fermions import krylov
 from torch_sfm.fermions.action import ENERGY_ERROR, Pseudofermions
 from torch_sfm.fermions.complement import SchurComplement
-from torch_sfm.fermions.flavors import Flavors
+from torch_sfm.fermions.flavors import Flavors, failed_spectrum_record, spectrum_record
 from torch_sfm.fermions.hermitian_root import HermitianRoot
 from torch_sfm.fermions.schur import SchurAction
 from torch_sfm.kernel.interface import ForceTerm
@@ -21,12 +21,12 @@ from torch_sfm.solvers.filter import filter_coupling
 # estimate, so with this goal the two ends of a trajectory stay within a third of ENERGY_ERROR.
 _GOAL_PER_ENERGY_ERROR = 0.4
 _SMALL_LATTICE = 40_000  # sites; with fewer, the goal shrinks in proportion to |ξ|
-_LEFT_SLACK = 2  # the error of ξ enters the force twice, and that of the second expansion once
+_LEFT_SLACK = 2  # a force's second expansion may be this much looser: its error enters once, and that of ξ twice
 _TERMS_AT_ONCE = 2  # a force seldom needs more, and each takes the memory of four spinors
 
 
 class FilteredFlavors(Flavors):
-    """ξ = f(E)ϕ with f(E) = [exp(E) / (1 + E)]^(n_flavors / 2), for any number of flavors."""
+    """A pseudofermion for any number of flavors, with ξ = f(E)ϕ and f(E) = [exp(E) / (1 + E)]^(n_flavors / 2)."""
 
     def __init__(
         self, complement: SchurComplement, max_iterations: int, count: Callable[[int], None], n_flavors: int
@@ -36,7 +36,10 @@ class FilteredFlavors(Flavors):
 
     @property
     def _energy_goal(self) -> float:
-        """A small lattice has a far smaller ΔH, beside which the full error would show, and its steps are cheap."""
+        """The length of the error that is allowed in ξ, in a heat bath or an energy.
+
+        It is less on a small lattice, where the full error would show beside a far smaller ΔH, and steps are cheap.
+        """
         smallness = min(math.prod(self.complement.model.lattice_shape) / _SMALL_LATTICE, 1)
         return ENERGY_ERROR * _GOAL_PER_ENERGY_ERROR * math.sqrt(smallness)
 
@@ -50,15 +53,10 @@ class FilteredFlavors(Flavors):
     def heat_bath(self, noise: Tensor) -> tuple[Tensor, float]:
         takes_root = not self.power.is_integer()
         if takes_root:
-            self.watched = {"spectrum_low": 0, "spectrum_high": 0, "spectrum_angle": 180}  # if the expansion fails
-        expansion = self._expand(noise, -self.power, self._energy_goal)
+            self.watched = failed_spectrum_record()  # this stands if the expansion raises
+        expansion = self._expand(noise, -self.power, self._energy_goal)  # ϕ = f(E)⁻¹ξ
         if takes_root:
-            eigenvalues = 1 + np.linalg.eigvals(expansion.matrix)
-            self.watched = {
-                "spectrum_low": float(abs(eigenvalues).min()),
-                "spectrum_high": float(abs(eigenvalues).max()),
-                "spectrum_angle": float(abs(np.angle(eigenvalues, deg=True)).max()),
-            }
+            self.watched = spectrum_record(1 + np.linalg.eigvals(expansion.matrix))
         return krylov.result(self.complement, expansion, noise), expansion.norm**2
 
     def energy(self, source: Tensor) -> tuple[float, None]:
@@ -66,7 +64,7 @@ class FilteredFlavors(Flavors):
         return self.kernel.squared_norm(krylov.result(self.complement, expansion, source)), None
 
     def force_terms(self, source: Tensor, tolerance: float) -> Iterator[ForceTerm]:
-        """The change 2 Re ξ† δf(E) ϕ, as a few terms that each hold δE once."""
+        """Yield the action's change 2 Re ξ† δf(E) ϕ, as a few terms that are each linear in δE."""
         goal = tolerance * math.sqrt(self.kernel.squared_norm(source))
         right = self._expand(source, self.power, goal)
         noise = krylov.result(self.complement, right, source)
@@ -77,7 +75,7 @@ class FilteredFlavors(Flavors):
 
         # Every pair of basis vectors has a term, but the coupling's first singular vectors carry nearly all of it.
         left_vectors, sizes, right_vectors = np.linalg.svd(coupling, full_matrices=False)
-        rank = max(int((sizes > tolerance).sum()), 1)
+        rank = max(int(np.count_nonzero(sizes > tolerance)), 1)
         all_x = right.norm * right_vectors[:rank]
         all_z = -left.norm * (sizes * left_vectors).T[:rank]
         for first in range(0, rank, _TERMS_AT_ONCE):
@@ -86,25 +84,39 @@ class FilteredFlavors(Flavors):
             yield from map(ForceTerm, x, t_x, z, t_dagger_z)
 
     def _with_images(self, expansion: krylov.Expansion, weights: np.ndarray) -> tuple[Tensor, ...]:
-        """The spinors with these rows of weights, and 1 + E times each, which the basis gives at no cost."""
+        """Return the spinors with these rows of weights, and 1 + E times each, which needs no application of E."""
         images = weights + weights @ expansion.matrix.T
         return krylov.spinors(self.complement, expansion, np.concatenate([weights, images])).chunk(2)
 
 
 class FilteredAction(SchurAction):
-    """S = |f(E)ϕ|² − Nf Re Tr E − 2 Nf Σ log|S̄|, with E and S̄ as in SchurComplement.
+    """The default action, which computes the largest part of the determinant exactly and so has the least noise.
 
-    The filter f(E) = [exp(E) / (1 + E)]^(Nf/2) has no first order in E. That order of the determinant is in Tr E,
-    which has no noise, so the force has about a tenth of the variance of SchurAction's.
+    As in SchurAction, the determinant is that of a known table S̄ times that of an operator 1 + E, with a small E.
+    Most of the pseudofermions' noise is of first order in E. Here that order is taken out of them and computed as the
+    trace Tr E, which has no noise:
 
-    One pseudofermion carries all flavors. For odd Nf the filter takes a root, so 1 + E must have no eigenvalue on
-    the negative axis. Once one comes near it, the odd flavor gets a slower and safe pseudofermion of its own.
+        S = |f(E)ϕ|² − Nf Re Tr E − 2 Nf Σ log|S̄|,      f(E) = [exp(E) / (1 + E)]^(Nf/2)
 
-    The arguments are those of SchurAction. `restart` bears only on the solves of the observables.
+    The filter f has no first order in E, so the force has about a tenth of the variance of SchurAction's.
+
+    One pseudofermion ϕ carries all flavors. For odd Nf the filter takes a root, so 1 + E must have no eigenvalue on
+    the negative axis. Once one comes near it, the odd flavor gets a slower but safe pseudofermion of its own.
+
+    Args:
+        tolerance: The relative error of the force's solves. It bears on the acceptance, not on exactness.
+            None leaves it to the tuners.
+        restart: The number of iterations after which GMRES starts again from its residual, from 1 to 200. With this
+            action, only the observables use that solver.
+        max_iterations: The most applications of E in one solve. The filter itself never takes more than 200.
+        kernel: The code that applies E: "torch", or the compiled "generic", "avx2" or "avx512". "auto" takes the
+            fastest that can run.
+        root: How an odd flavor is treated. "auto" changes to the safe root only once it must, and "hermitian" takes
+            it from the start.
     """
 
     def unfiltered(self) -> SchurAction:
-        """A SchurAction with the same arguments, bound to the same model."""
+        """Return a SchurAction with the same arguments, bound to the same model."""
         tolerance = None if self.tolerance_is_free else self.tolerance
         action = SchurAction(tolerance, self.restart, self.max_iterations, self.kernel, self.root)
         action.bind(self.model)
@@ -112,25 +124,29 @@ class FilteredAction(SchurAction):
 
     def _make_flavors(self, hermitian: bool) -> None:
         self._hermitian = hermitian and self.model.n_flavors % 2 == 1
-        self._filtered_flavors = self.model.n_flavors - self._hermitian
-        shared = self.complement, self.max_iterations, self._count
-        self._flavors = [FilteredFlavors(*shared, self._filtered_flavors)] if self._filtered_flavors else []
+        self._filtered_flavors = self.model.n_flavors - 1 if self._hermitian else self.model.n_flavors
+        self._flavors = []
+        if self._filtered_flavors > 0:
+            filtered = FilteredFlavors(self.complement, self.max_iterations, self._count, self._filtered_flavors)
+            self._flavors.append(filtered)
         if self._hermitian:
-            self._flavors.append(HermitianRoot(*shared))
+            self._flavors.append(HermitianRoot(self.complement, self.max_iterations, self._count))
 
     def overrelax(self, phi: Tensor, generator: torch.Generator, rank: float | None) -> tuple[Pseudofermions, float]:
-        """A plain heat bath. Overrelaxation cancels only the first order of the noise, and that is gone."""
+        """Do a plain heat bath. Overrelaxation cancels only the first order of the noise, which the filter has removed.
+
+        Args:
+            phi: The boson field.
+            generator: The source of the random numbers.
+            rank: Ignored.
+        """
         return super().overrelax(phi, generator, None)
 
     def _mean_field_energy(self) -> float:
-        """All of the action that has no noise."""
+        """Return the part of the action that does not depend on the pseudofermions."""
         return super()._mean_field_energy() - self._filtered_flavors * self.complement.trace()
 
     def gradient(self, phi: Tensor, pseudofermions: Pseudofermions, tolerance: float | None = None) -> Tensor:
         self.complement.set_field(phi)
-        terms = (
-            term
-            for flavors, source in zip(self._flavors, pseudofermions, strict=True)
-            for term in flavors.force_terms(source, tolerance or self.tolerance)
-        )
+        terms = self._force_terms(pseudofermions, tolerance or self.tolerance)
         return self.complement.filtered_gradient(terms, self._filtered_flavors)

@@ -1,4 +1,8 @@
-"""f(E) times a spinor by Arnoldi's method, for the filter f of solvers/filter.py."""
+"""f(E) times a spinor by Arnoldi's method, for the filter f of solvers/filter.py.
+
+The method applies E again and again, and makes a basis of the results. In that basis E is a small matrix, of which f
+is easy to take.
+"""
 
 import math
 from typing import NamedTuple
@@ -16,15 +20,19 @@ _FEWEST_STEPS = 2  # f has no first order, so one step shows nothing of it
 
 
 class Expansion(NamedTuple):
-    """f(E) · source, written in an Arnoldi basis whose first vector is the source over its `norm`.
+    """f(E) · source, written in an Arnoldi basis.
 
-    The basis lies in the kernel's shared memory, from the place `start` on, and holds until that is next used.
+    Args:
+        start: The index in the kernel's shared memory at which the basis begins. It holds until that is next used.
+        matrix: E in this basis. Its last column is zero, since E was not applied to the last vector.
+        norm: The length of the source. The first basis vector is the source divided by it.
+        weights: The weights with which the basis vectors add up to f(E) · source.
     """
 
     start: int
-    matrix: np.ndarray  # E in this basis. Its last column is zero, since E was not applied to the last vector.
+    matrix: np.ndarray
     norm: float
-    weights: np.ndarray  # those of f(E) · source
+    weights: np.ndarray
 
     @property
     def end(self) -> int:
@@ -53,27 +61,32 @@ def expand(
     multiplied by f's Taylor coefficient of that order, since f may be easier or harder than an inverse.
 
     Args:
-        complement: It gives E, on its present field.
+        complement: The Schur complement whose E is used, on its present field.
         source: The spinor that f(E) acts on.
-        power: That of the filter.
+        power: The power in the filter f(E) = [exp(E) / (1 + E)]^power.
         goal: The error allowed, as an absolute length.
         max_steps: The most applications of E. NumericalError is raised if they are not enough.
         adjoint: Whether to take E† in place of E.
         start: The place in the kernel's shared memory at which the basis begins. What lies before it is kept.
     """
-    kernel, max_steps = complement.kernel, min(max_steps, LONGEST_BASIS)
+    kernel = complement.kernel
+    max_steps = min(max_steps, LONGEST_BASIS)
     norm = math.sqrt(kernel.squared_norm(source))
     torch.mul(source, 1 / norm if norm > 0 else 0, out=kernel.basis(start + 1, keep=start)[start])
 
-    # The residual is the norm over the newest polynomial's value at −1.
+    # Each basis vector is a polynomial of E times the first, and the residual is the norm over the newest polynomial's
+    # value at −1. So after m steps the second estimate meets the goal once that value reaches enough[m].
     taylor = abs(taylor_coefficients(power, LONGEST_BASIS + 2))
     enough = norm / goal * np.maximum(taylor[:-1], taylor[1:]) if norm > 0 else np.zeros(LONGEST_BASIS + 1)
     enough[:_FEWEST_STEPS] = math.inf
-    recurrence = Recurrence(np.zeros((max_steps + 1, max_steps + 1)), np.ones(max_steps + 1), enough)
+    size = max_steps + 1
+    recurrence = Recurrence(columns=np.zeros((size, size)), at_minus_one=np.ones(size), enough=enough)
 
-    steps, error = 0, math.inf
+    steps = 0
+    error = math.inf
     while steps < max_steps:
-        room = kernel.basis(start + steps + 2, keep=start + steps + 1)[start : start + max_steps + 1]
+        # The kernel takes steps until it has enough or its room is full. There is room for one more vector at least.
+        room = kernel.basis(start + steps + 2, keep=start + steps + 1)[start : start + size]
         steps = kernel.arnoldi(complement.deviation, room, steps, recurrence, adjoint)
         matrix = recurrence.columns[: steps + 1, : steps + 1].T
         if not np.isfinite(matrix).all():
@@ -82,7 +95,9 @@ def expand(
         reached = abs(recurrence.at_minus_one[steps])
         if reached < enough[steps]:
             error = goal * enough[steps] / reached
-        elif (filtered := filter_matrix(matrix, power)) is not None:
+            continue
+        filtered = filter_matrix(matrix, power)
+        if filtered is not None:
             error = norm * abs(filtered[-1, 0])
             if error <= goal:
                 return Expansion(start, matrix, norm, norm * filtered[:, 0])
@@ -94,13 +109,16 @@ def expand(
 def spinors(
     complement: SchurComplement, expansion: Expansion, weights: np.ndarray, offset: Tensor | None = None
 ) -> Tensor:
-    """One spinor for each row of `weights`, which refer to the expansion's basis."""
+    """Return one spinor for each row of `weights`, which refer to the expansion's basis, with `offset` added."""
     kernel = complement.kernel
     return kernel.combine(kernel.basis(expansion.end)[expansion.start : expansion.end], weights, offset)
 
 
 def result(complement: SchurComplement, expansion: Expansion, source: Tensor) -> Tensor:
-    """f(E) · source. Rounding only its small difference from the source keeps single precision enough at any size."""
+    """Return f(E) · source as a spinor.
+
+    Only its small difference from the source is summed and rounded, so single precision is enough at any size.
+    """
     change = expansion.weights.copy()
     change[0] -= expansion.norm
     return spinors(complement, expansion, change[None], offset=source)[0]

@@ -17,29 +17,42 @@ from torch_sfm.model.lattice import from_modes, to_modes
 
 
 def pushes(complement: SchurComplement, noises: list[Tensor]) -> Tensor:
-    """The force on |φ̄| to first order in E, up to a factor and an offset, for each translation of the noises.
+    """Return a score for each translation of the noises in τ, x and y: how hard it would push the order parameter.
 
-    The force is that on the kernel's field, which must be the complement's present one.
+    The score is the force on the length of the mean field, to first order in E and up to a factor and an offset. The
+    field is the kernel's, on which the complement must already be set.
     """
-    kernel, phi = complement.kernel, complement.field.to(complement.model.dtype)
-    kernel.set_field(complement.mean_field.to(phi.dtype)[:, None, None, None].expand_as(phi).contiguous())
+    kernel = complement.kernel
+    phi = complement.field.to(complement.model.dtype)
+    # E is quadratic in the field, so the push is the overlap of φ with the gradient at the uniform field.
+    mean_field = complement.mean_field.to(phi.dtype)[:, None, None, None]
+    kernel.set_field(mean_field.expand_as(phi).contiguous())
     response = functools.reduce(torch.add, (kernel.gradient(complement.deviation, xi, xi) for xi in noises))
     kernel.set_field(phi)
+    # A product of the modes gives that overlap for all translations at once.
     return from_modes((to_modes(response).conj() * to_modes(phi)).sum(0))
 
 
 def rank_of(complement: SchurComplement, noises: list[Tensor]) -> float:
-    """Between 0 and 1."""
+    """Return the rank of the noises' own push among those of all their translations, as a number between 0 and 1."""
     scores = pushes(complement, noises).flatten()
-    return (int((scores < scores[0]).sum()) + 0.5) / len(scores)
+    weaker = int(torch.count_nonzero(scores < scores[0]))
+    return (weaker + 0.5) / len(scores)
+
+
+def _translation_phases(shift: int, size: int, like: Tensor) -> Tensor:
+    """Return the factors that move the waves of an axis of `size` sites by `shift`, in the precision of `like`."""
+    turns = torch.arange(size, device=like.device) * shift % size  # reduced while whole, so that no digits are lost
+    return torch.exp(-2j * math.pi / size * turns.to(like.dtype))
 
 
 def translate_to_rank(complement: SchurComplement, noises: list[Tensor], rank: float) -> list[Tensor]:
+    """Return the noises, all moved by the one translation whose push has this `rank`, between 0 and 1."""
     scores = pushes(complement, noises)
     place = int(scores.flatten().kthvalue(1 + int(rank * scores.numel())).indices)
+    shifts = np.unravel_index(place, scores.shape)
     tau, x, y = (
-        torch.exp(-2j * math.pi / size * (torch.arange(size, device=scores.device) * shift % size).to(scores.dtype))
-        for shift, size in zip(map(int, np.unravel_index(place, scores.shape)), scores.shape, strict=True)
+        _translation_phases(int(shift), size, scores) for shift, size in zip(shifts, scores.shape, strict=True)
     )
     phases = complement.kernel.table(tau[:, None, None] * (x[:, None] * y))
     return [xi * phases for xi in noises]

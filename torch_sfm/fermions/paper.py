@@ -18,6 +18,7 @@ from torch_sfm.solvers.cg import conjugate_gradient
 from torch_sfm.solvers.vectors import real_dot
 
 _MAX_REFINEMENTS = 12
+_REFINEMENT_TOLERANCE = 0.03  # a correction may be rough, since the next round corrects it in turn
 
 
 class FourierMatrix:
@@ -27,13 +28,15 @@ class FourierMatrix:
     """
 
     def __init__(self, model: SpinFermionModel, kinetic: Tensor, phi: Tensor) -> None:
-        self.kinetic, self.kinetic_dagger = kinetic, kinetic.conj().resolve_conj()
+        self.kinetic = kinetic
+        self.kinetic_dagger = kinetic.conj().resolve_conj()
         mapping = KernelVertex(model)
         field = mapping.field(phi)
         self.vertex = Vertex(model, field.to(kinetic.real.dtype), mapping.coupling)
         self.vertex_action = mapping.action(field)
 
     def __call__(self, waves: Tensor, dagger: bool = False) -> Tensor:
+        """Return the matrix, or its adjoint if `dagger`, times a spinor in Fourier space."""
         sites = to_sites(waves)
         mixed = torch.empty_like(sites)
         self.vertex(sites[0], out=mixed[1])
@@ -41,14 +44,23 @@ class FourierMatrix:
         return to_waves(mixed).addcmul_(self.kinetic_dagger if dagger else self.kinetic, waves)
 
     def normal(self, waves: Tensor) -> Tensor:
+        """Return DD† times a spinor in Fourier space, where D is this matrix."""
         return self(self(waves, dagger=True))
 
 
 class PaperAction(FermionAction):
-    """One pseudofermion ϕ = Dξ for each pair of flavors, solved by CG.
+    """The action of Lunts, Albergo and Lindsey, which leaves the whole determinant to pseudofermions.
 
-    `preconditioner` switches (KK†)⁻¹ on or off. `solver="gmres"` makes the same chain with the fast
-    solver, for counting this action's forces without waiting for CG.
+    Each pair of flavors has one pseudofermion ϕ = Dξ, made from a white noise ξ, with the action ϕ†(DD†)⁻¹ϕ. So the
+    number of flavors must be even. It is far slower than the default action, and serves as the baseline of the
+    benchmarks.
+
+    Args:
+        tolerance: The relative residual of the force's solves. It bears on the acceptance, not on exactness.
+        preconditioner: Whether conjugate gradients are sped up with the inverse of the free matrix, (KK†)⁻¹.
+        max_iterations: The most iterations of one solve.
+        solver: "cg" is the paper's conjugate gradients. "gmres" makes the same chain with the fast solver of
+            SchurAction, so that this action's forces can be counted without the wait.
     """
 
     def __init__(
@@ -59,8 +71,10 @@ class PaperAction(FermionAction):
         solver: Literal["cg", "gmres"] = "cg",
     ) -> None:
         check_solver_settings(tolerance, max_iterations)
-        self.tolerance, self.preconditioner = tolerance, preconditioner
-        self.max_iterations, self.solver = max_iterations, solver
+        self.tolerance = tolerance
+        self.preconditioner = preconditioner
+        self.max_iterations = max_iterations
+        self.solver = solver
 
     def bind(self, model: SpinFermionModel) -> None:
         super().bind(model)
@@ -79,22 +93,26 @@ class PaperAction(FermionAction):
         return self._fast.kernel.name if self._fast else "torch"
 
     def _matrix(self, phi: Tensor) -> FourierMatrix:
+        """Return the matrix on this field, in the model's precision. The fast solver, if used, gets the field too."""
         if self._fast:
             self._propagator = Propagator(self.model, phi, complement=self._fast)
         return FourierMatrix(self.model, self._kinetic, phi)
 
     def _solve(self, matrix: FourierMatrix, source: Tensor, tolerance: float) -> Tensor:
+        """Return (DD†)⁻¹ source, to this relative residual."""
         source = source.to(self._kinetic.dtype)
         if self._fast:
             inverse = self._propagator
-            inverse.tolerance, inverse.iterations = tolerance, 0
+            inverse.tolerance = tolerance
+            inverse.iterations = 0
             once = inverse.solve_kernel_matrix(shift_band_y(source))
             solution = shift_band_y(inverse.solve_kernel_matrix(once, adjoint=True))
             iterations = inverse.iterations
         else:
             smooth = self._free_inverse.mul if self.preconditioner else lambda residual: residual
             solution, iterations = conjugate_gradient(matrix.normal, source, tolerance, self.max_iterations, smooth)
-        self.solves, self.iterations = self.solves + 1, self.iterations + iterations
+        self.solves += 1
+        self.iterations += iterations
         return solution
 
     def heat_bath(self, phi: Tensor, generator: torch.Generator) -> tuple[Pseudofermions, float]:
@@ -103,15 +121,20 @@ class PaperAction(FermionAction):
         return [exact(xi) for xi in noise], real_dot(noise, noise) + exact.vertex_action
 
     def energy(self, phi: Tensor, pseudofermions: Pseudofermions) -> float:
-        matrix, exact = self._matrix(phi), FourierMatrix(self.model, self._exact_kinetic, phi)
+        matrix = self._matrix(phi)
+        exact = FourierMatrix(self.model, self._exact_kinetic, phi)
         return sum(self._quadratic_form(matrix, exact, source) for source in pseudofermions) + exact.vertex_action
 
     def _quadratic_form(self, matrix: FourierMatrix, exact: FourierMatrix, source: Tensor) -> float:
-        """ϕ†(DD†)⁻¹ϕ = x†(ϕ + r) + r†(DD†)⁻¹r for any x, r its residual. Refine x until the last term is small."""
+        """Return ϕ†(DD†)⁻¹ϕ to within ENERGY_ERROR, by solves with `matrix` and residuals from the double `exact`.
+
+        For any x with the residual r = ϕ − DD†x, it equals x†(ϕ + r) + r†(DD†)⁻¹r. The solution x is refined until the
+        last term is small.
+        """
         solution = self._solve(matrix, source, self.tolerance).to(source.dtype)
         for _ in range(_MAX_REFINEMENTS):
             residual = source - exact.normal(solution)
-            correction = self._solve(matrix, residual, 0.03).to(source.dtype)
+            correction = self._solve(matrix, residual, _REFINEMENT_TOLERANCE).to(source.dtype)
             last_term = real_dot(residual, correction)
             if abs(last_term) < ENERGY_ERROR:
                 return real_dot(solution, source + residual) + last_term
@@ -119,11 +142,14 @@ class PaperAction(FermionAction):
         raise NumericalError("the action did not settle under refinement; use run.precision=double")
 
     def gradient(self, phi: Tensor, pseudofermions: Pseudofermions) -> Tensor:
-        matrix, mapping = self._matrix(phi), KernelVertex(self.model)
+        matrix = self._matrix(phi)
+        mapping = KernelVertex(self.model)
         gradient = torch.zeros_like(phi, dtype=self.model.dtype)
         for source in pseudofermions:
             solution = self._solve(matrix, source, self.tolerance)
-            left, right = to_sites(solution), to_sites(matrix(solution, dagger=True))
+            # With x = (DD†)⁻¹ϕ, the action changes by −2 Re x† δD D†x, and δD joins each band to the other.
+            left = to_sites(solution)
+            right = to_sites(matrix(solution, dagger=True))
             bilinear = spin_bilinear(left[0], right[1]) + spin_bilinear(left[1], right[0])
             gradient.sub_(bilinear[self.model.spin_axes], alpha=2 * mapping.coupling)
         return mapping.pull_back(phi, gradient)

@@ -1,5 +1,6 @@
 """The unfiltered action, in which pseudofermions carry only the fluctuations about the mean field."""
 
+from collections.abc import Iterator
 from typing import Literal
 
 import torch
@@ -11,26 +12,39 @@ from torch_sfm.fermions.complement import SchurComplement
 from torch_sfm.fermions.flavors import DirectRoot, Flavors, Pair
 from torch_sfm.fermions.hermitian_root import HermitianRoot
 from torch_sfm.fermions.overrelaxation import rank_of, translate_to_rank
-from torch_sfm.kernel.interface import Slopes
+from torch_sfm.kernel.interface import ForceTerm, Slopes
 from torch_sfm.kernel.select import KernelName
 from torch_sfm.model import SpinFermionModel
 
-_WIDEST_ANGLE = 130  # degrees; it leaves a margin for the fields within a trajectory
+# Once an eigenvalue of T lies at more than this many degrees from the positive axis, an odd flavor takes the safe root.
+# The fast one fails only near 180, but the fields within a trajectory need a margin.
+_WIDEST_ANGLE = 130
 
 
 class SchurAction(FermionAction):
-    """S = |T⁻¹ϕ|² − 4 Σ log|S̄| for each pair of flavors, with T and S̄ as in SchurComplement.
+    """An action that takes the mean-field part of the determinant exactly, and leaves the rest to pseudofermions.
 
-    An odd flavor adds a root of the first term, and half of the second. With `root="auto"` that is the
-    faster DirectRoot, until T's spectrum first comes near the negative axis.
+    Eliminating band y leaves a matrix on band x alone, the Schur complement. It is split into a table S̄, which is
+    diagonal in Fourier space and holds the mean field, and an operator T = 1 + E, which is close to 1. Each pair of
+    flavors has one pseudofermion ϕ, and the action
+
+        S = |T⁻¹ϕ|² − 4 Σ log|S̄|
+
+    An odd flavor has T^−½ in place of T⁻¹, and half of the second term. That root needs the eigenvalues of T to stay
+    off the negative axis. Once one comes near it, the flavor changes for good to a slower but safe root, that of T†T.
+
+    This action is noisier than FilteredAction, but its solver has no limit of its own on the number of iterations.
 
     Args:
-        tolerance: The relative error of the force's solves. It bears on acceptance, not on exactness.
+        tolerance: The relative error of the force's solves. It bears on the acceptance, not on exactness.
             None leaves it to the tuners.
-        restart: The length of GMRES's cycles.
+        restart: The number of iterations after which GMRES, the solver, starts again from its residual, from 1 to 200.
+            More help with hard solves, and take more memory.
         max_iterations: The most applications of T in one solve.
-        kernel: The code that applies T. "auto" takes the fastest that can run.
-        root: "hermitian" gives an odd flavor the slower, safe root from the start.
+        kernel: The code that applies T: "torch", or the compiled "generic", "avx2" or "avx512". "auto" takes the
+            fastest that can run.
+        root: How an odd flavor is treated. "auto" changes to the safe root only once it must, and "hermitian" takes
+            it from the start.
     """
 
     def __init__(
@@ -46,7 +60,10 @@ class SchurAction(FermionAction):
         check_solver_settings(self.tolerance, max_iterations)
         require(1 <= restart <= 200, f"restart is {restart}: it must be from 1 to 200")
         require(root in ("auto", "hermitian"), f"root is {root!r}: use auto or hermitian")
-        self.restart, self.max_iterations, self.kernel, self.root = restart, max_iterations, kernel, root
+        self.restart = restart
+        self.max_iterations = max_iterations
+        self.kernel = kernel
+        self.root = root
 
     def bind(self, model: SpinFermionModel) -> None:
         super().bind(model)
@@ -55,10 +72,13 @@ class SchurAction(FermionAction):
         self._make_flavors(hermitian=self.root == "hermitian")
 
     def _make_flavors(self, hermitian: bool) -> None:
-        pairs, odd = divmod(self.model.n_flavors, 2)
-        kinds = [Pair] * pairs + [HermitianRoot if hermitian else DirectRoot] * odd
+        """Share the flavors out among pseudofermions. An odd one comes last, and has the safe root if `hermitian`."""
+        kinds: list[type[Flavors]] = [Pair] * (self.model.n_flavors // 2)
+        has_odd_flavor = self.model.n_flavors % 2 == 1
+        if has_odd_flavor:
+            kinds.append(HermitianRoot if hermitian else DirectRoot)
         self._flavors: list[Flavors] = [kind(self.complement, self.max_iterations, self._count) for kind in kinds]
-        self._hermitian = hermitian and odd == 1
+        self._hermitian = hermitian and has_odd_flavor
 
     @property
     def kernel_name(self) -> str:
@@ -80,9 +100,11 @@ class SchurAction(FermionAction):
         self._make_flavors(hermitian=bool(state.get("hermitian")) or self.root == "hermitian")
 
     def _count(self, iterations: int) -> None:
-        self.solves, self.iterations = self.solves + 1, self.iterations + iterations
+        self.solves += 1
+        self.iterations += iterations
 
     def _mean_field_energy(self) -> float:
+        """Return the part of the action that does not depend on the pseudofermions."""
         complement = self.complement
         return -2 * self.model.n_flavors * complement.log_mean_modulus() + complement.vertex.action(complement.field)
 
@@ -92,10 +114,13 @@ class SchurAction(FermionAction):
     def overrelax(self, phi: Tensor, generator: torch.Generator, rank: float | None) -> tuple[Pseudofermions, float]:
         self.complement.set_field(phi)
         noises = [self.complement.kernel.noise(generator) for _ in self._flavors]
-        if rank is not None and (ranked := len(noises) - self._hermitian):
+        # The safe root, which comes last, does not find its ξ at the end of a trajectory, and so has no rank.
+        ranked = len(noises) - 1 if self._hermitian else len(noises)
+        if rank is not None and ranked > 0:
             noises[:ranked] = translate_to_rank(self.complement, noises[:ranked], rank)
         drawn = [flavors.heat_bath(noise) for flavors, noise in zip(self._flavors, noises, strict=True)]
-        return [source for source, _ in drawn], sum(energy for _, energy in drawn) + self._mean_field_energy()
+        pseudofermions = [source for source, _ in drawn]
+        return pseudofermions, sum(energy for _, energy in drawn) + self._mean_field_energy()
 
     def energy(self, phi: Tensor, pseudofermions: Pseudofermions) -> float:
         self.complement.set_field(phi)
@@ -106,16 +131,28 @@ class SchurAction(FermionAction):
     def noise_rank(self, phi: Tensor) -> float | None:
         return rank_of(self.complement, self._latest_noises) if self._latest_noises else None
 
+    def _force_terms(self, pseudofermions: Pseudofermions, tolerance: float) -> Iterator[ForceTerm]:
+        """Yield the terms of all pseudofermions, one at a time, since each takes the memory of several spinors."""
+        for flavors, source in zip(self._flavors, pseudofermions, strict=True):
+            yield from flavors.force_terms(source, tolerance)
+
     def gradient(self, phi: Tensor, pseudofermions: Pseudofermions, tolerance: float | None = None) -> Tensor:
-        complement, kernel = self.complement, self.complement.kernel
+        """Return ∂S/∂φ at fixed pseudofermions, with the shape of `phi`.
+
+        Args:
+            phi: The boson field.
+            pseudofermions: The ϕ that `heat_bath` or `overrelax` drew.
+            tolerance: The relative error of the solves, for this call alone. None stands for the action's own.
+        """
+        complement = self.complement
+        kernel = complement.kernel
         complement.set_field(phi)
-        gradient, gap_slope = None, 0.0
-        carriers = zip(self._flavors, pseudofermions, strict=True)
-        for term in (
-            t for flavors, source in carriers for t in flavors.force_terms(source, tolerance or self.tolerance)
-        ):
-            # The first term carries Σ log|S̄| for all flavors.
-            gap_slope += kernel.gap_slope(complement.deviation, term, self.model.n_flavors * (gradient is None))
+        gradient = None
+        gap_slope = 0.0
+        for term in self._force_terms(pseudofermions, tolerance or self.tolerance):
+            # The slope of Σ log|S̄| must be counted once, so the first term carries it for all flavors.
+            mean_field_flavors = self.model.n_flavors if gradient is None else 0
+            gap_slope += kernel.gap_slope(complement.deviation, term, mean_field_flavors)
             part = kernel.gradient(complement.deviation, term.z, term.x)
             gradient = part if gradient is None else gradient.add_(part)
         assert gradient is not None
