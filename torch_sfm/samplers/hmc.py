@@ -1,4 +1,8 @@
-"""Hybrid Monte Carlo."""
+"""Hybrid Monte Carlo: propose a new field by following Hamilton's equations, then accept or reject it.
+
+Here q are the field's coordinates in the metric, p their momenta, H = ½|p|² + S(q) the energy, and ΔH its change along
+a trajectory.
+"""
 
 import math
 from contextlib import ExitStack
@@ -19,29 +23,52 @@ from torch_sfm.samplers.potential import Potential, dot
 
 DIVERGENCE = 1000.0  # a ΔH beyond this is a failure of the integrator, not a fluctuation
 _FIRST_TIME_PER_FORCE = 0.15  # short enough for a cold field at the usual couplings; the tuners go on from it
-_SPREAD_POWER = 8  # of a uniform number, so that most steps are nearly full and only one in twelve is much shorter
+# A step is shortened by a uniform random number to this power. So most steps are nearly full, and only one in twelve
+# loses more than half of `step_spread`.
+_SPREAD_POWER = 8
 
 
 def check_energy_change(delta_h: float) -> float:
+    """Return ΔH, or raise NumericalError if it is not finite or shows that the integrator has diverged."""
     if not -math.inf < delta_h < DIVERGENCE:
         raise NumericalError(f"the trajectory diverged (ΔH = {delta_h:.3g})")
     return delta_h
 
 
 class HMC(Sampler):
-    """Refresh the momentum and the pseudofermions, integrate, accept or reject.
+    """The Hybrid Monte Carlo sampler, which moves the whole field at once along a trajectory.
 
-    Tuners set `metric`, `step_size`, `n_steps` and `tuned_persistence`.
+    It treats the action as a potential energy, and gives the field a random momentum. It then follows Hamilton's
+    equations in small steps, which alternate drifts, in which the field moves, and kicks, in which the force changes
+    the momentum. The end point is accepted with the probability min(1, exp(−ΔH)), where ΔH is the change of the energy.
+    That test removes the error of the steps, so their size bears only on the speed. The fermions' determinant enters
+    through pseudofermions, Gaussian random fields that are drawn afresh for each trajectory.
+
+    During the warm-up, tuners set the attributes `metric`, `step_size`, `n_steps` and `tuned_persistence`.
 
     Args:
-        action: How the fermions' determinant enters. The default is FilteredAction.
-        integrator: The name of the rule that spaces the forces along a trajectory.
-        drift_first: Whether a trajectory begins and ends with a drift, which saves one force.
-        harmonic: Whether the drift follows the metric's oscillators exactly.
-        persistence: The share of the momentum kept from one trajectory to the next. None leaves it to the tuners.
-        jitter: Whether to draw the number of steps from 1…n_steps, as the paper does.
-        step_spread: Without `jitter`, each trajectory's step is shortened at random, by up to this share.
-            A fixed step can stick where the action is stiff.
+        action: How the fermions' determinant enters. None stands for `FilteredAction()`.
+        integrator: The rule that spaces the kicks along a trajectory. "quadrature" and "three_stage" take three forces
+            for each step, "leapfrog" one, "two_stage" two and "fourth_order" five.
+        drift_first: Whether a trajectory begins and ends with a drift rather than a kick, which saves one force.
+        harmonic: Whether a drift follows exactly the harmonic oscillators by which the metric approximates the action.
+            The kicks then apply only the rest of the force. Otherwise a drift is a straight line.
+        persistence: The share of the momentum that is kept from one trajectory to the next, 0 or more and below 1.
+            None leaves it to the tuners, and the built-in ones keep it at 0.
+        jitter: Whether to draw each trajectory's number of steps from 1…n_steps, as the paper does.
+        step_spread: Without `jitter`, each trajectory's step is shortened at random, by up to this share. With a
+            fixed step, a chain can stick at a field where that step is unstable.
+
+    Example:
+        >>> from torch_sfm import HMC, Chain, SpinFermionModel
+        >>> sampler = HMC(integrator="leapfrog")
+        >>> sampler.step_size = 0.1  # set by hand, since this chain has no tuners
+        >>> sampler.n_steps = 5
+        >>> chain = Chain(SpinFermionModel(L=4, beta=0.4), [sampler], warmup=0, samples=3).run()
+        >>> chain.state.phi.shape
+        torch.Size([3, 4, 4, 4])
+        >>> chain.state.record["forces"]  # the cost of the latest trajectory
+        5
     """
 
     saved = ("step_size", "n_steps", "tuned_persistence")
@@ -63,29 +90,41 @@ class HMC(Sampler):
         self.action = action or FilteredAction()
         self.step_spread = step_spread
         self.integrator = Integrator(integrator, drift_first, harmonic)
-        self.fixed_persistence, self.tuned_persistence, self.jitter = persistence, 0.0, jitter
+        self.fixed_persistence = persistence
+        self.tuned_persistence = 0.0
+        self.jitter = jitter
         self.step_size = _FIRST_TIME_PER_FORCE * self.integrator.forces_per_step
         self.n_steps: float = 1  # a whole number, except with `quadrature`
         self._begun_by_first_release = False
         self._while_running = ExitStack()
 
     def setup(self, chain: Chain) -> None:
+        """Bind the action to the chain's model, and start from the metric of the free boson.
+
+        Args:
+            chain: The chain that is being made.
+        """
         model = chain.model
         self.action.bind(model)
-        # The free boson's, with a floor: r may be zero or negative where higher terms hold the field.
+        # Every mass must be positive, but r may be zero or negative where higher terms hold the field. So all masses
+        # are raised together until the lightest reaches a floor.
         free = BosonAction(model).curvature()[..., : model.L // 2 + 1]
         lightest = float(free.min())
         floor = model.dtau * math.sqrt(model.u) if model.u or lightest > 0 else model.dtau
         self.metric = Metric(free + max(floor - lightest, 0))
 
     def on_start(self, chain: Chain) -> None:
-        """A new chain starts from the mean field, plus a free boson.
+        """Give a new chain its first field: the mean-field order plus the fluctuations of a free boson.
 
-        Without the first, an ordered model grows domains that are slow to heal. Without the second, the
-        energy errors of all modes have one sign.
+        Without the order, an ordered model grows domains that are slow to heal. Without the fluctuations, the energy
+        errors of all modes have one sign, and add up.
+
+        Args:
+            chain: The chain that is about to run. Its field is kept if it has taken a step or is not zero.
         """
         self._while_running.enter_context(self.action.fourier.sharing_the_machine())
         if chain.step == 0 and not chain.state.phi.any():
+            # In the metric's coordinates a free boson is a white noise, just as a momentum is.
             q = self.metric.draw_momentum(self.metric.coordinates(chain.state.phi), chain.generator(self))
             phi = self.metric.field(q)
             phi[0] += mean_field(chain.model)
@@ -101,10 +140,12 @@ class HMC(Sampler):
 
     @property
     def persistence(self) -> float:
+        """The share of the momentum that is kept between trajectories: the given one, or else the tuned one."""
         return self.tuned_persistence if self.fixed_persistence is None else self.fixed_persistence
 
     @property
     def metric(self) -> Metric:
+        """The mass of each Fourier mode of the field. A tuner may assign a new Metric."""
         return self.potential.metric
 
     @metric.setter
@@ -112,9 +153,11 @@ class HMC(Sampler):
         self.potential = Potential(self.action, metric)
 
     def _uniform(self, chain: Chain) -> float:
+        """Draw a number between 0 and 1 from this sampler's own random stream."""
         return float(torch.rand((), generator=chain.generator(self), dtype=torch.float64, device=chain.model.device))
 
     def _refresh_momentum(self, chain: Chain, q: Tensor) -> Tensor:
+        """Return the momentum with which a trajectory starts: a fresh one, mixed with the last if some persists."""
         fresh = self.metric.draw_momentum(q, chain.generator(self))
         if chain.state.momentum is None or self.persistence == 0:
             return fresh
@@ -122,55 +165,81 @@ class HMC(Sampler):
 
     def step(self, chain: Chain) -> ChainState:
         if self.jitter:
-            return self.trajectory(chain, self.step_size, 1 + int(self._uniform(chain) * self.n_steps))
+            n_steps = 1 + int(self._uniform(chain) * self.n_steps)
+            return self.trajectory(chain, self.step_size, n_steps)
         shortening = self.step_spread * self._uniform(chain) ** _SPREAD_POWER if self.step_spread else 0
         state = self.trajectory(chain, self.step_size * (1 - shortening), self.n_steps)
-        return replace(state, record=state.record | {"step_size": self.step_size})
+        return replace(state, record=state.record | {"step_size": self.step_size})  # log the tuned step
 
     def trajectory(self, chain: Chain, step_size: float, n_steps: float) -> ChainState:
-        """The state after one trajectory. The chain itself does not move, so tuners may probe with it."""
-        potential, phi, counts = self.potential, chain.state.phi, self._counts()
+        """Run one trajectory with its accept step, and return the state that results.
+
+        The chain itself does not move, so a tuner may use this to try out a step size. A trajectory that diverges,
+        or in which a solve fails, is rejected and recorded as `failed`.
+
+        Args:
+            chain: The chain from whose state the trajectory starts, and whose random numbers it draws.
+            step_size: The time of one step of the integrator.
+            n_steps: The number of steps. It is a whole number, or with "quadrature" a multiple of a third.
+        """
+        potential = self.potential
+        phi = chain.state.phi
+        counts = self._counts()
         q = self.metric.coordinates(phi)
         p = self._refresh_momentum(chain, q)
         record = self._settings(step_size, n_steps)
+        # An action that overrelaxes its pseudofermions draws them at the mirror image of the last ones' rank.
         carried = {"rank": 1 - chain.state.carried["rank"]} if "rank" in chain.state.carried else {}
+
         try:
             energy = potential.refresh(q, phi, chain.generator(self), carried.get("rank")) + dot(p, p) / 2
             new_q, new_p = self.integrator.integrate(q, p, potential.gradient, step_size, n_steps)
             new_phi = self.metric.field(new_q)
-            delta_h = check_energy_change(potential.energy(new_q, new_phi) + dot(new_p, new_p) / 2 - energy)
+            new_energy = potential.energy(new_q, new_phi) + dot(new_p, new_p) / 2
+            delta_h = check_energy_change(new_energy - energy)
         except NumericalError as error:
             record |= {"delta_h": DIVERGENCE, "acceptance": 0, "accepted": 0, "esjd": 0, "failed": 1}
             return ChainState(phi, -p, record | self._outcome(counts), failure=str(error), carried=carried)
+
         acceptance = math.exp(min(-delta_h, 0))
         accepted = self._uniform(chain) < acceptance
         jump = new_q - q
+        expected_squared_jump = acceptance * dot(jump, jump) / phi.numel()
         record |= {"delta_h": delta_h, "acceptance": acceptance, "accepted": accepted, "failed": 0}
-        record |= {"esjd": acceptance * dot(jump, jump) / phi.numel(), **self._outcome(counts)}
+        record |= {"esjd": expected_squared_jump, **self._outcome(counts)}
         if accepted:
             rank = self.action.noise_rank(new_phi)
             return ChainState(new_phi, new_p, record, potential.latest, carried={} if rank is None else {"rank": rank})
+        # A rejection reverses the momentum, which keeps the chain exact if some of it persists.
         return ChainState(phi, -p, record, carried=carried)
 
     def _settings(self, step_size: float, n_steps: float) -> dict[str, float]:
+        """Return the settings of a trajectory, for its record."""
         steps = {"step_size": step_size, "n_steps": n_steps, "length": step_size * n_steps}
         return steps | {"persistence": self.persistence, "tolerance": self.action.tolerance}
 
     def _counts(self) -> dict[str, int]:
+        """Return the running totals of the work done so far."""
         return {"forces": self.potential.forces, "solves": self.action.solves, "iterations": self.action.iterations}
 
     def _outcome(self, counts: dict[str, int]) -> dict[str, float]:
-        """The cost since those counts, and what the action watched."""
+        """Return the work done since `_counts` gave these `counts`, and the numbers that the action wants logged."""
         return {name: count - counts[name] for name, count in self._counts().items()} | self.action.watched
 
     def state_dict(self) -> dict[str, Any]:
+        """Return what a checkpoint keeps of this sampler: its tuned settings, its metric and its action's state."""
         metric = {"mass": self.metric.mass, "pace": self.metric.pace}
         origin = {"first_release": self._begun_by_first_release}
         return {**super().state_dict(), **metric, **origin, "action": self.action.state_dict()}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Restore the tuned settings, the metric and the action's state from a checkpoint.
+
+        Args:
+            state: What `state_dict` returned.
+        """
         state = dict(state)
-        if state.pop("first_release", True):  # that release did not write the key
+        if state.pop("first_release", True):  # a checkpoint without this key is from the first release
             self._return_to_first_release()
         self.metric = Metric(state.pop("mass"), state.pop("pace"))
         self.action.load_state_dict(state.pop("action"))

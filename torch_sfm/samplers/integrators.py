@@ -1,4 +1,8 @@
-"""Reversible, volume-preserving integrators, each a palindrome of coefficients."""
+"""Integrators of Hamilton's equations.
+
+Each alternates drifts and kicks, which preserve volume in phase space. Their times read the same forwards and
+backwards, which makes a trajectory reversible. The accept step of HMC is exact only with both properties.
+"""
 
 import math
 from collections.abc import Callable
@@ -14,11 +18,19 @@ from torch_sfm.samplers.quadrature import wave_quadrature
 IntegratorName = Literal["quadrature", "leapfrog", "two_stage", "three_stage", "fourth_order"]
 INTEGRATORS: tuple[IntegratorName, ...] = get_args(IntegratorName)
 
+_QUADRATURE_FORCES = 3  # this many count as one step, so that its step sizes compare with those of `three_stage`
+
 
 def _palindrome(*start: float) -> tuple[float, ...]:
-    """Complete the first coefficients so that the kicks, and the drifts, each sum to 1."""
+    """Return the times of all drifts and kicks of one step, given the first few.
+
+    The two that come next are fixed by the need for the kicks, and for the drifts, to add up to 1. The second of
+    them is the centre, and the rest mirrors the first half.
+    """
+    # Drifts and kicks alternate, so [-2::-2] picks the earlier times of the same kind as the next one.
     half = (*start, 0.5 - sum(start[-2::-2]))
-    return (*half, 1 - 2 * sum(half[-2::-2]), *reversed(half))
+    centre = 1 - 2 * sum(half[-2::-2])
+    return (*half, centre, *reversed(half))
 
 
 COEFFICIENTS: dict[str, tuple[float, ...]] = {
@@ -33,12 +45,15 @@ COEFFICIENTS: dict[str, tuple[float, ...]] = {
 
 @dataclass(frozen=True)
 class Integrator:
-    """Alternates drifts and kicks for H = ½|p|² + S(q).
-
-    A harmonic drift follows ½|p|² + ½|q|² exactly, and leaves the rest of S to the kicks.
+    """Alternates drifts, which move q, and kicks, which change p by the force, for the energy H = ½|p|² + S(q).
 
     A step of `quadrature` has three forces, as one of `three_stage` has. But it spaces all forces over the whole
     trajectory, so there may be any number of them, and `n_steps` may be any multiple of a third.
+
+    Args:
+        name: The rule that gives the times of the drifts and kicks.
+        drift_first: Whether a trajectory begins and ends with a drift rather than a kick.
+        harmonic: Whether a drift follows ½|p|² + ½|q|² exactly, and leaves only the rest of S to the kicks.
     """
 
     name: IntegratorName
@@ -47,45 +62,52 @@ class Integrator:
 
     @property
     def forces_per_step(self) -> int:
-        return 3 if self.name == "quadrature" else len(COEFFICIENTS[self.name]) // 2
+        """The number of times that one step computes the force, which is its cost."""
+        return _QUADRATURE_FORCES if self.name == "quadrature" else len(COEFFICIENTS[self.name]) // 2
 
     @property
     def step_fractions(self) -> int:
-        """Into how many parts a step may be cut."""
+        """The number of parts into which a step may be cut: 3 for `quadrature`, and otherwise 1."""
         return self.forces_per_step if self.name == "quadrature" else 1
 
     def nearest_steps(self, n_steps: float) -> float:
-        """The nearest number of steps that this integrator can take. It is 1 or more."""
+        """Return the number of steps nearest to `n_steps` that this integrator can take. It is 1 or more."""
         parts = max(round(n_steps * self.step_fractions), self.step_fractions)
         whole, rest = divmod(parts, self.step_fractions)
         return parts / self.step_fractions if rest else whole
 
     def coefficients(self, n_steps: float) -> list[float]:
-        """The times of all drifts and kicks of a trajectory, in turn, in units of the step size."""
+        """Return the times of all drifts and kicks of a trajectory, in turn, in units of the step size."""
         if self.name == "quadrature":
             nodes, weights = wave_quadrature(round(n_steps * self.forces_per_step))
             times = np.empty(2 * len(nodes) + 1)
-            times[0::2] = np.diff(nodes, prepend=0, append=1)
+            times[0::2] = np.diff(nodes, prepend=0, append=1)  # the gaps between the nodes
             times[1::2] = weights
             return list(map(float, n_steps * times))
         first, *middle, last = COEFFICIENTS[self.name]
-        return [first, *([*middle, last + first] * (round(n_steps) - 1)), *middle, last]
+        # The last move of one step and the first of the next are of the same kind, so they are made as one.
+        joined_steps = [*middle, last + first] * (round(n_steps) - 1)
+        return [first, *joined_steps, *middle, last]
 
     def integrate(
         self, q: Tensor, p: Tensor, gradient: Callable[[Tensor], Tensor], step_size: float, n_steps: float
     ) -> tuple[Tensor, Tensor]:
+        """Return q and p after `n_steps` steps, where `gradient(q)` gives ∂S/∂q. The given tensors are not changed."""
         for index, coefficient in enumerate(self.coefficients(n_steps)):
             time = coefficient * step_size
-            if (index % 2 == 0) == self.drift_first:
+            is_drift = index % 2 == (0 if self.drift_first else 1)
+            if is_drift:
                 q, p = self._drift(q, p, time)
             else:
                 p = torch.add(p, gradient(q), alpha=-time)
-                if self.harmonic:
+                if self.harmonic:  # the drifts already apply the force −q, so take it out of the kick
                     p.add_(q, alpha=time)
         return q, p
 
     def _drift(self, q: Tensor, p: Tensor, time: float) -> tuple[Tensor, Tensor]:
         if not self.harmonic:
             return torch.add(q, p, alpha=time), p
-        cos, sin = math.cos(time), math.sin(time)
+        # An oscillator of frequency 1 rotates (q, p) by an angle equal to the time.
+        cos = math.cos(time)
+        sin = math.sin(time)
         return (cos * q).add_(p, alpha=sin), (cos * p).sub_(q, alpha=sin)

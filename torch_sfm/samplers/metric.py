@@ -7,19 +7,27 @@ from torch_sfm.model.lattice import from_modes, reflect, to_modes
 
 
 class Metric:
-    """Maps φ to real coordinates q with |q|² = φᵀMφ, in which every mass is 1.
+    """The mass that HMC gives each Fourier mode of the field.
 
-    `mass` has the shape of a component's `to_modes`, (N, L, L/2 + 1), and must be even in (ω, q). So has
-    `pace`, each mode's speed as a share of the usual. A slow mode keeps more of its momentum.
+    The modes differ widely in stiffness. With equal masses, the stiffest would limit the step while the softest hardly
+    moved. A mass equal to its stiffness makes every mode oscillate with the frequency 1. The mass matrix M is applied
+    as a change of variables, from φ to real coordinates q with |q|² = φᵀMφ, in which every mass is 1.
 
-    Coordinates have the shape (n_components, N, L, L/2 + 1, 2), and are in double precision: the rounding
-    of single precision has a bias, which at large sizes adds up to more than ΔH itself.
+    Coordinates have the shape (n_components, N, L, L/2 + 1, 2): the modes of a real FFT, with their real and imaginary
+    parts last. They are in double precision, because the rounding of single precision has a bias, which on a large
+    lattice adds up to more than a trajectory's change of energy.
+
+    Args:
+        mass: The positive mass of each mode, of shape (N, L, L/2 + 1). It must be the same at (ω, q) and (−ω, −q).
+        pace: Each mode's speed as a share of the usual one, with the shape and the symmetry of `mass`. It matters
+            only if the momentum persists: a slow mode then keeps more of it. None stands for 1 everywhere.
     """
 
     def __init__(self, mass: Tensor, pace: Tensor | None = None) -> None:
-        self.mass, self.pace = mass, torch.ones_like(mass) if pace is None else pace
-        self._mixture: tuple[float, Tensor, Tensor] | None = None
-        # A mode stands for its conjugate too, except in the first and last planes.
+        self.mass = mass
+        self.pace = torch.ones_like(mass) if pace is None else pace
+        self._mixture: tuple[float, Tensor, Tensor] | None = None  # the latest persistence, and its two weights
+        # A real FFT leaves out q_y < 0, so each mode counts twice, except in the planes q_y = 0 and q_y = π.
         self.multiplicity = torch.ones_like(mass[0, 0])
         self.multiplicity[1:-1] = 2
         self._scale = self.spread((self.multiplicity * mass).sqrt())
@@ -28,26 +36,54 @@ class Metric:
 
     @staticmethod
     def spread(table: Tensor) -> Tensor:
-        """A table over modes, in the shape that multiplies coordinates."""
+        """Repeat a table for the real and the imaginary part of each mode, so that it can multiply coordinates.
+
+        Args:
+            table: A real number for each mode, of shape (N, L, L/2 + 1).
+        """
         return torch.stack([table, table], dim=-1)
 
     def coordinates(self, phi: Tensor) -> Tensor:
+        """Return the coordinates q of a field.
+
+        Args:
+            phi: The field, of shape (n_components, N, L, L).
+        """
         return torch.view_as_real(to_modes(phi)).mul_(self._scale)
 
     def field(self, q: Tensor) -> Tensor:
+        """Return the field φ that has these coordinates. This is the inverse of `coordinates`.
+
+        Args:
+            q: The coordinates, of shape (n_components, N, L, L/2 + 1, 2).
+        """
         return from_modes(torch.view_as_complex(q * self.field_scale))
 
     def draw_momentum(self, like: Tensor, generator: torch.Generator) -> Tensor:
+        """Draw a momentum p from exp(−|p|²/2), with the symmetry that the modes of a real field have.
+
+        Args:
+            like: Any coordinates. Only their shape and their device are used.
+            generator: The source of the random numbers.
+        """
         p = torch.randn(like.shape, generator=generator, dtype=torch.float32, device=like.device).double()
-        for plane in (0, -1):  # these hold both of each conjugate pair
+        # The planes q_y = 0 and q_y = π hold each mode together with its opposite, and the two must be conjugates.
+        for plane in (0, -1):
             modes = torch.view_as_complex(p)[..., plane]
             modes.copy_((modes + reflect(reflect(modes, -1), -2).conj()) / 2)
         return p
 
     def mix_momenta(self, old: Tensor, fresh: Tensor, persistence: float) -> Tensor:
-        """Keep the share persistence^pace of the old one. `fresh` is overwritten."""
+        """Return a mixture of an old momentum and a fresh one, which has the same distribution as either.
+
+        Args:
+            old: The momentum that the last trajectory left.
+            fresh: A momentum from `draw_momentum`. It is overwritten with the result.
+            persistence: The share of `old` to keep. Each mode keeps this to the power of its `pace`.
+        """
         if self._mixture is None or self._mixture[0] != persistence:
             kept = self.spread(persistence**self.pace)
-            self._mixture = persistence, kept, (1 - kept.square()).sqrt()
+            renewed = (1 - kept.square()).sqrt()
+            self._mixture = (persistence, kept, renewed)
         _, kept, renewed = self._mixture
         return fresh.mul_(renewed).addcmul_(kept, old)

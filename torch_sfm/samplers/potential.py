@@ -14,34 +14,42 @@ def dot(a: Tensor, b: Tensor) -> float:
 
 
 class Potential:
-    """S_B + S_pf, with the pseudofermions of the latest `refresh`. Counts its forces."""
+    """The potential energy of HMC: the boson's action plus the fermions', at the latest `refresh`'s pseudofermions.
+
+    The methods take the coordinates q and, where the caller has it anyway, the same point as a field φ.
+    """
 
     def __init__(self, action: FermionAction, metric: Metric) -> None:
-        self.action, self.model, self.metric = action, action.model, metric
+        self.action = action
+        self.model = action.model
+        self.metric = metric
         self._boson = BosonAction(self.model)
         self._stiffness = metric.spread(self._boson.eigenvalues() / metric.mass)
         self._pseudofermions: Pseudofermions = []
-        self.forces = 0
-        self.latest: dict[str, Tensor] = {}  # where the latest force was taken, and what it was
+        self.forces = 0  # how often `gradient` has been called
+        self.latest: dict[str, Tensor] = {}  # the position and the result of its latest call, for the tuners
 
     def _boson_energy(self, q: Tensor, phi: Tensor) -> float:
         return dot(q, self._stiffness * q) / 2 + self._boson.rest(phi)
 
     def refresh(self, q: Tensor, phi: Tensor, generator: torch.Generator, rank: float | None = None) -> float:
-        """Draw new pseudofermions, of this `noise_rank` if one is given. Returns the energy."""
+        """Draw new pseudofermions, and return the energy with them. `rank` goes to `FermionAction.overrelax`."""
         self._pseudofermions, energy = self.action.overrelax(phi, generator, rank)
         return self._boson_energy(q, phi) + energy
 
     def energy(self, q: Tensor, phi: Tensor) -> float:
+        """Return the whole action at this point, with the present pseudofermions."""
         return self._boson_energy(q, phi) + self.action.energy(phi, self._pseudofermions)
 
     def gradient(self, q: Tensor) -> Tensor:
+        """Return ∂S/∂q, which is minus the force."""
         self.forces += 1
         phi = self.action.fourier.from_modes(q, self.metric.field_scale)
-        local = self.action.gradient(phi, self._pseudofermions)
+        on_sites = self.action.gradient(phi, self._pseudofermions)
         if self._boson.has_rest:
-            local = local + self._boson.rest_gradient(phi)
-        gradient = self.action.fourier.to_modes(local, self.metric.gradient_scale).addcmul_(self._stiffness, q)
+            on_sites = on_sites + self._boson.rest_gradient(phi)
+        gradient = self.action.fourier.to_modes(on_sites, self.metric.gradient_scale)
+        gradient.addcmul_(self._stiffness, q)  # the free boson's part, which is diagonal in the modes
         return_free_memory(phi)
         self.latest = {"position": q, "gradient": gradient}
         return gradient

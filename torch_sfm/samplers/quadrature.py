@@ -16,10 +16,11 @@ PHASE_ADVANCE = 4.8
 
 @functools.cache
 def wave_quadrature(n_nodes: int) -> tuple[np.ndarray, np.ndarray]:
-    """The nodes, between 0 and 1, and their weights, which add up to 1."""
+    """Return the nodes, which are times between 0 and 1, and their weights, which add up to 1."""
     # The even waves are polynomials of x = sin(half the phase), so this is an ordinary Gauss rule in x.
     # A fine Gauss-Legendre grid stands for the integral, and the method of Golub and Welsch gives the rule.
-    times, weights = np.polynomial.legendre.leggauss(4 * n_nodes + 20)
+    grid_size = 4 * n_nodes + 20  # far more points than nodes, so that the grid's own error does not show
+    times, weights = np.polynomial.legendre.leggauss(grid_size)
     x = np.sin(PHASE_ADVANCE * times / 4)
     polynomials = np.polynomial.chebyshev.chebvander(x / x.max(), n_nodes - 1)
     orthonormal, _ = np.linalg.qr(np.sqrt(weights)[:, None] * polynomials)
