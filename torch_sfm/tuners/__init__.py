@@ -8,7 +8,20 @@ from torch_sfm.tuners.tolerance import ForceTolerance
 
 
 def default_tuners() -> list[Tuner]:
-    """New ones for the metric, the step size, the length and the force's tolerance."""
+    """Return a new list of the tuners that a run has by default.
+
+    They are ForceMetric for the masses, DualAveraging for the step size, JumpLength for the number of steps, and
+    ForceTolerance for the accuracy of the force. Tuners keep state, so each chain needs a list of its own.
+
+    Example:
+        >>> from torch_sfm import HMC, Chain, SpinFermionModel, default_tuners
+        >>> tuners = default_tuners()
+        >>> [tuner.name for tuner in tuners]
+        ['force_metric', 'dual_averaging', 'jump_length', 'force_tolerance']
+        >>> chain = Chain(SpinFermionModel(L=4, beta=0.4), [HMC(), *tuners], warmup=10, samples=2).run()
+        >>> chain.finished
+        True
+    """
     return [ForceMetric(), DualAveraging(), JumpLength(), ForceTolerance()]
 
 

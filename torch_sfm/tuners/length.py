@@ -15,12 +15,23 @@ _BEST_LENGTH = 1.65
 _LONGEST = 1.9  # beyond it, the free modes swing so far back that φ² becomes the slowest quantity
 _TRAJECTORIES_PER_STEP = 10  # at first, a trajectory gains a step only after this many
 
+# PaperLength smooths the measured jumps over the length with a Gaussian, and looks for the peak.
+_SMOOTHING_WIDTH = 0.15  # as a share of the longest length that was tried
+_FURTHEST_GUESS = 1.05  # the peak may lie only this factor beyond that length
+_LEAST_WEIGHT = 1e-3  # a floor on the sum of weights, so that a length far from all measurements cannot win
+# Until the warm-up ends, it aims beyond the peak by these factors, so that the next window sees both sides of it.
+_EARLY_REACH = 2  # in the first fifth of the warm-up
+_LATE_REACH = 1.4
+
 
 class JumpLength(Tuner):
-    """Keeps the trajectory near the length at which the field jumps furthest, whatever the step size is.
+    """Sets the number of steps so that a trajectory has about the length at which the field jumps furthest.
 
-    The metric gives nearly every mode the frequency 1, so that length is the same for every model.
-    This tuner belongs after that of the step size, so that it sees each new step size at once.
+    The length is the step size times the number of steps. The metric gives nearly every mode the frequency 1, so the
+    best length is the same for every model: a little over a quarter period, from 1.65 to 1.9. Early in the warm-up,
+    trajectories are kept shorter. The step size is lowered if the trajectory would otherwise be too long.
+
+    List this tuner after the step size's, so that it sees each new step size at once. It takes no arguments.
     """
 
     once_had_state = True
@@ -31,22 +42,30 @@ class JumpLength(Tuner):
             return
         sampler.tuned_persistence = 0.0  # after a quarter period, a kept momentum would only lead back
         parts = sampler.integrator.step_fractions
-        fitting = math.floor(_LONGEST / sampler.step_size * parts) / parts
+        if chain.warming_up:
+            most_that_fit = math.floor(_LONGEST / sampler.step_size * parts) / parts
+            wanted = min(_BEST_LENGTH / sampler.step_size, most_that_fit)
+        else:
+            # This is the final choice. Rounding up costs a force, but shortens the step and so raises the acceptance.
+            wanted = math.ceil(_BEST_LENGTH / sampler.step_size * parts) / parts
         # Far from equilibrium, the field gains more from new pseudofermions than from long trajectories.
         affordable = max(1 + chain.step / _TRAJECTORIES_PER_STEP, sampler.n_steps)
-        wanted = min(_BEST_LENGTH / sampler.step_size, fitting)
-        if not chain.warming_up:  # rounding up costs a force, but shortens the step and so raises the acceptance
-            wanted = math.ceil(_BEST_LENGTH / sampler.step_size * parts) / parts
         sampler.n_steps = sampler.integrator.nearest_steps(min(wanted, affordable, MAX_STEPS))
         sampler.step_size = min(sampler.step_size, _LONGEST / sampler.n_steps)
 
 
 class PaperLength(Tuner):
-    """n_max maximises ESJD(n) = ⟨α · (φ′−φ)ᵀM(φ′−φ)⟩. The sampler must have `jitter`, which tries every n."""
+    """Sets the number of steps by the paper's rule, to that at which the field is expected to jump furthest.
+
+    The measure is the expected squared jump distance, ESJD = ⟨α · (φ′−φ)ᵀM(φ′−φ)⟩, where φ′ is the end of a trajectory,
+    α the chance of accepting it, and M the mass matrix. The sampler must have `jitter`, so that it tries every number
+    of steps up to the one that is set. This tuner takes no arguments.
+    """
 
     saved = ("lengths", "jumps")
 
-    _GRID = np.geomspace(0.01, 8, 200)  # in length, so that the history outlives a change of step size
+    # The candidates are lengths and not numbers of steps, so that the history outlives a change of step size.
+    _GRID = np.geomspace(0.01, 8, 200)
 
     def __init__(self) -> None:
         self.lengths: list[float] = []
@@ -61,12 +80,21 @@ class PaperLength(Tuner):
         self.jumps.append(chain.state.record["esjd"])
 
     def retune(self, chain: Chain) -> None:
-        recent = slice(len(self.lengths) // 3, None)
+        recent = slice(len(self.lengths) // 3, None)  # the first third is too far from equilibrium
         lengths = np.array(self.lengths[recent])
-        weights = np.exp(-(((self._GRID[:, None] - lengths) / (0.15 * lengths.max())) ** 2))
-        weights[1.05 * lengths.max() < self._GRID] = 0
+        longest = lengths.max()
+        distances = (self._GRID[:, None] - lengths) / (_SMOOTHING_WIDTH * longest)
+        weights = np.exp(-(distances**2))
+        weights[_FURTHEST_GUESS * longest < self._GRID] = 0
         sums, totals = self.pool_numbers(chain, np.array([weights @ self.jumps[recent], weights.sum(axis=1)]))
-        best = self._GRID[np.argmax(sums / np.maximum(totals, 1e-3))]
-        reach = 2 if chain.step < chain.warmup / 5 else 1.4 if chain.warming_up else 1  # look past the peak
-        if sums.max() > 0:
+        mean_jumps = sums / np.maximum(totals, _LEAST_WEIGHT)
+        best = self._GRID[np.argmax(mean_jumps)]
+
+        if chain.step < chain.warmup / 5:
+            reach: float = _EARLY_REACH
+        elif chain.warming_up:
+            reach = _LATE_REACH
+        else:
+            reach = 1
+        if sums.max() > 0:  # otherwise no trajectory had any chance of acceptance
             self.sampler.n_steps = min(math.ceil(reach * best / self.sampler.step_size), MAX_STEPS)

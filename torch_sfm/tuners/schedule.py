@@ -10,43 +10,93 @@ from torch_sfm.chain import Callback, Chain
 from torch_sfm.errors import SettingError
 from torch_sfm.samplers import HMC
 
-# Short at first, while the field is far from equilibrium. The last one fits the step size to all the rest.
+# Where the windows end, as shares of the warm-up. They are short at first, while the field is far from equilibrium.
+# In the last one the metric stays as it is, so that the step size can be fitted to it.
 _WINDOW_ENDS = (0.04, 0.09, 0.16, 0.27, 0.45, 0.72, 1.0)
-_SHORTEST_WINDOW = 4
+_SHORTEST_WINDOW = 4  # trajectories; a shorter window is merged with its neighbour
 
 
 def window_ends(warmup: int) -> list[int]:
-    """The steps at which tuners act."""
+    """Return the steps at which the windows of a warm-up of `warmup` trajectories end, and the tuners act."""
     ends = [0]
-    for end in (round(fraction * warmup) for fraction in _WINDOW_ENDS):
+    for fraction in _WINDOW_ENDS:
+        end = round(fraction * warmup)
         if min(end - ends[-1], warmup - end) >= _SHORTEST_WINDOW:
             ends.append(end)
     return [*ends[1:], warmup]
 
 
 class Tuner(Callback):
-    """`observe` sees each trajectory of the warm-up, and `retune` runs at the end of each window."""
+    """The base of callbacks that adjust the sampler during the warm-up.
+
+    A chain is exact only while its sampler's settings stay fixed, so a tuner does nothing once sampling begins. The
+    warm-up is cut into windows of growing length. A subclass gathers what it needs in `observe`, after each trajectory,
+    and changes `self.sampler`, the chain's HMC, in `retune`, at the end of each window. Attributes that it names in
+    `saved` are kept in checkpoints. The base class takes no arguments.
+
+    Example:
+        >>> from torch_sfm import HMC, Chain, SpinFermionModel, Tuner
+        >>> class OneMoreStep(Tuner):
+        ...     def retune(self, chain):
+        ...         self.sampler.n_steps += 1
+        >>> sampler = HMC()  # it starts with one step
+        >>> chain = Chain(SpinFermionModel(L=4, beta=0.4), [sampler, OneMoreStep()], warmup=4, samples=0).run()
+        >>> sampler.n_steps  # so short a warm-up is a single window
+        2
+    """
 
     sampler: HMC
 
     def setup(self, chain: Chain) -> None:
+        """Set `self.sampler` to the chain's sampler, which must be an HMC. An override must call this too.
+
+        Args:
+            chain: The chain that is being made.
+        """
         if not isinstance(chain.sampler, HMC):
             raise SettingError(f"the tuner {self.name} needs a sampler derived from HMC: switch it off")
         self.sampler = chain.sampler
 
-    def observe(self, chain: Chain) -> None: ...
+    def observe(self, chain: Chain) -> None:
+        """Learn from one trajectory of the warm-up. The base class does nothing.
+
+        Args:
+            chain: The chain. Its `state` holds the field and the record of the trajectory that has just ended.
+        """
 
     def retune(self, chain: Chain) -> None:
-        """At the last window's end, `chain.warming_up` is already False."""
+        """Change the sampler's settings at the end of a window. The base class does nothing.
+
+        Args:
+            chain: The chain. At the end of the last window, `chain.warming_up` is already False.
+        """
 
     def on_warmup_step(self, chain: Chain) -> None:
+        """Call `observe`, and then `retune` if a window has ended.
+
+        Args:
+            chain: The chain, just after a trajectory of its warm-up.
+        """
         self.observe(chain)
         if chain.step in window_ends(chain.warmup):
             self.retune(chain)
 
     def pool(self, chain: Chain, values: Tensor) -> Tensor:
-        """The mean over all ranks. Every rank must call it, once, in the same `retune`."""
+        """Return the mean of a tensor over all chains that warm up together, so that they all get the same tuning.
+
+        Every chain must call this once, and in the same `retune`. A chain on its own gets its values back.
+
+        Args:
+            chain: This tuner's chain.
+            values: What this chain has measured. The shape must be the same for all chains.
+        """
         return chain.pool(f"{chain.step:06d}-{self.name}", values)
 
     def pool_numbers(self, chain: Chain, values: Sequence[float] | np.ndarray) -> np.ndarray:
+        """Do as `pool` does for a list or an array of numbers, and return their means as an array.
+
+        Args:
+            chain: This tuner's chain.
+            values: What this chain has measured. The shape must be the same for all chains.
+        """
         return self.pool(chain, torch.tensor(values, dtype=torch.float64, device=chain.model.device)).cpu().numpy()

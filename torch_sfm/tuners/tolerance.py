@@ -6,16 +6,24 @@ from torch_sfm.chain import Chain
 from torch_sfm.errors import NumericalError
 from torch_sfm.tuners.schedule import Tuner
 
-_PROBE_EVERY = 8  # trajectories; a probe costs about one
-_ENERGY_ERROR = 0.12  # beside the ΔH of about 0.5 that the step size is tuned to, it costs about 1% of acceptance
-_RANGE = (1e-6, 1e-2)  # from what single precision reaches to where a solve takes its fewest steps anyway
+_PROBE_EVERY = 8  # trajectories; measuring the error costs about as much as one of them
+_PROBE_TIGHTENING = 10  # the force is compared with one whose tolerance is smaller by this factor
+# What the force's error may add to ΔH. Beside the ΔH of about 0.5 that the step size is tuned to, it costs about 1% of
+# acceptance.
+_ENERGY_ERROR = 0.12
+_TIGHTEST = 1e-6  # single precision reaches no further
+_LOOSEST = 1e-2  # here a solve takes its fewest steps anyway
 _LARGEST_LOOSENING = 3  # in one window, since the error is only roughly proportional to the tolerance
 
 
 class ForceTolerance(Tuner):
-    """The loosest tolerance at which the force's error adds little to ΔH. One given by the user is left alone.
+    """Sets how accurately the fermions' force is computed: as roughly as it can be without costing acceptance.
 
-    That error is measured against a tighter solve, and is taken to be proportional to the tolerance.
+    The force needs iterative solves, which are cheaper at a looser tolerance. Their error does not bias the chain, but
+    it adds to a trajectory's change of energy ΔH. This tuner measures the error against a tighter solve, takes it to
+    be proportional to the tolerance, and chooses the tolerance at which it adds about 0.12 to ΔH.
+
+    A tolerance that was given to the action is left alone. This tuner takes no arguments.
     """
 
     saved = ("squared_errors",)
@@ -24,22 +32,28 @@ class ForceTolerance(Tuner):
         self.squared_errors: list[float] = []
 
     def observe(self, chain: Chain) -> None:
-        action, potential, phi = self.sampler.action, self.sampler.potential, chain.state.phi
-        if not action.tolerance_is_free or chain.step % _PROBE_EVERY:
+        action = self.sampler.action
+        if not action.tolerance_is_free or chain.step % _PROBE_EVERY != 0:
             return
-        q, tolerance = self.sampler.metric.coordinates(phi), action.tolerance
+        potential = self.sampler.potential
+        phi = chain.state.phi
+        q = self.sampler.metric.coordinates(phi)
+        tolerance = action.tolerance
         potential.refresh(q, phi, chain.generator(self))
         try:
             rough = potential.gradient(q)
-            action.tolerance = tolerance / 10
-            self.squared_errors.append(float((potential.gradient(q) - rough).square().sum()))
+            action.tolerance = tolerance / _PROBE_TIGHTENING
+            difference = potential.gradient(q) - rough
+            self.squared_errors.append(float(difference.square().sum()))
         except NumericalError:
             pass  # trajectories then fail too, and are counted
         finally:
             action.tolerance = tolerance
 
     def retune(self, chain: Chain) -> None:
-        action, errors, self.squared_errors = self.sampler.action, self.squared_errors, []
+        action = self.sampler.action
+        errors = self.squared_errors
+        self.squared_errors = []
         if not action.tolerance_is_free:
             return
         total, count = self.pool_numbers(chain, [sum(errors), len(errors)])
@@ -49,4 +63,4 @@ class ForceTolerance(Tuner):
             error = self.sampler.step_size * self.sampler.n_steps * math.sqrt(total / count / kicks)
             # A few probes can miss the worst fields, so the last window may tighten. To loosen would cost acceptance.
             factor = min(_ENERGY_ERROR / error, _LARGEST_LOOSENING if chain.warming_up else 1)
-            action.tolerance = min(max(action.tolerance * factor, _RANGE[0]), _RANGE[1])
+            action.tolerance = min(max(action.tolerance * factor, _TIGHTEST), _LOOSEST)
