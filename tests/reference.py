@@ -104,6 +104,14 @@ WIDER = [
         },
     ),
 ]
+# pairing_d and pairing_s of the fixed field.
+PAIRING = [
+    ({}, (0.383054844, 0.360186991)),
+    ({"slicing": "exponential"}, (0.378814507, 0.356882505)),
+    ({"twist": [0.5, 0.25]}, (0.383203896, 0.360316791)),
+    ({"slicing": "exponential", "twist": [0.5, 0.25]}, (0.37892938, 0.356988635)),
+    ({"slicing": "exponential", **MAPS}, (0.389900199, 0.356712033)),
+]
 
 # Measured with Max Gerlach's determinant code detqmc (github.com/maxhgerlach/detqmc, commit 139f76f), for
 # bauer_o3.yaml at L = 4 with these changes. `density` is the mean of both bands'.

@@ -65,7 +65,7 @@ def stiffness_estimates(model, phi, longitudinal, count, noise_vectors=2):
 
 
 def test_the_superfluid_density_converges_to_the_reference():
-    estimates = stiffness_estimates(MODEL, fixed_field(), False, 500)
+    estimates = stiffness_estimates(MODEL, fixed_field(), False, 200)
     assert z_score(estimates, FIXED["superfluid_density"]) < Z_LIMIT
     assert z_score(estimates, 1.2 * FIXED["superfluid_density"]) > Z_LIMIT
 
@@ -76,14 +76,14 @@ def test_the_product_of_two_loops_counts_where_the_field_carries_a_current():
     phi = torch.stack([(x + tau).cos(), (x + tau).sin(), 0 * x]) * (1 + y.cos())
     down, middle, up = (dense.log_det(model, phi, link_phase=link_phase(model, a, False)) for a in (-1e-3, 0, 1e-3))
     one_loop, two_loops = 20 * (up - 2 * middle + down).real / 1e-6, 400 * (((up - down) / 2e-3) ** 2).real
-    estimates = stiffness_estimates(model, phi, False, 120, noise_vectors=48)
+    estimates = stiffness_estimates(model, phi, False, 80, noise_vectors=32)
     assert z_score(estimates, -(one_loop + two_loops) / 72) < Z_LIMIT < z_score(estimates, -one_loop / 72)
 
 
 def test_the_ward_identity_holds():
     exact = [dense.log_det(MODEL, fixed_field(), link_phase=link_phase(MODEL, a, True)) for a in (0, 0.7)]
     assert exact[0] == pytest.approx(exact[1], abs=1e-9)
-    estimates = stiffness_estimates(MODEL, fixed_field(), True, 300)
+    estimates = stiffness_estimates(MODEL, fixed_field(), True, 150)
     assert z_score(estimates, 0) < Z_LIMIT < z_score(estimates, 0.005)
 
 

@@ -1,10 +1,12 @@
 """D⁻¹ by way of the Schur complement."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torch_sfm.errors import require
 from torch_sfm.fermions.complement import SchurComplement
 from torch_sfm.kernel.interface import Sandwich
 from torch_sfm.model import SpinFermionModel
@@ -12,39 +14,97 @@ from torch_sfm.model.lattice import shift_by_q
 
 
 def shift_band_y(waves: Tensor) -> Tensor:
+    """Move band y by Q, which takes the sign (−1)^(x+y) out of the vertex."""
     return torch.stack([waves[0], shift_by_q(waves[1])])
 
 
+class Legs(NamedTuple):
+    """Tables over the waves, with which D⁻¹ = free − out · (V − V (K + V)⁻¹ V) · into, for either slicing."""
+
+    free: Tensor
+    out: Tensor
+    into: Tensor
+
+
 class Propagator:
-    """Solves D(φ) x = b on the fast kernel, for b and x of shape (2, 2, N, L, L) on the waves exp(iθτ + ik·r).
+    """Solves the fermions' equation D(φ) x = b on one field, at a cost that is linear in the lattice.
+
+    Its spinors have the shape (2, 2, N, L, L): band, spin, frequency, kx and ky. They hold the amplitudes of the waves
+    exp(iθτ + ik·r), in FFT order. In an observable, `chain.propagator(phi)` makes one.
 
     Args:
         model: Its `D` is the matrix.
         phi: The field.
         tolerance: The relative residual of each solve.
-        complement: One to borrow, which saves its memory. The propagator then holds only until its owner next uses it.
+        complement: A Schur complement to borrow, which saves its memory. The propagator then holds only until the
+            owner next uses it.
+
+    Example:
+        >>> import torch
+        >>> from torch_sfm import SpinFermionModel
+        >>> from torch_sfm.observables import phase_noise, to_sites
+        >>> model = SpinFermionModel(L=4, beta=0.4)
+        >>> phi = torch.ones(model.field_shape)
+        >>> source = phase_noise(model, torch.Generator())
+        >>> solution = Propagator(model, phi).solve(source)
+        >>> torch.allclose(model.D(phi, to_sites(solution)), to_sites(source), atol=1e-3)
+        True
     """
 
     def __init__(
         self, model: SpinFermionModel, phi: Tensor, tolerance: float = 1e-5, complement: SchurComplement | None = None
     ) -> None:
-        self.model, self.tolerance, self.iterations = model, tolerance, 0
+        self.model = model
+        self.tolerance = tolerance
+        self.iterations = 0
         self.complement = complement or SchurComplement(model)
         self.complement.set_field(phi)
 
     def solve(self, source: Tensor, adjoint: bool = False) -> Tensor:
-        """D⁻¹ source, or with `adjoint` (D†)⁻¹ source."""
+        """Return D⁻¹ times a spinor.
+
+        Args:
+            source: The spinor, on the waves.
+            adjoint: Whether to take (D†)⁻¹ in place of D⁻¹.
+        """
+        require(
+            source.shape == (2, 2, *self.model.lattice_shape),
+            f"a spinor has the shape {(2, 2, *self.model.lattice_shape)}, not {tuple(source.shape)}",
+        )
         if self.model.slicing == "linear":
             return self.solve_kernel_matrix(source, adjoint)
         return self._solve_exponential(source, adjoint)
 
+    def green(self, source: Tensor, adjoint: bool = False) -> Tensor:
+        """Return the Green function 𝒢 = D⁻¹T times a spinor. It takes one solve.
+
+        𝒢(τ, τ′) is ⟨c(τ) c†(τ′)⟩ on this field, ordered in time. At equal times c stands to the left.
+
+        Args:
+            source: The spinor, on the waves.
+            adjoint: Whether to take 𝒢† in place of 𝒢.
+        """
+        shift = self.model.shift_eigenvalues().to(self.model.dtype.to_complex())
+        if adjoint:
+            return self.solve(source, adjoint=True).mul_(shift.conj())
+        return self.solve(shift * source)
+
     def solve_kernel_matrix(self, source: Tensor, adjoint: bool = False) -> Tensor:
-        """The same for the kernel's matrix K + V, which is D only with linear slices."""
-        complement, kernel = self.complement, self.complement.kernel
-        gy, left, right = complement.gy, -complement.deviation.after, complement.deviation.before
+        """Return (K + V)⁻¹ times a spinor. The kernel's matrix K + V is D only with linear slices.
+
+        Args:
+            source: The spinor, on the waves.
+            adjoint: Whether to take the adjoint of that inverse.
+        """
+        complement = self.complement
+        kernel = complement.kernel
+        gy = complement.gy
+        left = -complement.deviation.after
+        right = complement.deviation.before
         if adjoint:
             gy, left, right = (table.conj().resolve_conj() for table in (gy, right, left))
-        first, second = kernel.pack(source[0]), kernel.pack(shift_by_q(source[1]))
+        first = kernel.pack(source[0])
+        second = kernel.pack(shift_by_q(source[1]))
         reduced = left * first - kernel.apply(Sandwich(left, None, gy), second, torch.empty_like(first))
         xi, iterations = complement.solve(reduced, self.tolerance, adjoint)
         self.iterations += iterations
@@ -52,29 +112,33 @@ class Propagator:
         return torch.stack([kernel.unpack(xi.mul_(right)), shift_by_q(kernel.unpack(second))])
 
     @cached_property
-    def _legs(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The tables of D⁻¹ = free − out · (V − V (K + V)⁻¹ V) · into, for exponential slices.
+    def legs(self) -> Legs:
+        """The tables around the vertex in D⁻¹, each of shape (2, 1, N, L, L).
 
         They hold only 1/K. The shorter formula with (1 ± K/2) on both sides would lose all digits where K is large.
         """
-        model, dtype = self.model, self.model.dtype.to_complex()
-        root, free = model.free_slice().sqrt(), model.free_propagator()
-        out = (1 / model.kinetic_eigenvalues() - 0.5) / root
-        into = free * root
-        return free[:, None].to(dtype), out[:, None].to(dtype), into[:, None].to(dtype)
+        model = self.model
+        dtype = model.dtype.to_complex()
+        free = model.free_propagator()[:, None].to(dtype)
+        if model.slicing == "linear":
+            return Legs(free, free, free)
+        root = model.free_slice().sqrt()[:, None]
+        out = (1 / model.kinetic_eigenvalues()[:, None] - 0.5) / root
+        return Legs(free, out.to(dtype), (free * root).to(dtype))
 
     def _vertex(self, waves: Tensor) -> Tensor:
-        """The kernel's V, which takes each band to the other."""
+        """Apply the kernel's V, which takes each band to the other."""
         kernel = self.complement.kernel
         one = torch.ones_like(self.complement.gy)
-        from_y, from_x = kernel.pack(shift_by_q(waves[1])), kernel.pack(waves[0])
-        to_x, to_y = (
-            kernel.unpack(kernel.apply(Sandwich(one, None, one), x, torch.empty_like(x))) for x in (from_y, from_x)
-        )
-        return torch.stack([to_x, shift_by_q(to_y)])
+
+        def scatter(band: Tensor) -> Tensor:
+            packed = kernel.pack(band)
+            return kernel.unpack(kernel.apply(Sandwich(one, None, one), packed, torch.empty_like(packed)))
+
+        return torch.stack([scatter(shift_by_q(waves[1])), shift_by_q(scatter(waves[0]))])
 
     def _solve_exponential(self, source: Tensor, adjoint: bool) -> Tensor:
-        free, out, into = self._legs
+        free, out, into = self.legs
         if adjoint:
             free, out, into = free.conj(), into.conj(), out.conj()
         source = source.to(free.dtype)
@@ -83,11 +147,11 @@ class Propagator:
         return (free * source).sub_(self._vertex(wave).mul_(out))
 
     def mean_field(self) -> Tensor:
-        """The diagonal of D⁻¹ for the uniform part of the present field alone: shape (2, 1, N, L, L)."""
+        """Return the diagonal of D⁻¹ for the uniform part of the present field alone, of shape (2, 1, N, L, L)."""
         kinetic = self.model.kinetic_eigenvalues()[:, None]
         self_energy = self.complement.gap / shift_by_q(kinetic.flip(0))
         dtype = self.model.dtype.to_complex()
         if self.model.slicing == "linear":
             return (1 / (kinetic - self_energy)).to(dtype)
-        free, out, into = self._legs
+        free, out, into = self.legs
         return free + out * (self_energy / (1 - self_energy / kinetic)).to(dtype) * into

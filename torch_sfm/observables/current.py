@@ -1,14 +1,26 @@
 """The derivatives of D in a vector potential along x, of the longest wavelength."""
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
 from torch import Tensor
 
+from torch_sfm.errors import require
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.slicing import exponential_differences
 
 # An operator that takes the wave k − s·q to k, with the factor tables[s] of shape (2, 1, 1, L, L), for a few whole s.
 Tables = dict[int, np.ndarray]
+
+
+def require_hoppings(model: SpinFermionModel, observable: str) -> None:
+    """Refuse a model whose band energies do not come from hoppings, since the current is derived from those."""
+    require(
+        not model.overrides("band_energies", "kinetic_eigenvalues"),
+        f"observables.{observable} takes the current from the hoppings of model.bands, which this model's "
+        "own bands replace: give them as model.bands, or switch that observable off",
+    )
 
 
 def _hopping_derivative(model: SpinFermionModel, order: int, longitudinal: bool) -> Tables:
@@ -86,6 +98,11 @@ class GaugeVertex:
     def trace(self, diagonal: Tensor) -> float:
         """tr(Q G) for a second derivative Q, and a G of shape (2, 1, N, L, L) that is diagonal on the waves."""
         return 2 * (float((self.tables[0] * diagonal).real.double().sum()) + self._constant)  # 2 for spin
+
+    def loop(self, elements: Callable[[int, int], Tensor]) -> float:
+        """Im tr(J G) for the first derivative J, where `elements` gives those of G as BornGreen does."""
+        terms = (table * elements(-s, self.axis).roll(s, self.axis) for s, table in self.tables.items())
+        return 2 * sum(float(term.imag.double().sum()) for term in terms)
 
     def bubble(self, diagonal: Tensor) -> float:
         """tr(J G J G) for the first derivative J, and such a G."""

@@ -1,36 +1,145 @@
-"""What the observables that solve for fermions share."""
+"""The parts from which a fermionic observable is built: noise vectors, solves, transforms and traces.
+
+A spinor has the shape (2, 2, N, L, L). Its first axis is the band, and its second the spin. "On the waves", the other
+three are the frequency, kx and ky. "On the sites", they are τ, x and y.
+"""
+
+import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from torch_sfm.chain import Observable
 from torch_sfm.errors import require
-from torch_sfm.fermions import Propagator
 from torch_sfm.model import SpinFermionModel
+from torch_sfm.model.lattice import SPACETIME
+
+Operator = Callable[[Tensor], Tensor]
 
 
-def phase_noise(model: SpinFermionModel, generator: torch.Generator) -> Tensor:
-    """One of 1, i, −1, −i for each band, spin and wave. What is diagonal on the waves then has no noise."""
-    shape = (2, 2, *model.lattice_shape)
+def random_phases(model: SpinFermionModel, shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
+    """Draw an array whose entries are 1, i, −1 or −i."""
     phases = torch.tensor([1, 1j, -1, -1j], dtype=model.dtype.to_complex(), device=model.device)
     return phases[torch.randint(4, shape, generator=generator, device=model.device)]
 
 
-def solve_by_band(propagator: Propagator, source: Tensor) -> tuple[Tensor, Tensor]:
-    """D⁻¹ source without the blocks between the bands, and with them.
+def phase_noise(model: SpinFermionModel, generator: torch.Generator) -> Tensor:
+    """Draw a noise vector η: a spinor whose entries are 1, i, −1 or −i.
 
-    Those blocks are odd in V. They add nothing to a trace within the bands, but most of its noise.
+    The mean of η†Aη is the trace of any matrix A. Its diagonal adds no noise, since each entry has the modulus 1.
+
+    Args:
+        model: It sets the spinor's shape, precision and device.
+        generator: The source of the random numbers. In an observable, that is `chain.generator(self)`.
     """
-    empty = torch.zeros_like(source[0])
-    from_x, from_y = (propagator.solve(torch.stack(part)) for part in ((source[0], empty), (empty, source[1])))
+    return random_phases(model, (2, 2, *model.lattice_shape), generator)
+
+
+def _antiperiodic_phases(spinor: Tensor) -> Tensor:
+    n_slices = spinor.shape[-3]
+    angles = math.pi / n_slices * torch.arange(n_slices, dtype=torch.float64, device=spinor.device)
+    return torch.exp(1j * angles).to(spinor.dtype)[:, None, None]
+
+
+def to_sites(waves: Tensor) -> Tensor:
+    """Return a spinor on the sites, where `model.D` acts. The transform is unitary.
+
+    Args:
+        waves: The spinor on the waves, where a propagator acts.
+    """
+    return torch.fft.ifftn(waves, dim=SPACETIME, norm="ortho") * _antiperiodic_phases(waves)
+
+
+def to_waves(sites: Tensor) -> Tensor:
+    """Return a spinor on the waves. This undoes `to_sites`.
+
+    Args:
+        sites: The spinor on the sites.
+    """
+    return torch.fft.fftn(sites * _antiperiodic_phases(sites).conj(), dim=SPACETIME, norm="ortho")
+
+
+def trace(operator: Operator, model: SpinFermionModel, generator: torch.Generator, noise_vectors: int = 1) -> complex:
+    """Estimate the trace of a matrix over band, spin, time and space, as the mean of η†Aη over noise vectors η.
+
+    The estimate has no bias. For a product of two traces, call this twice, so that no noise vector meets itself.
+
+    Args:
+        operator: A function that multiplies a spinor on the waves by the matrix A.
+        model: It sets the spinors' shape, precision and device.
+        generator: The source of the random numbers. In an observable, that is `chain.generator(self)`.
+        noise_vectors: How many to average over.
+
+    Example:
+        The density of one flavor, from its Green function at equal times:
+
+        >>> import torch
+        >>> from torch_sfm import SpinFermionModel
+        >>> from torch_sfm.fermions import Propagator
+        >>> model = SpinFermionModel(L=4, beta=0.4)
+        >>> green = Propagator(model, torch.zeros(model.field_shape)).green
+        >>> empty = trace(green, model, torch.Generator()).real / (model.n_slices * model.L**2)
+        >>> round(4 - empty, 1)
+        1.9
+    """
+    require(noise_vectors >= 1, f"noise_vectors is {noise_vectors}: it must be 1 or more")
+    total = 0j
+    for _ in range(noise_vectors):
+        noise = phase_noise(model, generator)
+        total += complex((noise.conj() * operator(noise.clone())).sum(dtype=torch.complex128))
+    return total / noise_vectors
+
+
+def only_band(band: int, source: Tensor) -> Tensor:
+    """Return the spinor with the other band set to zero."""
+    part = torch.zeros_like(source)
+    part[band] = source[band]
+    return part
+
+
+def solve_by_band(solve: Operator, source: Tensor) -> tuple[Tensor, Tensor]:
+    """Solve for each band of a source alone. Returns the solution without the blocks between the bands, and with them.
+
+    Those blocks are odd in the field. They add nothing to a trace within the bands, but cause most of its noise.
+
+    Args:
+        solve: The method `solve` or `green` of a propagator.
+        source: The spinor, on the waves.
+    """
+    from_x = solve(only_band(0, source))
+    from_y = solve(only_band(1, source))
     return torch.stack([from_x[0], from_y[1]]), from_x.add_(from_y)
 
 
-class StochasticObservable(Observable):
-    """One that averages over `noise_vectors` solves of D, each to the relative residual `tolerance`."""
+def free_green(model: SpinFermionModel) -> Tensor:
+    """𝒢 = D⁻¹T on the waves with no coupling, of shape (2, N, L, L), in double precision."""
+    return model.shift_eigenvalues() * model.free_propagator()
 
-    def __init__(self, every: int, noise_vectors: int, tolerance: float) -> None:
+
+class StochasticObservable(Observable):
+    """The base of an observable that solves for the fermions, on noise vectors. It checks and keeps these settings.
+
+    Args:
+        every: The samples between two measurements.
+        noise_vectors: How many to use on each field.
+        tolerance: The relative residual of each solve.
+    """
+
+    main_number = ""  # a number that it always measures, by which the analysis knows that it was on
+
+    def __init__(self, every: int = 8, noise_vectors: int = 1, tolerance: float = 1e-4) -> None:
         super().__init__(every)
         require(noise_vectors >= 1, f"noise_vectors is {noise_vectors}: it must be 1 or more")
         require(0 < tolerance < 1, f"tolerance is {tolerance:g}: it must lie between 0 and 1")
-        self.noise_vectors, self.tolerance = noise_vectors, tolerance
+        self.noise_vectors = int(noise_vectors)
+        self.tolerance = float(tolerance)
+
+    @staticmethod
+    def free_values(model: SpinFermionModel) -> dict[str, float]:
+        """Return what a built-in observable's numbers are with no coupling. The summary shows that beside them.
+
+        Args:
+            model: It gives the lattice and the bands.
+        """
+        return {}

@@ -18,8 +18,9 @@ _EVERY_OTHERWISE = 4
 
 
 class Identity(Observable):
-    """Takes a force of its own, with fresh pseudofermions: one from inside a trajectory would be biased.
+    """The identity ⟨φ̂* · ∂S/∂φ̂*⟩ = 1, which checks the run and gives a quieter estimator of χ⁻¹.
 
+    It takes a force of its own, with fresh pseudofermions, since one from inside a trajectory would be biased.
     χ is stored again, on the same fields, since the noise cancels only between the two of one field.
 
     Args:
@@ -40,7 +41,9 @@ class Identity(Observable):
         self._free = self._boson.eigenvalues().to(chain.model.dtype)
 
     def measure(self, chain: Chain, phi: Tensor) -> Measurements:
-        model, action, field = chain.model, chain.fast_action, phi.to(chain.model.dtype)
+        model = chain.model
+        action = chain.fast_action
+        field = phi.to(model.dtype)
         pseudofermions, _ = action.heat_bath(phi, chain.generator(self))
         gradient = action.gradient(phi, pseudofermions, min(action.tolerance, _TOLERANCE))
         if self._boson.has_rest:

@@ -11,10 +11,15 @@ SLOWEST = ("chi", "chi_q1", "chi_omega1", "phi2")
 
 
 class OrderParameter(Observable):
-    """χ(0,0), χ at the first q and the first ω, and φ². The Binder cumulant comes from the series of χ(0,0)."""
+    """χ(0,0), χ at the first q and at the first ω, and φ². The Binder cumulant comes from the series of χ(0,0).
+
+    Args:
+        every: The samples between two measurements.
+    """
 
     def measure(self, chain: Chain, phi: Tensor) -> Measurements:
-        volume, static = phi[0].numel(), phi.sum(1)
+        volume = phi[0].numel()
+        static = phi.sum(1)
 
         def chi(profile: Tensor, wave: int) -> float:
             return chain.model.dtau / volume * float(squared_modulus(torch.fft.rfft(profile)[:, wave]).sum())

@@ -1,4 +1,4 @@
-"""χ(ω,q)."""
+"""The susceptibility of the boson, over all frequencies and momenta."""
 
 import torch
 from torch import Tensor
@@ -11,7 +11,8 @@ from torch_sfm.model.lattice import fold, reflect, squared_modulus, to_modes
 
 def boson_spectrum(model: SpinFermionModel, table: Tensor) -> Spectrum:
     """Sum a table over `to_modes`' modes over components, and average it over the model's reflections."""
-    table, axes = table.sum(0), ("omega", "qx", "qy")
+    table = table.sum(0)
+    axes = ("omega", "qx", "qy")
     if model.is_reversible:
         table = fold(table, (0,))
     if model.mirror_axes and model.is_reversible:
@@ -22,7 +23,11 @@ def boson_spectrum(model: SpinFermionModel, table: Tensor) -> Spectrum:
 
 
 class Susceptibility(Observable):
-    """Δτ |φ̂|², averaged over those reflections of ω, qx and qy that are symmetries of the model."""
+    """The boson's susceptibility χ(ω,q) = Δτ ⟨|φ̂|²⟩, averaged over those reflections that are symmetries of the model.
+
+    Args:
+        every: The samples between two measurements.
+    """
 
     def measure(self, chain: Chain, phi: Tensor) -> Measurements:
         modes = to_modes(phi.to(chain.model.dtype))

@@ -33,14 +33,7 @@ TUNERS: dict[str, dict[str, type]] = {
     "length": {"jump": tuners.JumpLength, "paper": tuners.PaperLength},
     "tolerance": {"force": tuners.ForceTolerance},
 }
-OBSERVABLES: dict[str, type] = {
-    "order_parameter": observables.OrderParameter,
-    "susceptibility": observables.Susceptibility,
-    "identity": observables.Identity,
-    "green": observables.Green,
-    "superfluid_density": observables.SuperfluidDensity,
-    "local_susceptibility": observables.LocalSusceptibility,
-}
+OBSERVABLES: dict[str, type] = dict(observables.BUILT_IN)
 
 
 def _choices(key: str) -> tuple[dict[str, type], type]:

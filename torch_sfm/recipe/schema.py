@@ -23,6 +23,7 @@ from torch_sfm.recipe.values import BOOLEANS, Seconds, suggestion
 from torch_sfm.samplers import Watchdog
 
 SECTIONS = ("model", "run", "sampler", "tuners", "observables", "scan")
+_USUAL_OBSERVABLES = ("order_parameter", "susceptibility", "identity", "green", "superfluid_density")
 _LONGEST_NAME = 200  # characters of a folder's name that describe the model; file systems allow 255 in all
 
 
@@ -90,9 +91,10 @@ def resolve(tree: Tree, folder: Path, as_first_release: bool = False) -> Tree:
     run["device"] = run["device"].lower()
     if run["start_from"] and not as_first_release:
         run["start_from"] = _one_spelling(run["start_from"])
-    tuners, observables = dict.fromkeys(TUNERS, "on"), dict.fromkeys(OBSERVABLES, "on")
-    if not any(model[key] for key in ("g_map", "r_map", "disorder")):
-        observables["local_susceptibility"] = "off"  # every site would have the same
+    tuners = dict.fromkeys(TUNERS, "on")
+    observables = dict.fromkeys(OBSERVABLES, "off") | dict.fromkeys(_USUAL_OBSERVABLES, "on")
+    if any(model[key] for key in ("g_map", "r_map", "disorder")):  # without these, every site has the same
+        observables["local_susceptibility"] = "on"
     return {
         "model": model,
         "run": run,

@@ -8,49 +8,81 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Blocks:
-    """Sums of a quantity over blocks long enough to be independent, and how many terms each has."""
+    """Sums of a quantity over blocks of a chain that are long enough to be independent.
 
-    sums: np.ndarray  # (blocks, ...)
-    counts: np.ndarray  # (blocks,)
+    Args:
+        sums: The sum over each block. The first axis runs over the blocks.
+        counts: How many measurements each block holds.
+    """
+
+    sums: np.ndarray
+    counts: np.ndarray
 
     @classmethod
     def from_series(cls, chains: Sequence[np.ndarray], length: float) -> "Blocks":
-        """Cut each chain into blocks of at least about `length` samples."""
-        pieces = [
-            piece
-            for chain in chains
-            if len(chain)
-            for piece in np.array_split(chain, max(int(len(chain) / max(length, 1)), 1))
-        ]
+        """Cut chains into blocks.
+
+        Args:
+            chains: One array for each chain, whose first axis runs over the samples.
+            length: About the fewest samples that a block may have.
+        """
+        pieces = []
+        for chain in filter(len, chains):
+            n_blocks = max(int(len(chain) / max(length, 1)), 1)
+            pieces += np.array_split(chain, n_blocks)
         return cls(np.array([piece.sum(axis=0) for piece in pieces]), np.array([len(piece) for piece in pieces]))
 
     def map(self, linear: Callable[[np.ndarray], np.ndarray]) -> "Blocks":
-        """Apply a linear function, such as a slice, to each block."""
+        """Return the blocks of a linear function of the quantity.
+
+        Args:
+            linear: The function, such as a slice or a Fourier transform. It is applied to each block's sum.
+        """
         return Blocks(np.array([linear(block) for block in self.sums]), self.counts)
 
     @property
     def mean(self) -> np.ndarray:
+        """The mean over all measurements."""
         return self.sums.sum(axis=0, dtype=np.result_type(self.sums, float)) / self.counts.sum()
 
 
-def jackknife(function: Callable[..., np.ndarray | float], *blocks: Blocks) -> tuple[np.ndarray, np.ndarray]:
-    """function(*means) and its error, for quantities cut into the same blocks.
+def jackknife(
+    function: Callable[..., np.ndarray | float], *blocks: Blocks, unbiased: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return a function of some means, and its error, which comes from leaving out one block at a time.
 
     A complex value gets the errors of its real and imaginary parts as one complex number.
+
+    Args:
+        function: It takes the mean of each of the `blocks`, and returns a number or an array.
+        *blocks: The quantities, all cut into the same blocks.
+        unbiased: Whether to remove the bias that noise causes in a curved function. Use it for a sum of squares.
+
+    Example:
+        >>> import numpy as np
+        >>> blocks = Blocks.from_series([np.array([1.0, 2.0, 3.0, 2.0])], length=1)
+        >>> square, error = jackknife(lambda mean: mean**2, blocks)
+        >>> print(f"{square:.1f} ± {error:.1f}")
+        4.0 ± 1.6
     """
-    means = [b.mean for b in blocks]
+    means = [quantity.mean for quantity in blocks]
     value = np.asarray(function(*means))
-    counts = np.max([b.counts for b in blocks], axis=0)
-    if min(np.count_nonzero(b.counts) for b in blocks) < 2:
+    counts = np.max([quantity.counts for quantity in blocks], axis=0)
+    if min(np.count_nonzero(quantity.counts) for quantity in blocks) < 2:
         return value, np.full_like(value, complex(np.nan, np.nan) if np.iscomplexobj(value) else np.nan)
+    filled = np.flatnonzero(counts)
     variance = np.zeros((2, *value.shape))
-    for i in (filled := np.flatnonzero(counts)):
+    bias = 0
+    for left_out in filled:
         rest = [
-            (mean * b.counts.sum() - b.sums[i]) / (b.counts.sum() - b.counts[i])
-            for mean, b in zip(means, blocks, strict=True)
+            (mean * each.counts.sum() - each.sums[left_out]) / (each.counts.sum() - each.counts[left_out])
+            for mean, each in zip(means, blocks, strict=True)
         ]
         change = np.asarray(function(*rest)) - value
-        # This weight is the usual (n − 1)/n for equal blocks, and keeps unequal ones unbiased.
-        variance += (counts.sum() / counts[i] - 1) / len(filled) * np.array([change.real, change.imag]) ** 2
+        share = counts[left_out] / counts.sum()
+        # These weights are the usual (n − 1)/n for equal blocks, and keep unequal ones unbiased.
+        variance += (1 / share - 1) / len(filled) * np.array([change.real, change.imag]) ** 2
+        bias = bias + (1 - share) * change
     real, imaginary = np.sqrt(variance)
-    return value, np.asarray(real + 1j * imaginary if np.iscomplexobj(value) else real)
+    error = np.asarray(real + 1j * imaginary if np.iscomplexobj(value) else real)
+    return (np.asarray(value - bias) if unbiased else value), error
