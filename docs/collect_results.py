@@ -12,11 +12,13 @@ from pathlib import Path
 from torch_sfm.analysis import analyze
 from torch_sfm.analysis.binder import Crossing
 from torch_sfm.analysis.campaign import Campaign
+from torch_sfm.analysis.exponent_table import exponent_entries
 from torch_sfm.analysis.exponents import Exponent
 from torch_sfm.analysis.figures import campaign as figures
+from torch_sfm.analysis.figures.criticality import phase_diagram
 from torch_sfm.analysis.figures.plot import Exhibit
 from torch_sfm.analysis.phase_boundary import FEWEST_TEMPERATURES, fit_crossings, phase_entry
-from torch_sfm.analysis.single_run import RunAnalysis, exponent_entries
+from torch_sfm.analysis.single_run import RunAnalysis
 from torch_sfm.io.files import FORMAT_VERSION, read_json, write_json
 from torch_sfm.model.bands import nesting, paper_bands
 
@@ -78,7 +80,7 @@ def update_phase_diagram(campaign: Campaign) -> None:
         crossings[bands] = dict(sorted((crossings.get(bands, {}) | found).items()))
     fits = {bands: fit_crossings(found) for bands, found in crossings.items() if len(found) >= FEWEST_TEMPERATURES}
     write_json(path, {"models": {bands: phase_entry(found, fits.get(bands)) for bands, found in crossings.items()}})
-    save(figures.phase_diagram(crossings, fits), "phase_diagram")
+    save(phase_diagram(crossings, fits), "phase_diagram")
 
 
 def save_figures(campaign: Campaign, prefix: str) -> None:

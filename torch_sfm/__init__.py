@@ -8,6 +8,7 @@ from torch_sfm.version import __version__
 
 if TYPE_CHECKING:
     from torch_sfm.chain import Callback, Chain, Observable
+    from torch_sfm.interactive import Result, measure, sample
     from torch_sfm.io import Run, recorders
     from torch_sfm.model import SpinFermionModel
     from torch_sfm.samplers import HMC
@@ -18,20 +19,28 @@ __all__ = [
     "Callback",
     "Chain",
     "Observable",
+    "Result",
     "Run",
     "SfmError",
     "SpinFermionModel",
     "Tuner",
     "__version__",
     "default_tuners",
+    "measure",
     "recorders",
+    "sample",
 ]
 
 
 def __getattr__(name: str) -> Any:
     """Import on first use, so that a command can catch signals during the seconds that torch takes to load."""
     if name in __all__:
-        for package in ("model", "chain", "samplers", "tuners", "io"):
+        for package in ("model", "chain", "samplers", "tuners", "io", "interactive"):
             if name in (module := import_module(f"torch_sfm.{package}")).__all__:
                 return getattr(module, name)
     raise AttributeError(f"module 'torch_sfm' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    """So that help() and a notebook's completion also list what has not been imported yet."""
+    return sorted({*globals(), *__all__})

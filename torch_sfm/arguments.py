@@ -4,10 +4,29 @@ import hashlib
 import inspect
 import json
 import math
+import textwrap
 from pathlib import Path
 from typing import Any, Self
 
+import numpy as np
+
+_LONGEST_REPR = 200  # characters of one argument
 _LONGEST_LIST = 64  # a longer one is kept as a digest
+
+
+def as_python(value: Any) -> Any:
+    """Turn numpy's and torch's numbers and arrays into Python's own, also inside lists and dictionaries."""
+    if isinstance(value, np.floating):
+        return float(str(value))  # so that a single-precision 0.1 becomes 0.1, and not 0.10000000149
+    if isinstance(value, np.ndarray) and value.ndim:
+        return [as_python(item) for item in value]
+    if hasattr(value, "tolist") and not isinstance(value, type):
+        return value.tolist()
+    if type(value) in (list, tuple):
+        return type(value)(map(as_python, value))
+    if isinstance(value, dict):
+        return {as_python(key): as_python(item) for key, item in value.items()}
+    return value
 
 
 def digest(data: Any) -> str:
@@ -41,6 +60,7 @@ class RemembersArguments:
 
     def __new__(cls, *positional: Any, **named: Any) -> Self:
         made = super().__new__(cls)
+        made.__dict__.update(_given={}, _plain_arguments={})
         try:
             bound = inspect.signature(cls.__init__).bind_partial(made, *positional, **named)
         except TypeError:  # the constructor is about to say what is wrong
@@ -56,6 +76,10 @@ class RemembersArguments:
         made.__dict__["_given"] = given
         made.__dict__["_plain_arguments"] = {name: plain(value) for name, value in given.items()}
         return made
+
+    def __repr__(self) -> str:
+        given = (f"{name}={textwrap.shorten(repr(value), _LONGEST_REPR)}" for name, value in self._given.items())
+        return f"{type(self).__name__}({', '.join(given)})"
 
 
 def arguments_of(made: RemembersArguments) -> dict[str, Any]:

@@ -5,7 +5,7 @@ from scipy.signal import lfilter
 from scipy.special import ndtr
 
 from torch_sfm import SpinFermionModel
-from torch_sfm.analysis.binder import Series
+from torch_sfm.analysis.histograms import Series
 from torch_sfm.io.files import write_json
 from torch_sfm.io.folder import ChainFolder
 from torch_sfm.io.shards import ArraySum, Shard, write_shard

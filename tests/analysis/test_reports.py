@@ -42,10 +42,11 @@ def test_one_run_gives_its_files_and_a_page_in_which_names_stay_text(tmp_path, c
     assert "note: no fit of Δ" in capsys.readouterr().out
     results = folder / "analysis"
     names = {"scaling", "map", "windows", "symmetry", "occupation", "self_energy", "superfluid_density"}
+    names |= {"history", "green_tau", "low_energy_weight"}
     assert figure_names(results) == names
     page = Page(results / "report.html")
     assert "script" not in page.tags and "<script>alert(1) $x^$ é" in page.text
-    assert len(page.sources) == 7 and all(source.startswith("data:image/png") for source in page.sources)
+    assert len(page.sources) == len(names) and all(source.startswith("data:image/png") for source in page.sources)
     assert page.text.index("too short for its tau_int") < page.text.index("24 samples")
     summary = json.loads((results / "summary.json").read_text())
     assert summary["exponents"]["z_delta"]["points"] == 4 and len(summary["hot_spots"]) == 2

@@ -8,11 +8,11 @@ import pytest
 
 from tests.helpers import BOSONS, sample
 from torch_sfm import Run, SpinFermionModel
-from torch_sfm.analysis import analyze, one_loop, summarize
-from torch_sfm.analysis.figures.boson import local_map
-from torch_sfm.analysis.figures.fermion import occupation_map
+from torch_sfm.analysis import FitSettings, analyze, one_loop, summarize
 from torch_sfm.analysis.shell_effects import shell_effect
 from torch_sfm.analysis.time_step import extrapolate
+from torch_sfm.analysis.topics.local_susceptibility import LocalMap
+from torch_sfm.analysis.topics.occupation import Occupation
 from torch_sfm.cli import main
 
 FREE = ["model.g=0", "run.warmup=0", "run.samples=12", "observables.superfluid_density=off"]
@@ -46,7 +46,9 @@ def test_twists_join_into_the_grid_of_a_larger_lattice(tmp_path):
     assert sample(tmp_path, *FREE, "model.slicing=exponential", twists) == 0
     result = analyze(tmp_path, run_figures=False)
     twisted = summarize(tmp_path / "twist=0.5_0.5")
-    assert b"HMC,-2.7488936,-2.7488936" in occupation_map(twisted).csv  # at the twisted momenta
+    assert (
+        b"HMC,-2.7488936,-2.7488936" in next(Occupation(twisted, FitSettings()).figures()).csv
+    )  # at the twisted momenta
     assert abs(np.array([spot.self_energy for run in result.runs for spot in run.hot_spots])).max() < 1e-3
     with h5py.File(tmp_path / "analysis/twists.h5") as file:
         (joined,) = file.values()
@@ -63,7 +65,7 @@ def test_a_scan_over_the_disorders_seed_is_averaged_with_errors_from_its_spread(
     settings = ["model.g=0", "model.r=3", "model.disorder.r=1", "run.warmup=20", "run.samples=150", *BOSONS]
     assert sample(tmp_path, *settings, "scan.model.disorder.seed=[1, 2, 3]") == 0
     result = analyze(tmp_path, run_figures=False)
-    assert b"local susceptibility" in local_map(result.runs[0].summary).csv
+    assert b"local susceptibility" in next(LocalMap(result.runs[0].summary, FitSettings()).figures()).csv
     runs = [summarize(tmp_path / f"seed={seed}") for seed in (1, 2, 3)]
     means = [run.observables["phi2"].mean for run in runs]
     (averages,) = json.loads((tmp_path / "analysis/disorder.json").read_text())["models"].values()

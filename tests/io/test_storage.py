@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from tests.helpers import TINY, Collect
 from torch_sfm import Run, recorders
 from torch_sfm.cli import main
-from torch_sfm.io.shards import bin_size
+from torch_sfm.io.binning import bin_size
 from torch_sfm.recipe import load_recipe
 
 

@@ -11,9 +11,8 @@ from torch_sfm.statistics import Estimate, gamma_method
 
 ALARM = 4.0  # standard errors; a sound run has many numbers, and a scan many runs
 _FEWEST_TAUS = 50
-_SOLVER_BIAS = (
-    1e-4  # what the solves' tolerances may leave in an average that must be 1; it shows only at weak coupling
-)
+_FEWEST_CHECKED = 16  # with fewer measurements, the error of a self-check is too rough for an alarm
+_SOLVER_BIAS = 1e-4  # the solves' tolerances may leave this in a self-check; it shows only at weak coupling
 _MARGIN = 1.5  # on the length that is advised, since a short run underestimates its tau_int
 _LARGEST_R_HAT = 1.05
 _DISCARD_SHARES = (0.05, 0.1, 0.2, 0.35, 0.5)  # of a drifting chain; the smallest that ends the drift is advised
@@ -22,7 +21,7 @@ _SHORTEST_STREAK = 20  # a shorter one cannot distort a run that is long enough 
 
 
 def _threshold(estimate: Estimate) -> float:
-    """In standard errors; more for a short series, whose error is itself uncertain."""
+    """The deviation that raises an alarm, in standard errors. It is larger where the error is itself uncertain."""
     return ALARM * (1 + 8 / estimate.effective_samples)
 
 
@@ -109,16 +108,21 @@ def _warnings(run: Run, estimates: dict[str, Estimate], r_hats: dict[str, float]
         yield from _sticking(run)
 
 
+def fails_check(estimate: Estimate) -> bool:
+    """Whether an average that must be 1 is clearly not."""
+    allowed = _threshold(estimate) * estimate.error + _SOLVER_BIAS if estimate.samples >= _FEWEST_CHECKED else math.inf
+    return abs(estimate.mean - 1) > allowed
+
+
 def check_run(
     run: Run, estimates: dict[str, Estimate], r_hats: dict[str, float]
 ) -> tuple[dict[str, Estimate], list[str]]:
-    """The averages that must be 1, and all warnings."""
+    """Return the averages that must be 1, and all warnings."""
     checks = _exact_averages(run)
     failures = [
-        f"self-check failed: {name} is {e.mean:.5f} ± {e.error:.2g}, and must be 1. Try analyze --discard; if "
-        "it persists, start a run with a larger run.warmup, a tighter sampler.action.tolerance, "
-        "or run.precision=double"
-        for name, e in checks.items()
-        if e.samples >= 16 and abs(e.mean - 1) > _threshold(e) * e.error + _SOLVER_BIAS
+        f"self-check failed: {name} is {estimate}, and must be 1. Try analyze --discard; if it persists, start a run "
+        "with a larger run.warmup, a tighter sampler.action.tolerance, or run.precision=double"
+        for name, estimate in checks.items()
+        if fails_check(estimate)
     ]
     return checks, [*run.problems, *failures, *_warnings(run, estimates, r_hats)]

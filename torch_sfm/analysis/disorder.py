@@ -66,7 +66,7 @@ def add_disorder_averages(
             [name, with_error(average.mean, average.error), f"{average.spread:.2g}", f"{average.noise:.2g}"]
             for name, average in numbers[label].items()
         ]
-        header = ["", "mean ± error", "spread between them", "error of one run"]
+        header = ["", "value", "spread between them", "error of one run"]
         section.tables.append(Table(f"Average over {len(realisations)} realisations at {label}", header, rows))
         if len(realisations) < _FEWEST_REALISATIONS:
             section.warnings.append(

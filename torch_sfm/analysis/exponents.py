@@ -9,6 +9,7 @@ import numpy as np
 from torch_sfm.analysis.inverse_chi import Cuts, InverseChi
 from torch_sfm.errors import CannotFitError
 from torch_sfm.model import SpinFermionModel
+from torch_sfm.statistics.notation import with_error
 
 ExponentName = Literal["delta", "z_delta"]
 Window = tuple[float, float]  # it includes its start and not its end
@@ -24,6 +25,12 @@ class Exponent:
     error: float  # from resampling the chain's blocks: the statistical error
     point_error: float  # from resampling the fitted points, as the paper does: how far they are from a line
     one_loop: float
+
+    def __str__(self) -> str:
+        return with_error(self.mean, self.error)
+
+    def __repr__(self) -> str:
+        return f"Exponent({self}, point_error={self.point_error:.2g}, one_loop={self.one_loop:.3f})"
 
 
 def paper_window(name: ExponentName, model: SpinFermionModel) -> Window:

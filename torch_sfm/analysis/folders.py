@@ -5,39 +5,60 @@ from collections.abc import Iterable
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
+from matplotlib.figure import Figure
 from tqdm import tqdm
 
 from torch_sfm.analysis.campaign import Campaign
 from torch_sfm.analysis.gathering import gather, name_below
 from torch_sfm.analysis.grouping import label
-from torch_sfm.analysis.report import Section, Table, with_error, write_report
-from torch_sfm.analysis.single_run import FitSettings, RunAnalysis
+from torch_sfm.analysis.report import Section, Table, write_report
+from torch_sfm.analysis.settings import FitSettings
+from torch_sfm.analysis.single_run import RunAnalysis
 from torch_sfm.analysis.summary import Summary
+from torch_sfm.analysis.topic import Topic
 from torch_sfm.errors import require
 from torch_sfm.io import Run
 from torch_sfm.io.files import read_json, write_json
 from torch_sfm.io.folder import find_runs
 
 _MOST_RUNS_SHOWN = 12  # in the common report; each has its own too
+_OVERVIEW = ("chi", "binder", "phi2", "superfluid_density")
 _SETTINGS = "settings.json"
 
 
 @dataclass(frozen=True)
 class Analysis:
+    """What `analyze` found.
+
+    Args:
+        folder: Where the results were written.
+        runs: The analysis of each run.
+        campaign: What the runs show together. It is None for a single run.
+        text: The tables and the warnings, as the command prints them.
+    """
+
     folder: Path
     runs: list[RunAnalysis]
-    campaign: Campaign | None  # None for a single run
+    campaign: Campaign | None
     text: str
+
+    def __repr__(self) -> str:
+        return self.text
+
+    @property
+    def figures(self) -> dict[str, Figure]:
+        """The matplotlib figures by name: those across the runs, or those of a single run."""
+        exhibits = self.campaign.section.exhibits if self.campaign else self.runs[0].exhibits()
+        return {exhibit.name: exhibit.figure for exhibit in exhibits}
 
 
 def _overview(runs: list[RunAnalysis], top: Path) -> Table:
-    names, rows = ("chi", "binder", "phi2", "superfluid_density"), []
-    for summary in sorted((run.summary for run in runs), key=lambda s: _sort_key(s.run.model.settings)):
-        estimates = (summary.observables.get(name) for name in names)
-        numbers = [with_error(e.mean, e.error) if e else "" for e in estimates]
-        effective = f"{summary.run.samples / summary.slowest_tau:.0f}".replace("nan", "")
-        folder = name_below(summary.run.folder, top)
-        rows.append([label(summary.run.model.settings), f"{summary.run.samples}", effective, *numbers, folder])
+    names = [name for name in _OVERVIEW if any(name in run.summary.observables for run in runs)]
+    rows = []
+    for summary in sorted((run.summary for run in runs), key=lambda summary: _sort_key(summary.run.model.settings)):
+        numbers = [str(summary.observables.get(name, "")) for name in names]
+        counts = [f"{summary.run.samples}", f"{summary.run.samples / summary.slowest_tau:.0f}"]
+        rows.append([label(summary.run.model.settings), *counts, *numbers, name_below(summary.run.folder, top)])
     return Table("Runs", ["model", "samples", "effective", *names, "folder"], rows)
 
 
@@ -61,6 +82,7 @@ def analyze(
     out: str | Path | None = None,
     settings: FitSettings = FitSettings(),  # noqa: B008
     run_figures: bool = True,
+    topics: Iterable[type[Topic]] = (),
 ) -> Analysis:
     """Do all that some runs allow, and write the results.
 
@@ -70,7 +92,9 @@ def analyze(
             each run's own results go into its own.
         settings: The fits' windows, and how the chains are cut.
         run_figures: Whether to draw each run's own figures too.
+        topics: Parts of the report of your own, as subclasses of Topic.
     """
+    topics = list(topics)
     given = [Path(os.path.expanduser(f)) for f in ([folders] if isinstance(folders, str | Path) else folders)]
     for folder in given:
         require(bool(find_runs(folder)), f"there is no run in {folder}: name a run's folder, or one that holds runs")
@@ -78,37 +102,39 @@ def analyze(
     top = given[0] if len(given) == 1 else Path(os.path.commonpath(map(os.path.abspath, given)))
     target = Path(os.path.expanduser(out)) if out else top / "analysis"
     if len(paths) == 1 and paths[0].resolve() == top.resolve():
-        run = RunAnalysis(Summary(Run(paths[0], settings.discard), settings.block_length), settings)
+        run = RunAnalysis(Summary(Run(paths[0], settings.discard), settings.block_length), settings, topics)
         return Analysis(target, [run], None, _save(run, target, settings, run_figures).text())
 
-    gathered, runs, sections = gather(paths, top, settings.discard), [], list[Section]()
+    gathered = gather(paths, top, settings.discard)
+    runs: list[RunAnalysis] = []
+    sections: list[Section] = []
     for stored in tqdm(gathered.runs, desc="runs", disable=None, leave=False):
         name = name_below(stored.folder, top)
-        runs.append(RunAnalysis(Summary(stored, settings.block_length), settings))
+        runs.append(RunAnalysis(Summary(stored, settings.block_length), settings, topics))
         is_at_home = not out and _is_alone_and_whole(stored)
         place = stored.folder / "analysis" if is_at_home else target / "runs" / name
         section = _save(runs[-1], place, settings, run_figures)
         gathered.warnings += [f"{name}: {warning}" for warning in section.warnings]
-        sections += [section] * (len(gathered.runs) <= _MOST_RUNS_SHOWN)
+        if len(gathered.runs) <= _MOST_RUNS_SHOWN:
+            sections.append(section)
     campaign = Campaign(runs)
     campaign.section.notes += gathered.notes
     campaign.section.warnings += gathered.warnings
     campaign.section.tables.insert(0, _overview(runs, top))
     campaign.save(target)
     if len(runs) == 1:  # as of a job array
-        runs[0].summary.save(target, runs[0].results())
+        runs[0].summary.save(target, runs[0].results(), runs[0].arrays())
     write_json(target / _SETTINGS, {"settings": asdict(settings), "run_figures": run_figures})
     write_report(target, [campaign.section, *sections])
     return Analysis(target, runs, campaign, campaign.section.text())
 
 
-def refresh(folder: Path) -> bool:
-    """Analyse a run or a scan again, as it was analysed before, so that no result is stale. False if it never was."""
+def refresh(folder: Path) -> Analysis | None:
+    """Analyse a run or a scan again, as it was analysed before, so that no result is stale. None if it never was."""
     results = folder / "analysis"
     if not (results / "report.html").exists():
-        return False
+        return None
     stored: dict = {"settings": {}, "run_figures": True}  # the first release did not keep them
     if (results / _SETTINGS).exists():
         stored = read_json(results / _SETTINGS, "settings", "run_figures")
-    analyze(folder, settings=FitSettings(**stored["settings"]), run_figures=stored["run_figures"])
-    return True
+    return analyze(folder, settings=FitSettings(**stored["settings"]), run_figures=stored["run_figures"])

@@ -5,10 +5,13 @@ import re
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
+
 from torch_sfm.analysis.summary import Summary
 from torch_sfm.model.naming import setting_text, unusual_settings
 
 _SYMBOLS = {"beta": "β"}
+_MOST_CURVES = 7  # as many as can be told apart in one figure
 
 
 def label(settings: dict[str, Any]) -> str:
@@ -38,6 +41,23 @@ def by_size(summaries: Iterable[Summary]) -> dict[int, list[Summary]]:
     for summary in summaries:
         sizes.setdefault(summary.run.model.L, []).append(summary)
     return dict(sorted(sizes.items()))
+
+
+def temperature_scans(summaries: Iterable[Summary]) -> dict[str, list[Summary]]:
+    """The runs that differ only in β. Of many such groups, the longest are kept."""
+    groups = group(summaries, "beta")
+    longest = sorted(groups, key=lambda label: -len(groups[label]))[:_MOST_CURVES]
+    return {label: groups[label] for label in sorted(longest)}
+
+
+def temperatures(runs: Iterable[Summary]) -> np.ndarray:
+    return np.array([1 / run.run.model.beta for run in runs])
+
+
+def column(runs: Iterable[Summary], name: str) -> tuple[np.ndarray, np.ndarray]:
+    """The means and the errors of one number, over some runs."""
+    mean, error = np.array([(run.observables[name].mean, run.observables[name].error) for run in runs]).T
+    return mean, error
 
 
 def shared_observables(runs: list[Summary]) -> list[str]:

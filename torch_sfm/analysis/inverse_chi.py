@@ -46,6 +46,9 @@ class InverseChi:
         self.omega = 2 * np.pi / self.model.beta * np.arange(self.model.n_slices // 2 + 1)
         self.q = 2 * np.pi / self.model.L * np.arange(self.model.L // 2 + 1)
 
+    def __repr__(self) -> str:
+        return f"<InverseChi at L = {self.model.L} and β = {self.model.beta:g}, by the {self.estimator} estimator>"
+
     def _stored(self, estimator: Estimator) -> list[str]:
         has_identity = "identity_virial" in self.summary.run.array_names
         require(has_identity or estimator != "identity", f"{self.summary.run.folder} did not measure the identity")

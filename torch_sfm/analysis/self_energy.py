@@ -1,28 +1,40 @@
-"""Σ(iω,k) and the quasiparticle weight, at the lattice momenta nearest to the hot spots."""
+"""Σ(iω,k) and the quasiparticle weight, at the lattice momenta nearest to the hot and the cold spots."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
+from torch_sfm.analysis.exponents import FEWEST_POINTS, slope
 from torch_sfm.analysis.summary import Summary
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.bands import hot_spots
 from torch_sfm.observables.green import green_function
-from torch_sfm.statistics import jackknife
+from torch_sfm.statistics import Blocks, jackknife
+
+WINDOW_END = 2.0  # the exponent of Im Σ is fitted below this ω, as that of χ⁻¹ is
+_SEARCH_POINTS = 401  # along each axis, in the search for a cold spot
+_SMALLEST_DAMPING = 1e-4  # a smaller Im Σ is only the rounding of 1/G
 
 
 @dataclass(frozen=True)
 class HotSpot:
-    """Arrays run over ω > 0. Complex errors hold those of the real and of the imaginary part."""
+    """The fermions at the lattice momentum nearest to a hot spot, or to a cold one.
+
+    Arrays run over ω > 0. Complex errors hold those of the real and of the imaginary part.
+    """
 
     band: str
     k: tuple[float, float]  # in the band's own zone
-    distance: float  # from the true hot spot
+    distance: float  # from the true spot
     omega: np.ndarray
     green: np.ndarray
     green_error: np.ndarray
     self_energy: np.ndarray
     self_energy_error: np.ndarray
+    exponent: tuple[float, float]  # α in −Im Σ ∝ ω^α, and its error; nan if there is no fit
+    place: tuple[int, int, int]  # the indices of the band, kx and ky in the stored G
+    kind: str  # hot or cold
 
     @property
     def weight(self) -> tuple[float, float]:
@@ -30,32 +42,75 @@ class HotSpot:
         z = 1 / (1 - self.self_energy[0].imag / self.omega[0])
         return float(z), float(z**2 * self.self_energy_error[0].imag / self.omega[0])
 
+    @property
+    def name(self) -> str:
+        return f"{self.kind}, band {self.band}, k = ({self.k[0]:.2f}, {self.k[1]:.2f})"
+
 
 def _nearest_momentum(model: SpinFermionModel, k: np.ndarray) -> tuple[float, tuple[float, float], tuple[int, int]]:
     """The distance from k to the lattice's nearest momentum, that momentum, and its indices."""
-    spacing, offset = 2 * np.pi / model.L, np.array(model.twist) / 2
+    spacing = 2 * np.pi / model.L
+    offset = np.array(model.twist) / 2
     steps = np.round(k / spacing - offset).astype(int)
     kx, ky = spacing * (steps + offset)
     i, j = steps % model.L
     return float(np.hypot(kx - k[0], ky - k[1])), (float(kx), float(ky)), (int(i), int(j))
 
 
-def at_hot_spots(summary: Summary) -> list[HotSpot]:
-    """One for each band and each hot spot that the reflections do not relate."""
-    model, blocks, results = summary.run.model, summary.blocks("green"), []
-    positive = (model.n_slices + 1) // 2
-    omega = (2 * np.arange(positive) + 1) * np.pi / model.beta
-    free_green = green_function(model, model.free_propagator()).numpy()  # the lattice's own, so Σ is 0 at g = 0
+def damping_exponent(omega: np.ndarray, self_energy: np.ndarray) -> float:
+    """The log-log slope of −Im Σ below WINDOW_END, or nan if there are too few points or no damping."""
+    chosen = omega < WINDOW_END
+    damping = -self_energy.imag[chosen]
+    if len(damping) < FEWEST_POINTS or damping.min() < _SMALLEST_DAMPING:
+        return math.nan
+    return float(slope(omega[chosen], damping))
+
+
+def _at_spot(model: SpinFermionModel, blocks: Blocks, band: int, k: np.ndarray, kind: str) -> HotSpot:
+    # With a twist, the lattice may come nearer to the opposite spot, which has the same G.
+    candidates = (k, -k) if any(model.twist) else (k,)
+    distance, nearest, (i, j) = min(_nearest_momentum(model, candidate) for candidate in candidates)
+    n_positive = (model.n_slices + 1) // 2
+    omega = (2 * np.arange(n_positive) + 1) * np.pi / model.beta
+    # This is the lattice's own free G, so that Σ is 0 at g = 0.
+    free = green_function(model, model.free_propagator()[..., i : i + 1, j : j + 1]).numpy()[band, :n_positive, 0, 0]
+    series = blocks.map(lambda green: green[band, :n_positive, i, j])
+    green = jackknife(np.asarray, series)
+    self_energy = jackknife(lambda green: 1 / free - 1 / green, series)
+    exponent, error = jackknife(lambda green: damping_exponent(omega, 1 / free - 1 / green), series)
+    fit = float(exponent), float(error)
+    return HotSpot("xy"[band], nearest, distance, omega, *green, *self_energy, fit, (band, i, j), kind)
+
+
+def at_hot_spots(summary: Summary, blocks: Blocks | None = None) -> list[HotSpot]:
+    """One for each band and each hot spot that the reflections do not relate. `blocks` are those of G, if at hand."""
+    model = summary.run.model
+    blocks = blocks or summary.blocks("green")
     spots = hot_spots(model.band_pair)
     distinct = abs(spots) if model.mirror_axes else spots * np.where(spots[:, 1:] < 0, -1, 1)  # k → −k always holds
-    for spot in np.unique(distinct.round(8), axis=0):
-        for band, k in enumerate((spot, np.pi - spot)):
-            # With a twist, the lattice may come nearer to the opposite hot spot, which has the same G.
-            distance, nearest, (i, j) = _nearest_momentum(model, k)
-            if any(model.twist):
-                distance, nearest, (i, j) = min(_nearest_momentum(model, k), _nearest_momentum(model, -k))
-            place = band, slice(positive), i, j
-            series = blocks.map(lambda green, place=place: green[place])  # type: ignore[misc]
-            sigma = jackknife(lambda green, place=place: 1 / free_green[place] - 1 / green, series)
-            results.append(HotSpot("xy"[band], nearest, distance, omega, *jackknife(np.asarray, series), *sigma))
-    return results
+    return [
+        _at_spot(model, blocks, band, k, "hot")
+        for spot in np.unique(distinct.round(8), axis=0)
+        for band, k in enumerate((spot, np.pi - spot))
+    ]
+
+
+def cold_spot(model: SpinFermionModel, band: int) -> np.ndarray | None:
+    """The point of a band's Fermi surface at which scattering by Q costs the most energy. None if it has no surface."""
+    axis = np.linspace(-np.pi, np.pi, _SEARCH_POINTS)
+    kx, ky = np.meshgrid(axis, axis, indexing="ij")
+    filled = model.band_pair[band].energy(kx, ky) < 0
+    on_surface = (filled != np.roll(filled, 1, 0)) | (filled != np.roll(filled, 1, 1))
+    if not on_surface.any():
+        return None
+    surface = np.stack([kx[on_surface], ky[on_surface]], axis=1)
+    cost = abs(model.band_pair[1 - band].energy(*(surface + np.pi).T))
+    k = surface[cost.argmax()]
+    return np.asarray(abs(k) if model.mirror_axes else k)
+
+
+def at_cold_spots(summary: Summary, blocks: Blocks) -> list[HotSpot]:
+    """One for each band that has a Fermi surface. `blocks` are those of G."""
+    model = summary.run.model
+    spots = {band: cold_spot(model, band) for band in range(2)}
+    return [_at_spot(model, blocks, band, k, "cold") for band, k in spots.items() if k is not None]

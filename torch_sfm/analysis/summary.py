@@ -1,27 +1,24 @@
 """One run's averages with their errors: summary.json and spectra.h5."""
 
-import io
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 import torch
 
+from torch_sfm.analysis.array_files import LabelledArray, write_groups
 from torch_sfm.analysis.checks import check_run
 from torch_sfm.analysis.report import Table
+from torch_sfm.errors import require
 from torch_sfm.io import Run
-from torch_sfm.io.files import FORMAT_VERSION, write_atomically, write_json
+from torch_sfm.io.files import write_json
 from torch_sfm.model.lattice import fold
-from torch_sfm.observables.order_parameter import SLOWEST
-from torch_sfm.observables.superfluid import free_superfluid_density
+from torch_sfm.observables import BUILT_IN, StochasticObservable
 from torch_sfm.statistics import Blocks, Estimate, gamma_method, jackknife, r_hat
-
-_BLOCK_TAUS = 10  # blocks this many τ_int long understate an error by under 3%
-_FEWEST_BLOCKS = 12
+from torch_sfm.statistics.blocking import block_length
 
 
 def binder_cumulant(second: np.ndarray, fourth: np.ndarray, n_components: int) -> np.ndarray:
@@ -29,55 +26,83 @@ def binder_cumulant(second: np.ndarray, fourth: np.ndarray, n_components: int) -
         return 1 - n_components / (n_components + 2) * fourth / second**2
 
 
-def block_length(tau_int: float, samples: int) -> float:
-    """As long as the autocorrelation asks, if that leaves enough blocks to estimate an error from."""
-    wanted = _BLOCK_TAUS * tau_int if math.isfinite(tau_int) else 1
-    return max(min(wanted, samples / _FEWEST_BLOCKS), samples / 200, 1)
-
-
 @dataclass(frozen=True)
 class Summary:
-    """A run's estimates. `warnings` says which cannot be trusted.
+    """A run's averages, with errors that allow for autocorrelation. `summarize` makes one from a folder.
 
-    `block_length` is the number of samples in each block of a jackknife. None chooses it from τ_int.
+    Args:
+        run: The samples.
+        block_length: The samples in each block of a jackknife. None chooses it from τ_int.
     """
 
     run: Run
     block_length: float | None = None
 
+    def __repr__(self) -> str:
+        return self.table()
+
     @cached_property
     def observables(self) -> dict[str, Estimate]:
+        """The estimate of each measured number, and of the Binder cumulant."""
         estimates = {name: gamma_method(self.run.series(name)) for name in self.run.scalar_names}
         if "chi" in estimates:
-            estimates = {"chi": estimates["chi"], "binder": self._binder(estimates["chi"])} | estimates
+            estimates = {"chi": estimates["chi"], "binder": self._binder()} | estimates
         return estimates
 
-    def _binder(self, chi: Estimate) -> Estimate:
-        """Each sample of χ(0,0) is Φ² times a constant, which cancels."""
-        moments = [np.stack([series, series**2], axis=1) for series in self.run.series("chi")]
-        blocks = Blocks.from_series(moments, self.block_length or block_length(chi.tau_int, chi.samples))
-        mean, error = jackknife(lambda m: binder_cumulant(m[0], m[1], self.run.model.n_components), blocks)
+    def _chi_and_its_square(self) -> list[np.ndarray]:
+        return [np.stack([series, series**2], axis=1) for series in self.run.series("chi")]
+
+    def chi_moments(self) -> Blocks:
+        """Return blocks of χ(0,0) and of its square. Each sample of χ(0,0) is Φ² times a constant."""
+        chi = gamma_method(self.run.series("chi"))
+        length = self.block_length or block_length(chi.tau_int, chi.samples)
+        return Blocks.from_series(self._chi_and_its_square(), length)
+
+    def _binder(self) -> Estimate:
+        blocks = self.chi_moments()
+        n_components = self.run.model.n_components
+        mean, error = jackknife(lambda moments: binder_cumulant(moments[0], moments[1], n_components), blocks)
         second, fourth = blocks.mean
-        linearised = gamma_method([m @ [-2 * fourth, second] for m in moments])
+        # Its τ_int is that of its change to first order in the two moments.
+        linearised = gamma_method([moments @ [-2 * fourth, second] for moments in self._chi_and_its_square()])
         return replace(linearised, mean=float(mean), error=float(error))
+
+    def number_blocks(self, *names: str) -> Blocks:
+        """Return nearly independent blocks of some numbers, for a jackknife of a function of them.
+
+        Args:
+            *names: The numbers, which must be measured on the same samples. They form the last axis of the blocks.
+        """
+        estimates = [self.observables[name] for name in names]
+        require(len({estimate.samples for estimate in estimates}) == 1, f"{names} are not measured equally often")
+        chains = [np.stack(series, axis=1) for series in zip(*map(self.run.series, names), strict=True)]
+        slowest = max(estimate.tau_int for estimate in estimates)
+        return Blocks.from_series(chains, self.block_length or block_length(slowest, estimates[0].samples))
 
     @cached_property
     def r_hats(self) -> dict[str, float]:
+        """R-hat of each number. It is near 1 if the chains, and their halves, agree."""
         return {name: r_hat(self.run.series(name)) for name in self.run.scalar_names}
 
     @cached_property
     def slowest_tau(self) -> float:
-        """In trajectories, also for what is not measured on each."""
-        names = [name for name in SLOWEST if name in self.observables] or list(self.observables)
-        taus = [self.run.samples / self.observables[name].effective_samples for name in names]
-        return max((tau for tau in taus if math.isfinite(tau)), default=math.nan)
+        """The largest τ_int of the boson's slow quantities, in trajectories."""
+        return self.run.slowest_tau()
 
     def blocks(self, name: str) -> Blocks:
-        """An array in nearly independent blocks, folded as stored."""
+        """Return nearly independent blocks of an array, folded as it is stored. `Run.unfold` makes it whole.
+
+        Args:
+            name: The array.
+        """
         return self.run.blocks(name, self.block_length or block_length(self.slowest_tau, self.run.samples))
 
     def quarter_blocks(self, name: str) -> Blocks:
-        """The same at ω ≥ 0 and over a quarter of the zone: averaged over any reflections that the model lacks."""
+        """Return blocks of an array at ω ≥ 0 and over a quarter of the zone, averaged over all reflections.
+
+        Args:
+            name: The array.
+        """
         blocks = self.blocks(name)
         unfolded = tuple(
             position
@@ -89,7 +114,11 @@ class Summary:
         return Blocks(fold(torch.from_numpy(blocks.sums), unfolded).numpy(), blocks.counts)
 
     def spectrum(self, name: str) -> tuple[np.ndarray, np.ndarray]:
-        """An array's mean and error, whole and in FFT order."""
+        """Return an array's mean and its error, whole and in FFT order.
+
+        Args:
+            name: The array.
+        """
         mean, error = jackknife(lambda values: values, self.blocks(name))
         return self.run.unfold(name, mean), self.run.unfold(name, error, is_error=True)
 
@@ -101,7 +130,11 @@ class Summary:
     @cached_property
     def baselines(self) -> dict[str, float]:
         """What free fermions give on the same lattice. Only the difference from it is the interaction's."""
-        return free_superfluid_density(self.run.model) if "superfluid_density" in self.observables else {}
+        values: dict[str, float] = {}
+        for kind in BUILT_IN.values():
+            if issubclass(kind, StochasticObservable) and kind.main_number in self.observables:
+                values |= kind.free_values(self.run.model)
+        return values
 
     @cached_property
     def _checked(self) -> tuple[dict[str, Estimate], list[str]]:
@@ -114,9 +147,12 @@ class Summary:
 
     @property
     def warnings(self) -> list[str]:
+        """Sentences that say which results cannot be trusted, and what to do about it."""
         return self._checked[1]
 
     def as_dict(self) -> dict[str, Any]:
+        """Return the averages as plain data, as in summary.json."""
+
         def entry(name: str, estimate: Estimate) -> dict[str, float]:
             fields = ("mean", "error", "tau_int", "tau_int_error", "effective_samples")
             return {field: getattr(estimate, field) for field in fields} | (
@@ -135,40 +171,47 @@ class Summary:
             "warnings": self.warnings,
         }
 
-    def save(self, folder: Path | None = None, more: dict[str, Any] | None = None) -> Path:
-        """Write summary.json and spectra.h5, by default in the run's `analysis` folder, and return the folder."""
-        folder = folder or self.run.folder / "analysis"
-        buffer = io.BytesIO()
-        with h5py.File(buffer, "w") as file:
-            file.attrs["format_version"] = FORMAT_VERSION
-            for name in self.run.array_names:
-                group = file.create_group(name)
-                group["mean"], group["error"] = self.spectrum(name)
-                group.attrs["axes"] = list(self.run.axes(name))
-                group.update({axis: values for axis, values in self.run.axes(name).items() if values is not None})
-        write_atomically(folder / "spectra.h5", buffer.getbuffer())
+    def save(
+        self,
+        folder: Path | None = None,
+        more: dict[str, Any] | None = None,
+        more_arrays: dict[str, LabelledArray] | None = None,
+    ) -> Path:
+        """Write summary.json and spectra.h5, and return their folder.
+
+        Args:
+            folder: Where to write. By default that is `analysis` in the run's folder.
+            more: Further entries of summary.json.
+            more_arrays: Further arrays of spectra.h5.
+        """
+        require(bool(folder) or self.run.is_stored, "this run is held in memory, so name a folder to write to")
+        folder = Path(folder or self.run.folder / "analysis")
+        arrays = {name: LabelledArray(*self.spectrum(name), self.run.axes(name)) for name in self.run.array_names}
+        write_groups(folder / "spectra.h5", arrays | (more_arrays or {}))
         write_json(folder / "summary.json", self.as_dict() | (more or {}))
         return folder
 
     def cells(self) -> tuple[str, list[str], list[list[str]]]:
-        """The title, header and rows of the table of averages."""
-        run, rows = self.run, []
-        for name, e in self.observables.items():
-            numbers = [f"{e.mean:.6g}", f"{e.error:.2g}", f"{e.tau_int:.1f}", f"{e.effective_samples:.0f}"]
-            numbers.append(f"{self.r_hats.get(name, math.nan):.3f}")
-            rows.append([name, *(number.replace("nan", "-") for number in numbers)])
-            if name in self.baselines:
-                rows.append(["  of free fermions", f"{self.baselines[name]:.6g}", "", "", "", ""])
-        title = f"{run.samples} samples in {run.chains} chain{'s' * (run.chains != 1)}"
-        title += f", acceptance {self.sampler['acceptance']:.2f}" if "acceptance" in self.sampler else ""
-        return title, ["", "mean", "error", "tau_int", "effective", "R-hat"], rows
+        """Return the title, the header and the rows of the table of averages."""
+        rows = []
+        for name, estimate in self.observables.items():
+            quality = [f"{estimate.tau_int:.1f}", f"{estimate.effective_samples:.0f}"]
+            quality.append(f"{self.r_hats.get(name, math.nan):.3f}")
+            free = f"{self.baselines[name]:.5g}" if name in self.baselines else ""
+            rows.append([name, str(estimate), *quality, free])
+        chains = "1 chain" if self.run.chains == 1 else f"{self.run.chains} chains"
+        title = f"{self.run.samples} samples in {chains}"
+        if "acceptance" in self.sampler:
+            title += f", acceptance {self.sampler['acceptance']:.2f}"
+        return title, ["", "value", "tau_int", "effective", "R-hat", "free fermions" if self.baselines else ""], rows
 
     def table(self) -> str:
+        """Return the table of averages as text, with the warnings below it."""
         return "\n".join([Table(*self.cells()).text(), *(f"warning: {warning}" for warning in self.warnings)])
 
 
 def summarize(folder: str | Path, discard: int = 0, block_length: float | None = None) -> Summary:
-    """The averages of a run, which may be unfinished.
+    """Return the averages of a run on disk, which may be unfinished.
 
     Args:
         folder: The run's folder.

@@ -27,6 +27,11 @@ from torch_sfm.model.subclass import describe_model
 Pool = Callable[[str, Tensor], Tensor]
 
 
+def pool_alone(key: str, values: Tensor) -> Tensor:
+    """The pool of a chain that has no partners."""
+    return values
+
+
 class Interrupted(BaseException):
     """Drops the trajectory under way. Like KeyboardInterrupt, it passes `except Exception`."""
 
@@ -47,7 +52,7 @@ class Chain:
         samples: int = 1000,
         seed: int = 0,
         index: int = 0,
-        pool: Pool = lambda key, values: values,
+        pool: Pool = pool_alone,
     ) -> None:
         self.model, self.callbacks = model, sorted(callbacks, key=lambda callback: callback.order)
         self.warmup, self.samples, self.seed, self.index = map(int, (warmup, samples, seed, index))
@@ -70,6 +75,11 @@ class Chain:
         self._droppable = False
         for callback in self.callbacks:
             callback.setup(self)
+
+    def __repr__(self) -> str:
+        progress = f"warm-up {min(self.step, self.warmup)}/{self.warmup}, samples {self.samples_done}/{self.samples}"
+        names = ", ".join(callback.name for callback in self.callbacks)
+        return f"<Chain at {progress}, seed {self.seed}\n  {self.model!r}\n  callbacks: {names}>"
 
     def run(self) -> "Chain":
         """Go on to the last sample, or until `stop` is called."""

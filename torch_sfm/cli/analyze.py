@@ -5,6 +5,12 @@ Runs are sorted by their parameters, and each analysis that they allow is done.
 
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
+from typing import TYPE_CHECKING
+
+from torch_sfm.errors import require
+
+if TYPE_CHECKING:
+    from torch_sfm.analysis import Topic
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -23,14 +29,35 @@ def add_arguments(parser: ArgumentParser) -> None:
     text = "samples in each block of the jackknife (default: 10 tau_int, if that leaves 12 blocks)"
     parser.add_argument("--block-length", type=int, metavar="N", help=text)
     parser.add_argument("--no-run-figures", action="store_true", help="draw only the figures across runs")
+    text = "also continue G to real frequencies at the hot and cold spots; this needs the library fredipy"
+    parser.add_argument("--spectral-function", action="store_true", help=text)
+    text = "run this Python file, and add each Topic that it defines to the report; it may be given several times"
+    parser.add_argument("--topics", action="append", default=[], type=Path, metavar="FILE", help=text)
+
+
+def _topics_of(path: Path) -> "list[type[Topic]]":
+    from torch_sfm.analysis.topic import topics_in
+    from torch_sfm.recipe.components import import_file
+
+    path = path.expanduser().resolve()
+    require(path.is_file() and path.suffix == ".py", f"--topics is {path}, which is not a Python file")
+    topics = topics_in(import_file(path, path.read_bytes()))
+    require(bool(topics), f"{path} defines no class derived from torch_sfm.analysis.Topic")
+    return topics
 
 
 def run(options: Namespace) -> int:
     from torch_sfm.analysis import FitSettings, analyze
 
     settings = FitSettings(
-        options.omega_window, options.q_window, options.estimator, options.discard, options.block_length
+        omega_window=options.omega_window,
+        q_window=options.q_window,
+        estimator=options.estimator,
+        discard=options.discard,
+        block_length=options.block_length,
+        spectral_function=options.spectral_function,
     )
-    result = analyze(options.folders, options.out, settings, not options.no_run_figures)
+    topics = [topic for path in options.topics for topic in _topics_of(path)]
+    result = analyze(options.folders, options.out, settings, not options.no_run_figures, topics)
     print(f"{result.text}\n\nResults: {result.folder}\nReport:  {result.folder / 'report.html'}")
     return 0

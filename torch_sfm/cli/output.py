@@ -1,6 +1,7 @@
 """How commands talk."""
 
 import logging
+import math
 import os
 import sys
 from contextlib import suppress
@@ -19,6 +20,16 @@ class MessageHandler(logging.Handler):
         prefix = "warning: " if record.levelno >= logging.WARNING else ""
         with suppress(OSError):  # a lost terminal must not cost the checkpoint
             tqdm.write(prefix + record.getMessage(), file=sys.stderr)
+
+
+def duration(seconds: float) -> str:
+    """Write a time in the unit that suits it."""
+    if math.isnan(seconds):
+        return "-"
+    for unit, size, decimals in (("d", 86400, 1), ("h", 3600, 1), ("min", 60, 0)):
+        if seconds >= 2 * size:
+            return f"{seconds / size:.{decimals}f} {unit}"
+    return f"{seconds:.0f} s"
 
 
 def is_for_the_user(error: Exception) -> bool:

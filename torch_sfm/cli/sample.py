@@ -4,15 +4,20 @@ Under torchrun, srun or mpirun, each rank runs one chain, or takes points of a s
 """
 
 import logging
+import math
 import shlex
+import textwrap
 from argparse import ArgumentParser, Namespace
 from contextlib import closing
 from typing import TYPE_CHECKING
 
-from torch_sfm.cli.output import ERROR_EXIT, explain, is_for_the_user, print_error
+from torch_sfm.cli.output import ERROR_EXIT, duration, explain, is_for_the_user, print_error
+from torch_sfm.errors import NumericalError
 from torch_sfm.launch.stopping import StopRequests
 
 if TYPE_CHECKING:
+    import torch
+
     from torch_sfm.launch.ranks import Ranks
     from torch_sfm.recipe import Recipe
 
@@ -23,7 +28,7 @@ _FAILED = "failed"
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("recipe", help="a YAML file, or the name of a shipped recipe such as critical_v5")
     parser.add_argument("overrides", nargs="*", metavar="key=value", help="for example model.L=40 run.samples=5000")
-    parser.add_argument("--dry-run", action="store_true", help="print the resolved recipe and the memory it needs")
+    parser.add_argument("--dry-run", action="store_true", help="print the resolved recipe, and its memory and time")
 
 
 def run(options: Namespace) -> int:
@@ -71,7 +76,7 @@ def _sample(options: Namespace, ranks: "Ranks", stops: StopRequests) -> None:
     job = load_job(options.recipe, options.overrides)
     recipes = job.points if isinstance(job, Scan) else [job]
     if options.dry_run:
-        return _dry_run(recipes, ranks)
+        return _dry_run(recipes, ranks, isinstance(job, Scan))
     if max_time := recipes[0].run.max_time:
         stops.limit_time(max_time)
     ranks.gather_in(job.dir)
@@ -83,21 +88,21 @@ def _sample(options: Namespace, ranks: "Ranks", stops: StopRequests) -> None:
     from torch_sfm.cli.status import print_status
 
     # Files come before printing, which fails if the output is a pipe that was closed.
-    is_refreshed = refresh(job.dir)
+    refreshed = refresh(job.dir)
     if isinstance(job, Scan):
-        for point in recipes if not is_refreshed else []:
+        for point in recipes if refreshed is None else []:
             refresh(point.dir)
         print_status([job.dir])
     else:
-        summary = summarize(job.dir)
-        results = job.dir / "analysis" if is_refreshed else summary.save()
+        summary = refreshed.runs[0].summary if refreshed else summarize(job.dir)
+        results = refreshed.folder if refreshed else summary.save()
         print(summary.table())
         print(f"Samples, checkpoints and logs: {job.dir}\nsummary.json and spectra.h5: {results}")
     print(f"Figures and fits: torch-sfm analyze {shlex.quote(str(job.dir))}")
     return None
 
 
-def _dry_run(recipes: "list[Recipe]", ranks: "Ranks") -> None:
+def _dry_run(recipes: "list[Recipe]", ranks: "Ranks", is_scan: bool) -> None:
     from torch_sfm.io.manifest import recipe_text
     from torch_sfm.launch.job import check_runnable
     from torch_sfm.launch.resources import memory_needed
@@ -108,5 +113,28 @@ def _dry_run(recipes: "list[Recipe]", ranks: "Ranks") -> None:
             print(f"# The above is the first of {len(recipes)} points:")
         for recipe in recipes:
             print(f"# {recipe.dir}: about {memory_needed(recipe) / 1e9:.2f} GB of memory for each rank", flush=True)
-    for recipe in recipes:
-        check_runnable(recipe, ranks)
+    devices = [check_runnable(recipe, ranks) for recipe in recipes]
+    if ranks.index == 0:
+        _print_times(recipes, devices, ranks, is_scan)
+
+
+def _print_times(recipes: "list[Recipe]", devices: "list[torch.device]", ranks: "Ranks", is_scan: bool) -> None:
+    from torch_sfm.launch.duration import METHOD, Estimator, shared_out
+
+    estimator = Estimator(ranks.local_count)
+    chains = 1 if is_scan else ranks.count
+    try:
+        times = [estimator.seconds(recipe, device, chains) for recipe, device in zip(recipes, devices, strict=True)]
+    except NumericalError as error:
+        print(f"#\n# Time: not known, since the trial failed: {error}")
+        return
+    if math.isnan(sum(times)):
+        print("#\n# Time: not known for a sampler that is not derived from HMC")
+        return
+    print("#")
+    for recipe, seconds in zip(recipes, times, strict=True) if is_scan else ():
+        print(f"# {recipe.dir.name}: about {duration(seconds)}")
+    total = shared_out(times, ranks.count)
+    workers = "1 rank" if ranks.count == 1 else f"{ranks.count} ranks"
+    print(f"# Time: about {duration(total)} from the start, on {workers}.")
+    print(textwrap.indent(METHOD, "# "))

@@ -3,8 +3,11 @@
 Exits with 0 if all is finished, 1 if work is left, and 2 on an error.
 """
 
+import math
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
+
+from torch_sfm.cli.output import duration
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -16,9 +19,12 @@ def print_status(folders: list[Path]) -> bool:
     from torch_sfm.io.status import folder_status
 
     rows = [status for folder in folders for status in folder_status(folder.expanduser())]
-    print(f"{'state':<12}{'chains':>7}{'samples':>16}{'acceptance':>12}{'effective':>11}  run")
+    times = f"{'time left':>11}{'checkpoint':>14}"
+    print(f"{'state':<12}{'chains':>7}{'samples':>16}{'acceptance':>12}{'effective':>11}{times}  run")
     for row in rows:
         numbers = f"{row.acceptance:>12.2f}{row.effective_samples:>11.0f}".replace("nan", "  -")
+        age = "-" if math.isnan(row.checkpoint_age) else f"{duration(row.checkpoint_age)} ago"
+        numbers += f"{'-' if row.state == 'finished' else duration(row.seconds_left):>11}{age:>14}"
         print(f"{row.state:<12}{row.chains:>7}{f'{row.samples}/{row.planned}':>16}{numbers}  {row.folder}")
     return all(row.state == "finished" for row in rows)
 

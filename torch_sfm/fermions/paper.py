@@ -71,7 +71,8 @@ class PaperAction(FermionAction):
         solver: Literal["cg", "gmres"] = "cg",
     ) -> None:
         check_solver_settings(tolerance, max_iterations)
-        self.tolerance = tolerance
+        require(solver in ("cg", "gmres"), f"solver is {solver!r}: use cg or gmres")
+        self.tolerance = float(tolerance)
         self.preconditioner = preconditioner
         self.max_iterations = max_iterations
         self.solver = solver

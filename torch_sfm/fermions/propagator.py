@@ -39,7 +39,7 @@ class Propagator:
         complement: A Schur complement to borrow, which saves its memory. The propagator then holds only until the
             owner next uses it.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from torch_sfm import SpinFermionModel
         >>> from torch_sfm.observables import phase_noise, to_sites

@@ -56,12 +56,12 @@ class SchurAction(FermionAction):
         root: Literal["auto", "hermitian"] = "auto",
     ) -> None:
         self.tolerance_is_free = tolerance is None
-        self.tolerance = self.tolerance if tolerance is None else tolerance
+        self.tolerance = self.tolerance if tolerance is None else float(tolerance)
         check_solver_settings(self.tolerance, max_iterations)
         require(1 <= restart <= 200, f"restart is {restart}: it must be from 1 to 200")
         require(root in ("auto", "hermitian"), f"root is {root!r}: use auto or hermitian")
-        self.restart = restart
-        self.max_iterations = max_iterations
+        self.restart = int(restart)
+        self.max_iterations = int(max_iterations)
         self.kernel = kernel
         self.root = root
 

@@ -7,6 +7,7 @@ import time
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 
 from torch_sfm.chain import Callback, Chain
@@ -19,10 +20,32 @@ from torch_sfm.io.manifest import check_same_run, describe_chain, read_manifest,
 
 log = logging.getLogger(__name__)
 
+_NUMPY_ARRAY = "(numpy array)"  # the only key of a dictionary that stands for one
+
+
+def _without_numpy(content: Any) -> Any:
+    """A checkpoint holds only what torch loads safely. So numpy's numbers become Python's, and its arrays tensors."""
+    if isinstance(content, np.generic):
+        return content.item()
+    if isinstance(content, np.ndarray) and content.dtype.kind in "biufc":
+        return {_NUMPY_ARRAY: torch.from_numpy(content.copy())}
+    if type(content) is dict:
+        return {key: _without_numpy(value) for key, value in content.items()}
+    return type(content)(map(_without_numpy, content)) if type(content) in (list, tuple) else content
+
+
+def _with_numpy(content: Any) -> Any:
+    """Give those arrays back."""
+    if type(content) is dict and _NUMPY_ARRAY in content:
+        return content[_NUMPY_ARRAY].cpu().numpy()
+    if type(content) is dict:
+        return {key: _with_numpy(value) for key, value in content.items()}
+    return type(content)(map(_with_numpy, content)) if type(content) in (list, tuple) else content
+
 
 def save_tensors(path: Path, kind: str, content: Any) -> None:
     buffer = io.BytesIO()
-    torch.save(content, buffer)
+    torch.save(_without_numpy(content), buffer)
     # Find out now, and not when the run is to be resumed.
     buffer.seek(0)
     foreign = torch.serialization.get_unsafe_globals_in_checkpoint(buffer)
@@ -35,7 +58,7 @@ def save_tensors(path: Path, kind: str, content: Any) -> None:
 
 def load_tensors(path: Path, kind: str, device: torch.device) -> Any:
     try:
-        return torch.load(io.BytesIO(read_sealed(path, kind)[HEADER_SIZE:]), device, weights_only=True)
+        return _with_numpy(torch.load(io.BytesIO(read_sealed(path, kind)[HEADER_SIZE:]), device, weights_only=True))
     except (pickle.UnpicklingError, RuntimeError) as error:
         if is_out_of_memory(error):
             raise MemoryError from error
@@ -123,6 +146,7 @@ class Resume(Callback):
 
     def on_stop(self, chain: Chain) -> None:
         self._lock.release()
+        del self._lock  # a chain that holds a lock cannot be pickled
 
 
 class Checkpointer(Callback):

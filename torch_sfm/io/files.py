@@ -10,7 +10,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from torch_sfm.errors import DamagedFileError, StorageError
+from torch_sfm.errors import DamagedFileError, StorageError, require
 
 FORMAT_VERSION = 2
 HEADER_SIZE = 512  # HDF5's smallest user block, so a sealed shard is still a plain HDF5 file
@@ -83,9 +83,14 @@ def read_sealed(path: Path, kind: str) -> bytes:
     return content
 
 
+def _plain_number(value: Any) -> Any:
+    require(hasattr(value, "tolist"), f"a {type(value).__name__} cannot be stored as JSON: give numbers, text or lists")
+    return value.tolist()
+
+
 def write_json(path: Path, content: dict[str, Any], versioned: bool = True) -> None:
     """Strict JSON, with null for what is not finite."""
-    plain = json.loads(json.dumps(content), parse_constant=lambda constant: None)
+    plain = json.loads(json.dumps(content, default=_plain_number), parse_constant=lambda constant: None)
     head = {"format_version": FORMAT_VERSION} if versioned else {}
     write_atomically(path, json.dumps(head | plain, indent=2).encode(), b"\n")
 

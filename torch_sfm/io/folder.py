@@ -32,6 +32,12 @@ class ChainFolder:
     def checkpoint(self, step: int) -> Path:
         return self.path / "checkpoints" / f"step-{step:09d}.ckpt"
 
+    def field(self, sample: int) -> Path:
+        return self.path / "fields" / f"sample-{sample:09d}.field"
+
+    def fields(self) -> dict[int, Path]:
+        return _numbered(self.path / "fields", r"sample-(\d+)\.field")
+
     def shards(self) -> dict[int, Path]:
         return _numbered(self.path / "samples", r"bin-(\d+)\.h5")
 

@@ -25,7 +25,7 @@ FREE_KEYS = frozenset(
     f"run.{key}"
     for key in (
         *("dir", "samples", "effective_samples", "max_time", "device", "threads"),
-        *("checkpoint_every", "tensorboard", "progress", "accept_changed_code"),
+        *("checkpoint_every", "tensorboard", "progress", "accept_changed_code", "fields_every"),
     )
 )
 _LONGEST_VALUE = 200  # characters of a setting in a message; a map may have thousands
@@ -84,9 +84,9 @@ def check_same_run(run: Path, recipe: dict[str, Any]) -> None:
     )
 
 
-def record_launch(run: Path, recipe: dict[str, Any], parts: dict[str, Any], chain: Chain, chains: int) -> None:
-    launches = read_manifest(run)["launches"] if (run / MANIFEST).exists() else []
-    launch = {
+def describe_launch(chain: Chain, parts: dict[str, Any], chains: int) -> dict[str, Any]:
+    """When, and with which programs, a run was started or resumed."""
+    return {
         "time": datetime.now(UTC).isoformat(timespec="seconds"),
         "step": chain.step,
         "ranks": chains,
@@ -96,6 +96,11 @@ def record_launch(run: Path, recipe: dict[str, Any], parts: dict[str, Any], chai
         "versions": {"torch-sfm": __version__, "python": platform.python_version()}
         | {package: version(package) for package in ("torch", "numpy", "h5py")},
     }
+
+
+def record_launch(run: Path, recipe: dict[str, Any], parts: dict[str, Any], chain: Chain, chains: int) -> None:
+    launches = read_manifest(run)["launches"] if (run / MANIFEST).exists() else []
+    launch = describe_launch(chain, parts, chains)
     write_json(run / MANIFEST, {"recipe": recipe, "parts": parts, "chains": chains, "launches": [*launches, launch]})
     if "sampler" in recipe:
         runnable = recipe | {"model": store_maps(run, recipe["model"])}

@@ -8,8 +8,11 @@ from tqdm import tqdm
 
 from torch_sfm.chain import Callback, Chain
 from torch_sfm.io.monitor import Monitor
+from torch_sfm.io.target import SampleTarget, expected_samples
 
-_USUAL_TAU = 10
+# The seconds between two updates of a bar. A batch job's log should stay short.
+_WATCHED_INTERVAL = 0.2
+_LOGGED_INTERVAL = 30
 
 
 class _ForgivingStream:
@@ -38,8 +41,9 @@ class Progress(Callback):
 
     order = 1
 
-    def __init__(self, monitor: Monitor) -> None:
+    def __init__(self, monitor: Monitor, target: SampleTarget) -> None:
         self.monitor = monitor
+        self.target = target
         self._bar: tqdm | None = None
         self._recent_acceptance: list[float] = []
 
@@ -52,7 +56,8 @@ class Progress(Callback):
             if chain.warming_up
             else ("sampling", chain.samples_done, chain.samples)
         )
-        interval = 0.2 if sys.stderr.isatty() else 30  # a batch job's log should stay short
+        is_watched = sys.stderr.isatty() or "ipykernel" in sys.modules  # a terminal, or a notebook
+        interval = _WATCHED_INTERVAL if is_watched else _LOGGED_INTERVAL
         pace = {"mininterval": interval, "maxinterval": 60, "smoothing": 0.05}
         self._bar = tqdm(desc=name, initial=done, total=total, unit="traj", file=_ForgivingStream(), **pace)  # type: ignore[call-overload]
 
@@ -71,9 +76,9 @@ class Progress(Callback):
     def on_sample(self, chain: Chain) -> None:
         effective = self.monitor.effective_samples()
         text = f"acceptance {self.monitor.acceptance(chain):.2f}"
-        if self._bar is not None and self.monitor.target:  # it will stop sooner than planned
-            tau = chain.samples_done / effective if effective > 0 else _USUAL_TAU
-            self._bar.total = min(chain.samples, max(round(tau * self.monitor.target), chain.samples_done))
+        if self._bar is not None:  # with a target, it will stop sooner than planned
+            target = self.target.effective_samples
+            self._bar.total = expected_samples(chain.samples, target, chain.samples_done, effective)
         self._advance(text if math.isnan(effective) else f"{text}, effective {effective:.0f}")
 
     def on_stop(self, chain: Chain) -> None:

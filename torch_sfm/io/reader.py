@@ -1,30 +1,40 @@
-"""A run on disk as numpy arrays. Nothing in the folder is executed or unpickled."""
+"""A run as numpy arrays. Nothing in its folder is executed or unpickled."""
 
+import copy
 import math
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from torch_sfm.errors import DamagedFileError, SettingError, StorageError, require
+from torch_sfm.io import export
+from torch_sfm.io.fields import read_field
 from torch_sfm.io.folder import MANIFEST, chain_folders
 from torch_sfm.io.manifest import read_manifest
-from torch_sfm.io.shards import Shard, read_shard
-from torch_sfm.io.stored_chain import find_copies, read_chain
+from torch_sfm.io.shards import ArraySum, Shard, read_shard
+from torch_sfm.io.stored_chain import StoredChain, find_copies, read_chain
 from torch_sfm.model.lattice import folded_index, momenta
 from torch_sfm.model.maps import MAP_KEYS
 from torch_sfm.model.subclass import stored_model
-from torch_sfm.statistics import Blocks
+from torch_sfm.observables.order_parameter import SLOWEST
+from torch_sfm.statistics import Blocks, gamma_method
+
+IN_MEMORY = Path("(in memory)")  # stands for the folder of a run that has none
 
 
 class Run:
-    """A finished or unfinished run, as it stood when this object was made.
-
-    `problems` names what was left out: files that are damaged or missing, chains of other runs, and copies.
+    """The samples of a finished or unfinished run, as they stood when this object was made.
 
     Args:
         folder: The run's folder.
         discard: How many samples to drop from the start of each chain.
+
+    Attributes:
+        model: The run's model. A class of the user's own is replaced by the built-in one.
+        recipe: All of its settings.
+        problems: What was left out: files that are damaged or missing, chains of other runs, and copies.
     """
 
     def __init__(self, folder: str | Path, discard: int = 0) -> None:
@@ -32,27 +42,67 @@ class Run:
         if not (self.folder / MANIFEST).is_file():
             raise StorageError(f"{self.folder} is not a run's folder: it has no {MANIFEST}")
         manifest = read_manifest(self.folder)
+        self._describe(manifest)
+        chains = [read_chain(chain, manifest, self.model, self.problems) for chain in chain_folders(self.folder)]
+        chains = [chain for chain in chains if chain.shards]
+        copies = find_copies(chains)
+        self.problems += [f"{path} repeats {kept.name}, and counts once: remove it" for path, kept in copies.items()]
+        self._keep([chain for chain in chains if chain.folder not in copies], discard)
+
+    def _describe(self, manifest: dict[str, Any]) -> None:
         self.recipe: dict[str, Any] = manifest["recipe"]
         self.parts: dict[str, Any] = manifest.get("parts", {})
-        self.discarded = discard
+        self.launches: list[dict[str, Any]] = manifest["launches"]
+        self.problems: list[str] = []
         try:
             for key in MAP_KEYS:  # or a run could make its reader open any file
                 require(not isinstance(self.recipe["model"].get(key), str), f"model.{key} must hold numbers")
             self.model = stored_model(self.recipe["model"])
         except (KeyError, TypeError, AttributeError, SettingError) as error:
             raise DamagedFileError(f"{self.folder / MANIFEST} is damaged: {error}") from error
-        self.problems: list[str] = []
-        chains = [read_chain(chain, manifest, self.model, self.problems) for chain in chain_folders(self.folder)]
-        chains = [chain for chain in chains if chain.shards]
-        copies = find_copies(chains)
-        self.problems += [f"{copy} repeats {kept.name}, and counts once: remove it" for copy, kept in copies.items()]
-        chains = [chain.without_first(discard) for chain in chains if chain.folder not in copies]
-        self.stored_chains = [chain for chain in chains if chain.shards]
+
+    def _keep(self, chains: list[StoredChain], discard: int) -> None:
+        self.discarded = int(discard)
+        shortened = [chain.without_first(self.discarded) for chain in chains]
+        self.stored_chains = [chain for chain in shortened if chain.shards]
         self.own_chains = len(self.stored_chains)  # an analysis may add those of other folders, or drop copies
         require(
             not chains or self.own_chains > 0,
             f"discarding {discard} samples leaves none in {self.folder}: lower --discard",
         )
+
+    @classmethod
+    def in_memory(cls, manifest: dict[str, Any], chains: list[StoredChain]) -> "Run":
+        """Return a run that has no folder. `torch_sfm.sample` makes its run with this.
+
+        Args:
+            manifest: What run.json would hold.
+            chains: The bins of each chain, with the values of their arrays.
+        """
+        run = cls.__new__(cls)
+        run.folder = IN_MEMORY
+        run._describe(manifest)
+        run._keep([chain for chain in chains if chain.shards], discard=0)
+        return run
+
+    def without_first(self, count: int) -> "Run":
+        """Return the same run without the start of each chain.
+
+        Args:
+            count: How many samples to drop, counted from each chain's very first.
+        """
+        shorter = copy.copy(self)
+        shorter._keep(self.stored_chains, max(count, self.discarded))
+        return shorter
+
+    def __repr__(self) -> str:
+        names = ", ".join(self.scalar_names + self.array_names) or "nothing yet"
+        return f"<Run {self.folder}: {self.samples} samples, chains: {self.chains}\n  {self.model!r}\n  holds: {names}>"
+
+    @property
+    def is_stored(self) -> bool:
+        """Whether the run lies in a folder, and not in memory."""
+        return self.folder != IN_MEMORY
 
     @property
     def _chains(self) -> list[dict[Path, Shard]]:
@@ -63,23 +113,27 @@ class Run:
 
     @property
     def chains(self) -> int:
+        """The number of chains."""
         return len(self._chains)
 
     @property
     def samples(self) -> int:
-        """Those of all chains together."""
+        """The number of samples, in all chains together."""
         return sum(shard.samples for shard in self._shards())
 
     @property
     def scalar_names(self) -> list[str]:
+        """The names of the measured numbers."""
         return list(dict.fromkeys(name for shard in self._shards() for name in shard.scalars))
 
     @property
     def trajectory_names(self) -> list[str]:
+        """The names of what the sampler recorded of each trajectory."""
         return list(dict.fromkeys(name for shard in self._shards() for name in shard.trajectories))
 
     @property
     def array_names(self) -> list[str]:
+        """The names of the measured arrays."""
         return list(dict.fromkeys(name for shard in self._shards() for name in shard.arrays))
 
     def _require(self, name: str, known: list[str]) -> None:
@@ -93,34 +147,98 @@ class Run:
         )
         require(name in known, f"{self.folder} holds no {name}; it has {', '.join(known) or 'no samples'}")
 
-    def series(self, name: str) -> list[np.ndarray]:
-        """A measured number, or one of the sampler's such as `delta_h`: one array for each chain."""
+    def padded_series(self, name: str) -> list[np.ndarray]:
+        """Return the same as `series`, but with an entry for each sample. It is nan where nothing was measured.
+
+        Args:
+            name: The number.
+        """
         self._require(name, self.scalar_names + self.trajectory_names)
-        chains = [
-            np.concatenate([(shard.trajectories | shard.scalars).get(name, []) for shard in chain.values()])
-            for chain in self._chains
-        ]
-        return [values[~np.isnan(values)] for values in chains]
+
+        def column(shard: Shard) -> np.ndarray:
+            return (shard.trajectories | shard.scalars).get(name, np.full(shard.samples, np.nan))
+
+        return [np.concatenate([column(shard) for shard in chain.values()]) for chain in self._chains]
+
+    def series(self, name: str) -> list[np.ndarray]:
+        """Return all measurements of a number, as one array for each chain.
+
+        Args:
+            name: A measured number such as `chi`, or one of the sampler's such as `delta_h`.
+        """
+        return [values[~np.isnan(values)] for values in self.padded_series(name)]
+
+    def slowest_tau(self) -> float:
+        """Return the largest τ_int of the boson's slow quantities, or else of all numbers, in trajectories."""
+        names = [name for name in SLOWEST if name in self.scalar_names] or self.scalar_names
+        taus = [self.samples / gamma_method(self.series(name)).effective_samples for name in names]
+        return max(filter(math.isfinite, taus), default=math.nan)
+
+    def _sum(self, path: Path, shard: Shard, name: str) -> ArraySum:
+        """The arrays of a run on disk are read only when they are needed."""
+        return (read_shard(path, name) if self.is_stored else shard).arrays[name]
 
     def blocks(self, name: str, length: float = 1) -> Blocks:
-        """An array's sums over blocks of at least `length` samples, folded as stored (see `unfold`).
+        """Return an array's sums over blocks, folded as stored. `unfold` makes an array whole.
 
         All arrays are cut alike, so a block may hold no measurement of one.
+
+        Args:
+            name: The array.
+            length: The fewest samples in a block.
         """
         self._require(name, self.array_names)
-        groups = [[p for p in group if name in c[p].arrays] for c in self._chains for group in _group(c, length)]
-        sums, counts = None, np.zeros(len(groups), int)
+        groups = [[(path, chain[path]) for path in group] for chain in self._chains for group in _group(chain, length)]
+        sums = None
+        counts = np.zeros(len(groups), int)
         for index, group in enumerate(groups):
-            if arrays := [read_shard(path, name).arrays[name] for path in group]:
-                values = np.array([array.values for array in arrays])
-                sums = np.zeros((len(groups), *values.shape[1:]), values.dtype) if sums is None else sums
-                sums[index] = values.sum(axis=0, dtype=np.result_type(values, float))
-                counts[index] = sum(array.count for array in arrays)
+            arrays = [self._sum(path, shard, name) for path, shard in group if name in shard.arrays]
+            if not arrays:
+                continue
+            values = np.array([array.values for array in arrays])
+            if sums is None:
+                sums = np.zeros((len(groups), *values.shape[1:]), values.dtype)
+            sums[index] = values.sum(axis=0, dtype=np.result_type(values, float))
+            counts[index] = sum(array.count for array in arrays)
         assert sums is not None
         return Blocks(sums, counts)
 
+    def fields(self, chain: int = 0) -> Iterator[np.ndarray]:
+        """Yield the fields that were kept with `fields_every`, in the order in which they were sampled.
+
+        Args:
+            chain: Which chain's fields, counted from 0.
+        """
+        require(0 <= chain < self.chains, f"chain is {chain}, and {self.folder} has {self.chains} chains with samples")
+        for field in self.stored_chains[chain].fields.values():
+            yield read_field(field, self.model.field_shape) if isinstance(field, Path) else field.copy()
+
+    def to_xarray(self) -> Any:
+        """Return an `xarray.Dataset`. This needs the extra `xarray`.
+
+        Each number runs over `chain` and `sample`, and is nan where it was not measured. Each array is its mean, with
+        labelled axes in FFT order, and `NAME_error` holds its error. The attributes are the model's settings.
+        """
+        return export.to_xarray(self)
+
+    def to_arviz(self) -> Any:
+        """Return the chains for ArviZ, cut to the length of the shortest. This needs the extra `arviz`.
+
+        The group `posterior` holds the numbers that were measured on every sample, and `sample_stats` what the sampler
+        recorded. Numbers that were measured on every fourth sample are in the group `every_4`, and so on.
+        """
+        return export.to_arviz(self)
+
+    def to_pyerrors(self) -> dict[str, Any]:
+        """Return each number as a `pyerrors.Obs`, with the chains as its replicas. This needs the extra `pyerrors`."""
+        return export.to_pyerrors(self)
+
     def mean(self, name: str) -> np.ndarray:
-        """The mean of a number, or of an array, which is then whole and in FFT order."""
+        """Return the mean of a number, or of an array, which is then whole and in FFT order.
+
+        Args:
+            name: The number or the array.
+        """
         if name in self.scalar_names + self.trajectory_names:
             return np.concatenate(self.series(name)).mean()
         return self.unfold(name, self.blocks(name, self.samples / 16).mean)
@@ -136,11 +254,21 @@ class Run:
         return frequencies | {"qx": q, "qy": q, "kx": kx, "ky": ky, "band": np.arange(2)}
 
     def axes(self, name: str) -> dict[str, np.ndarray | None]:
-        """The values along each axis of the unfolded array, in order; None for an axis of the user's own."""
+        """Return the values along each axis of the whole array, in order. An axis of the user's own has None.
+
+        Args:
+            name: The array.
+        """
         return {axis: self._known_axes().get(axis) for axis in self._axis_names(name)}
 
     def unfold(self, name: str, values: np.ndarray, is_error: bool = False) -> np.ndarray:
-        """Restore the negative half of each folded axis. In `fermion_omega` it is the conjugate."""
+        """Restore the negative half of each folded axis. In `fermion_omega` that half is the conjugate.
+
+        Args:
+            name: The array.
+            values: Its mean or its error, in the shape in which it is stored.
+            is_error: Whether they are errors, which are not conjugated.
+        """
         for position, (axis, coordinates) in enumerate(self.axes(name).items()):
             if coordinates is None or values.shape[position] == len(coordinates):
                 continue

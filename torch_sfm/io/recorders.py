@@ -4,10 +4,13 @@ from pathlib import Path
 from typing import Any
 
 from torch_sfm.chain import Callback
+from torch_sfm.io.binning import SampleWriter
 from torch_sfm.io.checkpoints import Checkpointer, Resume
+from torch_sfm.io.fields import FieldWriter
 from torch_sfm.io.monitor import Monitor
 from torch_sfm.io.progress import Progress
-from torch_sfm.io.shards import SampleWriter
+from torch_sfm.io.status_file import StatusWriter
+from torch_sfm.io.target import SampleTarget
 
 
 def recorders(
@@ -21,6 +24,7 @@ def recorders(
     recipe: dict[str, Any] | None = None,
     chains: int = 1,
     accept_changed_code: bool = False,
+    fields_every: int | None = None,
 ) -> list[Callback]:
     """Callbacks that resume from `folder`, and write samples, checkpoints and logs there.
 
@@ -34,13 +38,25 @@ def recorders(
         recipe: The resolved settings, to be recorded with the run.
         chains: How many chains the run has.
         accept_changed_code: Whether to resume although the user's own classes have been edited.
+        fields_every: Store the field of every so many samples, for `measure`.
+
+    Examples:
+        >>> import tempfile
+        >>> from torch_sfm import HMC, Chain, Run, SpinFermionModel
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     writers = recorders(folder, tensorboard=False, progress=False)
+        ...     chain = Chain(SpinFermionModel(L=4, beta=0.4), [HMC(), *writers], warmup=0, samples=6).run()
+        ...     print(Run(folder).samples)
+        6
     """
     run = Path(folder).expanduser()
-    monitor = Monitor(run, effective_samples and effective_samples / chains)
+    monitor = Monitor()
+    target = SampleTarget(monitor, effective_samples / chains if effective_samples else None)
     resume = Resume(run, recipe, chains, Path(start_from).expanduser() if start_from else None, accept_changed_code)
-    callbacks = [resume, SampleWriter(run, resume), monitor, Checkpointer(run, checkpoint_every)]
+    callbacks = [resume, SampleWriter(run, resume), FieldWriter(run, fields_every), monitor, target]
+    callbacks += [StatusWriter(run, monitor, target), Checkpointer(run, checkpoint_every)]
     if progress:
-        callbacks.append(Progress(monitor))
+        callbacks.append(Progress(monitor, target))
     if tensorboard:
         from torch_sfm.io.tensorboard import TensorBoard  # a second of imports, which readers can spare
 

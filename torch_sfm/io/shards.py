@@ -8,26 +8,9 @@ from typing import Any
 
 import h5py
 import numpy as np
-import torch
-from torch import Tensor
 
-from torch_sfm.chain import Callback, Chain, Spectrum
-from torch_sfm.chain.state import scalars_of
-from torch_sfm.errors import DamagedFileError, require
-from torch_sfm.io.checkpoints import Resume
-from torch_sfm.io.files import FORMAT_VERSION, HEADER_SIZE, read_sealed, write_sealed, writing
-from torch_sfm.io.folder import ChainFolder
-
-_FIRST_BIN_SIZE = 4
-_BINS_PER_DOUBLING = 32
-
-
-def bin_size(first_sample: int) -> int:
-    """Bins double in size as a run doubles in length, so their number grows with its logarithm.
-
-    The size does not depend on the planned length, so an extended run has the bins of an unbroken one.
-    """
-    return max(_FIRST_BIN_SIZE, (1 << first_sample.bit_length()) // (2 * _BINS_PER_DOUBLING))
+from torch_sfm.errors import DamagedFileError
+from torch_sfm.io.files import FORMAT_VERSION, HEADER_SIZE, read_sealed, write_sealed
 
 
 @dataclass(frozen=True)
@@ -95,70 +78,3 @@ def read_shard(path: Path, only: str | None = None) -> Shard:
             return Shard(first_sample, samples, scalars, trajectories, arrays, identity)
     except (OSError, KeyError, ValueError, TypeError) as error:
         raise DamagedFileError(f"{path} is damaged: {error}") from error
-
-
-def _columns(rows: list[dict[str, float]]) -> dict[str, np.ndarray]:
-    names = dict.fromkeys(name for row in rows for name in row)
-    return {name: np.array([row.get(name, np.nan) for row in rows], dtype=float) for name in names}
-
-
-class SampleWriter(Callback):
-    """Keeps every number, and the sum of every array over each bin.
-
-    The open bin is part of the checkpoint, and a resume rewrites the later ones. So no sample is lost or doubled.
-    """
-
-    order = 1
-    saved = ("bin", "first_sample", "scalars", "trajectories", "arrays")
-
-    def __init__(self, run: Path, resume: Resume) -> None:
-        self.run, self._resume = run, resume
-        self._open_bin(0, 0)
-
-    def _open_bin(self, index: int, first_sample: int) -> None:
-        self.bin, self.first_sample = index, first_sample
-        self.scalars: list[dict[str, float]] = []
-        self.trajectories: list[dict[str, float]] = []
-        self.arrays: dict[str, dict[str, Any]] = {}
-
-    def on_start(self, chain: Chain) -> None:
-        self._folder = ChainFolder(self.run, chain.index)
-        for index, path in reversed(self._folder.shards().items()):
-            if index >= self.bin + bool(self.scalars):
-                with writing(path):
-                    path.unlink()
-
-    def on_sample(self, chain: Chain) -> None:
-        scalars = scalars_of(chain.state.measurements)
-        for name, value in chain.state.measurements.items():
-            require(name.isidentifier(), f"the measurement {name!r} needs a name of letters, digits and _")
-            if isinstance(value, Spectrum):
-                self._add(name, *value)
-            elif name not in scalars:
-                self._add(name, torch.as_tensor(value), ())
-        self.scalars.append(scalars)
-        self.trajectories.append({name: float(value) for name, value in chain.state.record.items()})
-        if len(self.scalars) == bin_size(self.first_sample):
-            self.on_checkpoint(chain)
-            self._open_bin(self.bin + 1, chain.samples_done)
-
-    def _add(self, name: str, values: Tensor, axes: tuple[str, ...]) -> None:
-        wide = torch.promote_types(values.dtype, torch.float64)
-        if name not in self.arrays:
-            self.arrays[name] = {"sum": torch.zeros_like(values, dtype=wide), "count": 0, "axes": list(axes)}
-            self.arrays[name]["single"] = values.dtype in (torch.float32, torch.complex64)
-        self.arrays[name]["sum"] += values
-        self.arrays[name]["count"] += 1
-
-    def on_checkpoint(self, chain: Chain) -> None:
-        if not self.scalars:
-            return
-        arrays = {}
-        for name, array in self.arrays.items():
-            values = array["sum"].cpu().numpy()
-            if array["single"]:
-                values = values.astype(np.complex64 if np.iscomplexobj(values) else np.float32)
-            arrays[name] = ArraySum(values, array["count"], tuple(array["axes"]))
-        columns = _columns(self.scalars), _columns(self.trajectories)
-        shard = Shard(self.first_sample, len(self.scalars), *columns, arrays, self._resume.identity)
-        write_shard(self._folder.shard(self.bin), shard)

@@ -1,15 +1,17 @@
 """How far runs have come, from their small JSON files alone."""
 
 import math
+import time
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from torch_sfm.errors import require
 from torch_sfm.io.files import read_json
-from torch_sfm.io.folder import MANIFEST, SCAN_MANIFEST, chain_folders, find_runs
+from torch_sfm.io.folder import MANIFEST, SCAN_MANIFEST, ChainFolder, chain_folders, find_runs
 from torch_sfm.io.locks import may_be_running
 from torch_sfm.io.manifest import read_manifest
+from torch_sfm.io.target import expected_samples
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,23 @@ class Status:
     planned: int
     acceptance: float
     effective_samples: float
+    seconds_left: float = math.nan  # of running, for the slowest chain
+    checkpoint_age: float = math.nan  # in seconds, for the chain whose latest checkpoint is the oldest
+
+
+def _seconds_left(chain: dict[str, Any], plan: dict[str, Any], ranks: int) -> float:
+    """At the chain's latest pace. An older status file has only the mean pace of its whole life."""
+    if not chain["step"]:
+        return math.nan
+    pace = chain.get("seconds_per_step") or chain.get("seconds", math.nan) / chain["step"]
+    target = (plan.get("effective_samples") or 0) / ranks
+    samples = expected_samples(plan["samples"], target, chain["samples"], chain["effective_samples"])
+    return float(pace * max(plan["warmup"] + samples - chain["step"], 0))
+
+
+def _checkpoint_age(folder: ChainFolder, chain: dict[str, Any]) -> float:
+    """A copy of the folder changes the file's own time, so that is used only if the file does not say."""
+    return max(time.time() - (chain.get("written_at") or folder.status.stat().st_mtime), 0)
 
 
 def run_status(run: Path, plan: dict[str, Any] | None = None) -> Status:
@@ -55,6 +74,8 @@ def run_status(run: Path, plan: dict[str, Any] | None = None) -> Status:
         samples + sum(plan["samples"] - chain["samples"] for chain in active if not done(chain)),
         accepted / samples if samples else math.nan,
         sum(chain["effective_samples"] or 0 for chain in chains.values()) or math.nan,
+        max((_seconds_left(chain, plan, ranks) for chain in active if not done(chain)), default=0.0),
+        max((_checkpoint_age(ChainFolder(run, i), chains[i]) for i in chains if i < ranks), default=math.nan),
     )
 
 

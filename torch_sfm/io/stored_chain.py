@@ -1,6 +1,6 @@
 """One chain's bins as a reader sees them, without strangers, and the marks by which its copies are found."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -20,6 +20,7 @@ class StoredChain:
     folder: Path
     shards: dict[Path, Shard]
     marks: frozenset[tuple[Any, ...]]  # two chains that share one are the same chain
+    fields: Mapping[int, Path | np.ndarray]  # those that were kept, by their samples
 
     @property
     def worth(self) -> tuple[int, int]:
@@ -38,7 +39,8 @@ class StoredChain:
                 scalars = {name: values[cut:] for name, values in shard.scalars.items()}
                 trajectories = {name: values[cut:] for name, values in shard.trajectories.items()}
                 shards[path] = Shard(count, shard.samples - cut, scalars, trajectories, {}, shard.identity)
-        return replace(self, shards=shards)
+        fields = {sample: field for sample, field in self.fields.items() if sample >= count}
+        return replace(self, shards=shards, fields=fields)
 
 
 def _marks(shard: Shard, model: str) -> list[tuple[Any, ...]]:
@@ -90,7 +92,8 @@ def read_chain(
         foreign = [(folder.path, foreign[0][1])]
     problems += [f"{path} comes from a run with {reason}, and is left out: move it away" for path, reason in foreign]
     digest = model_digest(manifest["recipe"]["model"])
-    return StoredChain(folder.path, shards, frozenset(mark for s in shards.values() for mark in _marks(s, digest)))
+    marks = frozenset(mark for shard in shards.values() for mark in _marks(shard, digest))
+    return StoredChain(folder.path, shards, marks, folder.fields())
 
 
 def find_copies(chains: Iterable[StoredChain]) -> dict[Path, Path]:

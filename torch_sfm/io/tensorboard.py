@@ -16,6 +16,7 @@ from torch_sfm.io import live_figures
 from torch_sfm.io.files import writing
 from torch_sfm.io.folder import ChainFolder
 from torch_sfm.io.monitor import CHECK_EVERY, Monitor
+from torch_sfm.observables import OrderParameter
 from torch_sfm.samplers import HMC
 from torch_sfm.tuners.schedule import window_ends
 
@@ -30,7 +31,9 @@ class TensorBoard(Callback):
     order = 1
 
     def __init__(self, run: Path, monitor: Monitor) -> None:
-        self.run, self.monitor = run, monitor
+        self.run = run
+        self.monitor = monitor
+        self._order_parameter = OrderParameter()
 
     def on_start(self, chain: Chain) -> None:
         folder = ChainFolder(self.run, chain.index).tensorboard
@@ -71,7 +74,10 @@ class TensorBoard(Callback):
         return scalars | {"sampler/solver_iterations": iterations / solves if solves else math.nan}
 
     def on_warmup_step(self, chain: Chain) -> None:
-        self._log_scalars(chain, self._sampler_scalars(chain))
+        # Nothing is stored of the warm-up. These curves run on into those of the samples, and show the thermalisation.
+        slow = scalars_of(self._order_parameter.measure(chain, chain.state.phi))
+        observed = {f"observables/{name}": slow[name] for name in ("chi", "phi2")}
+        self._log_scalars(chain, self._sampler_scalars(chain) | observed)
         if chain.index == 0 and isinstance(chain.sampler, HMC) and chain.step in window_ends(chain.warmup)[:-1]:
             mass = chain.sampler.metric.mass.cpu().numpy()
             self._log_figures(chain, "metric", live_figures.metric_figures(mass, chain.model, chain.step))
@@ -92,3 +98,4 @@ class TensorBoard(Callback):
     def on_stop(self, chain: Chain) -> None:
         with suppress(OSError):  # nothing is buffered
             self._writer.close()
+        del self._writer  # a chain that holds a file cannot be pickled

@@ -16,6 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_sfm.errors import require
 from torch_sfm.kernel import binding
 from torch_sfm.kernel.binding import CLattice, CPlan, CSandwich, CStage, CTraceResult
 from torch_sfm.kernel.fft_plan import Plan, make_plan
@@ -112,6 +113,10 @@ class CompiledKernel(Kernel):
         super().__init__(model, restart, max_iterations)
         self.name = variant
         library = load_library()
+        require(
+            variant in supported_variants(),
+            f"this object was made with the kernel {variant}, which cannot run here: resume from a checkpoint instead",
+        )
         assert library is not None
         self._functions = binding.functions_of(library, variant)
         self._lanes: int = self._functions["lanes"]()
@@ -135,6 +140,10 @@ class CompiledKernel(Kernel):
         self._last_block_mask = torch.where(is_used, 1.0, 0.0).float()
         self._spinor_shape = (self._k_blocks, _SPINS, model.n_slices, self._lanes)
         self._mode_shape = (model.n_components, model.n_slices, model.L, model.L // 2 + 1, _PARTS)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy is made anew, since the C's pointers mean nothing elsewhere. Each use sets the field again."""
+        return type(self), (self.model, self.name, self.restart, self.max_iterations)
 
     # Sizes and memory
 

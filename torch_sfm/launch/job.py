@@ -43,6 +43,7 @@ def _make_chain(recipe: Recipe, device: torch.device, together: Ranks | None, sh
         start_from=run.start_from,
         recipe=recipe.settings,
         accept_changed_code=run.accept_changed_code,
+        fields_every=run.fields_every,
         chains=together.count if together else 1,
     )
     pool = RecordedPool(recipe.dir, together)

@@ -45,9 +45,13 @@ def _sites(recipe: Recipe) -> int:
     return math.prod(recipe.model(torch.device("cpu")).lattice_shape)
 
 
-def set_threads(recipe: Recipe, local_ranks: int) -> None:
+def threads_for(recipe: Recipe, local_ranks: int) -> int:
     useful = min(_ALL_THREADS, cores_per_rank(local_ranks), _sites(recipe) // _SITES_PER_THREAD)
-    torch.set_num_threads(recipe.run.threads or max(useful, 1))
+    return recipe.run.threads or max(useful, 1)
+
+
+def set_threads(recipe: Recipe, local_ranks: int) -> None:
+    torch.set_num_threads(threads_for(recipe, local_ranks))
 
 
 def memory_needed(recipe: Recipe) -> float:

@@ -33,16 +33,18 @@ def boson_precision(model: SpinFermionModel) -> Tensor:
     return BosonAction(model).curvature() + model.n_flavors * (4 * bubble - local)
 
 
-def band_x_self_energy(model: SpinFermionModel) -> Tensor:
-    """Return the self-energy Σ(θ, k) of band x: the mean of V Gy V over all modes of φ but the uniform one.
-
-    The modes have their one-loop variances. Where one loop predicts order, the boson is taken to be critical instead.
-    """
+def critical_precision(model: SpinFermionModel) -> Tensor:
+    """Return `boson_precision`, but where one loop predicts order, that of a boson which is just critical."""
     precision = boson_precision(model)
     free = model.boson_eigenvalues()
     # How much stiffer each mode is than the uniform one. Half of the free value is a floor that keeps it positive.
     rise = (precision - precision[0, 0, 0]).maximum((free - free[0, 0, 0]) / 2)
-    variance = model.n_components / (rise + precision[0, 0, 0].clamp(min=0))
+    return rise + precision[0, 0, 0].clamp(min=0)
+
+
+def band_x_self_energy(model: SpinFermionModel) -> Tensor:
+    """Return the self-energy Σ(θ, k) of band x: the mean of V Gy V over all modes of φ but the uniform one."""
+    variance = model.n_components / critical_precision(model)
     variance[0, 0, 0] = 0
     gy = shift_by_q(1 / model.kinetic_eigenvalues()[1])
     # The sum over the boson's momenta is a convolution, and so a product in real space.

@@ -6,14 +6,13 @@ docs/conventions.md fixes every factor and sign.
 import math
 from collections.abc import Sequence
 from functools import cached_property
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_sfm.arguments import RemembersArguments
+from torch_sfm.arguments import RemembersArguments, as_python
 from torch_sfm.errors import require
 from torch_sfm.model import symmetry
 from torch_sfm.model.bands import read_bands
@@ -73,7 +72,7 @@ class SpinFermionModel(RemembersArguments, nn.Module):
         disorder: `{"g": σ, "r": σ, "seed": n}` adds normal random numbers of these standard deviations to g and to r
             on each site.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from torch_sfm import SpinFermionModel
         >>> model = SpinFermionModel(L=4, beta=0.4, r=2.0)
@@ -108,27 +107,24 @@ class SpinFermionModel(RemembersArguments, nn.Module):
         disorder: dict[str, Any] | None = None,
     ) -> None:
         super().__init__()
-        self.L = L
-        self.beta = float(beta)
-        self.r = float(r)
-        self.u = float(u)
-        self.c = float(c)
-        self.g = float(g)
-        self.dtau = float(dtau)
-        self.n_flavors = n_flavors
-        self.n_components = n_components
-        self.slicing = slicing
+        self.L = as_python(L)
+        self.beta = float(as_python(beta))
+        self.r = float(as_python(r))
+        self.u = float(as_python(u))
+        self.c = float(as_python(c))
+        self.g = float(as_python(g))
+        self.dtau = float(as_python(dtau))
+        self.n_flavors = as_python(n_flavors)
+        self.n_components = as_python(n_components)
+        self.slicing = as_python(slicing)
         self._check()
-        # These may be numpy's integers. They are converted only now, so that the check can refuse a fraction.
-        self.L = int(L)
-        self.n_flavors = int(n_flavors)
-        self.n_components = int(n_components)
+        self.n_components = int(self.n_components)  # the check lets 3.0 pass
 
         self.slices = SLICINGS[slicing]
         self.n_slices = round(self.beta / self.dtau)
-        self.bands, self.band_pair = read_bands(bands)
-        self.twist = read_twist(twist, n_flavors)
-        self.disorder = read_disorder(disorder)
+        self.bands, self.band_pair = read_bands(as_python(bands))
+        self.twist = read_twist(as_python(twist), self.n_flavors)
+        self.disorder = read_disorder(as_python(disorder))
         self._given_maps = {"g_map": read_map(g_map, L, "model.g_map"), "r_map": read_map(r_map, L, "model.r_map")}
         # Each of these is the sum of the given map and the disorder, or None if there is neither.
         self.g_map: np.ndarray | None = whole_map("g", self._given_maps["g_map"], self.disorder, L)
@@ -145,7 +141,7 @@ class SpinFermionModel(RemembersArguments, nn.Module):
         for name in ("beta", "c", "dtau"):
             require(getattr(self, name) > 0, f"model.{name} is {getattr(self, name):g}: it must be positive")
         require(
-            isinstance(self.L, Integral) and self.L >= 4 and self.L % 2 == 0,
+            isinstance(self.L, int) and self.L >= 4 and self.L % 2 == 0,
             f"model.L is {self.L}: it must be even and at least 4, so that Q = (π, π) fits the lattice",
         )
         slices = self.beta / self.dtau
@@ -156,7 +152,7 @@ class SpinFermionModel(RemembersArguments, nn.Module):
         )
         require(self.u >= 0, f"model.u is {self.u:g}: it must not be negative, or the weight has no norm")
         require(
-            isinstance(self.n_flavors, Integral) and self.n_flavors >= 1,
+            isinstance(self.n_flavors, int) and self.n_flavors >= 1,
             f"model.n_flavors is {self.n_flavors}: it must be a whole number, 1 or more",
         )
         require(self.n_components in (1, 2, 3), f"model.n_components is {self.n_components}: use 1, 2 or 3")
@@ -204,6 +200,9 @@ class SpinFermionModel(RemembersArguments, nn.Module):
         """The arguments that make this model again, as plain data."""
         names = ("L", "beta", "bands", "r", "u", "c", "g", "dtau", "n_flavors", "n_components", "slicing", "twist")
         return {name: getattr(self, name) for name in names} | self._given_maps | {"disorder": self.disorder}
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.extra_repr()})"
 
     def extra_repr(self) -> str:
         """Return the settings as `repr` shows them: without those that are switched off, and with maps cut short."""

@@ -19,9 +19,9 @@ def describe_model(model: SpinFermionModel) -> dict[str, Any]:
 
 def source_of(model: SpinFermionModel) -> str | None:
     """Return the text of the file that defines a subclass, or else of the class alone, or None if neither is found."""
-    for holder in (inspect.getmodule(type(model)), type(model)):
+    for holder in (inspect.getmodule(type(model)) or type(model), type(model)):
         try:
-            return inspect.getsource(holder) if holder else None
+            return inspect.getsource(holder)
         except (OSError, TypeError):
             continue
     return None

@@ -71,7 +71,7 @@ def trace(operator: Operator, model: SpinFermionModel, generator: torch.Generato
         generator: The source of the random numbers. In an observable, that is `chain.generator(self)`.
         noise_vectors: How many to average over.
 
-    Example:
+    Examples:
         The density of one flavor, from its Green function at equal times:
 
         >>> import torch

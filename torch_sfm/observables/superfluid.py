@@ -38,7 +38,7 @@ class CurrentResponse:
         self.current = GaugeVertex(model, 1, longitudinal)
         self.contacts = [GaugeVertex(model, 2, longitudinal), GaugeVertex(model, 2, not longitudinal)]
         shift = model.shift_eigenvalues().to(model.dtype.to_complex())
-        # The vertices multiply D⁻¹ with linear slices, and 𝒢 = D⁻¹T with exponential ones. This is what turns 𝒢 into it.
+        # This factor turns 𝒢 = D⁻¹T into what the vertices multiply: D⁻¹ with linear slices, and else 𝒢 itself.
         self._factor = shift.conj().resolve_conj()
         if model.slicing == "exponential":
             self._factor = torch.ones_like(shift)

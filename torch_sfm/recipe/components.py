@@ -51,7 +51,7 @@ def _choices(key: str) -> tuple[dict[str, type], type]:
 
 
 @functools.cache
-def _import_file(path: Path, source: bytes) -> ModuleType:
+def import_file(path: Path, source: bytes) -> ModuleType:
     """The source is part of the cache's key, and is compiled afresh, so that an edit is never missed."""
     name = f"{RECIPE_MODULE_PREFIX}{path.stem}_{hashlib.sha256(bytes(path)).hexdigest()[:8]}"
     spec = importlib.util.spec_from_file_location(name, path)
@@ -76,7 +76,7 @@ def find_class(name: str, key: str, folder: Path) -> type:
         paths = [(start / Path(place).expanduser()).resolve() for start in (folder, Path.cwd())]
         require(any(map(Path.is_file, paths)), f"{key}.name: there is no {place} beside the recipe or here")
         path = next(filter(Path.is_file, paths))
-        module = _import_file(path, path.read_bytes())
+        module = import_file(path, path.read_bytes())
     else:
         try:
             module = importlib.import_module(place)
@@ -107,7 +107,7 @@ def resolve_arguments(cls: type, given: Tree, key: str, folder: Path, as_first_r
     parameters = parameters_of(cls)
     for name in given:
         require(name in parameters, f"unknown key {key}.{name}: {suggestion(name, parameters)}")
-    former_defaults = first_release.arguments_of(cls) if as_first_release else {}
+    former_defaults = first_release.former_defaults(cls) if as_first_release else {}
     resolved: Tree = {}
     for name, (kind, default) in parameters.items():
         if _is_action(kind):

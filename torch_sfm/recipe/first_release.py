@@ -23,6 +23,6 @@ RECIPES = {
 }
 
 
-def arguments_of(cls: type) -> dict[str, Any]:
+def former_defaults(cls: type) -> dict[str, Any]:
     """The first release's defaults for a class, where they differ from today's."""
     return _ARGUMENTS.get(cls.__init__, {})  # type: ignore[misc]

@@ -43,11 +43,12 @@ class RunSettings:
     tensorboard: bool = True
     progress: bool = True
     accept_changed_code: bool = False
+    fields_every: int | None = None
 
     def __post_init__(self) -> None:
         for name in ("seed", "warmup", "samples", "checkpoint_every"):
             require(getattr(self, name) >= 0, f"run.{name} is {getattr(self, name)}: it must not be negative")
-        for name in ("effective_samples", "max_time", "threads"):
+        for name in ("effective_samples", "max_time", "threads", "fields_every"):
             value = getattr(self, name)
             require(value is None or value > 0, f"run.{name} is {value}: it must be positive")
         require((self.threads or 1) <= 1024, f"run.threads is {self.threads}: it must be at most 1024")
@@ -139,6 +140,10 @@ class Recipe:
         self.run = RunSettings(**self.settings["run"])
         self.move_to(Path(self.run.dir or _default_dir(self.settings)))
         self.callbacks()  # to let each check its arguments now
+
+    def __repr__(self) -> str:
+        model = self.model(torch.device("cpu"))
+        return f"<Recipe for {self.run.warmup} + {self.run.samples} trajectories of {model!r}, in {self.dir}>"
 
     def move_to(self, folder: Path) -> None:
         try:

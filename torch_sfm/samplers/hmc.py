@@ -59,7 +59,7 @@ class HMC(Sampler):
         step_spread: Without `jitter`, each trajectory's step is shortened at random, by up to this share. With a
             fixed step, a chain can stick at a field where that step is unstable.
 
-    Example:
+    Examples:
         >>> from torch_sfm import HMC, Chain, SpinFermionModel
         >>> sampler = HMC(integrator="leapfrog")
         >>> sampler.step_size = 0.1  # set by hand, since this chain has no tuners
@@ -88,9 +88,9 @@ class HMC(Sampler):
         require(0 <= (persistence or 0) < 1, f"persistence is {persistence}: it must be 0 or more, and below 1")
         require(0 <= step_spread < 1, f"step_spread is {step_spread}: it must be 0 or more, and below 1")
         self.action = action or FilteredAction()
-        self.step_spread = step_spread
+        self.step_spread = float(step_spread)
         self.integrator = Integrator(integrator, drift_first, harmonic)
-        self.fixed_persistence = persistence
+        self.fixed_persistence = None if persistence is None else float(persistence)
         self.tuned_persistence = 0.0
         self.jitter = jitter
         self.step_size = _FIRST_TIME_PER_FORCE * self.integrator.forces_per_step

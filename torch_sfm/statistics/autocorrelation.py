@@ -7,6 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
+from torch_sfm.statistics.notation import with_error
+
 _SHORTEST_SERIES = 4  # correlations are measured up to half the length, and a lag of 1 at least is needed
 _SMALLEST_TAU = 1 + 1e-9  # at τ_int = 1 exactly, the decay time below would divide by zero
 
@@ -29,6 +31,12 @@ class Estimate:
     tau_int: float = math.nan
     tau_int_error: float = math.nan
     samples: int = 0
+
+    def __str__(self) -> str:
+        return with_error(self.mean, self.error)
+
+    def __repr__(self) -> str:
+        return f"Estimate({self}, tau_int={self.tau_int:.2g}, samples={self.samples})"
 
     @property
     def effective_samples(self) -> float:
@@ -61,7 +69,7 @@ def gamma_method(chains: np.ndarray | Sequence[np.ndarray], window_factor: float
         window_factor: Wolff's S, the assumed ratio of the slowest decay time to the one that τ_int suggests.
             A larger value sums over more lags, which lessens the bias of the error and adds to its noise.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> from torch_sfm.statistics import gamma_method
         >>> independent = np.random.default_rng(0).normal(size=1000)

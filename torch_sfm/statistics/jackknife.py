@@ -58,7 +58,7 @@ def jackknife(
         *blocks: The quantities, all cut into the same blocks.
         unbiased: Whether to remove the bias that noise causes in a curved function. Use it for a sum of squares.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> blocks = Blocks.from_series([np.array([1.0, 2.0, 3.0, 2.0])], length=1)
         >>> square, error = jackknife(lambda mean: mean**2, blocks)

@@ -13,7 +13,7 @@ def default_tuners() -> list[Tuner]:
     They are ForceMetric for the masses, DualAveraging for the step size, JumpLength for the number of steps, and
     ForceTolerance for the accuracy of the force. Tuners keep state, so each chain needs a list of its own.
 
-    Example:
+    Examples:
         >>> from torch_sfm import HMC, Chain, SpinFermionModel, default_tuners
         >>> tuners = default_tuners()
         >>> [tuner.name for tuner in tuners]

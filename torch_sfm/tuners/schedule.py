@@ -34,7 +34,7 @@ class Tuner(Callback):
     and changes `self.sampler`, the chain's HMC, in `retune`, at the end of each window. Attributes that it names in
     `saved` are kept in checkpoints. The base class takes no arguments.
 
-    Example:
+    Examples:
         >>> from torch_sfm import HMC, Chain, SpinFermionModel, Tuner
         >>> class OneMoreStep(Tuner):
         ...     def retune(self, chain):

@@ -42,7 +42,7 @@ class DualAveraging(Tuner):
 
     def __init__(self, target_acceptance: float = 0.8) -> None:
         require(0 < target_acceptance < 1, f"target_acceptance is {target_acceptance:g}: it must lie between 0 and 1")
-        self.target_acceptance = target_acceptance
+        self.target_acceptance = float(target_acceptance)
         self.count = 0  # the trajectories of this window so far
         self.centre = 0.0  # the log ε from which this window started, lowered at each failure
         self.shortfall = 0.0  # the sum of target − acceptance over this window

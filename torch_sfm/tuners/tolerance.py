@@ -39,8 +39,8 @@ class ForceTolerance(Tuner):
         phi = chain.state.phi
         q = self.sampler.metric.coordinates(phi)
         tolerance = action.tolerance
-        potential.refresh(q, phi, chain.generator(self))
         try:
+            potential.refresh(q, phi, chain.generator(self))
             rough = potential.gradient(q)
             action.tolerance = tolerance / _PROBE_TIGHTENING
             difference = potential.gradient(q) - rough

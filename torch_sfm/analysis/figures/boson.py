@@ -6,8 +6,8 @@ from scipy.ndimage import gaussian_filter
 from torch_sfm.analysis.exponents import SYMBOLS, ExponentName, PowerLaw
 from torch_sfm.analysis.figures.plot import Exhibit, Plot
 from torch_sfm.analysis.inverse_chi import InverseChi
-from torch_sfm.analysis.summary import Summary
 from torch_sfm.analysis.symmetry import RADII, REGIONS, FormFit, forms, region
+from torch_sfm.statistics.notation import with_error
 
 AXIS_LABELS = {
     "delta": (r"$\omega$", r"$\chi^{-1}(\omega,0) - \chi^{-1}(0,0)$"),
@@ -26,8 +26,13 @@ def draw_cut(plot: Plot, chi: InverseChi, name: ExponentName, label: str, style:
     plot.line("one loop" if style == 0 else f"_one loop, {label}", x[shown], one_loop, style=style, linestyle=":")
 
 
+def exponent_label(fit: PowerLaw) -> str:
+    return f"{SYMBOLS[fit.name]} = {with_error(fit.exponent.mean, fit.exponent.error)}"
+
+
 def draw_fit(plot: Plot, fit: PowerLaw, label: str, style: int, factor: float = 1) -> None:
-    x, y = fit.x[fit.chosen], factor * fit.y[fit.chosen]
+    x = fit.x[fit.chosen]
+    y = factor * fit.y[fit.chosen]
     line = np.exp(np.polyval(np.polyfit(np.log(x), np.log(y), 1), np.log(x)))
     plot.line(label, x, line, style=style, linestyle="-", zorder=5)
 
@@ -35,11 +40,11 @@ def draw_fit(plot: Plot, fit: PowerLaw, label: str, style: int, factor: float = 
 def scaling(chi: InverseChi, fits: dict[str, PowerLaw]) -> Exhibit:
     plot = Plot(2)
     for name in ("delta", "z_delta"):
-        plot.panel(*AXIS_LABELS[name], log=True)
+        plot.panel(*AXIS_LABELS[name], plot.sizes(chi.model), log=True)
         draw_cut(plot, chi, name, "HMC")
         if fit := fits.get(name):
-            draw_fit(plot, fit, f"{SYMBOLS[name]} = {fit.exponent.mean:.3f} ± {fit.exponent.error:.3f}", 2)
-            plot.axes.axvspan(*fit.x[fit.chosen][[0, -1]], color="0.92", zorder=0)
+            draw_fit(plot, fit, exponent_label(fit), 2)
+            plot.shade_window(fit.x[fit.chosen])
     return plot.finish(
         "scaling", f"χ⁻¹ against frequency and momentum ({chi.estimator} estimator). Fit windows are shaded."
     )
@@ -48,13 +53,17 @@ def scaling(chi: InverseChi, fits: dict[str, PowerLaw]) -> Exhibit:
 def windows(fits: dict[str, PowerLaw]) -> Exhibit:
     plot = Plot(len(fits))
     for name, fit in fits.items():
-        plot.panel(f"the moved end of the window, in {'ω' if name == 'delta' else 'q'}", SYMBOLS[name])
+        plot.panel(
+            f"the moved end of the window, in {'ω' if name == 'delta' else 'q'}",
+            SYMBOLS[name],
+            plot.sizes(fit.chi.model),
+        )
         first, last, mean, error = np.array(fit.nearby_windows()).T
         start, end = fit.x[fit.chosen][[0, -1]]
         plot.points("start moved", first[last == end], mean[last == end], error[last == end], 1)
         plot.points("end moved", last[first == start], mean[first == start], error[first == start], 2)
         span = [first.min(), last.max()]
-        plot.line("the chosen window", span, [fit.exponent.mean] * 2, fit.exponent.error)
+        plot.line(f"the chosen window: {exponent_label(fit)}", span, [fit.exponent.mean] * 2, fit.exponent.error)
     return plot.finish("windows", "How each exponent moves with either end of its window.")
 
 
@@ -64,10 +73,11 @@ def whole_zone(q: np.ndarray, quarter: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
 
 def static_map(chi: InverseChi) -> Exhibit:
-    plot, angle = Plot(3, width=4.3), np.linspace(0, 2 * np.pi, 121)
+    plot = Plot(3, width=4.3)
+    angle = np.linspace(0, 2 * np.pi, 121)
     mean, error = chi.estimate(lambda cuts: cuts.static)
     reach = min(max(1.7, 2 * chi.q[1]), np.pi)
-    panels = [("HMC", mean, error, np.pi), ("HMC, near q = 0", mean, error, reach)]
+    panels = [(f"HMC, {plot.sizes(chi.model)}", mean, error, np.pi), ("HMC, near q = 0", mean, error, reach)]
     for title, quarter, errors, limit in (*panels, ("one loop", chi.one_loop.static, np.nan * error, reach)):
         plot.panel("$q_x$ (lattice axis)", "$q_y$ (lattice axis)", title)
         q, values = whole_zone(chi.q, quarter)
@@ -89,12 +99,14 @@ def static_map(chi: InverseChi) -> Exhibit:
 
 
 def symmetry(z_delta: PowerLaw, fits: list[FormFit]) -> Exhibit:
-    chi, power, plot = z_delta.chi, z_delta.exponent.mean, Plot(2)
+    chi = z_delta.chi
+    power = z_delta.exponent.mean
+    plot = Plot(2)
     shown = region(chi.q, power, max(REGIONS))
     mean, error = chi.estimate(lambda cuts: cuts.static[shown])
     labels = {"C4": r"$|q_a|^{z\Delta} + |q_b|^{z\Delta}$", "O(2)": r"$|\mathbf{q}|^{z\Delta}$"}
     for form, x in forms(chi.q, power).items():
-        plot.panel(labels[form], _STATIC, f"{form} form")
+        plot.panel(labels[form], _STATIC, f"{form} form, {exponent_label(z_delta)}, {plot.sizes(chi.model)}")
         plot.points("HMC", x[shown], mean, error, markersize=2.5)
         plot.points(
             "one loop", x[shown], chi.one_loop.static[shown], style=1, markersize=3, color="0.6", fillstyle="none"
@@ -104,18 +116,3 @@ def symmetry(z_delta: PowerLaw, fits: list[FormFit]) -> Exhibit:
             label = f"up to {fit.limit}: R² = {fit.r_squared:.4f}"
             plot.line(label, ends, np.polyval(fit.line, ends), style=index + 1, zorder=5)
     return plot.finish("symmetry", "The C4 form against the O(2) form; a and b are the lattice's diagonals.")
-
-
-def local_map(summary: Summary) -> Exhibit:
-    """The local susceptibility, beside the couplings that vary from site to site."""
-    model = summary.run.model
-    mean, error = summary.spectrum("local_susceptibility")
-    panels = {"local susceptibility": (mean, error)}
-    for name, uniform, varying in (("g", model.g, model.g_map), ("r", model.r, model.r_map)):
-        if varying is not None:
-            panels[name] = uniform + varying, np.nan * varying
-    plot = Plot(len(panels), width=4.2)
-    for title, (values, errors) in panels.items():
-        plot.panel("$x$", "$y$", title)
-        plot.figure.colorbar(plot.map(title, np.arange(model.L), values, errors, cmap="viridis"), shrink=0.85)
-    return plot.finish("local_susceptibility", "The static susceptibility of each site, ∫dτ ⟨φ(τ)·φ(0)⟩.")

@@ -1,0 +1,47 @@
+"""The estimates of time, with clocks that the tests set. How good they are on a real one is a benchmark's question."""
+
+import json
+import re
+import time
+
+import pytest
+
+from tests.helpers import TINY, sample
+from tests.io.test_resume import tensorboard_points
+from torch_sfm.cli import main
+from torch_sfm.launch import duration
+
+
+def test_a_dry_run_adds_up_the_parts_that_it_timed_and_says_how(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(duration, "_seconds", lambda work: (work(), 1.0)[1])
+    only_one = "observables=[order_parameter]"
+    assert main(["sample", *TINY, only_one, "run.warmup=60", "scan.run.samples=[60, 120]", "--dry-run"]) == 0
+    printed = capsys.readouterr().out
+    # A trajectory takes its ends and three forces, and a sample one measurement more.
+    assert re.findall(r"about (\d+) min", printed) == ["14", "9", "23"]
+    assert "were timed here" in printed and not list(tmp_path.iterdir())
+    assert duration.shared_out([5, 1, 3, 3], 2) == 6
+
+
+@pytest.mark.parametrize(("target", "left"), [(None, "12 min"), (100, "4 min")])
+def test_status_gives_the_time_left_and_the_age_of_the_checkpoint(tmp_path, capsys, target, left):
+    assert sample(tmp_path, "run.warmup=0", "run.samples=40", "observables=[order_parameter]") == 0
+    status, manifest = (json.loads((tmp_path / name).read_text()) for name in ("chain-000/status.json", "run.json"))
+    assert 0 < status["seconds_per_step"] * 40 <= 2 * status["seconds"]
+    status |= {"seconds_per_step": 2, "effective_samples": 25, "written_at": time.time() - 3 * 3600}
+    manifest["recipe"]["run"] |= {"samples": 400, "effective_samples": target}
+    (tmp_path / "chain-000/status.json").write_text(json.dumps(status))
+    (tmp_path / "run.json").write_text(json.dumps(manifest))
+    capsys.readouterr()
+    assert main(["status", str(tmp_path)]) == 1
+    assert re.search(rf"{left} +3.0 h ago", capsys.readouterr().out)
+
+
+def test_tensorboard_shows_the_warm_up_of_chi_and_phi2(tmp_path):
+    assert (
+        sample(tmp_path, "run.tensorboard=true", "run.warmup=3", "run.samples=2", "observables=[order_parameter]") == 0
+    )
+    points = tensorboard_points(tmp_path)
+    for name in ("chi", "phi2"):
+        assert [step for step, _ in points[f"observables/{name}"]] == [1, 2, 3, 4, 5]

@@ -1,0 +1,160 @@
+"""What scans over r and L say of the transition: Binder crossings, the collapse, and the phase boundary."""
+
+import math
+from itertools import pairwise
+
+from torch_sfm.analysis.binder import Crossing, Curve, binder_curves, crossing
+from torch_sfm.analysis.collapse import POOR_COLLAPSE, Collapse, Point, collapse
+from torch_sfm.analysis.figures import criticality as figures
+from torch_sfm.analysis.grouping import by_size, file_name, group
+from torch_sfm.analysis.histograms import Series
+from torch_sfm.analysis.phase_boundary import PhaseBoundary, fit_crossings
+from torch_sfm.analysis.report import Section, Table, with_error
+from torch_sfm.analysis.rpa import one_loop
+from torch_sfm.analysis.summary import Summary
+from torch_sfm.errors import CannotFitError
+
+Sizes = dict[int, list[Summary]]  # the runs of a scan over r, for each L
+
+_SHELL_ERRORS = 2  # a crossing gets a warning if the sizes' one-loop r_c differ by this many of its errors
+_CROSSOVER = (
+    "O(3) symmetry cannot break at T > 0 in two dimensions, so a crossing there marks a crossover, at which the "
+    "correlation length outgrows these lattices. Its ν is an effective exponent"
+)
+
+
+def _is_usable(summary: Summary) -> bool:
+    estimates = summary.observables
+    return all(name in estimates and math.isfinite(estimates[name].error) for name in ("chi", "binder", "phi2"))
+
+
+class Criticality:
+    """Analyses every scan over r among some runs, and adds the results to a section of the report.
+
+    Attributes:
+        crossings: For each model, the crossing at each temperature.
+        collapses: The collapse of each model and temperature.
+        boundaries: For each model, the fit through its crossings.
+    """
+
+    def __init__(self, section: Section, summaries: list[Summary]) -> None:
+        self._section = section
+        self._crossing_rows: list[list[str]] = []
+        self.crossings: dict[str, dict[float, Crossing]] = {}
+        self.collapses: dict[str, Collapse] = {}
+        self.boundaries: dict[str, PhaseBoundary] = {}
+        for family, runs in group(filter(_is_usable, summaries), "beta", "L", "r").items():
+            for label, same_beta in group(runs, "L", "r").items():
+                self._analyse_scan(family, label, self._scanned_sizes(label, same_beta))
+        self._add_tables()
+        self._add_boundaries()
+
+    def _scanned_sizes(self, label: str, runs: list[Summary]) -> Sizes:
+        """Those with several r. Beside real scans, two lone values were run for something else, and spoil the fit."""
+        sizes = by_size(runs)
+        counts = {size: len({run.run.model.r for run in same_size}) for size, same_size in sizes.items()}
+        real_scans = [size for size, count in counts.items() if count > 2]
+        fewest = 3 if len(real_scans) > 1 else 2
+        for size, count in counts.items():
+            if 1 < count < fewest:
+                self._section.notes.append(f"{label}: L = {size} is left out of the crossing until it has a third r")
+        return {size: sizes[size] for size, count in counts.items() if count >= fewest}
+
+    def _analyse_scan(self, family: str, label: str, sizes: Sizes) -> None:
+        if not sizes:
+            return
+        model = sizes[max(sizes)][0].run.model
+        series = {size: [Series.of(run) for run in runs] for size, runs in sizes.items()}
+        curves = binder_curves(series, model.n_components)
+        found = self._cross(label, sizes, curves) if len(sizes) > 1 else None
+        self._section.exhibits += [
+            figures.binder(f"binder_{file_name(label)}", label, sizes, curves, found),
+            figures.inverse_chi_against_r(f"inverse_chi_{file_name(label)}", label, sizes),
+        ]
+        if found:
+            self.crossings.setdefault(family, {})[1 / model.beta] = found
+            self._collapse(label, sizes, found.r)
+            if model.n_components == 3 and _CROSSOVER not in self._section.notes:
+                self._section.notes.append(_CROSSOVER)
+
+    def _cross(self, label: str, sizes: Sizes, curves: dict[int, Curve]) -> Crossing | None:
+        """Return the crossing of all sizes. Those of neighbouring sizes go into the table too."""
+        section = self._section
+        loops = {size: one_loop(runs[0].run.model).critical_r for size, runs in sizes.items()}
+        shift = max(loops.values()) - min(loops.values())
+        is_twisted = any(sizes[max(sizes)][0].run.model.twist)
+        cure = "larger sizes" if is_twisted else "larger sizes, or a model.twist as `torch-sfm one-loop` suggests"
+        shell_effects = (
+            f"At one loop, shell effects move r_c by {shift:.3f} between these sizes; against them, use {cure}"
+        )
+
+        results = {}
+        for chosen in dict.fromkeys([tuple(sizes), *pairwise(sizes)]):
+            try:
+                result = results[chosen] = crossing({size: curves[size] for size in chosen})
+            except CannotFitError as error:
+                section.notes.append(f"{label}: {error}")
+                if chosen == tuple(sizes):
+                    section.warnings.append(f"{label}: {error}. {shell_effects}")
+                continue
+            agreement = f"{result.chi_squared:.1f} (p = {result.probability:.2g})" if len(chosen) > 2 else ""
+            at_one_loop = ", ".join(f"{loops[size]:.3f}" for size in chosen)
+            names = ", ".join(map(str, chosen))
+            self._crossing_rows.append([label, names, with_error(result.r, result.error), agreement, at_one_loop])
+
+        found = results.get(tuple(sizes))
+        if found and shift > _SHELL_ERRORS * found.error:
+            section.warnings.append(f"{label}: r_c is less certain than its error. {shell_effects}")
+        if found and not found.reweighted:
+            section.warnings.append(
+                f"{label}: the runs do not overlap at the crossing, so it rests on straight lines between them, "
+                f"whose error is not counted. Add a run at r = {found.r:.3f}"
+            )
+        return found
+
+    def _collapse(self, label: str, sizes: Sizes, critical_r: float) -> None:
+        try:
+            found = collapse([Point.of(run) for runs in sizes.values() for run in runs], critical_r)
+        except CannotFitError as error:
+            self._section.notes.append(f"{label}: {error}")
+            return
+        self.collapses[label] = found
+        self._section.exhibits.append(figures.collapse(f"collapse_{file_name(label)}", label, sizes, found))
+        if found.probability < POOR_COLLAPSE:
+            self._section.warnings.append(
+                f"{label}: the runs do not collapse within their errors (p = {found.probability:.1g}), so ν is not "
+                "reliable. Leave out the smallest L, or the values of r furthest from r_c"
+            )
+
+    def _add_tables(self) -> None:
+        header = ["", "L", "r_c", "χ² of their meeting", "one loop, for each L"]
+        self._section.tables.append(Table("Binder crossings", header, self._crossing_rows))
+        rows = [
+            [
+                label,
+                ", ".join(map(str, found.sizes)),
+                with_error(found.nu, found.nu_error),
+                with_error(found.gamma_over_nu, found.gamma_over_nu_error),
+                with_error(found.critical_r, found.critical_r_error),
+                f"{found.chi_squared:.1f} / {found.degrees_of_freedom} (p = {found.probability:.2g})",
+            ]
+            for label, found in self.collapses.items()
+        ]
+        header = ["", "L", "ν (free boson: 0.5)", "γ/ν (free boson: 2)", "r_c", "χ² / degrees of freedom"]
+        self._section.tables.append(Table("Finite-size collapse", header, rows))
+
+    def _add_boundaries(self) -> None:
+        section = self._section
+        rows = []
+        for label, found in self.crossings.items():
+            try:
+                fit = self.boundaries[label] = fit_crossings(found)
+            except CannotFitError as error:
+                section.notes.append(f"{label}: {error}")
+                continue
+            rows.append([label, *map(with_error, fit.parameters, fit.errors), f"{fit.chi_squared:.2f}"])
+            if not fit.power_is_free:
+                section.warnings.append(f"{label}: the crossings do not fix the power b, so r_c is not reliable")
+        section.tables.append(Table("r_c(T) = r_c − a·T^b", ["", "r_c", "a", "b", "χ² per degree"], rows))
+        if self.crossings:
+            section.exhibits.append(figures.phase_diagram(self.crossings, self.boundaries))

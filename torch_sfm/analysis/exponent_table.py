@@ -1,0 +1,61 @@
+"""The exponents of a model as plain data and as a table, beside the paper's."""
+
+from dataclasses import asdict
+from typing import Any
+
+from torch_sfm.analysis.exponents import SYMBOLS, Exponent, PowerLaw, derived_exponents, paper_window
+from torch_sfm.analysis.report import Table, with_error
+from torch_sfm.model import SpinFermionModel
+
+# From Lunts, Albergo and Lindsey. Their errors come from resampling the fitted points.
+_PAPER = {
+    "v1": {"delta": "0.779(12)", "z_delta": "1.521(15)", "z": "1.953(35)"},
+    "v5": {"delta": "0.880(12)", "z_delta": "1.466(14)", "z": "1.665(29)"},
+}
+_PAPER_LATTICES = {"delta": {"L": 20, "beta": 80}, "z_delta": {"L": 80, "beta": 20}}
+
+
+def all_exponents(fits: dict[str, PowerLaw]) -> dict[str, Exponent]:
+    """Δ and zΔ as far as they were fitted, and with both of them also z and η."""
+    exponents = {name: fit.exponent for name, fit in fits.items()}
+    return exponents | (derived_exponents(fits["delta"], fits["z_delta"]) if len(fits) == 2 else {})
+
+
+def exponent_entries(fits: dict[str, PowerLaw]) -> dict[str, dict[str, Any]]:
+    """The same as plain data, with what each fit rests on."""
+    entries = {name: asdict(exponent) for name, exponent in all_exponents(fits).items()}
+    for name, fit in fits.items():
+        entries[name] |= {"window": fit.window, "points": int(fit.chosen.sum()), "estimator": fit.chi.estimator}
+        entries[name] |= {"L": fit.chi.model.L, "beta": fit.chi.model.beta}
+        entries[name]["effective_samples"] = fit.chi.summary.run.samples / fit.chi.summary.slowest_tau
+    return entries
+
+
+def _is_the_papers(fit: PowerLaw) -> bool:
+    """Whether the paper made this very fit: of the same model, on the same lattice and in the same window."""
+    model = fit.chi.model
+    if not isinstance(model.bands, str) or model.bands not in _PAPER:
+        return False
+    theirs = SpinFermionModel(bands=model.bands, **_PAPER_LATTICES[fit.name])  # type: ignore[arg-type]
+    return model.settings == theirs.settings and fit.window == paper_window(fit.name, model)
+
+
+def _papers_values(fits: dict[str, PowerLaw]) -> dict[str, str]:
+    names = [name for name, fit in fits.items() if _is_the_papers(fit)]
+    if len(names) == 2:
+        names.append("z")
+    return {name: _PAPER[str(next(iter(fits.values())).chi.model.bands)][name] for name in names}
+
+
+def exponent_table(title: str, fits: dict[str, PowerLaw]) -> Table:
+    """Each exponent with both of its errors. The paper's error is of the second kind, and stands next to it."""
+    papers = _papers_values(fits)
+    rows = []
+    for name, entry in exponent_entries(fits).items():
+        source = "L = {L}, β = {beta:g}, {points} points from {window[0]:.3g} to {window[1]:.3g}"
+        ours = [with_error(entry["mean"], entry[kind]) for kind in ("error", "point_error")]
+        theirs = [papers.get(name, "")] if papers else []
+        fit = source.format(**entry) if name in fits else ""
+        rows.append([SYMBOLS[name], *ours, *theirs, f"{entry['one_loop']:.3f}", fit])
+    paper_header = ["paper, error from the points"] if papers else []
+    return Table(title, ["", "error from the bins", "error from the points", *paper_header, "one loop", "fit"], rows)

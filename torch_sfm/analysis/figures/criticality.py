@@ -1,0 +1,84 @@
+"""Figures of scans over r."""
+
+import numpy as np
+
+from torch_sfm.analysis.binder import Crossing, Curve
+from torch_sfm.analysis.collapse import Collapse
+from torch_sfm.analysis.figures.plot import Exhibit, Plot
+from torch_sfm.analysis.grouping import column
+from torch_sfm.analysis.phase_boundary import PhaseBoundary, boundary
+from torch_sfm.analysis.rpa import one_loop
+from torch_sfm.analysis.summary import Summary
+from torch_sfm.statistics.notation import with_error
+
+
+def binder(
+    name: str, title: str, runs: dict[int, list[Summary]], curves: dict[int, Curve], found: Crossing | None
+) -> Exhibit:
+    plot = Plot(width=5.5)
+    plot.panel("$r$", "Binder cumulant $B$", title)
+    for index, (size, curve) in enumerate(curves.items()):
+        plot.points(f"L = {size}", [run.run.model.r for run in runs[size]], *column(runs[size], "binder"), index)
+        mean, error = (np.where(curve.reweighted, values, np.nan) for values in (curve.mean, curve.error))
+        plot.line(f"_reweighted, L = {size}", curve.r, mean, error, index, linestyle="-")
+        plot.line(f"_joined, L = {size}", curve.r, curve.mean, style=index, linestyle=":", linewidth=0.7)
+    if found:
+        label = f"$r_c$ = {with_error(found.r, found.error)}"
+        plot.axes.axvspan(found.r - found.error, found.r + found.error, color="0.85", zorder=0, label=label)
+    return plot.finish(
+        name, f"Binder curves at {title}: from all runs of a size together (solid), or joined where none reaches."
+    )
+
+
+def phase_diagram(crossings: dict[str, dict[float, Crossing]], fits: dict[str, PhaseBoundary]) -> Exhibit:
+    plot = Plot(width=5.5)
+    plot.panel("$T$", "$r_c(T)$; order lies below")
+    for index, (label, found) in enumerate(crossings.items()):
+        sizes = ", ".join(map(str, sorted({size for each in found.values() for size in each.sizes})))
+        plot.points(
+            f"{label}; L = {sizes}",
+            list(found),
+            [c.r for c in found.values()],
+            [c.error for c in found.values()],
+            index,
+        )
+        if fit := fits.get(label):
+            grid = np.linspace(0, 1.05 * max(found), 100)
+            text = f"$r_c - aT^b$, $r_c$ = {with_error(fit.parameters[0], fit.errors[0])}"
+            text += f", b = {with_error(fit.parameters[2], fit.errors[2])}"
+            plot.line(text, grid, boundary(grid, *fit.parameters), style=index)
+    plot.axes.set_xlim(left=0)
+    return plot.finish("phase_diagram", "The phase boundary, from the crossings of the Binder curves.")
+
+
+def inverse_chi_against_r(name: str, title: str, sizes: dict[int, list[Summary]]) -> Exhibit:
+    plot = Plot(width=5.5)
+    plot.panel("$r$", r"$\chi^{-1}(0,0)$", title)
+    for index, (size, runs) in enumerate(sizes.items()):
+        r = np.array([run.run.model.r for run in runs])
+        chi, error = column(runs, "chi")
+        model = runs[0].run.model
+        plot.points(f"L = {size}", r, 1 / chi, error / chi**2, index)
+        start = one_loop(model).critical_r
+        if start < r.max():
+            ends = np.array([max(start, r.min()), r.max()])
+            plot.line(f"one loop, L = {size}", ends, (ends - start) / model.n_components, style=index, linestyle=":")
+    plot.axes.set_ylim(bottom=0)
+    return plot.finish(name, f"χ⁻¹(0,0) against r at {title}.")
+
+
+def collapse(name: str, title: str, sizes: dict[int, list[Summary]], found: Collapse) -> Exhibit:
+    plot = Plot(2)
+    panels = {
+        "binder": ("Binder cumulant $B$", f"ν = {with_error(found.nu, found.nu_error)}"),
+        "chi": (r"$\chi(0,0) / L^{\gamma/\nu}$", f"γ/ν = {with_error(found.gamma_over_nu, found.gamma_over_nu_error)}"),
+    }
+    for quantity, (symbol, exponent) in panels.items():
+        plot.panel(r"$(r - r_c)\, L^{1/\nu}$", symbol, exponent)
+        for index, (size, runs) in enumerate(sizes.items()):
+            scale = size**-found.gamma_over_nu if quantity == "chi" else 1
+            mean, error = column(runs, quantity)
+            x = found.scaled(size, np.array([run.run.model.r for run in runs]))
+            plot.points(f"L = {size}", x, scale * mean, scale * error, index)
+    quality = f"χ² = {found.chi_squared:.1f} for {found.degrees_of_freedom} degrees of freedom"
+    return plot.finish(name, f"The finite-size collapse at {title}, with {quality}.")

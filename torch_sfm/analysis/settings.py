@@ -1,0 +1,42 @@
+"""The options of an analysis."""
+
+import math
+from dataclasses import dataclass
+
+from torch_sfm.analysis.exponents import Window
+from torch_sfm.analysis.inverse_chi import Estimator
+from torch_sfm.errors import require
+
+
+@dataclass(frozen=True)
+class FitSettings:
+    """How runs are analysed.
+
+    Args:
+        omega_window: The (start, end) of the fit of Δ, which holds its start but not its end. None is the paper's.
+        q_window: The same for the fit of zΔ.
+        estimator: How χ⁻¹ is estimated: "plain", "identity", or "auto", which is the second if the run measured it.
+        discard: How many samples to drop from the start of each chain.
+        block_length: The samples in each block of a jackknife. None chooses it from τ_int.
+        spectral_function: Whether to continue G to real frequencies, which needs the extra `spectra`.
+    """
+
+    omega_window: Window | None = None
+    q_window: Window | None = None
+    estimator: Estimator = "auto"
+    discard: int = 0
+    block_length: float | None = None
+    spectral_function: bool = False
+
+    def __post_init__(self) -> None:
+        # Plain numbers can be stored with the results, which numpy's cannot.
+        for name in ("omega_window", "q_window"):
+            if (window := getattr(self, name)) is not None:
+                require(len(window) == 2, f"{name} is {window}: give its start and its end")
+                start, end = map(float, window)
+                require(0 <= start < end < math.inf, f"the window {start:g} to {end:g} must rise, from 0 or more")
+                object.__setattr__(self, name, (start, end))
+        object.__setattr__(self, "discard", int(self.discard))
+        require(self.discard >= 0, f"--discard is {self.discard}: it must not be negative")
+        require(self.block_length is None or self.block_length >= 1, "--block-length must be 1 or more")
+        require(self.estimator in ("auto", "plain", "identity"), "the estimator must be auto, plain or identity")

@@ -1,0 +1,90 @@
+"""The base of each part of a report, and the search for them."""
+
+import functools
+import importlib
+import inspect
+import pkgutil
+from collections.abc import Iterable, Sequence
+from types import ModuleType
+from typing import Any, Self
+
+from torch_sfm.analysis import topics
+from torch_sfm.analysis.array_files import LabelledArray
+from torch_sfm.analysis.figures.plot import Exhibit
+from torch_sfm.analysis.report import Section, Table
+from torch_sfm.analysis.settings import FitSettings
+from torch_sfm.analysis.summary import Summary
+
+
+class Topic:
+    """One part of the report on a run: some tables and figures, and the numbers behind them.
+
+    A subclass names the measurements that it `needs`, and overrides any of the methods. It is used for every run that
+    has those. The built-in ones are the files of `torch_sfm/analysis/topics`, and a new file there needs no other edit.
+    Yours go to `analyze` as `topics`, or to the command as `--topics file.py`.
+
+    Args:
+        summary: The run's averages.
+        settings: The options of the analysis.
+
+    Attributes:
+        needs: The names of the numbers and arrays that a run must have.
+        order: Topics appear by rising order.
+        notes: Sentences that say what could not be done. They appear in the report.
+    """
+
+    needs: tuple[str, ...] = ()
+    order = 100
+
+    def __init__(self, summary: Summary, settings: FitSettings) -> None:
+        self.summary = summary
+        self.settings = settings
+        self.model = summary.run.model
+        self.notes: list[str] = []
+
+    @classmethod
+    def applies(cls, summary: Summary, settings: FitSettings) -> bool:
+        """Return whether the topic is used for a run.
+
+        Args:
+            summary: The run's averages.
+            settings: The options of the analysis.
+        """
+        return set(cls.needs) <= {*summary.run.scalar_names, *summary.run.array_names}
+
+    def numbers(self) -> dict[str, Any]:
+        """Return plain data to add to summary.json."""
+        return {}
+
+    def arrays(self) -> dict[str, LabelledArray]:
+        """Return arrays to add to spectra.h5."""
+        return {}
+
+    def tables(self) -> Iterable[Table]:
+        """Return or yield the tables, which appear in the terminal and on the page."""
+        return ()
+
+    def figures(self) -> Iterable[Exhibit]:
+        """Return or yield the figures, each from `Plot.finish`."""
+        return ()
+
+    @classmethod
+    def across_runs(cls, each: Sequence[Self], section: Section) -> None:
+        """Add to the common report what several runs show together.
+
+        Args:
+            each: The topic of each run that has it.
+            section: The common report, with its lists `tables`, `exhibits`, `notes` and `warnings`.
+        """
+
+
+def topics_in(module: ModuleType) -> list[type[Topic]]:
+    """Those that the module itself defines."""
+    classes = (found for _, found in inspect.getmembers(module, inspect.isclass))
+    return [found for found in classes if issubclass(found, Topic) and found.__module__ == module.__name__]
+
+
+@functools.cache
+def built_in_topics() -> tuple[type[Topic], ...]:
+    names = [f"{topics.__name__}.{module.name}" for module in pkgutil.iter_modules(topics.__path__)]
+    return tuple(topic for name in names for topic in topics_in(importlib.import_module(name)))

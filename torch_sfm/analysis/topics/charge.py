@@ -1,0 +1,77 @@
+"""The static susceptibilities of the total and of the nematic density."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+
+from torch_sfm.analysis.array_files import LabelledArray
+from torch_sfm.analysis.figures.plot import Exhibit, Plot
+from torch_sfm.analysis.figures.zone import zone_map
+from torch_sfm.analysis.report import Table, with_error
+from torch_sfm.analysis.topic import Topic
+from torch_sfm.model.lattice import fold, folded_index
+from torch_sfm.observables.charge import density_modes, free_charge_susceptibility
+from torch_sfm.statistics import jackknife
+
+_CHANNELS = ("n_x + n_y", "n_x − n_y")
+
+
+class Charges(Topic):
+    needs = ("charge_connected", "charge_power", "charge_density")
+    order = 70
+
+    def _parts(self, connected: np.ndarray, power: np.ndarray, density: np.ndarray) -> np.ndarray:
+        """The whole susceptibility and its disconnected part, averaged over the model's reflections."""
+        disconnected = power - density_modes(self.model, torch.from_numpy(density)).abs().square().numpy()
+        parts = fold(torch.from_numpy(np.array([connected + disconnected, disconnected])), self.model.mirror_axes)
+        for axis in self.model.mirror_axes:
+            parts = parts.index_select(axis, torch.from_numpy(folded_index(self.model.L)))
+        return parts.numpy()
+
+    @cached_property
+    def _arrays(self) -> dict[str, LabelledArray]:
+        means, errors = jackknife(self._parts, *map(self.summary.blocks, self.needs), unbiased=True)
+        axes = self.summary.run.axes("charge_connected")
+        free = np.array([free_charge_susceptibility(self.model).numpy()] * 2)
+        return {
+            "charge_susceptibility": LabelledArray(means[0], errors[0], axes),
+            "charge_disconnected": LabelledArray(means[1], errors[1], axes),
+            "charge_free": LabelledArray(free, 0 * free, axes),
+        }
+
+    def arrays(self) -> dict[str, LabelledArray]:
+        return self._arrays
+
+    def numbers(self) -> dict[str, Any]:
+        whole, _, free = self._arrays.values()
+        return {
+            name: {"mean": whole.mean[index, 0, 0], "error": whole.error[index, 0, 0], "free": free.mean[index, 0, 0]}
+            for index, name in enumerate(("compressibility", "nematic_susceptibility"))
+        }
+
+    def tables(self) -> Iterator[Table]:
+        whole = self._arrays["charge_susceptibility"]
+        half = self.model.L // 2
+        q = 2 * np.pi * np.fft.fftfreq(self.model.L)
+        rows = []
+        for channel, name in enumerate(_CHANNELS):
+            i, j = np.unravel_index(whole.mean[channel].argmax(), whole.mean[channel].shape)
+            places = {"0": (0, 0), "(π, π)": (half, half), f"({q[i]:.2f}, {q[j]:.2f}), the largest": (i, j)}
+            for where, place in places.items():
+                at = (channel, *place)
+                rows.append([name, where, *(with_error(a.mean[at], a.error[at]) for a in self._arrays.values())])
+        yield Table("Static charge susceptibilities", ["", "q", "value", "disconnected part", "free"], rows)
+
+    def figures(self) -> Iterator[Exhibit]:
+        whole, _, free = self._arrays.values()
+        panels = {"free fermions, either": (free.mean[0], np.nan * free.mean[0])}
+        panels |= {"$n_x + n_y$": (whole.mean[0], whole.error[0]), "$n_x - n_y$": (whole.mean[1], whole.error[1])}
+        plot = Plot(3, width=4.2)
+        for title, (mean, error) in panels.items():
+            plot.panel("$q_x$", "$q_y$", title)
+            zone_map(plot, title, mean, error, [0, 0], "susceptibility", cmap="viridis")
+        caption = "The static susceptibilities of the total and the nematic density, with their disconnected parts."
+        yield plot.finish("charge", caption)

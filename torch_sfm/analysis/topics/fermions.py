@@ -1,0 +1,172 @@
+"""What G(iω,k) says: the self-energy, G(τ,k), the weight at low energy, and the spectral function."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from torch_sfm.analysis.array_files import LabelledArray
+from torch_sfm.analysis.continuation import SpectralFunction, spectral_function
+from torch_sfm.analysis.figures.plot import Exhibit, Plot
+from torch_sfm.analysis.figures.zone import both_bands, draw_fermi_surfaces, zone_map
+from torch_sfm.analysis.imaginary_time import free_green_in_time, green_in_time, low_energy_weight, times
+from torch_sfm.analysis.report import Table, with_error
+from torch_sfm.analysis.self_energy import WINDOW_END, HotSpot, at_cold_spots, at_hot_spots
+from torch_sfm.analysis.settings import FitSettings
+from torch_sfm.analysis.summary import Summary
+from torch_sfm.analysis.topic import Topic
+from torch_sfm.errors import CannotFitError
+from torch_sfm.model.bands import hot_spots
+from torch_sfm.model.lattice import folded_index
+from torch_sfm.statistics import Blocks, jackknife
+
+_LARGEST_OMEGA = 6  # in the figures; beyond it, G is close to 1/iω
+_REACH_PER_BAND_EDGE = 3  # the boson shifts some spectral weight well beyond the free bands
+
+
+class Fermions(Topic):
+    needs = ("green",)
+    order = 40
+
+    def __init__(self, summary: Summary, settings: FitSettings) -> None:
+        super().__init__(summary, settings)
+        blocks = summary.blocks("green")
+        self.hot_spots = at_hot_spots(summary, blocks)
+        self.cold_spots = at_cold_spots(summary, blocks)
+        self.spots = self.hot_spots + self.cold_spots
+        # G(τ = β) holds a constant, so a block's sum is transformed as a mean.
+        sums = [
+            count * green_in_time(self.model, total / max(count, 1))
+            for total, count in zip(blocks.sums, blocks.counts, strict=True)
+        ]
+        in_time = Blocks(np.array(sums), blocks.counts)
+        self._free = free_green_in_time(self.model)
+        self._at_spots = [self._at(in_time, spot) for spot in self.spots]
+        self._in_time = jackknife(np.asarray, in_time)
+        self._weight = in_time.map(lambda values: self._whole_zone(low_energy_weight(self.model, values)))
+        self.spectral_functions: list[SpectralFunction] = self._continue() if settings.spectral_function else []
+
+    @staticmethod
+    def _at(in_time: Blocks, spot: HotSpot) -> Blocks:
+        band, i, j = spot.place
+        return in_time.map(lambda values: values[band, :, i, j])
+
+    def _whole_zone(self, table: np.ndarray) -> np.ndarray:
+        for axis in self.model.mirror_axes if table.shape[-1] < self.model.L else ():
+            table = table.take(folded_index(self.model.L), axis)
+        return table
+
+    def _continue(self) -> list[SpectralFunction]:
+        reach = _REACH_PER_BAND_EDGE * float(self.model.band_energies().abs().max())
+        try:
+            return [spectral_function(times(self.model), blocks, reach) for blocks in self._at_spots]
+        except CannotFitError as error:
+            self.notes.append(str(error))
+            return []
+
+    def _entry(self, spot: HotSpot) -> dict[str, Any]:
+        mean, error = jackknife(lambda weight: weight[spot.place], self._weight)
+        estimates = {"weight": spot.weight, "exponent": spot.exponent, "low_energy_weight": (float(mean), float(error))}
+        entry = {name: {"mean": mean, "error": error} for name, (mean, error) in estimates.items()}
+        entry["low_energy_weight"]["free"] = low_energy_weight(self.model, self._free)[spot.place]
+        return {"band": spot.band, "k": spot.k, "distance": spot.distance, **entry}
+
+    def numbers(self) -> dict[str, Any]:
+        return {
+            "hot_spots": [self._entry(spot) for spot in self.hot_spots],
+            "cold_spots": [self._entry(spot) for spot in self.cold_spots],
+        }
+
+    def arrays(self) -> dict[str, LabelledArray]:
+        band, _, kx, ky = self.summary.run.axes("green").values()
+        mean, error = map(self._whole_zone, self._in_time)
+        arrays = {
+            "green_tau": LabelledArray(mean, error, {"band": band, "tau": times(self.model), "kx": kx, "ky": ky}),
+            "low_energy_weight": LabelledArray(
+                *jackknife(np.asarray, self._weight), {"band": band, "kx": kx, "ky": ky}
+            ),
+        }
+        if self.spectral_functions:
+            omega, mean, error = np.array(self.spectral_functions).swapaxes(0, 1)
+            arrays["spectral_function"] = LabelledArray(mean, error, {"spot": None, "real_omega": omega[0]})
+        return arrays
+
+    def tables(self) -> Iterator[Table]:
+        rows = []
+        for spot in self.spots:
+            low = self._entry(spot)["low_energy_weight"]
+            numbers = with_error(*spot.weight), with_error(*spot.exponent), with_error(low["mean"], low["error"])
+            rows.append([spot.name, f"{spot.distance:.2f}", *numbers, f"{low['free']:.3g}"])
+        header = ["nearest momentum", "distance", "Z (free: 1)", f"α, from ω < {WINDOW_END:g}", "βG(β/2)", "free"]
+        yield Table("Fermions at the hot and cold spots, where −Im Σ ∝ ω^α", header, rows)
+
+    def figures(self) -> Iterator[Exhibit]:
+        if self.spots:
+            yield self._self_energy_figure()
+            yield self._time_figure()
+        yield self._weight_figure()
+        if self.spectral_functions:
+            yield self._spectral_figure()
+
+    def _self_energy_figure(self) -> Exhibit:
+        plot = Plot(3, width=4.2)
+        omega = self.spots[0].omega
+        shown = slice(max(np.count_nonzero(omega < _LARGEST_OMEGA), 3))
+        for field, symbol in (("green", "G"), ("self_energy", r"\Sigma")):
+            plot.panel(r"$\omega$", rf"${symbol}(i\omega, \mathbf{{k}})$", "imaginary part filled, real part open")
+            for index, spot in enumerate(self.spots):
+                mean = getattr(spot, field)[shown]
+                error = getattr(spot, f"{field}_error")[shown]
+                plot.points(spot.name, omega[shown], mean.imag, error.imag, index)
+                plot.points(f"_Re, {spot.name}", omega[shown], mean.real, error.real, index, fillstyle="none")
+            plot.axes.set_xlim(left=0)
+        plot.panel(r"$\omega$", r"$-\mathrm{Im}\,\Sigma(i\omega, \mathbf{k})$", plot.sizes(self.model), log=True)
+        for index, spot in enumerate(self.spots):
+            label = f"α = {with_error(*spot.exponent)}" if math.isfinite(spot.exponent[0]) else f"_{spot.name}"
+            plot.points(label, omega[shown], -spot.self_energy.imag[shown], spot.self_energy_error.imag[shown], index)
+        plot.shade_window(omega[omega < WINDOW_END])
+        caption = (
+            "G and Σ at the lattice momenta nearest to the hot and the cold spots. Free fermions have Σ = 0, and a "
+            "Fermi liquid has α = 1 at low frequency."
+        )
+        return plot.finish("self_energy", caption)
+
+    def _time_figure(self) -> Exhibit:
+        plot = Plot(width=5.5)
+        plot.panel(r"$\tau$", r"$G(\tau, \mathbf{k})$", plot.sizes(self.model))
+        for index, spot in enumerate(self.spots):
+            band, i, j = spot.place
+            mean, error = (values[band, :, i, j] for values in self._in_time)
+            plot.line(spot.name, times(self.model), mean, error, index, linestyle="-")
+            label = "free fermions" if index == 0 else f"_free, {spot.name}"
+            plot.line(label, times(self.model), self._free[band, :, i, j], style=index, linestyle=":")
+        return plot.finish("green_tau", "G(τ,k) = ⟨c(τ) c†(0)⟩ at the same momenta, with that of free fermions dotted.")
+
+    def _weight_figure(self) -> Exhibit:
+        free = both_bands(low_energy_weight(self.model, self._free))
+        panels = {"free fermions": (free, np.nan * free), "HMC": jackknife(both_bands, self._weight)}
+        spots = hot_spots(self.model.band_pair)
+        plot = Plot(2)
+        for title, (mean, error) in panels.items():
+            plot.panel("$k_x$", "$k_y$", title)
+            quantity = r"$\beta G_x(\beta/2, \mathbf{k}) + \beta G_y(\beta/2, \mathbf{k} + \mathbf{Q})$"
+            zone_map(plot, title, mean, error, self.model.twist, quantity, vmin=0, vmax=free.max(), cmap="Blues")
+            draw_fermi_surfaces(plot, self.model, spots)
+        caption = "The spectral weight within about πT of the Fermi energy. A gap shows as a loss of it."
+        return plot.finish("low_energy_weight", caption)
+
+    def _spectral_figure(self) -> Exhibit:
+        plot = Plot(width=5.5)
+        plot.panel(r"$\omega$", r"$A(\mathbf{k}, \omega)$", plot.sizes(self.model))
+        energies = self.model.band_energies()
+        for index, (spot, found) in enumerate(zip(self.spots, self.spectral_functions, strict=True)):
+            shown = abs(found.omega) < _LARGEST_OMEGA / 2
+            plot.line(spot.name, found.omega[shown], found.mean[shown], found.error[shown], index, linestyle="-")
+            label = "free energy ε(k)" if index == 0 else f"_free energy, {spot.name}"
+            plot.points(label, float(energies[spot.place]), 0, style=index, fmt="^", markersize=7)
+        caption = (
+            "The spectral function, by Gaussian-process regression. Its band shows what the data leave open. "
+            "A free fermion has a sharp peak at the triangle."
+        )
+        return plot.finish("spectral_function", caption)

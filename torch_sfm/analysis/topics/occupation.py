@@ -1,0 +1,35 @@
+"""The fermions' occupation over the Brillouin zone."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from torch_sfm.analysis.figures.plot import Exhibit, Plot
+from torch_sfm.analysis.figures.zone import both_bands, draw_fermi_surfaces, zone_map
+from torch_sfm.analysis.topic import Topic
+from torch_sfm.model.bands import hot_spots
+from torch_sfm.observables.green import occupation
+from torch_sfm.statistics import jackknife
+
+
+class Occupation(Topic):
+    needs = ("occupation",)
+    order = 30
+
+    def figures(self) -> Iterator[Exhibit]:
+        model = self.model
+        run = self.summary.run
+        free = both_bands(occupation(model, model.free_propagator()).numpy())
+        measured = jackknife(lambda n: both_bands(run.unfold("occupation", n)), self.summary.blocks("occupation"))
+        spots = hot_spots(model.band_pair)
+        quantity = r"$n_x(\mathbf{k}) + n_y(\mathbf{k} + \mathbf{Q})$"
+        plot = Plot(2)
+        for title, (mean, error) in {"free fermions": (free, np.nan * free), "HMC": measured}.items():
+            plot.panel("$k_x$", "$k_y$", title)
+            zone_map(plot, title, mean, error, model.twist, quantity, vmin=0, vmax=4, cmap="Blues")
+            draw_fermi_surfaces(plot, model, spots)
+        caption = (
+            "The occupation of one flavor, with the free Fermi surfaces of band x (solid) and of band y shifted by Q "
+            "(dashed). Dots mark the hot spots."
+        )
+        yield plot.finish("occupation", caption)

@@ -1,0 +1,92 @@
+"""Measures new observables on the fields that a run has stored."""
+
+import copy
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from torch_sfm.chain import Chain, ChainState, Observable, Sampler
+from torch_sfm.errors import require
+from torch_sfm.fermions import FilteredAction
+from torch_sfm.interactive.memory import Keepers, run_of, run_until_interrupted
+from torch_sfm.interactive.result import Result
+from torch_sfm.interactive.sampling import require_observables
+from torch_sfm.io import Run
+from torch_sfm.io.manifest import describe_chain
+from torch_sfm.model import SpinFermionModel
+
+
+class StoredFields(Sampler):
+    """Takes the place of a sampler, and goes through fields that were sampled before."""
+
+    order = 1  # after the observables, whose intervals it overrules
+
+    def __init__(self, fields: Iterator[np.ndarray]) -> None:
+        self._fields = fields
+        self.action = FilteredAction(root="hermitian")  # the observables borrow it; this root is safe on any field
+
+    def setup(self, chain: Chain) -> None:
+        self.action.bind(chain.model)
+
+    def on_start(self, chain: Chain) -> None:
+        for callback in chain.callbacks:
+            if isinstance(callback, Observable):
+                callback.every = 1
+
+    def step(self, chain: Chain) -> ChainState:
+        return ChainState(torch.as_tensor(next(self._fields), dtype=torch.float64, device=chain.model.device))
+
+
+def _model_of(run: Run, given: SpinFermionModel | None) -> SpinFermionModel:
+    if given is None:
+        require(
+            "name" not in run.model.settings,
+            "the run's model is a class of your own, and a run's code is never executed: pass that model as model=",
+        )
+        return SpinFermionModel(**run.model.settings)
+    differing = [key for key, value in given.settings.items() if run.model.settings[key] != value]
+    require(not differing, f"the model differs from that of the run in {', '.join(differing)}")
+    return given
+
+
+def measure(
+    run: Result | Run | str | Path,
+    observables: Iterable[Observable],
+    *,
+    model: SpinFermionModel | None = None,
+    seed: int = 0,
+    progress: bool = True,
+) -> Result:
+    """Measure observables on each field that a run has kept, and return the result. The run is left as it is.
+
+    Args:
+        run: A result, a run, or a run's folder. It must have been sampled with `fields_every`.
+        observables: What to measure. Their own `every` is ignored.
+        model: The run's model. It is needed only if that is a class of your own, or to measure in double precision.
+        seed: It sets the observables' noise vectors.
+        progress: Whether to show a progress bar.
+
+    Examples:
+        >>> from torch_sfm import SpinFermionModel, sample
+        >>> from torch_sfm.observables import Pairing
+        >>> first = sample(SpinFermionModel(L=4, beta=0.4), warmup=10, samples=8, fields_every=2, progress=False)
+        >>> measure(first, [Pairing()], progress=False)["pairing_d"].samples
+        4
+    """
+    source = run.run if isinstance(run, Result) else run if isinstance(run, Run) else Run(run)
+    wanted = require_observables(observables)
+    physics = _model_of(source, model)
+    counts = [len(stored.fields) for stored in source.stored_chains]
+    require(any(counts), f"{source.folder} has kept no fields: sample it with fields_every, or run.fields_every")
+    keepers = []
+    for index in np.flatnonzero(counts).tolist():
+        keepers.append(Keepers(progress))
+        callbacks = [StoredFields(source.fields(index)), *copy.deepcopy(wanted), *keepers[-1].callbacks]
+        chain = Chain(physics, callbacks, warmup=0, samples=counts[index], seed=seed, index=index)
+        # This ties the noise to the fields, so that measurements on two different runs are independent.
+        chain.start_from(torch.as_tensor(next(source.fields(index)), dtype=torch.float64, device=physics.device))
+        if not run_until_interrupted(chain):
+            break
+    return Result(run_of(describe_chain(chain), chain, keepers))

@@ -1,0 +1,129 @@
+"""Samples a model or a recipe, with no folder."""
+
+import json
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torch_sfm.chain import Callback, Chain, Observable
+from torch_sfm.errors import require
+from torch_sfm.interactive.memory import Keepers, run_of, run_until_interrupted
+from torch_sfm.interactive.result import Result
+from torch_sfm.io.checkpoints import adopt_field_and_tuning
+from torch_sfm.io.manifest import describe_chain
+from torch_sfm.model import SpinFermionModel
+from torch_sfm.observables import LocalSusceptibility, SuperfluidDensity
+from torch_sfm.recipe import Recipe, load_recipe
+
+_MAIN_JOB = "critical_v5"  # a model is sampled and measured as in this recipe
+
+
+def _override(key: str, value: Any) -> str:
+    """Write a value as it would stand on the command line."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, str | Path):
+        return f"{key}={value}"
+    return f"{key}={json.dumps(value, default=lambda part: part.tolist())}"
+
+
+def _pool(key: str, values: torch.Tensor) -> torch.Tensor:
+    """Round what the tuners learn as the command does when it stores it, so that both give the very same chain."""
+    return values.float().to(values.dtype)
+
+
+def _load(name: str | Path, overrides: dict[str, Any]) -> Recipe:
+    recipe = load_recipe(name, [_override(key, value) for key, value in overrides.items()])
+    require(
+        recipe.run.max_time is None and "run.dir" not in overrides,
+        "sample() keeps its run in memory, so run.dir and run.max_time do not apply: use `torch-sfm sample` for those",
+    )
+    return recipe
+
+
+def _callbacks(recipe: Recipe, model: SpinFermionModel, wanted: list[Observable]) -> list[Callback]:
+    """The recipe's callbacks as they suit the model, with the wanted observables in place of any of the same class."""
+    callbacks = recipe.callbacks()
+    has_maps = model.g_map is not None or model.r_map is not None
+    if has_maps and not any(isinstance(callback, LocalSusceptibility) for callback in callbacks):
+        callbacks.append(LocalSusceptibility())
+    replaced = {type(observable) for observable in wanted}
+    if model.overrides("band_energies", "kinetic_eigenvalues"):  # it then has no hoppings to take a current from
+        replaced.add(SuperfluidDensity)
+    return [callback for callback in callbacks if type(callback) not in replaced] + list(wanted)
+
+
+def require_observables(given: Observable | Iterable[Observable]) -> list[Observable]:
+    observables = [given] if isinstance(given, Observable | str | type) else list(given)
+    require(
+        all(isinstance(observable, Observable) for observable in observables),
+        f"observables must be objects, as in [Pairing(every=4)], and not {given!r}",
+    )
+    return observables
+
+
+def sample(
+    model: SpinFermionModel | str | Path,
+    *,
+    warmup: int | None = None,
+    samples: int | None = None,
+    seed: int | None = None,
+    observables: Iterable[Observable] = (),
+    fields_every: int | None = None,
+    progress: bool = True,
+    overrides: Mapping[str, Any] | None = None,
+) -> Result:
+    """Sample a model with the default tuners and observables, and return the result. Nothing is written to disk.
+
+    Ctrl-C, or a notebook's stop button, ends the run early and returns the samples so far. A run that should survive a
+    crash belongs in a folder: see `recorders`, or the command `torch-sfm sample`.
+
+    Args:
+        model: A model, or a recipe, given as its name or its path. A model is run as the recipe `critical_v5` runs its
+            own, with 100 trajectories of warm-up and 400 samples.
+        warmup: The trajectories in which the sampler is tuned. None is the recipe's number.
+        samples: The trajectories after that, on which the observables are measured.
+        seed: Runs with different seeds are independent.
+        observables: Further ones to measure. Each replaces a default one of the same class.
+        fields_every: Keep the field of every so many samples, for `measure`.
+        progress: Whether to show progress bars.
+        overrides: Any of a recipe's keys, as in {"sampler.action": "schur", "observables.green": "off"}.
+
+    Examples:
+        >>> from torch_sfm import SpinFermionModel
+        >>> result = sample(SpinFermionModel(L=4, beta=0.4), warmup=10, samples=8, progress=False)
+        >>> result["chi"].samples, result["susceptibility"].mean.shape
+        (8, (4, 4, 4))
+    """
+    require(
+        isinstance(model, SpinFermionModel | str | Path),
+        f"sample() takes a SpinFermionModel or the name of a recipe, and not a {type(model).__name__}",
+    )
+    require(isinstance(overrides, Mapping | None), 'overrides must be a dictionary, as in {"model.L": 12}')
+    given = {"run.warmup": warmup, "run.samples": samples, "run.seed": seed, "run.fields_every": fields_every}
+    keys = dict(overrides or {}) | {key: value for key, value in given.items() if value is not None}
+    if isinstance(model, SpinFermionModel):
+        fixed = [key for key in keys if key.startswith("model") or key in ("run.device", "run.precision")]
+        require(not fixed, f"{', '.join(fixed)} cannot override a model that is already made: set it on the model")
+        recipe = _load(_MAIN_JOB, keys)
+        physics = model
+    else:
+        recipe = _load(model, keys)
+        physics = recipe.model()
+
+    run = recipe.run
+    wanted = require_observables(observables)
+    keepers = Keepers(progress, run.fields_every, run.effective_samples)
+    callbacks = [*_callbacks(recipe, physics, wanted), *keepers.callbacks]
+    chain = Chain(physics, callbacks, warmup=run.warmup, samples=run.samples, seed=run.seed, pool=_pool)
+    if run.start_from:
+        adopt_field_and_tuning(chain, Path(run.start_from))
+    threads = torch.get_num_threads()
+    torch.set_num_threads(run.threads or threads)
+    try:
+        run_until_interrupted(chain)
+    finally:
+        torch.set_num_threads(threads)
+    is_the_recipes = physics is not model and not wanted
+    return Result(run_of(recipe.settings if is_the_recipes else describe_chain(chain), chain, [keepers]))

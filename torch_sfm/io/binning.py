@@ -1,0 +1,130 @@
+"""Collects a chain's measurements in bins: every number is kept, and every array is summed over its bin."""
+
+from abc import ABC, abstractmethod
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_sfm.chain import Callback, Chain, Spectrum
+from torch_sfm.chain.state import scalars_of
+from torch_sfm.errors import require
+from torch_sfm.io.checkpoints import Resume
+from torch_sfm.io.files import writing
+from torch_sfm.io.folder import ChainFolder
+from torch_sfm.io.shards import ArraySum, Shard, write_shard
+
+_FIRST_BIN_SIZE = 4
+_BINS_PER_DOUBLING = 32
+
+
+def bin_size(first_sample: int) -> int:
+    """Bins double in size as a run doubles in length, so their number grows with its logarithm.
+
+    The size does not depend on the planned length, so an extended run has the bins of an unbroken one.
+    """
+    next_power_of_two = 2 ** first_sample.bit_length()
+    return max(_FIRST_BIN_SIZE, next_power_of_two // (2 * _BINS_PER_DOUBLING))
+
+
+def _columns(rows: list[dict[str, float]]) -> dict[str, np.ndarray]:
+    names = dict.fromkeys(name for row in rows for name in row)
+    return {name: np.array([row.get(name, np.nan) for row in rows], dtype=float) for name in names}
+
+
+class Binner(Callback, ABC):
+    """Fills one bin after another. A subclass says where they go.
+
+    The open bin is part of the checkpoint, and a resume rewrites the later ones. So no sample is lost or doubled.
+    """
+
+    order = 1
+    saved = ("bin", "first_sample", "scalars", "trajectories", "arrays")
+
+    def __init__(self) -> None:
+        self._open_bin(0, 0)
+
+    @abstractmethod
+    def store(self, chain: Chain) -> None:
+        """Keep the open bin, which `shard` gives, in place of any earlier version of it."""
+
+    def _open_bin(self, index: int, first_sample: int) -> None:
+        self.bin = index
+        self.first_sample = first_sample
+        self.scalars: list[dict[str, float]] = []
+        self.trajectories: list[dict[str, float]] = []
+        self.arrays: dict[str, dict[str, Any]] = {}
+
+    def on_sample(self, chain: Chain) -> None:
+        scalars = scalars_of(chain.state.measurements)
+        for name, value in chain.state.measurements.items():
+            require(name.isidentifier(), f"the measurement {name!r} needs a name of letters, digits and _")
+            if isinstance(value, Spectrum):
+                self._add(name, *value)
+            elif name not in scalars:
+                self._add(name, torch.as_tensor(value), ())
+        self.scalars.append(scalars)
+        self.trajectories.append({name: float(value) for name, value in chain.state.record.items()})
+        if len(self.scalars) == bin_size(self.first_sample):
+            self.store(chain)
+            self._open_bin(self.bin + 1, chain.samples_done)
+
+    def _add(self, name: str, values: Tensor, axes: tuple[str, ...]) -> None:
+        wide = torch.promote_types(values.dtype, torch.float64)
+        if name not in self.arrays:
+            self.arrays[name] = {"sum": torch.zeros_like(values, dtype=wide), "count": 0, "axes": list(axes)}
+            self.arrays[name]["single"] = values.dtype in (torch.float32, torch.complex64)
+        self.arrays[name]["sum"] += values
+        self.arrays[name]["count"] += 1
+
+    def on_checkpoint(self, chain: Chain) -> None:
+        if self.scalars:
+            self.store(chain)
+
+    def shard(self, identity: dict[str, Any]) -> Shard:
+        """The open bin. Its sums return to the precision in which they were measured."""
+        arrays = {}
+        for name, array in self.arrays.items():
+            values = array["sum"].cpu().numpy()
+            narrow = np.complex64 if np.iscomplexobj(values) else np.float32
+            values = values.astype(narrow if array["single"] else values.dtype)
+            arrays[name] = ArraySum(values, array["count"], tuple(array["axes"]), values.shape)
+        numbers = _columns(self.scalars), _columns(self.trajectories)
+        return Shard(self.first_sample, len(self.scalars), *numbers, arrays, identity)
+
+
+class SampleWriter(Binner):
+    """Writes each bin as a file of the run's folder."""
+
+    def __init__(self, run: Path, resume: Resume) -> None:
+        super().__init__()
+        self.run = run
+        self._resume = resume
+
+    def on_start(self, chain: Chain) -> None:
+        """Remove the bins that a killed job wrote after its last checkpoint."""
+        self._folder = ChainFolder(self.run, chain.index)
+        first_unused = self.bin + 1 if self.scalars else self.bin
+        for index, path in reversed(self._folder.shards().items()):
+            if index >= first_unused:
+                with writing(path):
+                    path.unlink()
+
+    def store(self, chain: Chain) -> None:
+        write_shard(self._folder.shard(self.bin), self.shard(self._resume.identity))
+
+
+class SampleKeeper(Binner):
+    """Keeps the bins in memory."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.shards: dict[int, Shard] = {}
+
+    def store(self, chain: Chain) -> None:
+        self.shards[self.bin] = self.shard({"stream": chain.stream})
+
+    def on_stop(self, chain: Chain) -> None:
+        self.on_checkpoint(chain)

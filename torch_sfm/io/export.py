@@ -1,0 +1,114 @@
+"""A run in the forms of xarray, ArviZ and pyerrors. Each of these libraries is imported only when it is asked for."""
+
+import warnings
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from torch_sfm.arguments import digest
+from torch_sfm.errors import require
+from torch_sfm.extras import import_extra
+from torch_sfm.statistics import jackknife
+from torch_sfm.statistics.blocking import block_length
+from torch_sfm.version import __version__
+
+if TYPE_CHECKING:
+    from torch_sfm.io.reader import Run
+
+# The names under which ArviZ looks for the sampler's statistics.
+_ARVIZ_NAMES = {"acceptance": "acceptance_rate", "delta_h": "energy_error", "failed": "diverging"}
+_FEWEST_FOR_PYERRORS = 5  # it refuses a shorter chain
+
+
+def _attributes(run: "Run") -> dict[str, Any]:
+    """The model's settings, in the plain types that a netCDF file can hold."""
+    settings = {key: value for key, value in run.model.settings.items() if value is not None}
+    plain = {key: value if isinstance(value, int | float) else str(value) for key, value in settings.items()}
+    return plain | {"torch_sfm_version": __version__}
+
+
+def _require_samples(run: "Run") -> None:
+    require(run.samples > 0, f"{run.folder} has no samples yet: let it finish its warm-up")
+
+
+def _table(run: "Run", name: str) -> np.ndarray:
+    """A number over chain and sample. It is nan where it was not measured, and after the end of a shorter chain."""
+    chains = run.padded_series(name)
+    table = np.full((len(chains), max(map(len, chains))), np.nan)
+    for row, series in zip(table, chains, strict=True):
+        row[: len(series)] = series
+    return table
+
+
+def to_xarray(run: "Run") -> Any:
+    xarray = import_extra("xarray", "xarray", "to_xarray")
+    _require_samples(run)
+    dataset = xarray.Dataset(attrs=_attributes(run))
+    for name in run.scalar_names + run.trajectory_names:
+        dataset[name] = ("chain", "sample"), _table(run, name)
+    dataset.coords["chain"] = np.arange(run.chains)
+    dataset.coords["sample"] = run.discarded + np.arange(dataset.sizes.get("sample", 0))
+    length = block_length(run.slowest_tau(), run.samples)
+    for name in run.array_names:
+        mean, error = jackknife(np.asarray, run.blocks(name, length))
+        mean = run.unfold(name, mean)
+        axes = run.axes(name) or {f"{name}_{position}": None for position in range(mean.ndim)}
+        # Two arrays of the user's may give one name to axes of different lengths.
+        sizes = zip(axes, mean.shape, strict=True)
+        dimensions = [axis if dataset.sizes.get(axis, size) == size else f"{name}_{axis}" for axis, size in sizes]
+        dataset[name] = dimensions, mean
+        dataset[f"{name}_error"] = dimensions, run.unfold(name, error, is_error=True)
+        dataset.coords.update({axis: values for axis, values in axes.items() if values is not None})
+    return dataset
+
+
+def to_arviz(run: "Run") -> Any:
+    with warnings.catch_warnings(action="ignore", category=FutureWarning):  # it announces its next version daily
+        arviz = import_extra("arviz", "arviz", "to_arviz")
+    xarray = import_extra("xarray", "arviz", "to_arviz")
+    _require_samples(run)
+    shortest = min(sum(shard.samples for shard in chain.shards.values()) for chain in run.stored_chains)
+    groups: dict[str, Any] = {}
+
+    def add(group: str, name: str, values: np.ndarray, draws: np.ndarray) -> None:
+        coordinates = {"chain": np.arange(run.chains), "draw": run.discarded + draws}
+        dataset = groups.setdefault(group, xarray.Dataset(coords=coordinates, attrs=_attributes(run)))
+        dataset[name] = xarray.DataArray(values, coordinates, ("chain", "draw"))
+
+    for name in run.scalar_names + run.trajectory_names:
+        values = _table(run, name)[:, :shortest]
+        if name in run.trajectory_names:
+            values = values == 1 if name in ("failed", "accepted") else values
+            add("sample_stats", _ARVIZ_NAMES.get(name, name), values, np.arange(shortest))
+            continue
+        draws = np.flatnonzero(np.isfinite(values).all(axis=0))
+        if len(draws) == shortest:
+            add("posterior", name, values, draws)
+        elif len(draws) > 1:  # gaps would spoil ArviZ's statistics, so each interval has a group of its own
+            add(f"every_{draws[1] - draws[0]}", name, values[:, draws], draws)
+    if arviz.__version__.startswith("0."):
+        return arviz.InferenceData(**groups)
+    return xarray.DataTree.from_dict(groups)  # from version 1 on, ArviZ works with these
+
+
+def to_pyerrors(run: "Run") -> dict[str, Any]:
+    pyerrors = import_extra("pyerrors", "pyerrors", "to_pyerrors")
+    _require_samples(run)
+    # pyerrors takes observables of one name to be correlated. That is right just when they come from the same chains.
+    streams = [
+        next(iter(chain.shards.values())).identity.get("stream") or str(chain.folder) for chain in run.stored_chains
+    ]
+    ensemble = f"sfm_{digest(streams)[:8]}"
+    observables = {}
+    for name in run.scalar_names:
+        rows = {f"{ensemble}|r{index}": row for index, row in enumerate(_table(run, name))}
+        measured = {replica: np.flatnonzero(np.isfinite(row)) for replica, row in rows.items()}
+        replicas = [replica for replica, places in measured.items() if len(places) >= _FEWEST_FOR_PYERRORS]
+        if not replicas:
+            warnings.warn(f"{name} is left out: pyerrors needs {_FEWEST_FOR_PYERRORS} measurements", stacklevel=3)
+            continue
+        samples = [rows[replica][measured[replica]] for replica in replicas]
+        places = [(run.discarded + 1 + measured[replica]).tolist() for replica in replicas]
+        observables[name] = pyerrors.Obs(samples, replicas, idl=places)
+        observables[name].gamma_method()
+    return observables
