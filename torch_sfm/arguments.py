@@ -10,8 +10,8 @@ from typing import Any, Self
 
 import numpy as np
 
-_LONGEST_REPR = 200  # characters of one argument
-_LONGEST_LIST = 64  # a longer one is kept as a digest
+_LONGEST_REPR = 200  # the most characters that an object's repr shows of one argument
+_LONGEST_LIST = 64  # a list with more items is recorded only by its digest
 
 
 def as_python(value: Any) -> Any:
@@ -30,12 +30,15 @@ def as_python(value: Any) -> Any:
 
 
 def digest(data: Any) -> str:
-    """A short hash of plain data."""
+    """Return a short hash of data that JSON can hold. Equal data give equal digests, on any machine."""
     return hashlib.sha256(json.dumps(data, sort_keys=True).encode()).hexdigest()[:16]
 
 
 def plain(value: Any) -> Any:
-    """Data that JSON can hold. Of an object that does not remember its arguments, only the type is kept."""
+    """Turn any value into data that JSON can hold.
+
+    Of an object that does not remember its arguments, only the name of its type is kept.
+    """
     if isinstance(value, RemembersArguments):
         return {"class": type(value).__qualname__, **arguments_of(value)}
     if hasattr(value, "tolist") and not isinstance(value, type):
@@ -49,11 +52,16 @@ def plain(value: Any) -> Any:
         return value
     if isinstance(value, Path | float | complex | range):
         return str(value)
-    return value.__qualname__ if inspect.isroutine(value) or isinstance(value, type) else type(value).__qualname__
+    if inspect.isroutine(value) or isinstance(value, type):
+        return value.__qualname__
+    return type(value).__qualname__
 
 
 class RemembersArguments:
-    """Keeps its constructor's arguments, with their defaults, as they were when it was made."""
+    """A base class that keeps the constructor's arguments, defaults included, as they were when the object was made.
+
+    They are caught in `__new__`, so a subclass need not pass them on or call `super().__init__()`.
+    """
 
     _given: dict[str, Any]
     _plain_arguments: dict[str, Any]
@@ -67,11 +75,11 @@ class RemembersArguments:
             return made
         bound.apply_defaults()
         given: dict[str, Any] = {}
-        for name, value in list(bound.arguments.items())[1:]:
+        for name, value in list(bound.arguments.items())[1:]:  # the first is `self`
             kind = bound.signature.parameters[name].kind
             if kind is inspect.Parameter.VAR_KEYWORD:
                 given |= value
-            elif kind is not inspect.Parameter.VAR_POSITIONAL or value:
+            elif kind is not inspect.Parameter.VAR_POSITIONAL or value:  # an empty *args is left out
                 given[name] = value
         made.__dict__["_given"] = given
         made.__dict__["_plain_arguments"] = {name: plain(value) for name, value in given.items()}
@@ -83,10 +91,10 @@ class RemembersArguments:
 
 
 def arguments_of(made: RemembersArguments) -> dict[str, Any]:
-    """Its constructor's arguments, as plain data."""
+    """Return the arguments with which an object was made, by name, as data that JSON can hold."""
     return made._plain_arguments
 
 
 def objects_given_to(made: RemembersArguments) -> list[Any]:
-    """Its constructor's arguments themselves."""
+    """Return the very objects that were passed to an object's constructor."""
     return list(made._given.values())

@@ -2,7 +2,10 @@
 
 
 class SfmError(Exception):
-    """Something a user can mend. The text names the cause and the cure."""
+    """A problem that the user can mend. Its message names the cause and the cure.
+
+    It is the base of all of this package's errors, so `except SfmError` catches any of them.
+    """
 
 
 class SettingError(SfmError, ValueError):
@@ -26,12 +29,19 @@ class DamagedFileError(StorageError):
 
 
 def require(condition: bool, message: str) -> None:
+    """Raise a SettingError with this message, unless the condition holds."""
     if not condition:
         raise SettingError(message)
 
 
 def is_out_of_memory(error: BaseException) -> bool:
-    """torch reports a lack of memory as a RuntimeError, and the system's loader as an ImportError."""
+    """Return whether an error means that memory ran out.
+
+    torch reports that as a RuntimeError, and the system's loader as an ImportError, so only their text can tell.
+    """
+    if isinstance(error, MemoryError):
+        return True
+    if not isinstance(error, RuntimeError | ImportError | OSError):
+        return False
     signs = ("allocate memory", "not enough memory", "out of memory", "bad_alloc", "failed to map segment")
-    is_told = isinstance(error, RuntimeError | ImportError | OSError) and any(s in str(error).lower() for s in signs)
-    return is_told or isinstance(error, MemoryError)
+    return any(sign in str(error).lower() for sign in signs)

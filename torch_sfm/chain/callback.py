@@ -16,42 +16,95 @@ if TYPE_CHECKING:
 
 
 class Callback(RemembersArguments):
-    """Hooks run by rising `order`, then in the order of the chain's list; `on_stop` runs in reverse.
+    """The base of everything that acts on a chain: samplers, tuners, observables and writers.
 
-    `saved` names the attributes that a checkpoint keeps: tensors, numbers, strings, and lists or dicts of them.
+    A subclass overrides the hooks that it needs, which are `setup` and the methods named `on_…`. The chain calls its
+    callbacks by rising `order`, and those of equal order as they were listed. Only `on_stop` runs in reverse.
+
+    Attributes:
+        saved: The names of the attributes that a checkpoint keeps. They may hold tensors, numbers, strings, and
+            lists or dicts of these.
+        order: The callback's place in the queue. Samplers, tuners and observables have 0, and writers come later.
+        once_had_state: Whether an earlier release saved a state for this callback, which a resume is to ignore.
+
+    Examples:
+        >>> from torch_sfm import HMC, Callback, Chain, SpinFermionModel
+        >>> class SampleCounter(Callback):
+        ...     saved = ("count",)  # so that a resumed run goes on counting
+        ...     count = 0
+        ...
+        ...     def on_sample(self, chain):
+        ...         self.count += 1
+        >>> counter = SampleCounter()
+        >>> chain = Chain(SpinFermionModel(L=4, beta=0.4), [HMC(), counter], warmup=2, samples=3).run()
+        >>> counter.state_dict()
+        {'count': 3}
     """
 
     saved: tuple[str, ...] = ()
     order = 0
-    once_had_state = False  # if so, what an earlier release saved for this callback is passed over
+    once_had_state = False
 
     @cached_property
     def name(self) -> str:
-        """The key of this callback's state and of its random numbers. It may be assigned."""
+        """The name under which the chain keeps this callback's state and its random numbers.
+
+        A class `MyTuner` is named `my_tuner`, unless another name is assigned.
+        """
         return re.sub(r"(?<=[a-z0-9])(?=[A-Z])", "_", type(self).__name__).lower()
 
     def setup(self, chain: "Chain") -> None:
-        """Once, when the chain is made, and before any saved state is loaded."""
+        """Prepare for a chain. This is called once, when the chain is made, and before any saved state is loaded.
+
+        Args:
+            chain: The chain that is being made.
+        """
 
     def on_start(self, chain: "Chain") -> None:
-        """At the start of `Chain.run`."""
+        """Act at the start of each call of `Chain.run`.
+
+        Args:
+            chain: The chain that is about to run. It may be new, or resumed from a checkpoint.
+        """
 
     def on_warmup_step(self, chain: "Chain") -> None:
-        """After each trajectory of the warm-up."""
+        """Act after each trajectory of the warm-up.
+
+        Args:
+            chain: The running chain. Its `state` is the outcome of that trajectory.
+        """
 
     def on_sample(self, chain: "Chain") -> None:
-        """After each later trajectory, with its measurements in `chain.state`."""
+        """Act after each trajectory that follows the warm-up.
+
+        Args:
+            chain: The running chain. Its `state` holds the new field, and what was measured on it.
+        """
 
     def on_checkpoint(self, chain: "Chain") -> None:
-        """Just before a checkpoint is written: the time to flush files."""
+        """Act just before a checkpoint is written. This is the time to flush files.
+
+        Args:
+            chain: The chain that is about to be saved.
+        """
 
     def on_stop(self, chain: "Chain") -> None:
-        """At the end of `Chain.run`, also after an error."""
+        """Act at the end of each call of `Chain.run`, even if an error ends it.
+
+        Args:
+            chain: The chain that has stopped.
+        """
 
     def state_dict(self) -> dict[str, Any]:
+        """Return what a checkpoint keeps of this callback: the attributes that `saved` names."""
         return {name: getattr(self, name) for name in self.saved}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Restore the saved attributes from a checkpoint.
+
+        Args:
+            state: What `state_dict` returned.
+        """
         require(
             set(state) == set(self.saved),
             f"the checkpoint holds {sorted(state)} for {self.name}, which saves {sorted(self.saved)}",
@@ -61,19 +114,42 @@ class Callback(RemembersArguments):
 
 
 class Sampler(Callback, ABC):
-    """Moves the field. A chain has exactly one."""
+    """The base of the callback that moves the field, such as `HMC`. A chain has exactly one."""
 
     @abstractmethod
     def step(self, chain: "Chain") -> ChainState:
-        """One trajectory from `chain.state`. A signal may cut it short, so it changes no saved state."""
+        """Run one trajectory, with its accept step, and return the chain's next state.
+
+        A signal may cut this short, so it must not change the chain or any attribute that a checkpoint keeps.
+
+        Args:
+            chain: The chain from whose `state` the trajectory starts.
+        """
 
     def adopt_tuning(self, state: dict[str, Any]) -> None:
-        """Begin a new run with the saved `state` of another run's sampler."""
+        """Begin a new run with the tuning that another run has found.
+
+        Args:
+            state: The `state_dict` of the other run's sampler.
+        """
         self.load_state_dict(state)
 
 
 class Observable(Callback, ABC):
-    """Measures on every `every`-th sample."""
+    """The base of a callback that measures something on the field. A subclass defines `measure`.
+
+    Args:
+        every: The samples between two measurements. With 1, every sample is measured.
+
+    Examples:
+        >>> from torch_sfm import HMC, Chain, Observable, SpinFermionModel
+        >>> class FourthMoment(Observable):
+        ...     def measure(self, chain, phi):
+        ...         return {"phi4": float(phi.square().sum(0).square().mean())}
+        >>> chain = Chain(SpinFermionModel(L=4, beta=0.4), [HMC(), FourthMoment()], warmup=0, samples=2).run()
+        >>> chain.state.measurements["phi4"] > 0
+        True
+    """
 
     every = 1
 
@@ -83,4 +159,13 @@ class Observable(Callback, ABC):
 
     @abstractmethod
     def measure(self, chain: "Chain", phi: Tensor) -> Measurements:
-        """Numbers and arrays by name. A signal may cut it short, so it changes no saved state."""
+        """Measure on one field, and return the results by name.
+
+        A real number is stored sample by sample. An array, a `Spectrum` or a complex number is summed over bins of
+        samples. A signal may cut this short, so it must not change any attribute that a checkpoint keeps.
+
+        Args:
+            chain: The running chain, which offers the `model`, a `propagator` and a random `generator`.
+            phi: The field, of shape (components, time slices, L, L). Do not use `chain.state.phi`, which is still
+                the field of the sample before.
+        """

@@ -1,7 +1,6 @@
 """The Markov chain."""
 
 import hashlib
-import math
 from collections import Counter
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack
@@ -15,7 +14,7 @@ from torch_sfm.arguments import digest
 from torch_sfm.chain.callback import Callback, Observable, Sampler
 from torch_sfm.chain.memory import is_large, return_free_memory
 from torch_sfm.chain.random import RandomStreams
-from torch_sfm.chain.state import ChainState, Measurements, Spectrum, as_measurement
+from torch_sfm.chain.state import ChainState, Measurements, as_measurement, is_finite
 from torch_sfm.errors import NumericalError, require
 from torch_sfm.fermions import Propagator, SchurAction
 from torch_sfm.model import SpinFermionModel
@@ -23,24 +22,52 @@ from torch_sfm.model.check import check_model
 from torch_sfm.model.naming import model_digest
 from torch_sfm.model.subclass import describe_model
 
-# pool(key, values) is the mean of `values` over the chains that warm up together.
+# pool(key, values) returns the mean of `values` over the chains that warm up together. `key` names that average.
 Pool = Callable[[str, Tensor], Tensor]
 
 
 def pool_alone(key: str, values: Tensor) -> Tensor:
-    """The pool of a chain that has no partners."""
+    """Return the values as they are: a chain that warms up alone has no others to average with."""
     return values
 
 
 class Interrupted(BaseException):
-    """Drops the trajectory under way. Like KeyboardInterrupt, it passes `except Exception`."""
+    """Raised to drop the trajectory under way. As with KeyboardInterrupt, `except Exception` does not catch it."""
 
 
 class Chain:
-    """Runs `warmup` trajectories in which tuners act, then `samples` on which observables measure.
+    """A Markov chain of fields: the loop that calls a sampler, and any tuners, observables and writers.
 
-    `callbacks` holds one Sampler, and any tuners, observables and writers. Chains that differ in their
-    model, `warmup`, `seed` or `index` have independent random numbers.
+    It first runs `warmup` trajectories, in which the field thermalises and the tuners adjust the sampler. Each later
+    trajectory gives one sample, on which the observables measure. Chains that differ in their model, `warmup`, `seed`
+    or `index` have independent random numbers.
+
+    Args:
+        model: The model whose field is sampled.
+        callbacks: Exactly one `Sampler`, and any other callbacks. No two may have the same `name`.
+        warmup: The number of trajectories before the first sample.
+        samples: The number of trajectories after the warm-up.
+        seed: The seed of the random numbers.
+        index: Which of a run's chains this is, counted from 0.
+        pool: A function `pool(key, values)` that returns the mean of a tensor over all chains that warm up together,
+            so that their tuners learn from each other. By default the chain is alone.
+
+    Attributes:
+        state: The `ChainState` after the latest trajectory.
+        step: The number of trajectories that are finished, including those of the warm-up.
+        sampler: The one `Sampler` among the callbacks.
+
+    Examples:
+        >>> from torch_sfm import HMC, Chain, SpinFermionModel
+        >>> chain = Chain(SpinFermionModel(L=4, beta=0.4), [HMC()], warmup=2, samples=3).run()
+        >>> chain.step, chain.samples_done, chain.finished
+        (5, 3, True)
+
+        To extend a chain, ask for more samples and run it again:
+
+        >>> chain.samples = 4
+        >>> chain.run().samples_done
+        4
     """
 
     def __init__(
@@ -54,8 +81,12 @@ class Chain:
         index: int = 0,
         pool: Pool = pool_alone,
     ) -> None:
-        self.model, self.callbacks = model, sorted(callbacks, key=lambda callback: callback.order)
-        self.warmup, self.samples, self.seed, self.index = map(int, (warmup, samples, seed, index))
+        self.model = model
+        self.callbacks = sorted(callbacks, key=lambda callback: callback.order)
+        self.warmup = int(warmup)
+        self.samples = int(samples)
+        self.seed = int(seed)
+        self.index = int(index)
         self.pool = pool
         require(warmup >= 0 and samples >= 0, "warmup and samples must not be negative")
         check_model(model)
@@ -64,15 +95,15 @@ class Chain:
         self.sampler = samplers[0]
         for name, count in Counter(callback.name for callback in self.callbacks).items():
             require(count == 1, f"{count} callbacks are named {name}: give each a .name of its own")
-        self.step = 0  # trajectories finished, warm-up included
+        self.step = 0
         self.state = ChainState(torch.zeros(model.field_shape, dtype=torch.float64, device=model.device))
         self.stop_reason: str | None = None
         self.between_steps = True  # False while only some callbacks have seen the latest trajectory
-        # Runs of one seed would otherwise share their noise, and their errors would not be independent.
         self.model_digest = model_digest(describe_model(model))
+        # The model is part of the key, or else runs of one seed would share their noise and have correlated errors.
         self._random = RandomStreams(f"{self.seed}/{self.model_digest}/{self.warmup}", self.index, model.device)
         self._measuring_action: SchurAction | None = None
-        self._droppable = False
+        self._droppable = False  # True while a trajectory is under way that `stop` may drop
         for callback in self.callbacks:
             callback.setup(self)
 
@@ -82,7 +113,7 @@ class Chain:
         return f"<Chain at {progress}, seed {self.seed}\n  {self.model!r}\n  callbacks: {names}>"
 
     def run(self) -> "Chain":
-        """Go on to the last sample, or until `stop` is called."""
+        """Run trajectories until the last sample is done or `stop` is called, and return the chain itself."""
         with ExitStack() as stopping, torch.no_grad():
             for callback in self.callbacks:
                 callback.on_start(self)
@@ -92,9 +123,13 @@ class Chain:
                     warming_up = self.warming_up
                     state = self._next_state()
                     self.between_steps = False
-                    self.state, self.step = state, self.step + 1
+                    self.state = state
+                    self.step += 1
                     for callback in self.callbacks:
-                        (callback.on_warmup_step if warming_up else callback.on_sample)(self)
+                        if warming_up:
+                            callback.on_warmup_step(self)
+                        else:
+                            callback.on_sample(self)
                     self.between_steps = True
             except Interrupted:
                 pass
@@ -102,7 +137,7 @@ class Chain:
         return self
 
     def _next_state(self) -> ChainState:
-        """Move and measure. Whatever cuts this short leaves the chain as it was."""
+        """Run one trajectory, and measure on its field. Whatever cuts this short leaves the chain as it was."""
         random_state = self._random.state_dict()
         try:
             self._droppable = True
@@ -118,6 +153,7 @@ class Chain:
             raise
 
     def _measure(self, phi: Tensor) -> Measurements:
+        """Return the results of all observables that are due at this sample."""
         measurements: Measurements = {}
         for observable in self.callbacks:
             if isinstance(observable, Observable) and self.samples_done % observable.every == 0:
@@ -132,8 +168,7 @@ class Chain:
                 for name, value in measured.items():
                     require(name not in measurements, f"two observables measure {name}: rename one")
                     value = as_measurement(value, f"{name} of {observable.name}", phi.device)
-                    values = value.values if isinstance(value, Spectrum) else value
-                    if not math.isfinite(abs(values.sum().item() if isinstance(values, Tensor) else values)):
+                    if not is_finite(value):
                         raise NumericalError(
                             f"{observable.name} gave a {name} that is not finite at sample {self.samples_done}; "
                             "mend it, and run the same command again with run.accept_changed_code=true"
@@ -142,7 +177,12 @@ class Chain:
         return measurements
 
     def stop(self, reason: str, drop_trajectory: bool = False) -> None:
-        """Leave `run` after this trajectory. A signal handler may ask to drop it instead."""
+        """Make `run` return after the trajectory under way. A later call of `run` goes on from there.
+
+        Args:
+            reason: Why the chain stops. It is in `stop_reason` until `run` returns.
+            drop_trajectory: Whether to abandon that trajectory at once. This is meant for a signal handler.
+        """
         self.stop_reason = self.stop_reason or reason
         if drop_trajectory and self._droppable:
             self._droppable = False
@@ -150,49 +190,79 @@ class Chain:
 
     @property
     def warming_up(self) -> bool:
+        """Whether the next trajectory belongs to the warm-up."""
         return self.step < self.warmup
 
     @property
     def samples_done(self) -> int:
+        """The number of trajectories that have been finished since the warm-up."""
         return max(self.step - self.warmup, 0)
 
     @property
     def finished(self) -> bool:
+        """Whether the warm-up and all samples are done."""
         return self.step >= self.warmup + self.samples
 
     def generator(self, callback: Callback) -> torch.Generator:
-        """The callback's own random numbers. Ask anew at each use: a restore replaces the generator."""
+        """Return a callback's own source of random numbers, whose draws do not affect any other callback.
+
+        Ask for it anew at each use, since loading a checkpoint or dropping a trajectory replaces the generator.
+
+        Args:
+            callback: The callback that will draw from it, which is usually `self`.
+        """
         return self._random[callback.name]
 
     @property
     def stream(self) -> str | None:
-        """A name for this chain's random numbers. None if the first release began it, whose runs shared theirs."""
-        return None if self._random.key == str(self.seed) else digest([self._random.key, self.index])
+        """A digest that names this chain's random numbers, by which an analysis recognises copies of a chain.
+
+        It is None for a chain that the first release began, since all of its runs with one seed shared their numbers.
+        """
+        if self._random.key == str(self.seed):
+            return None
+        return digest([self._random.key, self.index])
 
     def start_from(self, phi: Tensor) -> None:
-        """Begin with another run's field, and with random numbers that this run does not share with that one."""
+        """Begin with the field of another run, and with random numbers that are independent of that run's.
+
+        Args:
+            phi: The field, of shape `model.field_shape` and in double precision.
+        """
         self.state = ChainState(phi)
         origin = hashlib.sha256(phi.cpu().numpy().tobytes()).hexdigest()
         self._random = RandomStreams(digest([self._random.key, origin]), self.index, self.model.device)
 
     @property
     def fast_action(self) -> SchurAction:
-        """An action on the fast kernel, for observables. It is the sampler's if it can be: that saves much memory."""
+        """A fermion action on the fast kernel, with which observables solve.
+
+        It is the sampler's own action if that is a `SchurAction`, since a second one would take much memory.
+        """
         if isinstance(action := getattr(self.sampler, "action", None), SchurAction):
             return action
         if self._measuring_action is None:
-            self._measuring_action = SchurAction(root="hermitian")  # no sampler would switch it to that root
+            # A sampler's action switches to the Hermitian root when it needs to, but nothing would switch this one.
+            self._measuring_action = SchurAction(root="hermitian")
             self._measuring_action.bind(self.model)
         return self._measuring_action
 
     def propagator(self, phi: Tensor, tolerance: float = 1e-5) -> Propagator:
-        """A solver of D on the field `phi`, to this relative residual. It holds until the measurement ends."""
-        if is_large(phi):  # observables set the peak of memory, and need a shorter basis than the filter left
+        """Return a solver of the fermion matrix D on a field. It is valid only until the measurement ends.
+
+        Args:
+            phi: The field that was passed to `Observable.measure`.
+            tolerance: The relative residual of each solve.
+        """
+        # Memory peaks during measurements, and their solves need fewer basis vectors than the sampler's left behind.
+        if is_large(phi):
             self.fast_action.complement.kernel.forget_basis()
         return_free_memory(phi)
         return Propagator(self.model, phi, tolerance, self.fast_action.complement)
 
     def state_dict(self) -> dict[str, Any]:
+        """Return what a checkpoint keeps: the field, the random numbers' state, and the state of each callback."""
+        callback_states = {callback.name: callback.state_dict() for callback in self.callbacks}
         return {
             "step": self.step,
             "phi": self.state.phi,
@@ -201,17 +271,23 @@ class Chain:
             "model": self.model_digest,
             "random_key": self._random.key,
             "random": self._random.state_dict(),
-            "callbacks": {c.name: state for c in self.callbacks if (state := c.state_dict())},
+            "callbacks": {name: state for name, state in callback_states.items() if state},
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Restore the chain from a checkpoint, so that it goes on exactly as it would have done.
+
+        Args:
+            state: What `state_dict` returned, for a chain with the same lattice and the same callbacks.
+        """
         stateful = {callback.name: callback for callback in self.callbacks if callback.state_dict()}
         # A callback that has no state today may have had one in an earlier release.
         emptied = {callback.name for callback in self.callbacks if callback.once_had_state}
         differing = sorted(set(stateful) ^ (set(state["callbacks"]) - emptied))
         require(not differing, f"the checkpoint and this chain differ in the callbacks {', '.join(differing)}")
         require(state["phi"].shape == self.model.field_shape, "the checkpoint is of a lattice of another size")
-        self.step, self.state = state["step"], ChainState(state["phi"], state["momentum"], carried=state["carried"])
+        self.step = state["step"]
+        self.state = ChainState(state["phi"], state["momentum"], carried=state["carried"])
         self._random.key = state.get("random_key", str(self.seed))  # the first release keyed by the seed alone
         self._random.load_state_dict(state["random"])
         for name, callback in stateful.items():

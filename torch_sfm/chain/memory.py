@@ -5,15 +5,21 @@ import sys
 
 from torch import Tensor
 
-_LARGE_LATTICE = 1_000_000  # sites; below it the gaps are too small to be worth the page faults
+# With fewer sites of space and time than this, too little memory is wasted to be worth the time of returning it.
+_LARGE_LATTICE = 1_000_000
 
 
 def is_large(phi: Tensor) -> bool:
-    """Whether memory matters more than the time that it takes to get it back from the system."""
+    """Return whether the lattice is so large that saving memory matters more than the time that it costs."""
     return phi[0].numel() > _LARGE_LATTICE
 
 
 def return_free_memory(phi: Tensor) -> None:
-    """glibc keeps the gaps between torch's aligned arrays, and they grow to half of a run's memory."""
-    if phi.is_cpu and is_large(phi) and sys.platform == "linux" and hasattr(libc := ctypes.CDLL(None), "malloc_trim"):
-        libc.malloc_trim(0)
+    """Hand unused memory back to the system, if the lattice is large.
+
+    Linux's C library, glibc, keeps the gaps between torch's arrays for itself. They grow to half of a run's memory.
+    """
+    if phi.is_cpu and is_large(phi) and sys.platform == "linux":
+        libc = ctypes.CDLL(None)
+        if hasattr(libc, "malloc_trim"):
+            libc.malloc_trim(0)

@@ -5,19 +5,23 @@ import hashlib
 import torch
 from torch import Tensor
 
+_SEEDS = 2**32  # torch's CPU generator keeps only 32 bits of a seed
+_CHAIN_STRIDE = 0x9E3779B1  # between the seeds of neighbouring chains; it is odd, so no two chains get the same seed
+
 
 class RandomStreams:
-    """One generator for each name. Chains with another `key` or `chain_index` share none of them."""
+    """Keeps one random generator for each name. Chains with another `key` or `chain_index` share none of them."""
 
     def __init__(self, key: str, chain_index: int, device: torch.device) -> None:
-        self.key, self.chain_index, self.device = key, chain_index, device
+        self.key = key
+        self.chain_index = chain_index
+        self.device = device
         self._generators: dict[str, torch.Generator] = {}
 
     def __getitem__(self, name: str) -> torch.Generator:
         if name not in self._generators:
-            # The CPU generator keeps 32 bits of a seed. An odd stride gives each chain other ones.
             digest = hashlib.sha256(f"{self.key}/{name}".encode()).digest()
-            seed = (int.from_bytes(digest[:4]) + self.chain_index * 0x9E3779B1) % 2**32
+            seed = (int.from_bytes(digest[:4]) + self.chain_index * _CHAIN_STRIDE) % _SEEDS
             self._generators[name] = torch.Generator(self.device).manual_seed(seed)
         return self._generators[name]
 

@@ -1,7 +1,8 @@
 """What a chain holds between two trajectories."""
 
+import math
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 import numpy as np
 import torch
@@ -13,8 +14,12 @@ from torch_sfm.errors import require
 class Spectrum(NamedTuple):
     """An array that an observable measured, with a name for each axis.
 
-    The reader of a run knows the values along `omega`, `fermion_omega`, `qx`, `qy`, `kx` and `ky`, and
-    unfolds those that hold only their non-negative half.
+    `Run` knows the frequencies and momenta along the axes `omega`, `fermion_omega`, `qx`, `qy`, `kx` and `ky`. If the
+    array is symmetric along one of these, it may hold only the non-negative half, and `Run` restores the other.
+
+    Args:
+        values: The array. Frequencies and momenta are in the order of an FFT, which begins at zero.
+        axes: The name of each of its axes.
     """
 
     values: Tensor
@@ -25,38 +30,59 @@ Measurements = dict[str, float | Tensor | Spectrum]
 
 
 def as_measurement(value: Any, what: str, device: torch.device) -> float | Tensor | Spectrum:
-    """An observable may also give numpy's numbers and arrays, complex numbers and lists."""
+    """Convert an observable's result, such as a list, a complex number or a numpy array, into a measurement.
+
+    `what` names the value in the message, if it cannot be converted.
+    """
     if isinstance(value, Spectrum):
         return Spectrum(torch.as_tensor(as_measurement(value.values, what, device)), tuple(value.axes))
     if isinstance(value, Tensor | float | int):
         return value
     array = np.array(value, order="C")
-    require(
-        array.dtype.kind in "biufc", f"the measurement {what} is a {type(value).__name__}: give a number or an array"
-    )
+    is_numeric = array.dtype.kind in "biufc"  # boolean, integer, unsigned, float or complex
+    require(is_numeric, f"the measurement {what} is a {type(value).__name__}: give a number or an array")
     return torch.as_tensor(array, device=device)
 
 
+def is_finite(measurement: float | Tensor | Spectrum) -> bool:
+    """Return whether a measurement is free of nan and infinity. Either would show in its sum."""
+    values = measurement.values if isinstance(measurement, Spectrum) else measurement
+    total = values.sum().item() if isinstance(values, Tensor) else values
+    return math.isfinite(abs(total))
+
+
+def _is_real_number(measurement: float | Tensor | Spectrum) -> TypeGuard[float | Tensor]:
+    if isinstance(measurement, Tensor):
+        return measurement.ndim == 0 and not measurement.is_complex()
+    return not isinstance(measurement, Spectrum)
+
+
 def scalars_of(measurements: Measurements) -> dict[str, float]:
-    """The real numbers, which are kept sample by sample. The rest are summed over bins."""
-    return {
-        name: float(value)
-        for name, value in measurements.items()
-        if not isinstance(value, Spectrum) and not (isinstance(value, Tensor) and (value.ndim or value.is_complex()))
-    }
+    """Return the measurements that are real numbers. These are kept sample by sample, and the rest only as sums."""
+    return {name: float(value) for name, value in measurements.items() if _is_real_number(value)}
 
 
 @dataclass(frozen=True)
 class ChainState:
     """The outcome of a trajectory. Its tensors are never changed in place.
 
-    A checkpoint keeps `phi`, `momentum` and `carried`; the rest describes the trajectory that led here.
+    A checkpoint keeps `phi`, `momentum` and `carried`. The rest describes the trajectory that led here.
+
+    Args:
+        phi: The field, of shape (components, time slices, L, L). It is in double precision, whatever the model's is.
+        momentum: The momentum of which the next trajectory may keep a share, if the sampler has one.
+        record: The sampler's numbers about the trajectory, such as `acceptance` and `delta_h`. They are stored with
+            the samples, and logged.
+        details: Arrays from inside the trajectory, from which tuners learn. They are not stored.
+        measurements: What the observables measured on `phi`, by name. It is empty during the warm-up.
+        failure: Why the trajectory was abandoned, or None if it was not.
+        carried: Numbers that the sampler hands on to its next trajectory.
     """
 
-    phi: Tensor  # in double precision, whatever the model's
+    phi: Tensor
     momentum: Tensor | None = None
-    record: dict[str, float] = field(default_factory=dict)  # acceptance, delta_h, …: stored and logged
-    details: dict[str, Tensor] = field(default_factory=dict)  # for tuners
+    record: dict[str, float] = field(default_factory=dict)
+    details: dict[str, Tensor] = field(default_factory=dict)
     measurements: Measurements = field(default_factory=dict)
-    failure: str | None = None  # why the trajectory was abandoned
-    carried: dict[str, float] = field(default_factory=dict)  # by the sampler, to its next trajectory
+    failure: str | None = None
+    carried: dict[str, float] = field(default_factory=dict)
