@@ -16,28 +16,31 @@ from torch_sfm.io.files import writing
 from torch_sfm.io.folder import ChainFolder
 from torch_sfm.io.shards import ArraySum, Shard, write_shard
 
-_FIRST_BIN_SIZE = 4
-_BINS_PER_DOUBLING = 32
+_FIRST_BIN_SIZE = 4  # samples
+_BINS_PER_DOUBLING = 32  # the bins that are added while a long run doubles its length
 
 
 def bin_size(first_sample: int) -> int:
-    """Bins double in size as a run doubles in length, so their number grows with its logarithm.
+    """Return how many samples go into the bin that begins at `first_sample`.
 
-    The size does not depend on the planned length, so an extended run has the bins of an unbroken one.
+    Bins double in size as a run doubles in length, so their number grows only with its logarithm. The size does not
+    depend on the planned length, so an extended run has the same bins as an unbroken one.
     """
     next_power_of_two = 2 ** first_sample.bit_length()
     return max(_FIRST_BIN_SIZE, next_power_of_two // (2 * _BINS_PER_DOUBLING))
 
 
 def _columns(rows: list[dict[str, float]]) -> dict[str, np.ndarray]:
+    """Turn one dictionary for each sample into one array for each name, with nan where a sample lacks that name."""
     names = dict.fromkeys(name for row in rows for name in row)
     return {name: np.array([row.get(name, np.nan) for row in rows], dtype=float) for name in names}
 
 
 class Binner(Callback, ABC):
-    """Fills one bin after another. A subclass says where they go.
+    """Fills one bin of samples after another. A subclass says where they are kept.
 
-    The open bin is part of the checkpoint, and a resume rewrites the later ones. So no sample is lost or doubled.
+    The bin that is being filled, the open one, is part of the checkpoint, and a resume rewrites all later ones. So no
+    sample is lost or counted twice.
     """
 
     order = 1
@@ -72,10 +75,14 @@ class Binner(Callback, ABC):
             self._open_bin(self.bin + 1, chain.samples_done)
 
     def _add(self, name: str, values: Tensor, axes: tuple[str, ...]) -> None:
-        wide = torch.promote_types(values.dtype, torch.float64)
+        """Add an array to its sum over the open bin. The sum is in double precision, so that rounding stays small."""
         if name not in self.arrays:
-            self.arrays[name] = {"sum": torch.zeros_like(values, dtype=wide), "count": 0, "axes": list(axes)}
-            self.arrays[name]["single"] = values.dtype in (torch.float32, torch.complex64)
+            self.arrays[name] = {
+                "sum": torch.zeros_like(values, dtype=torch.promote_types(values.dtype, torch.float64)),
+                "count": 0,
+                "axes": list(axes),
+                "single": values.dtype in (torch.float32, torch.complex64),
+            }
         self.arrays[name]["sum"] += values
         self.arrays[name]["count"] += 1
 
@@ -84,15 +91,16 @@ class Binner(Callback, ABC):
             self.store(chain)
 
     def shard(self, identity: dict[str, Any]) -> Shard:
-        """The open bin. Its sums return to the precision in which they were measured."""
+        """Return the open bin, marked with the chain's `identity`, and with its sums in the measured precision."""
         arrays = {}
         for name, array in self.arrays.items():
             values = array["sum"].cpu().numpy()
-            narrow = np.complex64 if np.iscomplexobj(values) else np.float32
-            values = values.astype(narrow if array["single"] else values.dtype)
+            single = np.complex64 if np.iscomplexobj(values) else np.float32
+            values = values.astype(single if array["single"] else values.dtype)
             arrays[name] = ArraySum(values, array["count"], tuple(array["axes"]), values.shape)
-        numbers = _columns(self.scalars), _columns(self.trajectories)
-        return Shard(self.first_sample, len(self.scalars), *numbers, arrays, identity)
+        scalars = _columns(self.scalars)
+        trajectories = _columns(self.trajectories)
+        return Shard(self.first_sample, len(self.scalars), scalars, trajectories, arrays, identity)
 
 
 class SampleWriter(Binner):

@@ -20,33 +20,39 @@ from torch_sfm.io.manifest import check_same_run, describe_chain, read_manifest,
 
 log = logging.getLogger(__name__)
 
-_NUMPY_ARRAY = "(numpy array)"  # the only key of a dictionary that stands for one
+_NUMPY_ARRAY = "(numpy array)"  # a numpy array is saved as a dictionary with this one key
+_CHECKPOINTS_KEPT = 2  # if the newest is damaged, a resume falls back to the one before it
 
 
 def _without_numpy(content: Any) -> Any:
-    """A checkpoint holds only what torch loads safely. So numpy's numbers become Python's, and its arrays tensors."""
+    """Turn numpy's numbers into Python's and its arrays into tensors, since torch cannot load numpy's safely."""
     if isinstance(content, np.generic):
         return content.item()
     if isinstance(content, np.ndarray) and content.dtype.kind in "biufc":
         return {_NUMPY_ARRAY: torch.from_numpy(content.copy())}
     if type(content) is dict:
         return {key: _without_numpy(value) for key, value in content.items()}
-    return type(content)(map(_without_numpy, content)) if type(content) in (list, tuple) else content
+    if type(content) in (list, tuple):
+        return type(content)(map(_without_numpy, content))
+    return content
 
 
 def _with_numpy(content: Any) -> Any:
-    """Give those arrays back."""
+    """Restore the numpy arrays that `_without_numpy` turned into tensors."""
     if type(content) is dict and _NUMPY_ARRAY in content:
         return content[_NUMPY_ARRAY].cpu().numpy()
     if type(content) is dict:
         return {key: _with_numpy(value) for key, value in content.items()}
-    return type(content)(map(_with_numpy, content)) if type(content) in (list, tuple) else content
+    if type(content) in (list, tuple):
+        return type(content)(map(_with_numpy, content))
+    return content
 
 
 def save_tensors(path: Path, kind: str, content: Any) -> None:
+    """Write tensors and plain data to a file with a checksum. `kind` says what it is, such as "checkpoint"."""
     buffer = io.BytesIO()
     torch.save(_without_numpy(content), buffer)
-    # Find out now, and not when the run is to be resumed.
+    # Content that could not be loaded safely is refused now, and not only when the run is to be resumed.
     buffer.seek(0)
     foreign = torch.serialization.get_unsafe_globals_in_checkpoint(buffer)
     require(
@@ -57,8 +63,10 @@ def save_tensors(path: Path, kind: str, content: Any) -> None:
 
 
 def load_tensors(path: Path, kind: str, device: torch.device) -> Any:
+    """Read what `save_tensors` wrote onto a device. Nothing in the file is executed."""
     try:
-        return _with_numpy(torch.load(io.BytesIO(read_sealed(path, kind)[HEADER_SIZE:]), device, weights_only=True))
+        body = io.BytesIO(read_sealed(path, kind)[HEADER_SIZE:])
+        return _with_numpy(torch.load(body, device, weights_only=True))
     except (pickle.UnpicklingError, RuntimeError) as error:
         if is_out_of_memory(error):
             raise MemoryError from error
@@ -66,7 +74,7 @@ def load_tensors(path: Path, kind: str, device: torch.device) -> Any:
 
 
 def newest_checkpoint(folder: ChainFolder, device: torch.device) -> dict[str, Any] | None:
-    """The newest that is whole, or None if there never was one."""
+    """Load a chain's newest checkpoint that is not damaged. Return None if the chain has never written one."""
     paths = list(folder.checkpoints().values())
     for path in reversed(paths):
         try:
@@ -82,6 +90,7 @@ def newest_checkpoint(folder: ChainFolder, device: torch.device) -> dict[str, An
 
 
 def adopt_field_and_tuning(chain: Chain, other_run: Path) -> None:
+    """Start a new chain with the last field and the sampler's tuning of another run's chain."""
     folders = [folder for folder in chain_folders(other_run) if folder.checkpoints()]
     require(bool(folders), f"run.start_from is {other_run}, which holds no run with a checkpoint")
     state = newest_checkpoint(folders[chain.index % len(folders)], chain.model.device)
@@ -99,14 +108,17 @@ def adopt_field_and_tuning(chain: Chain, other_run: Path) -> None:
 class Resume(Callback):
     """Locks the chain's folder, checks that it holds this very run, and loads the newest checkpoint."""
 
-    order = -1
+    order = -1  # first of all, so that the other callbacks start from the loaded state
 
     def __init__(
         self, run: Path, recipe: dict[str, Any] | None, chains: int, start_from: Path | None, accept_changed_code: bool
     ) -> None:
-        self.run, self.recipe, self.chains, self.start_from = run, recipe, chains, start_from
+        self.run = run
+        self.recipe = recipe
+        self.chains = chains
+        self.start_from = start_from
         self.accept_changed_code = accept_changed_code
-        self.identity: dict[str, Any] = {}  # the chain's, once it has started
+        self.identity: dict[str, Any] = {}  # what the chain's bins are marked with; it is set at the start
 
     def on_start(self, chain: Chain) -> None:
         self._lock = claim(self.run, chain.index)
@@ -138,7 +150,7 @@ class Resume(Callback):
             for leftover in folder.path.rglob(".*.tmp"):
                 leftover.unlink()
             for step, path in folder.checkpoints().items():
-                if step > chain.step:
+                if step > chain.step:  # it is newer than the one that was loaded, so it could not be read
                     path.replace(path.with_suffix(".damaged"))
         self.identity = chain_identity(chain, recipe, parts)
         if chain.index == 0:
@@ -150,12 +162,13 @@ class Resume(Callback):
 
 
 class Checkpointer(Callback):
-    """Saves at the start, every `seconds`, and at the stop. Keeps the last two."""
+    """Saves the chain at the start, at intervals of `seconds`, and at the stop. Only the last two are kept."""
 
-    order = 2
+    order = 2  # last of all, so that every other callback has seen the trajectory that is saved
 
     def __init__(self, run: Path, seconds: float) -> None:
-        self.run, self.seconds = run, seconds
+        self.run = run
+        self.seconds = seconds
 
     def save(self, chain: Chain) -> None:
         folder = ChainFolder(self.run, chain.index)
@@ -164,7 +177,7 @@ class Checkpointer(Callback):
         if chain.step not in folder.checkpoints():
             save_tensors(folder.checkpoint(chain.step), "checkpoint", chain.state_dict())
         with writing(folder.path):
-            for path in list(folder.checkpoints().values())[:-2]:
+            for path in list(folder.checkpoints().values())[:-_CHECKPOINTS_KEPT]:
                 path.unlink()
         self._saved_at = time.monotonic()
 
@@ -178,5 +191,5 @@ class Checkpointer(Callback):
     on_warmup_step = on_sample
 
     def on_stop(self, chain: Chain) -> None:
-        if chain.between_steps:
+        if chain.between_steps:  # otherwise an error came when only some callbacks had seen the latest trajectory
             self.save(chain)

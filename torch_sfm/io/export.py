@@ -21,7 +21,7 @@ _FEWEST_FOR_PYERRORS = 5  # it refuses a shorter chain
 
 
 def _attributes(run: "Run") -> dict[str, Any]:
-    """The model's settings, in the plain types that a netCDF file can hold."""
+    """Return the model's settings, in the plain types that a netCDF file can hold."""
     settings = {key: value for key, value in run.model.settings.items() if value is not None}
     plain = {key: value if isinstance(value, int | float) else str(value) for key, value in settings.items()}
     return plain | {"torch_sfm_version": __version__}
@@ -32,7 +32,10 @@ def _require_samples(run: "Run") -> None:
 
 
 def _table(run: "Run", name: str) -> np.ndarray:
-    """A number over chain and sample. It is nan where it was not measured, and after the end of a shorter chain."""
+    """Return all values of a number, with a row for each chain and a column for each sample.
+
+    An entry is nan where nothing was measured, and after the end of a shorter chain.
+    """
     chains = run.padded_series(name)
     table = np.full((len(chains), max(map(len, chains))), np.nan)
     for row, series in zip(table, chains, strict=True):
@@ -41,6 +44,7 @@ def _table(run: "Run", name: str) -> np.ndarray:
 
 
 def to_xarray(run: "Run") -> Any:
+    """Do the work of `Run.to_xarray`."""
     xarray = import_extra("xarray", "xarray", "to_xarray")
     _require_samples(run)
     dataset = xarray.Dataset(attrs=_attributes(run))
@@ -54,8 +58,10 @@ def to_xarray(run: "Run") -> Any:
         mean = run.unfold(name, mean)
         axes = run.axes(name) or {f"{name}_{position}": None for position in range(mean.ndim)}
         # Two arrays of the user's may give one name to axes of different lengths.
-        sizes = zip(axes, mean.shape, strict=True)
-        dimensions = [axis if dataset.sizes.get(axis, size) == size else f"{name}_{axis}" for axis, size in sizes]
+        dimensions = []
+        for axis, size in zip(axes, mean.shape, strict=True):
+            is_taken = dataset.sizes.get(axis, size) != size
+            dimensions.append(f"{name}_{axis}" if is_taken else axis)
         dataset[name] = dimensions, mean
         dataset[f"{name}_error"] = dimensions, run.unfold(name, error, is_error=True)
         dataset.coords.update({axis: values for axis, values in axes.items() if values is not None})
@@ -63,6 +69,7 @@ def to_xarray(run: "Run") -> Any:
 
 
 def to_arviz(run: "Run") -> Any:
+    """Do the work of `Run.to_arviz`."""
     with warnings.catch_warnings(action="ignore", category=FutureWarning):  # it announces its next version daily
         arviz = import_extra("arviz", "arviz", "to_arviz")
     xarray = import_extra("xarray", "arviz", "to_arviz")
@@ -78,7 +85,8 @@ def to_arviz(run: "Run") -> Any:
     for name in run.scalar_names + run.trajectory_names:
         values = _table(run, name)[:, :shortest]
         if name in run.trajectory_names:
-            values = values == 1 if name in ("failed", "accepted") else values
+            if name in ("failed", "accepted"):  # ArviZ expects booleans
+                values = values == 1
             add("sample_stats", _ARVIZ_NAMES.get(name, name), values, np.arange(shortest))
             continue
         draws = np.flatnonzero(np.isfinite(values).all(axis=0))
@@ -92,12 +100,14 @@ def to_arviz(run: "Run") -> Any:
 
 
 def to_pyerrors(run: "Run") -> dict[str, Any]:
+    """Do the work of `Run.to_pyerrors`."""
     pyerrors = import_extra("pyerrors", "pyerrors", "to_pyerrors")
     _require_samples(run)
     # pyerrors takes observables of one name to be correlated. That is right just when they come from the same chains.
-    streams = [
-        next(iter(chain.shards.values())).identity.get("stream") or str(chain.folder) for chain in run.stored_chains
-    ]
+    streams = []
+    for chain in run.stored_chains:
+        first_shard = next(iter(chain.shards.values()))
+        streams.append(first_shard.identity.get("stream") or str(chain.folder))
     ensemble = f"sfm_{digest(streams)[:8]}"
     observables = {}
     for name in run.scalar_names:

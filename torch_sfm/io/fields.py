@@ -12,6 +12,7 @@ from torch_sfm.io.folder import ChainFolder
 
 
 def read_field(path: Path, shape: tuple[int, ...]) -> np.ndarray:
+    """Read a stored field, and check that it has the model's `shape`."""
     try:
         field = np.load(io.BytesIO(read_sealed(path, "field")[HEADER_SIZE:]), allow_pickle=False)
     except (ValueError, EOFError, DamagedFileError) as error:
@@ -40,7 +41,7 @@ class FieldKeeper(Callback):
 
 
 class FieldWriter(FieldKeeper):
-    """Writes them into the run's folder instead, one file for each."""
+    """Writes the field of every `every`-th sample into the run's folder, as a file of its own."""
 
     def __init__(self, run: Path, every: int | None) -> None:
         super().__init__(every)

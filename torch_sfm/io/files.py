@@ -1,4 +1,7 @@
-"""Atomic, versioned and checksummed files."""
+"""Files that survive a kill, and that show when they are damaged.
+
+A "sealed" file begins with a header that holds its kind, the version of its format and a checksum of its body.
+"""
 
 import hashlib
 import json
@@ -14,12 +17,12 @@ from torch_sfm.errors import DamagedFileError, StorageError, require
 
 FORMAT_VERSION = 2
 HEADER_SIZE = 512  # HDF5's smallest user block, so a sealed shard is still a plain HDF5 file
-_HEADER = re.compile(rb"torch-sfm (\w+) format (\d+) sha256 ([0-9a-f]{64})\n\0*")
+_HEADER = re.compile(rb"torch-sfm (?P<kind>\w+) format (?P<version>\d+) sha256 (?P<sum>[0-9a-f]{64})\n\0*")
 
 
 @contextmanager
 def writing(path: Path) -> Iterator[None]:
-    """Turn a failure to write into a message."""
+    """Turn any failure to write inside this `with` block into a StorageError that names the path and the cure."""
     try:
         yield
     except OSError as error:
@@ -30,7 +33,7 @@ def writing(path: Path) -> Iterator[None]:
 
 
 def write_atomically(path: Path, *parts: bytes | memoryview) -> None:
-    """After a kill at any moment, the path holds either the old content or the new."""
+    """Write the parts to a file, such that after a kill at any moment it holds either the old content or the new."""
     temporary = path.with_name(f".{path.name}.{secrets.token_hex(4)}.tmp")
     with writing(path):
         try:
@@ -59,48 +62,51 @@ def _check_version(path: Path, version: int) -> None:
 
 
 def write_sealed(path: Path, kind: str, body: bytes | memoryview) -> None:
+    """Write a body behind a header with its checksum. `kind` is one word that says what the file is."""
     header = f"torch-sfm {kind} format {FORMAT_VERSION} sha256 {_digest(FORMAT_VERSION, body)}\n"
     write_atomically(path, header.encode().ljust(HEADER_SIZE, b"\0"), body)
 
 
 def _digest(version: int, body: bytes | memoryview) -> str:
-    """It covers the version, so that a flipped bit there reads as damage and not as a newer format."""
+    """Return the checksum. It covers the version too, so that a flipped bit there is not taken for a newer format."""
     digest = hashlib.sha256(b"%d\n" % version)
     digest.update(body)
     return digest.hexdigest()
 
 
 def read_sealed(path: Path, kind: str) -> bytes:
-    """The whole file, header included, once its checksum holds."""
+    """Return the whole file, header included, after checking its kind, its checksum and its version."""
     if not path.is_file():
         raise FileNotFoundError(path)
     content = path.read_bytes()
     header = _HEADER.fullmatch(content[:HEADER_SIZE])
     body = memoryview(content)[HEADER_SIZE:]
-    if not header or header[1] != kind.encode() or header[3] != _digest(int(header[2]), body).encode():
+    if not header or header["kind"] != kind.encode() or header["sum"] != _digest(int(header["version"]), body).encode():
         raise DamagedFileError(f"{path} is damaged: it is cut off or fails its checksum")
-    _check_version(path, int(header[2]))
+    _check_version(path, int(header["version"]))
     return content
 
 
 def _plain_number(value: Any) -> Any:
+    """Convert a number or an array of numpy or torch, which `json` cannot write by itself."""
     require(hasattr(value, "tolist"), f"a {type(value).__name__} cannot be stored as JSON: give numbers, text or lists")
     return value.tolist()
 
 
 def write_json(path: Path, content: dict[str, Any], versioned: bool = True) -> None:
-    """Strict JSON, with null for what is not finite."""
+    """Write strict JSON, which any program can read: nan and infinity become null."""
     plain = json.loads(json.dumps(content, default=_plain_number), parse_constant=lambda constant: None)
     head = {"format_version": FORMAT_VERSION} if versioned else {}
     write_atomically(path, json.dumps(head | plain, indent=2).encode(), b"\n")
 
 
 def read_json(path: Path, *required_keys: str) -> dict[str, Any]:
+    """Read a file that `write_json` wrote with its version. It counts as damaged if it lacks a required key."""
     try:
         content = json.loads(path.read_bytes())
         _check_version(path, content["format_version"])
         for key in required_keys:
-            content[key]
+            content[key]  # this raises a KeyError if the key is missing
     except (ValueError, KeyError, TypeError, RecursionError) as error:
         raise DamagedFileError(f"{path} is damaged ({error!r}): restore it from a copy") from error
     return dict(content)

@@ -11,6 +11,8 @@ SCAN_MANIFEST = "scan.json"
 
 @dataclass(frozen=True)
 class ChainFolder:
+    """The paths of one chain's files. `run` is the run's folder, and `index` the chain's number in it."""
+
     run: Path
     index: int
 
@@ -46,8 +48,12 @@ class ChainFolder:
 
 
 def _numbered(folder: Path, pattern: str) -> dict[int, Path]:
-    matches = ((re.fullmatch(pattern, path.name), path) for path in folder.glob("*"))
-    return dict(sorted((int(match[1]), path) for match, path in matches if match))
+    """Return the paths in a folder whose names match a pattern, sorted by the number that the pattern captures."""
+    found = []
+    for path in folder.glob("*"):
+        if match := re.fullmatch(pattern, path.name):
+            found.append((int(match[1]), path))
+    return dict(sorted(found))
 
 
 def chain_folders(run: Path) -> list[ChainFolder]:
@@ -55,15 +61,18 @@ def chain_folders(run: Path) -> list[ChainFolder]:
 
 
 def find_runs(folder: Path) -> list[Path]:
-    """The folder itself if it is a run, or else the runs up to three levels below it."""
+    """Return the folder itself if it is a run, or else the runs up to three levels below it."""
     if (folder / MANIFEST).is_file():
         return [folder]
     return sorted(path.parent for depth in (1, 2, 3) for path in folder.glob("*/" * depth + MANIFEST))
 
 
 def flatten(tree: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    """Nested mappings as one, with dotted keys."""
+    """Turn nested dictionaries into one with dotted keys, so that {"model": {"L": 4}} becomes {"model.L": 4}."""
     flat: dict[str, Any] = {}
     for key, value in tree.items():
-        flat |= flatten(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
+        if isinstance(value, dict):
+            flat |= flatten(value, f"{prefix}{key}.")
+        else:
+            flat[prefix + key] = value
     return flat

@@ -10,11 +10,12 @@ from torch_sfm.io.user_code import code_digest
 from torch_sfm.model.naming import model_digest
 from torch_sfm.tuners import Tuner
 
+# A chain's parts are its model, sampler, tuners and observables. This holds a description of each, by its name.
 Parts = dict[str, dict[str, Any]]
 
 
 def describe_parts(chain: Chain) -> Parts:
-    """The class, the arguments and the user's code of everything that shapes the samples, by name."""
+    """Return the class, the arguments and a digest of the user's code, for everything that shapes the samples."""
     parts: Parts = {"model": {"code": code_digest(chain.model) if chain.model.is_customised else None}}
     for callback in chain.callbacks:
         if isinstance(callback, Sampler | Tuner | Observable):
@@ -27,21 +28,34 @@ def describe_parts(chain: Chain) -> Parts:
     return parts
 
 
+def _changed_arguments(stored_part: dict[str, Any], part: dict[str, Any]) -> list[str]:
+    """Describe each difference between the classes and the arguments of two versions of a part."""
+    old = flatten(stored_part.get("arguments", {})) | {"class": stored_part.get("class")}
+    new = flatten(part.get("arguments", {})) | {"class": part.get("class")}
+    # An argument that the stored run lacks was added by a later release, unless it belongs to another class.
+    keys = [key for key in old | new if key in old or key.endswith("class")]
+    return [f"{key} was {old.get(key)}, is {new.get(key)}" for key in keys if old.get(key) != new.get(key)]
+
+
 def check_same_parts(place: object, stored: Parts, parts: Parts, has_samples: bool, accept_code: bool) -> None:
-    """Refuse a resume that would mix two different things. `stored` is empty for a run of the first release."""
-    changes, edited = [], []
+    """Refuse a resume that would mix the samples of two different things.
+
+    Args:
+        place: The run's folder, as messages name it.
+        stored: The parts with which the run began. It is empty for a run of the first release.
+        parts: The parts of the chain that is to resume it.
+        has_samples: Whether the run has samples. Until then, an observable's code may still be edited.
+        accept_code: Whether to let edits of the user's code pass.
+    """
+    changes = []
+    edited = []
     for name in stored:
         if name not in parts:
             changes.append(f"{name} is missing")
             continue
-        old, new = (flatten(side[name].get("arguments", {})) for side in (stored, parts))
-        old["class"], new["class"] = stored[name].get("class"), parts[name].get("class")
-        # An argument that the stored run lacks was added by a later release, unless it belongs to another class.
-        keys = [key for key in old | new if key in old or key.endswith("class")]
-        changes += [
-            f"{name}: {key} was {old.get(key)}, is {new.get(key)}" for key in keys if old.get(key) != new.get(key)
-        ]
-        if stored[name]["code"] != parts[name]["code"] and (has_samples or not stored[name].get("measures")):
+        changes += [f"{name}: {change}" for change in _changed_arguments(stored[name], parts[name])]
+        has_acted = has_samples or not stored[name].get("measures")
+        if has_acted and stored[name]["code"] != parts[name]["code"]:
             edited.append(name)
     changes += [f"{name} is new" for name in parts if stored and name not in stored]
     require(
@@ -57,14 +71,15 @@ def check_same_parts(place: object, stored: Parts, parts: Parts, has_samples: bo
 
 
 def measurement_digests(parts: Parts) -> dict[str, str]:
-    """One for each observable. How often it measures has no bearing on its mean."""
-    return {
-        name: digest([part["class"], {key: value for key, value in part["arguments"].items() if key != "every"}])
-        for name, part in parts.items()
-        if part.get("measures")
-    }
+    """Return a digest of each observable's class and arguments. `every` is left out, since no mean depends on it."""
+    digests = {}
+    for name, part in parts.items():
+        if part.get("measures"):
+            arguments = {key: value for key, value in part["arguments"].items() if key != "every"}
+            digests[name] = digest([part["class"], arguments])
+    return digests
 
 
 def chain_identity(chain: Chain, recipe: dict[str, Any], parts: Parts) -> dict[str, Any]:
-    """What each bin of the chain's samples is marked with."""
+    """Return the digests that mark each bin of a chain, by which a reader notices bins from another run."""
     return {"model": model_digest(recipe["model"]), "measures": measurement_digests(parts), "stream": chain.stream}

@@ -9,6 +9,11 @@ from matplotlib.figure import Figure
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.lattice import folded_index
 
+# The plot against ω shows the frequencies below this, where the physics is, but no fewer than a few.
+_HIGHEST_FREQUENCY = 5
+_FEWEST_FREQUENCIES = 4
+_SMALLEST_CHI = 1e-30  # it keeps 1/χ finite
+
 
 def png(figure: Figure) -> bytes:
     buffer = io.BytesIO()
@@ -23,11 +28,12 @@ def _figure() -> Figure:
 
 
 def _cuts(table: np.ndarray, model: SpinFermionModel, symbol: str, title: str) -> dict[str, Figure]:
-    """A table over ω ≥ 0 and q ≥ 0, against ω, against q, and as a map."""
-    omega, q = 2 * np.pi / model.beta * np.arange(len(table)), 2 * np.pi / model.L * np.arange(table.shape[1])
+    """Draw a table over ω ≥ 0, qx ≥ 0 and qy ≥ 0 in three ways: against ω, against q, and as a map at ω = 0."""
+    omega = 2 * np.pi / model.beta * np.arange(len(table))
+    q = 2 * np.pi / model.L * np.arange(table.shape[1])
     figures = {name: _figure() for name in ("against_omega", "against_q", "map")}
     frequency, momentum, plane = (figure.subplots() for figure in figures.values())
-    shown = max(np.count_nonzero(omega < 5), 4)
+    shown = max(np.count_nonzero(omega < _HIGHEST_FREQUENCY), _FEWEST_FREQUENCIES)
     frequency.plot(omega[:shown], table[:shown, 0, 0], "o-", markersize=3)
     frequency.set(xlabel="ω", ylabel=f"{symbol}(ω, q = 0)", title=title)
     momentum.plot(q, table[0, :, 0], "o-", markersize=3, label="along (1, 0)")
@@ -45,7 +51,7 @@ def _cuts(table: np.ndarray, model: SpinFermionModel, symbol: str, title: str) -
 
 def susceptibility_figures(chi: np.ndarray, model: SpinFermionModel, samples: int) -> dict[str, Figure]:
     chi = chi[:, : model.L // 2 + 1, : model.L // 2 + 1]
-    return _cuts(1 / np.maximum(chi, 1e-30), model, "χ$^{-1}$", f"after {samples} samples")
+    return _cuts(1 / np.maximum(chi, _SMALLEST_CHI), model, "χ$^{-1}$", f"after {samples} samples")
 
 
 def metric_figures(mass: np.ndarray, model: SpinFermionModel, step: int) -> dict[str, Figure]:

@@ -19,14 +19,17 @@ _warned: set[Path] = set()
 
 
 class NoLock:
-    """Stands in where the file system has none. A marker file would outlive a killed job, and block its resume."""
+    """Stands in for a lock on a file system that has none.
+
+    A marker file would not do instead: it would outlive a killed job, and block its resume.
+    """
 
     def release(self) -> None:
         """There is nothing to free."""
 
 
 def _is_held(path: Path) -> bool | None:
-    """None if the file system cannot tell."""
+    """Return whether some process holds the lock on this file, or None if the file system has no locks."""
     file = os.open(path, os.O_RDONLY)
     try:
         fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
@@ -42,11 +45,11 @@ def _is_held(path: Path) -> bool | None:
 
 
 def claim(folder: Path, index: int) -> FileLock | NoLock:
-    """Lock one chain of a folder."""
+    """Take the lock of chain `index` in a folder, so that no second job can write that chain."""
     locks = folder / "locks"
     with writing(folder):
         locks.mkdir(parents=True, exist_ok=True)
-        (locks / "probe").touch()
+        (locks / "probe").touch()  # nobody holds this file, so it only shows whether locks work here
         if _is_held(locks / "probe") is None:
             if index == 0 and folder not in _warned:
                 _warned.add(folder)
@@ -65,7 +68,7 @@ def claim(folder: Path, index: int) -> FileLock | NoLock:
 
 
 def may_be_running(folder: Path) -> bool:
-    """False if it is certain that no job works in the folder."""
+    """Return whether a job may be working in the folder. Where there are no locks, that can never be ruled out."""
     for path in (folder / "locks/probe", *folder.glob("locks/*.lock")):
         try:
             if _is_held(path) is not False:

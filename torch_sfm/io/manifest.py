@@ -1,4 +1,4 @@
-"""run.json: what a run is, which a resume must not change."""
+"""The manifest, run.json. It says what a run is, and a resume must not change that."""
 
 import os
 import platform
@@ -32,7 +32,7 @@ _LONGEST_VALUE = 200  # characters of a setting in a message; a map may have tho
 
 
 def identity(recipe: dict[str, Any]) -> dict[str, Any]:
-    """The part of a resolved recipe that shapes the samples."""
+    """Return the settings of a resolved recipe that shape the samples, under dotted keys."""
     recipe = recipe | {"model": USUAL_SETTINGS | recipe["model"]}  # a run may be older than some of the model's keys
     flat = {key: value for key, value in flatten(recipe).items() if key not in FREE_KEYS}
     # A generator's state moves between two GPUs, but not between a GPU and a CPU.
@@ -40,10 +40,11 @@ def identity(recipe: dict[str, Any]) -> dict[str, Any]:
 
 
 def describe_chain(chain: Chain) -> dict[str, Any]:
-    """What stands in for the recipe of a chain made in Python."""
+    """Describe a chain that was made in Python. This takes the place of a recipe in its manifest."""
     run = {"seed": chain.seed, "warmup": chain.warmup, "samples": chain.samples, "device": str(chain.model.device)}
     run["precision"] = "double" if chain.model.dtype == torch.float64 else "single"
-    callbacks = {c.name: {"name": type(c).__name__} for c in chain.callbacks if c.order == 0}
+    shaping = [callback for callback in chain.callbacks if callback.order == 0]  # the recorders have other orders
+    callbacks = {callback.name: {"name": type(callback).__name__} for callback in shaping}
     return {"model": describe_model(chain.model), "run": run, "callbacks": callbacks}
 
 
@@ -52,7 +53,7 @@ def read_manifest(run: Path) -> dict[str, Any]:
 
 
 def begun_by_first_release(run: Path) -> bool:
-    """Whether the folder holds a run whose first launch was by version 0.1, which had other defaults."""
+    """Return whether the folder holds a run that was first launched by version 0.1, which had other defaults."""
     if not (run / MANIFEST).is_file():
         return False
     launches = read_manifest(run)["launches"]
@@ -64,10 +65,13 @@ def _brief(value: Any) -> str:
 
 
 def check_same_run(run: Path, recipe: dict[str, Any]) -> None:
+    """Refuse to go on in a folder whose run has other settings than this recipe."""
     if not (run / MANIFEST).exists():
         return
-    old, new = identity(read_manifest(run)["recipe"]), identity(recipe)
-    for settings in (old, new):  # the same run has other paths from other folders
+    old = identity(read_manifest(run)["recipe"])
+    new = identity(recipe)
+    # The path to the run that this one started from depends on the working folder, so only its last part is compared.
+    for settings in (old, new):
         if settings.get("run.start_from"):
             settings["run.start_from"] = os.path.basename(os.path.normpath(settings["run.start_from"]))
     # A setting that the stored run lacks belongs to another component, whose name then differs too,
@@ -85,7 +89,7 @@ def check_same_run(run: Path, recipe: dict[str, Any]) -> None:
 
 
 def describe_launch(chain: Chain, parts: dict[str, Any], chains: int) -> dict[str, Any]:
-    """When, and with which programs, a run was started or resumed."""
+    """Return the manifest's record of when, and with which programs, a run was started or resumed."""
     return {
         "time": datetime.now(UTC).isoformat(timespec="seconds"),
         "step": chain.step,
@@ -99,14 +103,15 @@ def describe_launch(chain: Chain, parts: dict[str, Any], chains: int) -> dict[st
 
 
 def record_launch(run: Path, recipe: dict[str, Any], parts: dict[str, Any], chain: Chain, chains: int) -> None:
+    """Add this launch to the manifest, and write the files that go with it: recipe.yaml, and those of the model."""
     launches = read_manifest(run)["launches"] if (run / MANIFEST).exists() else []
     launch = describe_launch(chain, parts, chains)
     write_json(run / MANIFEST, {"recipe": recipe, "parts": parts, "chains": chains, "launches": [*launches, launch]})
-    if "sampler" in recipe:
+    if "sampler" in recipe:  # a chain that was made in Python has no recipe that could be run
         runnable = recipe | {"model": store_maps(run, recipe["model"])}
         runnable["run"] = recipe["run"] | {"accept_changed_code": False}  # it is asked for anew with each edit
         write_atomically(run / "recipe.yaml", recipe_text(runnable).encode())
-    if "name" in recipe["model"]:
+    if "name" in recipe["model"]:  # the model is a class of the user's own
         store_source(run, chain.model)
 
 

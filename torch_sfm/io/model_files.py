@@ -15,7 +15,10 @@ MODEL_SOURCE = "model_source.txt"  # not .py, since it is a record and is never 
 
 
 def store_maps(run: Path, settings: dict[str, Any]) -> dict[str, Any]:
-    """Write the maps as files, and return the settings with their names. Large maps would not fit into a recipe."""
+    """Write the model's maps as files, and return its settings with the files' names in their place.
+
+    A large map would not fit into a recipe.
+    """
     settings = dict(settings)
     for key in MAP_KEYS:
         if settings.get(key) is not None:
@@ -27,6 +30,6 @@ def store_maps(run: Path, settings: dict[str, Any]) -> dict[str, Any]:
 
 
 def store_source(run: Path, model: SpinFermionModel) -> None:
-    """Keep the class as it was when the run began."""
+    """Keep the source of a user's model class as it was when the run began."""
     if not (run / MODEL_SOURCE).exists() and (source := source_of(model)):
         write_atomically(run / MODEL_SOURCE, source.encode())

@@ -31,10 +31,14 @@ class Monitor(Callback):
         self.seconds = 0.0
 
     def acceptance(self, chain: Chain) -> float:
+        """Return the mean acceptance of the samples so far."""
         return self.acceptance_sum / chain.samples_done if chain.samples_done else math.nan
 
     def effective_samples(self) -> float:
-        """Those of the slowest bosonic quantity, or of the slowest of all if none of these is measured."""
+        """Return how many independent samples the chain is worth so far, or nan before τ_int is first estimated.
+
+        That is judged by the slowest bosonic quantity, or by the slowest of all numbers if none of those is measured.
+        """
         names = [name for name in SLOWEST if name in self.taus] or list(self.taus)
         return min((self.series[name].count / self.taus[name] for name in names), default=math.nan)
 
@@ -61,16 +65,16 @@ class Monitor(Callback):
         self._clock = now
 
     def state_dict(self) -> dict[str, Any]:
-        series = {  # a tensor is saved far faster than a list
-            name: vars(series) | {"blocks": torch.tensor(series.blocks, dtype=torch.float64)}
-            for name, series in self.series.items()
-        }
+        series = {}
+        for name, running in self.series.items():
+            blocks = torch.tensor(running.blocks, dtype=torch.float64)  # a tensor is saved far faster than a list
+            series[name] = vars(running) | {"blocks": blocks}
         return {**super().state_dict(), "series": series}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         state = dict(state)
-        self.series = {
-            name: RunningSeries(**fields | {"blocks": torch.as_tensor(fields["blocks"], dtype=torch.float64).tolist()})
-            for name, fields in state.pop("series").items()
-        }
+        self.series = {}
+        for name, fields in state.pop("series").items():
+            blocks = torch.as_tensor(fields["blocks"], dtype=torch.float64).tolist()
+            self.series[name] = RunningSeries(**(fields | {"blocks": blocks}))
         super().load_state_dict(state)

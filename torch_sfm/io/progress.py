@@ -2,6 +2,7 @@
 
 import math
 import sys
+from collections import deque
 from contextlib import suppress
 
 from tqdm import tqdm
@@ -14,9 +15,11 @@ from torch_sfm.io.target import SampleTarget, expected_samples
 _WATCHED_INTERVAL = 0.2
 _LOGGED_INTERVAL = 30
 
+_RECENT_TRAJECTORIES = 20  # the warm-up's bar shows the acceptance of so many, since tuning keeps changing it
+
 
 class _ForgivingStream:
-    """Standard error, but a closed pipe or a lost terminal does not stop the run."""
+    """Writes to standard error, but does not let a closed pipe or a lost terminal stop the run."""
 
     def write(self, text: str) -> None:
         with suppress(OSError):
@@ -37,7 +40,7 @@ class _ForgivingStream:
 
 
 class Progress(Callback):
-    """One bar for the warm-up and one for sampling."""
+    """Shows one progress bar for the warm-up, and then one for the samples."""
 
     order = 1
 
@@ -45,17 +48,18 @@ class Progress(Callback):
         self.monitor = monitor
         self.target = target
         self._bar: tqdm | None = None
-        self._recent_acceptance: list[float] = []
+        self._recent_acceptance: deque[float] = deque(maxlen=_RECENT_TRAJECTORIES)
 
     def on_start(self, chain: Chain) -> None:
         self.on_stop(chain)
         if chain.finished:
             return
-        name, done, total = (
-            ("warm-up", chain.step, chain.warmup)
-            if chain.warming_up
-            else ("sampling", chain.samples_done, chain.samples)
-        )
+        if chain.warming_up:
+            self._open_bar("warm-up", done=chain.step, total=chain.warmup)
+        else:
+            self._open_bar("sampling", done=chain.samples_done, total=chain.samples)
+
+    def _open_bar(self, name: str, done: int, total: int) -> None:
         is_watched = sys.stderr.isatty() or "ipykernel" in sys.modules  # a terminal, or a notebook
         interval = _WATCHED_INTERVAL if is_watched else _LOGGED_INTERVAL
         pace = {"mininterval": interval, "maxinterval": 60, "smoothing": 0.05}
@@ -67,8 +71,8 @@ class Progress(Callback):
         self._bar.update()
 
     def on_warmup_step(self, chain: Chain) -> None:
-        recent = [*self._recent_acceptance[-19:], chain.state.record.get("acceptance", math.nan)]
-        self._recent_acceptance = recent
+        recent = self._recent_acceptance
+        recent.append(chain.state.record.get("acceptance", math.nan))
         self._advance(f"acceptance {sum(recent) / len(recent):.2f}")
         if not chain.warming_up:
             self.on_start(chain)

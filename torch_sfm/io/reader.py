@@ -22,6 +22,7 @@ from torch_sfm.observables.order_parameter import SLOWEST
 from torch_sfm.statistics import Blocks, gamma_method
 
 IN_MEMORY = Path("(in memory)")  # stands for the folder of a run that has none
+_BLOCKS_FOR_A_MEAN = 16  # an array is summed in about so many blocks, so that not all bins are in memory at once
 
 
 class Run:
@@ -35,6 +36,19 @@ class Run:
         model: The run's model. A class of the user's own is replaced by the built-in one.
         recipe: All of its settings.
         problems: What was left out: files that are damaged or missing, chains of other runs, and copies.
+
+    Examples:
+        >>> import tempfile
+        >>> from torch_sfm import HMC, Chain, Run, SpinFermionModel, recorders
+        >>> from torch_sfm.observables import OrderParameter
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     callbacks = [HMC(), OrderParameter(), *recorders(folder, tensorboard=False, progress=False)]
+        ...     chain = Chain(SpinFermionModel(L=4, beta=0.4), callbacks, warmup=0, samples=6).run()
+        ...     run = Run(folder, discard=2)
+        ...     print(run.scalar_names)
+        ...     print([len(values) for values in run.series("chi")])  # one array for each chain
+        ['chi', 'chi_q1', 'chi_omega1', 'phi2']
+        [4]
     """
 
     def __init__(self, folder: str | Path, discard: int = 0) -> None:
@@ -50,18 +64,20 @@ class Run:
         self._keep([chain for chain in chains if chain.folder not in copies], discard)
 
     def _describe(self, manifest: dict[str, Any]) -> None:
+        """Take the recipe, the model and the list of launches from the manifest."""
         self.recipe: dict[str, Any] = manifest["recipe"]
         self.parts: dict[str, Any] = manifest.get("parts", {})
         self.launches: list[dict[str, Any]] = manifest["launches"]
         self.problems: list[str] = []
         try:
-            for key in MAP_KEYS:  # or a run could make its reader open any file
+            for key in MAP_KEYS:  # a path in place of a map would let a run make its reader open any file
                 require(not isinstance(self.recipe["model"].get(key), str), f"model.{key} must hold numbers")
             self.model = stored_model(self.recipe["model"])
         except (KeyError, TypeError, AttributeError, SettingError) as error:
             raise DamagedFileError(f"{self.folder / MANIFEST} is damaged: {error}") from error
 
     def _keep(self, chains: list[StoredChain], discard: int) -> None:
+        """Make these the run's chains, without the first `discard` samples of each."""
         self.discarded = int(discard)
         shortened = [chain.without_first(self.discarded) for chain in chains]
         self.stored_chains = [chain for chain in shortened if chain.shards]
@@ -137,6 +153,7 @@ class Run:
         return list(dict.fromkeys(name for shard in self._shards() for name in shard.arrays))
 
     def _require(self, name: str, known: list[str]) -> None:
+        """Refuse a name that is not among the `known` ones, and say which method would serve it."""
         require(
             name in known or name not in self.array_names,
             f"{name} is an array, which is stored as sums over bins: use mean() or blocks()",
@@ -175,20 +192,21 @@ class Run:
         return max(filter(math.isfinite, taus), default=math.nan)
 
     def _sum(self, path: Path, shard: Shard, name: str) -> ArraySum:
-        """The arrays of a run on disk are read only when they are needed."""
+        """Return an array's sum over one bin. The arrays of a run on disk are read only now, when they are needed."""
         return (read_shard(path, name) if self.is_stored else shard).arrays[name]
 
     def blocks(self, name: str, length: float = 1) -> Blocks:
-        """Return an array's sums over blocks, folded as stored. `unfold` makes an array whole.
+        """Return an array's sums over blocks of neighbouring samples, from which a jackknife gives errors.
 
-        All arrays are cut alike, so a block may hold no measurement of one.
+        The sums are folded as they were stored: a symmetric axis holds only its non-negative half, and `unfold`
+        restores the other. All arrays are cut into the same blocks, so a block may hold no measurement of one.
 
         Args:
             name: The array.
             length: The fewest samples in a block.
         """
         self._require(name, self.array_names)
-        groups = [[(path, chain[path]) for path in group] for chain in self._chains for group in _group(chain, length)]
+        groups = [group for chain in self._chains for group in _group(chain, length)]
         sums = None
         counts = np.zeros(len(groups), int)
         for index, group in enumerate(groups):
@@ -241,14 +259,16 @@ class Run:
         """
         if name in self.scalar_names + self.trajectory_names:
             return np.concatenate(self.series(name)).mean()
-        return self.unfold(name, self.blocks(name, self.samples / 16).mean)
+        return self.unfold(name, self.blocks(name, self.samples / _BLOCKS_FOR_A_MEAN).mean)
 
     def _axis_names(self, name: str) -> tuple[str, ...]:
         self._require(name, self.array_names)
         return next(shard.arrays[name].axes for shard in self._shards() if name in shard.arrays)
 
     def _known_axes(self) -> dict[str, np.ndarray]:
-        omega, q = momenta(self.model.n_slices) / self.model.dtau, momenta(self.model.L)
+        """Return the frequencies or momenta along each axis that has a built-in name."""
+        omega = momenta(self.model.n_slices) / self.model.dtau
+        q = momenta(self.model.L)
         frequencies = {"omega": omega, "fermion_omega": omega + np.pi / self.model.beta}
         kx, ky = self.model.fermion_momenta()
         return frequencies | {"qx": q, "qy": q, "kx": kx, "ky": ky, "band": np.arange(2)}
@@ -280,9 +300,15 @@ class Run:
         return values
 
 
-def _group(chain: dict[Path, Shard], length: float) -> list[list[Path]]:
-    """Join neighbouring bins into blocks that are about equal, and no shorter than the longest bin."""
+def _group(chain: dict[Path, Shard], length: float) -> list[list[tuple[Path, Shard]]]:
+    """Join neighbouring bins into blocks that are about equal, and no shorter than `length` or the longest bin."""
     sizes = np.array([shard.samples for shard in chain.values()])
     count = max(math.floor(sizes.sum() / max(length, sizes.max())), 1)
-    block = ((np.cumsum(sizes) - sizes / 2) * count / sizes.sum()).astype(int)
-    return [[path for path, b in zip(chain, block, strict=True) if b == index] for index in range(count)]
+    # The chain is cut into `count` equal stretches, and each bin goes to the one that holds its middle.
+    middles = np.cumsum(sizes) - sizes / 2
+    stretches = (middles * count / sizes.sum()).astype(int)
+    groups: list[list[tuple[Path, Shard]]] = [[] for _ in range(count)]
+    for (path, shard), stretch in zip(chain.items(), stretches, strict=True):
+        if stretch < count:  # only an empty bin at the very end lies beyond the last
+            groups[stretch].append((path, shard))
+    return groups

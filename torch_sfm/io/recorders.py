@@ -26,14 +26,14 @@ def recorders(
     accept_changed_code: bool = False,
     fields_every: int | None = None,
 ) -> list[Callback]:
-    """Callbacks that resume from `folder`, and write samples, checkpoints and logs there.
+    """Return the callbacks that resume a chain from `folder`, and write samples, checkpoints and logs there.
 
     Args:
         folder: The run's folder.
         checkpoint_every: The seconds between two checkpoints.
         tensorboard: Whether to write TensorBoard's logs.
         progress: Whether to show progress bars.
-        effective_samples: Stop once all `chains` together have this many.
+        effective_samples: Stop early, once all `chains` together are worth this many independent samples.
         start_from: Another run, whose field and tuning a new chain begins with.
         recipe: The resolved settings, to be recorded with the run.
         chains: How many chains the run has.
@@ -42,7 +42,7 @@ def recorders(
 
     Examples:
         >>> import tempfile
-        >>> from torch_sfm import HMC, Chain, Run, SpinFermionModel
+        >>> from torch_sfm import HMC, Chain, Run, SpinFermionModel, recorders
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     writers = recorders(folder, tensorboard=False, progress=False)
         ...     chain = Chain(SpinFermionModel(L=4, beta=0.4), [HMC(), *writers], warmup=0, samples=6).run()

@@ -1,4 +1,4 @@
-"""The samples on disk: one HDF5 file for each bin of a chain."""
+"""The samples on disk. Each bin of a chain is one HDF5 file, which is called a shard."""
 
 import io
 import json
@@ -15,20 +15,40 @@ from torch_sfm.io.files import FORMAT_VERSION, HEADER_SIZE, read_sealed, write_s
 
 @dataclass(frozen=True)
 class ArraySum:
+    """One measured array, summed over a bin.
+
+    Args:
+        values: The sum. It is empty if `read_shard` was not asked for this array.
+        count: The number of measurements in the sum.
+        axes: The names of the array's axes, if it has any.
+        shape: The shape in which it is stored, which is known even if the values were not read.
+    """
+
     values: np.ndarray
     count: int
     axes: tuple[str, ...]
-    shape: tuple[int, ...] = ()  # as stored; it is known even where the values were not read
+    shape: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True)
 class Shard:
+    """One bin of a chain's samples.
+
+    Args:
+        first_sample: The place of its first sample in the chain, counted from 0.
+        samples: The number of samples in it.
+        scalars: Each measured number, sample by sample. It is nan where a sample was not measured.
+        trajectories: Each number of the sampler's record, sample by sample.
+        arrays: Each measured array, summed over the bin.
+        identity: The digests that say which chain it comes from. The first release stored none.
+    """
+
     first_sample: int
     samples: int
-    scalars: dict[str, np.ndarray]  # nan where a sample was not measured
+    scalars: dict[str, np.ndarray]
     trajectories: dict[str, np.ndarray]
     arrays: dict[str, ArraySum]
-    identity: dict[str, Any] = field(default_factory=dict)  # of its chain; empty in the first release
+    identity: dict[str, Any] = field(default_factory=dict)
 
 
 def write_shard(path: Path, shard: Shard) -> None:
@@ -47,7 +67,10 @@ def write_shard(path: Path, shard: Shard) -> None:
 
 
 def _plain(group: h5py.Group, name: str) -> Any:
-    """A member that is all within this file: links and filters would open other files, or load plugins."""
+    """Return a member of an HDF5 group, if all of it lies plainly within this file.
+
+    HDF5's links and filters are refused, since they would open other files or load plugins.
+    """
     if not isinstance(group.get(name, getlink=True), h5py.HardLink):
         raise ValueError(f"{name} is missing or a link")
     member = group[name]
@@ -58,22 +81,28 @@ def _plain(group: h5py.Group, name: str) -> Any:
     return member
 
 
+def _columns(table: h5py.Dataset) -> dict[str, np.ndarray]:
+    """Return the columns of a stored table, by name."""
+    names = json.loads(table.attrs["columns"])
+    return dict(zip(names, table[()].T, strict=True))
+
+
 def read_shard(path: Path, only: str | None = None) -> Shard:
-    """With `only`, just that array is read; without, the arrays' values are left empty."""
+    """Read a bin. Arrays can be large, so the values of all but the one that `only` names are left empty."""
     content = read_sealed(path, "samples")
     try:
         with h5py.File(io.BytesIO(content), "r") as file:
-            scalars, trajectories = (
-                dict(zip(json.loads(table.attrs["columns"]), table[()].T, strict=True))
-                for table in (_plain(file, "scalars"), _plain(file, "trajectories"))
-            )
-            sums, arrays = _plain(file, "sums"), {}
+            scalars = _columns(_plain(file, "scalars"))
+            trajectories = _columns(_plain(file, "trajectories"))
+            sums = _plain(file, "sums")
+            arrays = {}
             for name in sums:
                 data = _plain(sums, name)
                 values = data[()] if name == only else np.empty(0)
                 axes = tuple(json.loads(data.attrs["axes"]))
                 arrays[name] = ArraySum(values, int(data.attrs["count"]), axes, data.shape)
-            first_sample, samples = int(file.attrs["first_sample"]), int(file.attrs["samples"])
+            first_sample = int(file.attrs["first_sample"])
+            samples = int(file.attrs["samples"])
             identity = dict(json.loads(file.attrs.get("identity", "{}")))
             return Shard(first_sample, samples, scalars, trajectories, arrays, identity)
     except (OSError, KeyError, ValueError, TypeError) as error:

@@ -16,21 +16,36 @@ from torch_sfm.io.target import expected_samples
 
 @dataclass(frozen=True)
 class Status:
-    """As of the latest checkpoints. Counts are of all chains together."""
+    """How far one run had come at its latest checkpoints. Samples are counted over all chains together.
+
+    Args:
+        folder: The run's folder.
+        state: "not started", "warming up", "sampling", "stopped" or "finished".
+        chains: The number of chains that have reported.
+        samples: The samples so far.
+        planned: The most samples that there will be in the end.
+        acceptance: The mean acceptance of the samples.
+        effective_samples: How many independent samples they are worth.
+        seconds_left: How much longer the slowest chain has to run.
+        checkpoint_age: The seconds since the latest checkpoint, for the chain where that is longest.
+    """
 
     folder: Path
-    state: str  # not started, warming up, sampling, stopped or finished
+    state: str
     chains: int
     samples: int
     planned: int
     acceptance: float
     effective_samples: float
-    seconds_left: float = math.nan  # of running, for the slowest chain
-    checkpoint_age: float = math.nan  # in seconds, for the chain whose latest checkpoint is the oldest
+    seconds_left: float = math.nan
+    checkpoint_age: float = math.nan
 
 
 def _seconds_left(chain: dict[str, Any], plan: dict[str, Any], ranks: int) -> float:
-    """At the chain's latest pace. An older status file has only the mean pace of its whole life."""
+    """Estimate how much longer a chain has to run, from the content of its status file.
+
+    This uses the chain's latest pace. An older file has only the mean pace of the chain's whole life.
+    """
     if not chain["step"]:
         return math.nan
     pace = chain.get("seconds_per_step") or chain.get("seconds", math.nan) / chain["step"]
@@ -40,42 +55,56 @@ def _seconds_left(chain: dict[str, Any], plan: dict[str, Any], ranks: int) -> fl
 
 
 def _checkpoint_age(folder: ChainFolder, chain: dict[str, Any]) -> float:
-    """A copy of the folder changes the file's own time, so that is used only if the file does not say."""
+    """Return the seconds since a chain's status was written.
+
+    Copying a folder changes the times of its files, so the file's own time is used only if its content gives none.
+    """
     return max(time.time() - (chain.get("written_at") or folder.status.stat().st_mtime), 0)
 
 
 def run_status(run: Path, plan: dict[str, Any] | None = None) -> Status:
-    """`plan` is a scan's `run` section for this point, which may be newer than the run's own."""
+    """Return the status of one run.
+
+    Args:
+        run: The run's folder.
+        plan: For a point of a scan, the `run` section that the scan gives it, which may be newer than the run's own.
+    """
     if plan is not None and not (run / MANIFEST).exists():
         return Status(run, "not started", 0, 0, plan["samples"], math.nan, math.nan)
     manifest = read_manifest(run)
-    plan, ranks = plan or manifest["recipe"]["run"], manifest["chains"]
+    plan = plan or manifest["recipe"]["run"]
+    ranks = manifest["chains"]
     keys = ("step", "samples", "acceptance", "effective_samples", "reached_target")
-    chains = {c.index: read_json(c.status, *keys) for c in chain_folders(run) if c.status.exists()}
-    active = [chains.get(index, dict.fromkeys(keys, 0)) for index in range(ranks)]  # the rest lost their rank
+    chains = {folder.index: read_json(folder.status, *keys) for folder in chain_folders(run) if folder.status.exists()}
+    # If the run was resumed with fewer ranks, its other chains keep their samples but no longer advance.
+    active = [chains.get(index, dict.fromkeys(keys, 0)) for index in range(ranks)]
     target = (plan.get("effective_samples") or math.inf) / ranks
 
     def done(chain: dict[str, Any]) -> bool:
         return chain["step"] >= plan["warmup"] + plan["samples"] or (chain["reached_target"] or 0) >= target
 
-    if all(map(done, active)):
+    unfinished = [chain for chain in active if not done(chain)]
+    if not unfinished:
         state = "finished"
     elif not may_be_running(run):
         state = "stopped"
+    elif any(chain["step"] < plan["warmup"] for chain in active):
+        state = "warming up"
     else:
-        state = "warming up" if any(chain["step"] < plan["warmup"] for chain in active) else "sampling"
+        state = "sampling"
     samples = sum(chain["samples"] for chain in chains.values())
     accepted = sum((chain["acceptance"] or 0) * chain["samples"] for chain in chains.values())
+    ages = [_checkpoint_age(ChainFolder(run, index), chain) for index, chain in chains.items() if index < ranks]
     return Status(
-        run,
-        state,
-        len(chains),
-        samples,
-        samples + sum(plan["samples"] - chain["samples"] for chain in active if not done(chain)),
-        accepted / samples if samples else math.nan,
-        sum(chain["effective_samples"] or 0 for chain in chains.values()) or math.nan,
-        max((_seconds_left(chain, plan, ranks) for chain in active if not done(chain)), default=0.0),
-        max((_checkpoint_age(ChainFolder(run, i), chains[i]) for i in chains if i < ranks), default=math.nan),
+        folder=run,
+        state=state,
+        chains=len(chains),
+        samples=samples,
+        planned=samples + sum(plan["samples"] - chain["samples"] for chain in unfinished),
+        acceptance=accepted / samples if samples else math.nan,
+        effective_samples=sum(chain["effective_samples"] or 0 for chain in chains.values()) or math.nan,
+        seconds_left=max((_seconds_left(chain, plan, ranks) for chain in unfinished), default=0.0),
+        checkpoint_age=max(ages, default=math.nan),
     )
 
 
@@ -84,7 +113,7 @@ def is_finished(run: Path, plan: dict[str, Any]) -> bool:
 
 
 def folder_status(folder: Path) -> list[Status]:
-    """Of a run, or of every run and every scan's point below a folder."""
+    """Return the status of each run in or below a folder, including the points of a scan that have not started."""
     plans: dict[Path, dict[str, Any] | None] = dict.fromkeys(find_runs(folder))
     for scan in (*folder.glob(SCAN_MANIFEST), *folder.glob(f"*/{SCAN_MANIFEST}")):
         plans |= {scan.parent / name: plan for name, plan in read_json(scan, "points")["points"].items()}

@@ -11,7 +11,7 @@ from torch_sfm.io.target import SampleTarget
 
 
 class StatusWriter(Callback):
-    """Writes the file with each checkpoint."""
+    """Writes the chain's status.json with each checkpoint."""
 
     order = 1
 
@@ -32,7 +32,10 @@ class StatusWriter(Callback):
         self._first_time = time.monotonic()
 
     def _pace(self, chain: Chain) -> float | None:
-        """The seconds for each trajectory: since this job or its sampling began, or else over the chain's life."""
+        """Return the seconds that a trajectory takes.
+
+        They are timed since this job or its sampling began. Until one has run, the chain's whole life is used.
+        """
         if chain.step > self._first_step:
             return (time.monotonic() - self._first_time) / (chain.step - self._first_step)
         return self.monitor.seconds / chain.step if chain.step else None

@@ -1,4 +1,4 @@
-"""One chain's bins as a reader sees them, without strangers, and the marks by which its copies are found."""
+"""Reads one chain's bins, leaves out those that come from another run, and finds chains that are copies."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
@@ -17,19 +17,32 @@ from torch_sfm.model.naming import model_digest
 
 @dataclass(frozen=True)
 class StoredChain:
+    """One chain of a run, as a reader sees it.
+
+    Args:
+        folder: The chain's folder.
+        shards: Its bins, in order, by their paths.
+        marks: Fingerprints of its samples. Two chains that share any mark are copies of the same chain.
+        fields: The fields that were kept, or their files, by the number of their sample.
+    """
+
     folder: Path
     shards: dict[Path, Shard]
-    marks: frozenset[tuple[Any, ...]]  # two chains that share one are the same chain
-    fields: Mapping[int, Path | np.ndarray]  # those that were kept, by their samples
+    marks: frozenset[tuple[Any, ...]]
+    fields: Mapping[int, Path | np.ndarray]
 
     @property
     def worth(self) -> tuple[int, int]:
-        """Of two copies, the one with more samples is kept, or else the one that measured more."""
-        shards = self.shards.values()
-        return sum(shard.samples for shard in shards), max(len(shard.scalars) + len(shard.arrays) for shard in shards)
+        """A key that ranks copies: the one with more samples is kept, or else the one that measured more."""
+        samples = sum(shard.samples for shard in self.shards.values())
+        quantities = max(len(shard.scalars) + len(shard.arrays) for shard in self.shards.values())
+        return samples, quantities
 
     def without_first(self, count: int) -> "StoredChain":
-        """Arrays are stored only as sums, so they lose the whole of a bin that is cut."""
+        """Return the chain without its first `count` samples.
+
+        Arrays are stored only as sums over bins, so they lose the whole of a bin that is cut.
+        """
         shards = {}
         for path, shard in self.shards.items():
             cut = count - shard.first_sample
@@ -44,15 +57,24 @@ class StoredChain:
 
 
 def _marks(shard: Shard, model: str) -> list[tuple[Any, ...]]:
-    """The stream, and the first move in the bin. The second also serves the first release, which stored no stream."""
-    marks: list[tuple[Any, ...]] = [(model, stream)] if (stream := shard.identity.get("stream")) else []
+    """Return the fingerprints of a bin, each with the digest of its `model`.
+
+    One is the name of the chain's random stream. The other is the place and the size of the bin's first move, which
+    also works for the first release, which stored no stream.
+    """
+    marks: list[tuple[Any, ...]] = []
+    if stream := shard.identity.get("stream"):
+        marks.append((model, stream))
     jumps = shard.trajectories.get("esjd", shard.scalars.get("chi", np.zeros(0)))
-    for index in np.flatnonzero(jumps > 0)[:1]:
-        marks.append((model, shard.first_sample + int(index), float(jumps[index])))
+    moves = np.flatnonzero(jumps > 0)
+    if len(moves) > 0:
+        first = int(moves[0])
+        marks.append((model, shard.first_sample + first, float(jumps[first])))
     return marks
 
 
 def _why_foreign(shard: Shard, manifest: dict[str, Any], model: SpinFermionModel) -> str | None:
+    """Return what shows that a bin comes from another run, in words for a message, or None if nothing does."""
     if shard.identity.get("model") not in (None, model_digest(manifest["recipe"]["model"])):
         return "another model"
     ours = measurement_digests(manifest.get("parts", {}))
@@ -60,13 +82,13 @@ def _why_foreign(shard: Shard, manifest: dict[str, Any], model: SpinFermionModel
         if ours.get(name, theirs) != theirs:
             return f"other settings of {name}"
     # A bin of the first release does not name its model, but the shapes of its arrays may give it away.
-    lengths = dict.fromkeys(("omega", "fermion_omega"), model.n_slices) | dict.fromkeys(
-        ("qx", "qy", "kx", "ky"), model.L
-    )
+    lengths = dict.fromkeys(("omega", "fermion_omega"), model.n_slices)
+    lengths |= dict.fromkeys(("qx", "qy", "kx", "ky"), model.L)
     for name in {"susceptibility", "green", "occupation"} & shard.arrays.keys():
         for axis, length in zip(shard.arrays[name].axes, shard.arrays[name].shape, strict=False):
             whole = lengths.get(axis, length)
-            if length not in (whole, (whole + 1) // 2 if axis == "fermion_omega" else whole // 2 + 1):
+            folded = (whole + 1) // 2 if axis == "fermion_omega" else whole // 2 + 1
+            if length not in (whole, folded):
                 return "another lattice"
     return None
 
@@ -74,9 +96,12 @@ def _why_foreign(shard: Shard, manifest: dict[str, Any], model: SpinFermionModel
 def read_chain(
     folder: ChainFolder, manifest: dict[str, Any], model: SpinFermionModel, problems: list[str]
 ) -> StoredChain:
-    """Whatever is left out is named in `problems`."""
-    shards, foreign = {}, []
-    for path in map(folder.shard, range(max(folder.shards(), default=-1) + 1)):
+    """Read a chain's bins. One that is damaged, missing or of another run is left out, and named in `problems`."""
+    shards = {}
+    foreign = []
+    last_bin = max(folder.shards(), default=-1)
+    for index in range(last_bin + 1):
+        path = folder.shard(index)
         try:
             shard = read_shard(path)
         except DamagedFileError as error:
@@ -88,8 +113,9 @@ def read_chain(
                 foreign.append((path, reason))
             else:
                 shards[path] = shard
-    if foreign and not shards:
-        foreign = [(folder.path, foreign[0][1])]
+    if foreign and not shards:  # the whole chain is foreign, so one message will do
+        _, first_reason = foreign[0]
+        foreign = [(folder.path, first_reason)]
     problems += [f"{path} comes from a run with {reason}, and is left out: move it away" for path, reason in foreign]
     digest = model_digest(manifest["recipe"]["model"])
     marks = frozenset(mark for shard in shards.values() for mark in _marks(shard, digest))
@@ -97,7 +123,7 @@ def read_chain(
 
 
 def find_copies(chains: Iterable[StoredChain]) -> dict[Path, Path]:
-    """For the folder of each chain that repeats another, the folder of the one that is kept."""
+    """Find the chains that repeat another. Return the folder of each, mapped to the folder of the one that is kept."""
     owners: dict[tuple[Any, ...], Path] = {}
     copies = {}
     for chain in sorted(chains, key=lambda chain: chain.worth, reverse=True):

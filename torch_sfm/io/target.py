@@ -4,11 +4,11 @@ from torch_sfm.chain import Callback, Chain
 from torch_sfm.io.monitor import CHECK_EVERY, Monitor
 
 _FEWEST_EFFECTIVE = 25  # with fewer, τ_int is too rough to stop on
-_USUAL_TAU = 3  # a guess, until the first estimate; it is about that of the main job
+_USUAL_TAU = 3  # a guess of τ_int, until the first estimate; it is about that of the recipe critical_v5
 
 
 class SampleTarget(Callback):
-    """Stops the chain once the monitor counts `effective_samples`. With None it never does."""
+    """Ends the chain once it is worth `effective_samples` independent samples. With None it never does."""
 
     order = 1
 
@@ -17,7 +17,7 @@ class SampleTarget(Callback):
         self.effective_samples = None if effective_samples is None else float(effective_samples)
 
     def is_reached(self, chain: Chain) -> bool:
-        if self.effective_samples is None or chain.samples_done % CHECK_EVERY:
+        if self.effective_samples is None or chain.samples_done % CHECK_EVERY != 0:
             return False
         return self.monitor.effective_samples() >= max(self.effective_samples, _FEWEST_EFFECTIVE)
 
@@ -29,7 +29,14 @@ class SampleTarget(Callback):
 
 
 def expected_samples(most: int, target: float | None, done: int = 0, effective: float | None = None) -> int:
-    """How many samples a chain will have in the end, if the `done` so far are worth `effective` independent ones."""
+    """Estimate how many samples a chain will have when it ends.
+
+    Args:
+        most: The number of samples at which it ends in any case.
+        target: The number of effective samples at which it ends sooner, if there is one.
+        done: The samples so far.
+        effective: How many independent samples those are worth, if that is known yet.
+    """
     if not target:
         return most
     tau = done / effective if effective and effective > 0 else _USUAL_TAU

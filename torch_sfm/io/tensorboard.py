@@ -20,13 +20,18 @@ from torch_sfm.observables import OrderParameter
 from torch_sfm.samplers import HMC
 from torch_sfm.tuners.schedule import window_ends
 
-Event, Summary = event_pb2.Event, summary_pb2.Summary
-_TAGS = {"length": "trajectory_length"}
-_TUNED = ("step_size", "n_steps", "length", "persistence", "tolerance")
+Event = event_pb2.Event
+Summary = summary_pb2.Summary
+
+_TAGS = {"length": "trajectory_length"}  # the numbers of a sampler's record that get a clearer name here
+_TUNED = ("step_size", "n_steps", "length", "persistence", "tolerance")  # these are shown under "tuning"
 
 
 class TensorBoard(Callback):
-    """Writes events itself: SummaryWriter's thread would turn a full disk into a traceback."""
+    """Logs the sampler's numbers, the measurements, and figures of χ⁻¹ and of the metric.
+
+    It writes the events itself, since the thread of torch's SummaryWriter would turn a full disk into a traceback.
+    """
 
     order = 1
 
@@ -65,12 +70,13 @@ class TensorBoard(Callback):
 
     def _sampler_scalars(self, chain: Chain) -> dict[str, float]:
         record = dict(chain.state.record)
-        iterations, solves = record.pop("iterations", 0), record.pop("solves", 0)
+        iterations = record.pop("iterations", 0)
+        solves = record.pop("solves", 0)
         record.pop("accepted", None)
-        scalars = {
-            f"{'tuning' if name in _TUNED else 'sampler'}/{_TAGS.get(name, name)}": float(value)
-            for name, value in record.items()
-        }
+        scalars = {}
+        for name, value in record.items():
+            group = "tuning" if name in _TUNED else "sampler"
+            scalars[f"{group}/{_TAGS.get(name, name)}"] = float(value)
         return scalars | {"sampler/solver_iterations": iterations / solves if solves else math.nan}
 
     def on_warmup_step(self, chain: Chain) -> None:
@@ -83,13 +89,15 @@ class TensorBoard(Callback):
             self._log_figures(chain, "metric", live_figures.metric_figures(mass, chain.model, chain.step))
 
     def on_sample(self, chain: Chain) -> None:
-        monitor, done = self.monitor, chain.samples_done
+        monitor = self.monitor
+        done = chain.samples_done
         scalars = self._sampler_scalars(chain) | {"sampler/mean_acceptance": monitor.acceptance(chain)}
         scalars |= {f"observables/{name}": value for name, value in scalars_of(chain.state.measurements).items()}
         if done % CHECK_EVERY == 0:
             scalars |= {f"tau_int/{name}": tau for name, tau in monitor.taus.items()}
             scalars["sampler/effective_samples"] = monitor.effective_samples()
         self._log_scalars(chain, scalars)
+        # Figures are slow to draw, so that is done only when the number of samples is a power of two, and at the end.
         doubled = done >= CHECK_EVERY and done.bit_count() == 1
         if chain.index == 0 and monitor.chi_sum is not None and (doubled or chain.finished):
             chi = monitor.chi_sum.cpu().numpy() / monitor.chi_count

@@ -16,11 +16,14 @@ from typing import Any
 
 from torch_sfm.arguments import RemembersArguments, digest, objects_given_to
 
-RECIPE_MODULE_PREFIX = "_recipe_"  # of the modules that a recipe's `file.py:Class` makes
+RECIPE_MODULE_PREFIX = "_recipe_"  # it starts the name of each module that a recipe's `file.py:Class` imports
+
+# The folders of the standard library and of installed packages, whose code is not the user's.
 _INSTALLED = tuple(sysconfig.get_path(name) for name in ("stdlib", "platstdlib", "purelib", "platlib"))
 
 
 def _is_users(module_name: str | None) -> bool:
+    """Return whether a module is the user's own, and not part of Python or of an installed package."""
     if module_name is None or module_name.partition(".")[0] in ("torch_sfm", *sys.stdlib_module_names):
         return False
     file = getattr(sys.modules.get(module_name), "__file__", None)
@@ -34,6 +37,7 @@ def _is_constant(value: Any) -> bool:
 
 
 def _nested_code(code: CodeType) -> Iterator[CodeType]:
+    """Yield a function's compiled code, and that of all functions and comprehensions inside it."""
     yield code
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
@@ -41,6 +45,7 @@ def _nested_code(code: CodeType) -> Iterator[CodeType]:
 
 
 def _text(holder: FunctionType | ModuleType) -> str:
+    """Return the code of a function or a module in a standard form, without its comments and its layout."""
     try:
         return ast.unparse(ast.parse(textwrap.dedent(inspect.getsource(holder))))
     except (OSError, TypeError, SyntaxError):  # code that was typed at a prompt has only its compiled form
@@ -49,13 +54,14 @@ def _text(holder: FunctionType | ModuleType) -> str:
 
 
 def _named_by(function: FunctionType) -> list[Any]:
+    """Return the global objects that a function names, and those that it takes from the function around it."""
     names = sorted({name for code in _nested_code(function.__code__) for name in code.co_names})
     cells = inspect.getclosurevars(function).nonlocals.values()
     return [*(function.__globals__[name] for name in names if name in function.__globals__), *cells]
 
 
 def _members(cls: type) -> list[Any]:
-    """Its methods as plain functions, and its constants."""
+    """Return a class's constants, and its methods and properties as plain functions."""
     members = []
     for name, member in vars(cls).items():
         if isinstance(member, property):
@@ -70,6 +76,10 @@ def _members(cls: type) -> list[Any]:
 
 
 def _pieces(thing: Any, seen: set[int]) -> Iterator[str]:
+    """Yield the text of all the user's code and constants that can be reached from an object.
+
+    `seen` holds the ids of the objects that were visited, so that none is visited twice.
+    """
     if id(thing) in seen:
         return
     seen.add(id(thing))
@@ -82,14 +92,18 @@ def _pieces(thing: Any, seen: set[int]) -> Iterator[str]:
         yield _text(thing)
         inner = _named_by(thing)
     elif isinstance(thing, type) and thing.__module__.startswith(RECIPE_MODULE_PREFIX):
-        inner = [sys.modules[thing.__module__], *_members(thing), *thing.__bases__]  # that file is no script
+        # A file that a recipe names holds no script that may change, so all of it counts.
+        inner = [sys.modules[thing.__module__], *_members(thing), *thing.__bases__]
     elif isinstance(thing, type) and _is_users(thing.__module__):
         inner = [*_members(thing), *thing.__bases__]
     for part in inner:
-        yield from [repr(part)] if _is_constant(part) else _pieces(part, seen)
+        if _is_constant(part):
+            yield repr(part)
+        else:
+            yield from _pieces(part, seen)
 
 
 def code_digest(made: RemembersArguments) -> str | None:
-    """That of an object's own code and of the code among its arguments. None if all of it is built in."""
+    """Return a digest of the user's code in an object and in its arguments, or None if all of it is built in."""
     pieces = list(_pieces(made, set()))
     return digest(pieces) if pieces else None
