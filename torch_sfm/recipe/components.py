@@ -1,4 +1,9 @@
-"""Finds the class that a recipe names, and fills in its arguments from its signature."""
+"""Finds the class that a recipe names, and fills in its arguments from its signature.
+
+A "component" is a sampler, an action, a tuner or an observable. To "resolve" its settings is to convert each given
+value to its type and to fill in all defaults. Throughout, `key` is the component's dotted place in the recipe, such
+as "tuners.metric", and `folder` is where the user's own files are looked for.
+"""
 
 import functools
 import hashlib
@@ -37,7 +42,7 @@ OBSERVABLES: dict[str, type] = dict(observables.BUILT_IN)
 
 
 def _choices(key: str) -> tuple[dict[str, type], type]:
-    """The built-in classes that may stand at a key, and the base of any other."""
+    """Return the built-in classes that may stand at a key, and the class from which a user's own must derive."""
     section, _, slot = key.partition(".")
     if section == "tuners" and slot in TUNERS:
         return TUNERS[slot], Callback
@@ -47,22 +52,25 @@ def _choices(key: str) -> tuple[dict[str, type], type]:
         return {}, SpinFermionModel
     if key == "sampler":
         return SAMPLERS, Sampler
-    return (ACTIONS, fermions.FermionAction) if key.endswith(".action") else ({}, Callback)
+    if key.endswith(".action"):
+        return ACTIONS, fermions.FermionAction
+    return {}, Callback
 
 
 @functools.cache
 def import_file(path: Path, source: bytes) -> ModuleType:
-    """The source is part of the cache's key, and is compiled afresh, so that an edit is never missed."""
+    """Run a user's Python file as a module. Its `source` is part of the cache's key, so an edit is never missed."""
     name = f"{RECIPE_MODULE_PREFIX}{path.stem}_{hashlib.sha256(bytes(path)).hexdigest()[:8]}"
     spec = importlib.util.spec_from_file_location(name, path)
     assert spec is not None
-    module = sys.modules[name] = importlib.util.module_from_spec(spec)
+    module = importlib.util.module_from_spec(spec)
+    sys.modules[name] = module
     exec(compile(source, path, "exec"), module.__dict__)
     return module
 
 
 def find_class(name: str, key: str, folder: Path) -> type:
-    """The built-in class of this name, or a user's own that is written file.py:Class or module:Class."""
+    """Return the built-in class of this name, or a user's own, whose name is written file.py:Class or module:Class."""
     built_in, base = _choices(key)
     if name.lower() in built_in:
         return built_in[name.lower()]
@@ -89,21 +97,24 @@ def find_class(name: str, key: str, folder: Path) -> type:
 
 
 def parameters_of(cls: type) -> dict[str, tuple[Any, Any]]:
-    """The type and the default of each argument."""
-    hints = get_type_hints(cls.__init__)  # type: ignore[misc]
+    """Return the type and the default of each named argument of a class's constructor."""
+    constructor = cls.__init__  # type: ignore[misc]
+    hints = get_type_hints(constructor)
+    parameters = list(inspect.signature(constructor).parameters.values())[1:]  # the first is `self`
     return {
-        name: (hints.get(name, Any), parameter.default)
-        for name, parameter in list(inspect.signature(cls.__init__).parameters.items())[1:]  # type: ignore[misc]
+        parameter.name: (hints.get(parameter.name, Any), parameter.default)
+        for parameter in parameters
         if parameter.kind not in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD)
     }
 
 
 def _is_action(kind: Any) -> bool:
+    """Return whether an argument of this type takes a fermion action, which is a component within a component."""
     return fermions.FermionAction in (kind, *get_args(kind))
 
 
 def resolve_arguments(cls: type, given: Tree, key: str, folder: Path, as_first_release: bool = False) -> Tree:
-    """Every argument of the class, converted or defaulted."""
+    """Return a value for every argument of a class: the given one, converted to its type, or else the default."""
     parameters = parameters_of(cls)
     for name in given:
         require(name in parameters, f"unknown key {key}.{name}: {suggestion(name, parameters)}")
@@ -123,19 +134,26 @@ def resolve_arguments(cls: type, given: Tree, key: str, folder: Path, as_first_r
 
 
 def resolve_component(given: Any, key: str, folder: Path, as_first_release: bool = False) -> Tree:
-    arguments, (built_in, _) = as_mapping(given), _choices(key)
-    default_name = first_release.ACTION if as_first_release and built_in is ACTIONS else next(iter(built_in), "")
+    """Return a component's `name` and all of its arguments, from whatever the recipe gives at its key."""
+    arguments = as_mapping(given)
+    built_in, _ = _choices(key)
+    default_name = next(iter(built_in), "")
+    if as_first_release and built_in is ACTIONS:
+        default_name = first_release.ACTION
     name = convert(arguments.pop("name", default_name), str, f"{key}.name")
     resolved = resolve_arguments(find_class(name, key, folder), arguments, key, folder, as_first_release)
     return {"name": name.lower() if name.lower() in built_in else name, **resolved}
 
 
 def build_component(resolved: Tree, key: str, folder: Path) -> Any:
+    """Make the object that resolved settings describe. A message about a bad argument gets the key in front."""
     cls = find_class(resolved["name"], key, folder)
-    arguments = {
-        name: build_component(resolved[name], f"{key}.{name}", folder) if _is_action(kind) else resolved[name]
-        for name, (kind, _) in parameters_of(cls).items()
-    }
+    arguments = {}
+    for name, (kind, _) in parameters_of(cls).items():
+        if _is_action(kind):
+            arguments[name] = build_component(resolved[name], f"{key}.{name}", folder)
+        else:
+            arguments[name] = resolved[name]
     try:
         return cls(**arguments)
     except SettingError as error:

@@ -24,5 +24,5 @@ RECIPES = {
 
 
 def former_defaults(cls: type) -> dict[str, Any]:
-    """The first release's defaults for a class, where they differ from today's."""
+    """Return the first release's defaults for a class, where they differ from today's."""
     return _ARGUMENTS.get(cls.__init__, {})  # type: ignore[misc]

@@ -22,15 +22,22 @@ from torch_sfm.recipe.values import suggestion
 
 log = logging.getLogger(__name__)
 
+_MOST_REFERENCES = 20  # in one value, so that a small recipe cannot swell when they are filled in
+
 
 def shipped_recipes() -> dict[str, Path]:
+    """Return the files of the recipes that come with the package, by their short names."""
     package = Path(__file__).resolve().parents[1]
-    folder = package / "recipes" if (package / "recipes").is_dir() else package.parent / "recipes"  # a checkout
+    folder = package / "recipes"
+    if not folder.is_dir():  # in a checkout of the source, they lie beside the package
+        folder = package.parent / "recipes"
     return {path.relative_to(folder).with_suffix("").as_posix(): path for path in sorted(folder.rglob("*.yaml"))}
 
 
 def _find(name: str | Path) -> Path:
-    path, shipped = Path(os.path.expanduser(name)), shipped_recipes()
+    """Return the file of this name, or else the shipped recipe of this name."""
+    path = Path(os.path.expanduser(name))
+    shipped = shipped_recipes()
     if os.path.exists(path) and not path.is_dir():
         return path
     short = str(name).removesuffix(".yaml")
@@ -49,13 +56,16 @@ def _read(path: Path) -> str:
 
 
 def _first_release_text(text: str) -> str:
-    """A shipped recipe, or an exact copy of one, as it was in the first release. Any other is as it is."""
+    """If the text is that of a shipped recipe, return what it was in the first release. Any other stays as it is."""
     shipped = shipped_recipes()
-    return next((then for name, then in first_release.RECIPES.items() if _read(shipped[name]) == text), text)
+    for name, former_text in first_release.RECIPES.items():
+        if _read(shipped[name]) == text:
+            return former_text
+    return text
 
 
 def _stay_in_own_folder(tree: Tree, path: Path) -> None:
-    """A run's own recipe.yaml resumes the folder that holds it, wherever that has moved, unless run.dir was edited."""
+    """Make a run's own recipe.yaml resume the folder that holds it, even after a move, unless run.dir was edited."""
     run = tree.get("run")
     if path.name != "recipe.yaml" or not (path.parent / MANIFEST).is_file() or not isinstance(run, dict):
         return
@@ -64,6 +74,7 @@ def _stay_in_own_folder(tree: Tree, path: Path) -> None:
 
 
 def _tree(text: str, path: Path, overrides: Sequence[str]) -> Tree:
+    """Parse a recipe's text, apply the overrides, and fill in its references."""
     tree = parse(text, str(path))
     require(isinstance(tree, dict), f"{path} is not a recipe: it must hold sections such as `model:` and `run:`")
     _stay_in_own_folder(tree, path)
@@ -75,18 +86,21 @@ def _tree(text: str, path: Path, overrides: Sequence[str]) -> Tree:
 
 
 def _follow_references(tree: Tree) -> Tree:
-    """Fill in `${model.L}` and its like. One may not lead to another, or call a resolver such as `oc.env`."""
+    """Fill in references such as `${model.L}`. One may not lead to another, or call a resolver such as `oc.env`."""
     values = flatten(tree)
     texts = {key: str(value) for key, value in values.items() if "${" in str(value)}
     for key, text in texts.items():
         targets = re.findall(r"\$\{([\w.]+)\}", text)
+        are_all_keys = len(targets) == text.count("${")
+        are_plain = all(isinstance(values.get(target), str) and target not in texts for target in targets)
         require(
-            len(targets) == text.count("${") <= 20
-            and all(isinstance(values.get(target), str) and target not in texts for target in targets),
+            are_all_keys and are_plain and len(targets) <= _MOST_REFERENCES,
             f"{key} is {text[:80]!r}: ${{…}} must name a key that this recipe gives a plain value",
         )
+    if not texts:
+        return tree
     try:
-        return cast(Tree, OmegaConf.to_container(OmegaConf.create(tree), resolve=True)) if texts else tree
+        return cast(Tree, OmegaConf.to_container(OmegaConf.create(tree), resolve=True))
     except OmegaConfBaseException as error:
         raise SettingError(f"cannot fill in a ${{…}} of the recipe: {str(error).splitlines()[0]}") from None
 
@@ -96,13 +110,17 @@ def _job(tree: Tree, folder: Path, as_first_release: bool = False) -> Recipe | S
 
 
 def _stored_runs(job: Recipe | Scan) -> list[Path]:
-    """Those that the job's folder holds. A scan's may hold more points than it lists today."""
+    """Return the runs that lie in a job's folder. A scan's folder may hold more points than the scan lists today."""
     manifests = job.dir.glob(f"*/{MANIFEST}" if isinstance(job, Scan) else MANIFEST)
     return [manifest.parent for manifest in manifests]
 
 
 def load_job(name: str | Path, overrides: Sequence[str] = ()) -> Recipe | Scan:
-    """A run or a scan with today's defaults, unless the first release began it under the same command."""
+    """Load a recipe, which may describe one run or a scan.
+
+    Where it is silent it gets today's defaults. But if the first release has begun a run under the same command, it
+    gets that release's defaults, so that the command resumes that run.
+    """
     path = _find(name)
     text = _read(path)
     job = _job(_tree(text, path, overrides), path.parent)
@@ -124,7 +142,20 @@ def load_job(name: str | Path, overrides: Sequence[str] = ()) -> Recipe | Scan:
 
 
 def load_recipe(name: str | Path, overrides: Sequence[str] = ()) -> Recipe:
-    """A file, or the name of a shipped recipe, with overrides such as "model.L=40"."""
+    """Read the recipe of one run, check it, and fill in its defaults. Nothing is run or written.
+
+    Args:
+        name: The path of a YAML file, or the name of a shipped recipe, such as "critical_v5".
+        overrides: Settings that replace those of the file, each written as on the command line: "model.L=40".
+
+    Examples:
+        >>> from torch_sfm.recipe import load_recipe
+        >>> recipe = load_recipe("critical_v5", ["model.L=4", "model.beta=0.4", "run.warmup=0", "run.samples=2"])
+        >>> recipe.settings["model"]["L"], recipe.settings["sampler"]["name"]
+        (4, 'hmc')
+        >>> recipe.chain().run().samples_done
+        2
+    """
     job = load_job(name, overrides)
     if isinstance(job, Scan):
         raise SettingError(f"{name} is a scan: run it with the sample command, or pass the override scan=null")

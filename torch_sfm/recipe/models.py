@@ -12,6 +12,7 @@ from torch_sfm.recipe.components import find_class, parameters_of
 from torch_sfm.recipe.text import Tree
 from torch_sfm.recipe.values import convert, suggestion
 
+# Keys that a user may well try under `model`, but that belong under `model.bands`. They get a message of their own.
 _BAND_KEYS = ("mu", "μ", "hopping", "hoppings", "t", "t_tilde", "chemical_potential", "filling")
 
 
@@ -22,20 +23,23 @@ def _class_of(settings: Tree, folder: Path) -> type[SpinFermionModel]:
 
 
 def _accepted(cls: type) -> dict[str, tuple[Any, Any]]:
-    """The type and the default of each argument. A constructor with **settings also takes those of its parent."""
+    """Return the type and the default of each argument. A constructor with **settings takes its parent's too."""
     own = parameters_of(cls)
-    passes_on = any(p.kind is p.VAR_KEYWORD for p in inspect.signature(cls.__init__).parameters.values())  # type: ignore[misc]
-    parent = next(base for base in cls.__bases__ if issubclass(base, SpinFermionModel)) if passes_on else None
-    return own if parent is None else _accepted(parent) | own
+    parameters = inspect.signature(cls.__init__).parameters.values()  # type: ignore[misc]
+    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
+        return own
+    parent = next(base for base in cls.__bases__ if issubclass(base, SpinFermionModel))
+    return _accepted(parent) | own
 
 
 def _beside_recipe(path: str, folder: Path) -> str:
+    """Return the path of a map's file beside the recipe if there is one, and else the path as it was given."""
     beside = folder / path
     return str(beside) if beside.is_file() else path
 
 
 def model_arguments(given: Tree, folder: Path) -> Tree:
-    """The given keys as values of their types, and the defaults of all others. No file of a map is read yet."""
+    """Return the given values converted to their types, and the defaults of all others. No map's file is read yet."""
     known = parameters_of(SpinFermionModel) | _accepted(_class_of(given, folder))
     for name in given:
         require(
@@ -54,14 +58,15 @@ def model_arguments(given: Tree, folder: Path) -> Tree:
 
 
 def build_model(settings: Tree, folder: Path) -> SpinFermionModel:
-    """The model of resolved settings."""
+    """Make the model from the settings that `resolve_model` returned."""
     cls = _class_of(settings, folder)
     return cls(**{name: settings[name] for name in _accepted(cls)})
 
 
 def resolve_model(given: Tree, folder: Path) -> Tree:
-    """Every setting of the model as plain data, from which `build_model` makes it again."""
-    arguments, cls = model_arguments(given, folder), _class_of(given, folder)
+    """Return every setting of the model as plain data, from which `build_model` makes it again."""
+    arguments = model_arguments(given, folder)
+    cls = _class_of(given, folder)
     accepted = _accepted(cls)
     if cls is SpinFermionModel:
         return cls(**arguments).settings

@@ -1,4 +1,7 @@
-"""A recipe's `scan` section: lists of values to sweep, and keys computed from others."""
+"""A recipe's `scan` section: lists of values to sweep, and formulas that compute keys from others.
+
+Each combination of the lists' values is one "point" of the scan, and becomes a run of its own.
+"""
 
 import ast
 import copy
@@ -27,7 +30,7 @@ from torch_sfm.recipe.values import convert, suggestion
 
 MAX_POINTS = 1000
 _MAX_FORMULA = 200  # characters
-_FREE = "let."  # starts the key of a list that only formulas use
+_FREE = "let."  # it starts the key of a free variable, which is swept but which only formulas use
 _NUMERIC_KEYS = [key for key, value in SpinFermionModel().settings.items() if isinstance(value, int | float)]
 _OPERATORS: dict[type, Callable[..., float]] = {
     ast.Add: operator.add,
@@ -42,7 +45,7 @@ _FUNCTIONS: dict[str, Callable[..., float]] = {"sqrt": math.sqrt, "log": math.lo
 
 @dataclass(frozen=True)
 class Scan:
-    """Runs that lie side by side in `dir`, costliest first."""
+    """The runs of a scan. They lie side by side in `dir`, and `points` lists their recipes, costliest first."""
 
     dir: Path
     points: list[Recipe]
@@ -50,10 +53,12 @@ class Scan:
 
 @functools.cache
 def _nesting(bands_as_json: str) -> float:
+    """Return the nesting v of some bands. They come as JSON, since a cache cannot take a dictionary as its key."""
     return nesting(read_bands(json.loads(bands_as_json))[1])
 
 
 def _evaluate(node: ast.expr, model: Tree) -> float:
+    """Compute a parsed formula from the model's settings. Only arithmetic is allowed, so a recipe cannot run code."""
     match node:
         case ast.Constant(value=int(value) | float(value)):
             return float(value)
@@ -72,33 +77,43 @@ def _evaluate(node: ast.expr, model: Tree) -> float:
 
 
 def _compute(key: str, formula: str, model: Tree) -> str:
+    """Return the value of the formula for a key, as text, as if the recipe had given it."""
     require(len(formula) <= _MAX_FORMULA, f"scan.{key} is longer than {_MAX_FORMULA} characters")
     try:
-        return f"{_evaluate(ast.parse(formula.replace('^', '**'), mode='eval').body, model):.12g}"
+        expression = ast.parse(formula.replace("^", "**"), mode="eval").body
+        return f"{_evaluate(expression, model):.12g}"
     except (SyntaxError, ValueError, ArithmeticError) as error:
         raise SettingError(f"scan.{key}: cannot compute {formula!r}: {error}") from None
 
 
 def _label(key: str, value: Any, keys: list[str]) -> str:
+    """Return one swept key's part of a point's name, such as "L=20". `keys` are all the keys that are swept."""
     short = key.rpartition(".")[2]
-    unique = sum(other.endswith(f".{short}") for other in keys) == 1
+    namesakes = [other for other in keys if other.endswith(f".{short}")]
+    unique = len(namesakes) == 1
     text = f"{value:.12g}" if isinstance(value, float) else str(value)
     if key == "model.twist":
         text = f"{value[0]:.9g}_{value[1]:.9g}"
-    if not re.fullmatch(r"[\w.+-]{1,24}", text):
+    if not re.fullmatch(r"[\w.+-]{1,24}", text):  # it is too long for a folder's name, or has awkward characters
         text = hashlib.sha256(text.encode()).hexdigest()[:6]
     return f"{short if unique else key}={text}"
 
 
 def _cost(point: Recipe) -> float:
-    """Only the order matters: volume, times more steps for a larger one, times more iterations when colder."""
-    model, run = point.model(torch.device("cpu")), point.run
-    return math.prod(model.lattice_shape) ** 1.25 * model.beta**0.5 * model.n_flavors * (run.warmup + run.samples)
+    """Estimate a point's cost, well enough to put the points in order.
+
+    A trajectory takes work in proportion to the volume, steps in proportion to its fourth root, and more iterations
+    for each solve at a lower temperature.
+    """
+    model = point.model(torch.device("cpu"))
+    trajectories = point.run.warmup + point.run.samples
+    return math.prod(model.lattice_shape) ** 1.25 * model.beta**0.5 * model.n_flavors * trajectories
 
 
-def expand(tree: Tree, folder: Path, as_first_release: bool = False) -> Scan:
-    require(isinstance(tree["scan"], dict), "scan must hold keys, each with a list of values or a formula")
-    entries = {key: value for key, value in flatten(tree["scan"]).items() if value is not None}
+def _lists_and_formulas(section: Any) -> tuple[Tree, Tree]:
+    """Check a `scan` section, and split it into its lists and its formulas, both by their dotted keys."""
+    require(isinstance(section, dict), "scan must hold keys, each with a list of values or a formula")
+    entries = {key: value for key, value in flatten(section).items() if value is not None}
     lists = {key: value for key, value in entries.items() if isinstance(value, list)}
     formulas = {key: value for key, value in entries.items() if key not in lists}
     for key in entries:
@@ -113,33 +128,60 @@ def expand(tree: Tree, folder: Path, as_first_release: bool = False) -> Scan:
     require(bool(lists), "scan needs at least one key with a list of values, as in `model.r: [1.1, 1.2]`")
     count = math.prod(map(len, lists.values()))
     require(count <= MAX_POINTS, f"scan has {count} points, and the limit is {MAX_POINTS}: split it")
+    return lists, formulas
+
+
+def _point_tree(base: Tree, chosen: Tree, formulas: Tree, folder: Path) -> tuple[Tree, dict[str, float]]:
+    """Return the recipe of the point that has the `chosen` value of each list, and its free variables."""
+    point = copy.deepcopy(base)
+    free = {}
+    for key, value in chosen.items():
+        if key.startswith(_FREE):
+            free[key] = convert(value, float, f"scan.{key}")
+        else:
+            set_key(point, key, value)
+    variables = {key.removeprefix(_FREE): value for key, value in free.items()}
+    for key, formula in formulas.items():
+        model = model_arguments(as_mapping(point.get("model")), folder)  # it includes the earlier formulas' results
+        set_key(point, key, _compute(key, formula, model | variables))
+    return point, free
+
+
+def _point_name(recipe: Recipe, free: dict[str, float], keys: list[str]) -> str:
+    """Return the name of a point's folder, from the values that it has for the swept `keys`."""
+    values = flatten(recipe.settings) | free
+    for key in keys:
+        if key not in values:  # it is a whole section, such as bands of the user's own
+            section = recipe.settings
+            for part in key.split("."):
+                section = section[part]
+            values[key] = section
+    return "_".join(_label(key, values[key], keys) for key in sorted(keys))
+
+
+def _scan_folder(recipe: Recipe, lists: Tree, formulas: Tree) -> Path:
+    """Return the folder of the scan to which this point belongs: run.dir, or else one named after its settings."""
+    if recipe.run.dir:
+        return recipe.dir
+    # The lists' values stay out of the name, so that a value that is added later joins the same scan.
+    swept = set()
+    for entry in [*lists, *formulas]:
+        swept |= {key for key in flatten(recipe.settings) if key == entry or key.startswith(f"{entry}.")}
+    return Path("runs") / f"scan_{fingerprint(recipe.settings, swept, [sorted(lists), formulas])}"
+
+
+def expand(tree: Tree, folder: Path, as_first_release: bool = False) -> Scan:
+    """Turn a recipe with a `scan` section into one recipe for each point. The arguments are those of `Recipe`."""
+    lists, formulas = _lists_and_formulas(tree["scan"])
     base = {key: value for key, value in tree.items() if key != "scan"}
     points: dict[str, Recipe] = {}
     for values in itertools.product(*lists.values()):
-        point = copy.deepcopy(base)
-        free = {}
-        for key, value in zip(lists, values, strict=True):
-            if key.startswith(_FREE):
-                free[key] = convert(value, float, f"scan.{key}")
-            else:
-                set_key(point, key, value)
-        for key, formula in formulas.items():
-            model = model_arguments(as_mapping(point.get("model")), folder)
-            set_key(point, key, _compute(key, formula, model | {k.removeprefix(_FREE): v for k, v in free.items()}))
+        point, free = _point_tree(base, dict(zip(lists, values, strict=True)), formulas, folder)
         recipe = Recipe(point, folder, as_first_release)
-        found = flatten(recipe.settings) | free
-        for key in lists.keys() - found.keys():  # a whole section, such as bands of the user's own
-            found[key] = functools.reduce(lambda part, k: part[k], key.split("."), recipe.settings)
-        name = "_".join(_label(key, found[key], list(lists)) for key in sorted(lists))
+        name = _point_name(recipe, free, list(lists))
         require(name not in points, f"scan lists the point {name} twice")
         points[name] = recipe
-    # The lists stay out of the name, so that a value added later joins the same scan.
-    swept = {key for key in flatten(recipe.settings) for entry in entries if f"{key}.".startswith(f"{entry}.")}
-    parent = (
-        recipe.dir
-        if recipe.run.dir
-        else Path("runs") / f"scan_{fingerprint(recipe.settings, swept, [sorted(lists), formulas])}"
-    )
+    parent = _scan_folder(recipe, lists, formulas)
     for name, recipe in points.items():
         recipe.move_to(parent / name)
     return Scan(parent, sorted(points.values(), key=_cost, reverse=True))

@@ -25,10 +25,13 @@ from torch_sfm.samplers import Watchdog
 SECTIONS = ("model", "run", "sampler", "tuners", "observables", "scan")
 _USUAL_OBSERVABLES = ("order_parameter", "susceptibility", "identity", "green", "superfluid_density")
 _LONGEST_NAME = 200  # characters of a folder's name that describe the model; file systems allow 255 in all
+_MOST_THREADS = 1024  # a larger number is surely a mistake
 
 
 @dataclass(frozen=True)
 class RunSettings:
+    """A recipe's `run` section, with its defaults. docs/reference.md says what each key means."""
+
     dir: Path | None = None
     seed: int = 0
     warmup: int = 300
@@ -51,11 +54,15 @@ class RunSettings:
         for name in ("effective_samples", "max_time", "threads", "fields_every"):
             value = getattr(self, name)
             require(value is None or value > 0, f"run.{name} is {value}: it must be positive")
-        require((self.threads or 1) <= 1024, f"run.threads is {self.threads}: it must be at most 1024")
+        threads = self.threads or 1
+        require(threads <= _MOST_THREADS, f"run.threads is {threads}: it must be at most {_MOST_THREADS}")
 
 
 def _resolve_group(given: Any, section: str, built_in: dict[str, str], folder: Path, as_first_release: bool) -> Tree:
-    """`built_in` says which members are on and which are off by default. Any other key must name a class."""
+    """Resolve the section `tuners` or `observables`. A member that is switched off becomes None.
+
+    `built_in` says for each built-in member whether it is "on" or "off" by default. Any other key must name a class.
+    """
     require(not isinstance(given, str) or not given, f"{section} must hold keys, such as {next(iter(built_in))}")
     members = as_mapping(given)
     is_list = members.pop(WAS_LIST, False) or isinstance(given, list)
@@ -73,14 +80,15 @@ def _resolve_group(given: Any, section: str, built_in: dict[str, str], folder: P
 
 
 def _one_spelling(path: str) -> str:
-    """A, A/ and ./A are one run, and must give one folder."""
+    """Return a path in a standard form. A, A/ and ./A are one run, and must lead to the same folder's name."""
     whole = Path(os.path.abspath(os.path.expanduser(path)))
     return str(whole.relative_to(Path.cwd()) if whole.is_relative_to(Path.cwd()) else whole)
 
 
 def resolve(tree: Tree, folder: Path, as_first_release: bool = False) -> Tree:
-    """The settings with every default filled in: today's, or those of the first release."""
+    """Check a recipe, and return its settings with every default filled in: today's, or the first release's."""
     for section in tree:
+        # A key such as `L` may have been written at the top, and not in its section.
         nested = [f"{name}.{key}" for name in ("model", "run") for key in _DEFAULTS[name] if key == section]
         advice = f"did you mean {nested[0]}?" if nested else suggestion(section, SECTIONS)
         require(section in SECTIONS, f"unknown key {section}: {advice}")
@@ -94,7 +102,7 @@ def resolve(tree: Tree, folder: Path, as_first_release: bool = False) -> Tree:
         run["start_from"] = _one_spelling(run["start_from"])
     tuners = dict.fromkeys(TUNERS, "on")
     observables = dict.fromkeys(OBSERVABLES, "off") | dict.fromkeys(_USUAL_OBSERVABLES, "on")
-    if any(model[key] for key in ("g_map", "r_map", "disorder")):  # without these, every site has the same
+    if any(model[key] for key in ("g_map", "r_map", "disorder")):  # without these, χ is the same on every site
         observables["local_susceptibility"] = "on"
     return {
         "model": model,
@@ -110,13 +118,21 @@ _DEFAULTS = resolve({}, Path(), as_first_release=True)
 
 
 def fingerprint(settings: Tree, skip: set[str], extra: Any = None) -> str:
-    """A short hash of what shapes the samples. Defaults are left out, so that a new key moves no folder."""
+    """Return a short hash of the settings that shape the samples, less the keys in `skip`, and of `extra`.
+
+    Settings at their defaults are left out, so that a key that a later release adds changes no folder's name.
+    """
     defaults = identity(_DEFAULTS)
-    special = {k: v for k, v in identity(settings).items() if k not in skip and defaults.get(k, ...) != v}
+    special = {}
+    for key, value in identity(settings).items():
+        is_default = key in defaults and defaults[key] == value
+        if key not in skip and not is_default:
+            special[key] = value
     return hashlib.sha256(json.dumps([special, extra], sort_keys=True).encode()).hexdigest()[:6]
 
 
 def _default_dir(settings: Tree) -> Path:
+    """Return the folder of a run that has no run.dir. It is named by the model, the seed and a hash of the rest."""
     named = unusual_settings(settings["model"])
     parts = [setting_text("bands", named.pop("bands"))]
     parts += [f"{key}{setting_text(key, value, digits=6)}" for key, value in named.items()]
@@ -125,12 +141,17 @@ def _default_dir(settings: Tree) -> Path:
 
 
 class Recipe:
-    """The settings of one run. `settings` is plain data, with every default filled in.
+    """The checked settings of one run, from which its model and its chain are made. `load_recipe` returns one.
 
     Args:
         tree: The recipe's sections, as nested dictionaries of text.
         folder: Where a user's own files are looked for.
         as_first_release: Whether to fill in the defaults of the first release, for a run that it began.
+
+    Attributes:
+        settings: All sections as plain data, with every default filled in.
+        run: The section `run`, with its keys as attributes.
+        dir: The folder in which the run is stored.
     """
 
     def __init__(self, tree: Tree, folder: Path, as_first_release: bool = False) -> None:
@@ -146,6 +167,11 @@ class Recipe:
         return f"<Recipe for {self.run.warmup} + {self.run.samples} trajectories of {model!r}, in {self.dir}>"
 
     def move_to(self, folder: Path) -> None:
+        """Choose another folder for the run. This changes only the recipe, and moves no files.
+
+        Args:
+            folder: The new value of `dir`.
+        """
         try:
             self.dir = folder.expanduser()
         except RuntimeError:
@@ -153,21 +179,34 @@ class Recipe:
         self.settings["run"]["dir"] = str(self.dir)
 
     def model(self, device: torch.device | None = None) -> SpinFermionModel:
+        """Make a new model, in the precision that `run.precision` asks for.
+
+        Args:
+            device: Where its tensors lie. None stands for `run.device`.
+        """
         dtype = torch.float64 if self.run.precision == "double" else torch.float32
         return build_model(self.settings["model"], self._folder).to(device or self.run.device, dtype)
 
     def callbacks(self) -> list[Callback]:
-        """A new sampler, tuners and observables."""
+        """Make a new sampler with its `Watchdog`, and all tuners and observables that are switched on."""
         callbacks = [build_component(self.settings["sampler"], "sampler", self._folder), Watchdog()]
         for section in ("tuners", "observables"):
             for slot, resolved in self.settings[section].items():
                 if resolved is not None:
-                    callbacks.append(build_component(resolved, f"{section}.{slot}", self._folder))
-                    callbacks[-1].name = f"{section}.{slot}"
+                    key = f"{section}.{slot}"
+                    callback = build_component(resolved, key, self._folder)
+                    callback.name = key
+                    callbacks.append(callback)
         return callbacks
 
     def chain(self, *more: Callback, device: torch.device | None = None, **options: Any) -> Chain:
-        """A new chain. It writes nothing unless `more` holds the `recorders`."""
+        """Make a new chain, ready to run. It writes nothing unless `more` holds the `recorders`.
+
+        Args:
+            *more: Callbacks to add to those of the recipe.
+            device: Where the model's tensors lie. None stands for `run.device`.
+            **options: Keyword arguments of `Chain`, such as `samples` or `index`. They replace the recipe's values.
+        """
         recipe = self
         for resume in more:
             # The recorders may have a folder other than this recipe's, which `load_recipe` could not look into.
@@ -176,4 +215,4 @@ class Recipe:
                 if resume.recipe is self.settings:
                     resume.recipe = recipe.settings
         counts: Tree = {"warmup": recipe.run.warmup, "samples": recipe.run.samples, "seed": recipe.run.seed}
-        return Chain(recipe.model(device), [*recipe.callbacks(), *more], **counts | options)
+        return Chain(recipe.model(device), [*recipe.callbacks(), *more], **(counts | options))

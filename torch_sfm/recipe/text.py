@@ -14,20 +14,24 @@ import yaml
 from torch_sfm.decoding import UNREADABLE
 from torch_sfm.errors import SettingError, require
 
+# No real recipe comes near these limits. They keep a wrong or hostile file from exhausting the memory.
 MAX_BYTES = 100_000
 MAX_DEPTH = 10
 MAX_VALUES = 20_000
 
-Tree = dict[str, Any]
+Tree = dict[str, Any]  # a recipe or one of its sections, as nested dictionaries
 WAS_LIST = "(was a list)"  # marks a list of tuners or observables into which an override has set a key
 
 
 def parse(text: str, source: str) -> Any:
-    """Mappings, lists and strings; None for `null`."""
+    """Parse YAML into dictionaries, lists and strings, with None for `null`. Messages name the text as `source`."""
     try:
         depth = 0
-        for event in yaml.parse(text, yaml.BaseLoader):  # before compose(), which recurses
-            depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
+        for event in yaml.parse(text, yaml.BaseLoader):  # check the depth first, since compose() is recursive
+            if isinstance(event, yaml.CollectionStartEvent):
+                depth += 1
+            elif isinstance(event, yaml.CollectionEndEvent):
+                depth -= 1
             require(depth <= MAX_DEPTH, f"{source} is nested more than {MAX_DEPTH} levels deep")
         root = yaml.compose(text, yaml.BaseLoader)
     except yaml.MarkedYAMLError as error:
@@ -41,7 +45,18 @@ def parse(text: str, source: str) -> Any:
     return "" if root is None else _tree(root, text, source, 0, count())
 
 
+def _has_decimal_comma(node: yaml.SequenceNode, text: str) -> bool:
+    """Return whether a list looks like [1,2, 1,3], which YAML would silently read as four whole numbers."""
+    if not all(isinstance(item, yaml.ScalarNode) for item in node.value):
+        return False
+    written = re.sub("#.*", "", text[node.start_mark.index : node.end_mark.index])
+    comma_between_digits = re.search(r"(?<![\d.])\d+,\d+(?![\d.])", written)
+    separator_with_space = re.search(r"[,;]\s", written)
+    return bool(comma_between_digits and separator_with_space)
+
+
 def _tree(node: yaml.Node, text: str, source: str, depth: int, counter: Iterator[int]) -> Any:
+    """Turn a node of the YAML `text` into plain data. `counter` counts the values of the whole recipe."""
     where = f"{source}, line {node.start_mark.line + 1}"
     require(
         depth <= MAX_DEPTH and next(counter) < MAX_VALUES,
@@ -49,12 +64,11 @@ def _tree(node: yaml.Node, text: str, source: str, depth: int, counter: Iterator
     )
     if isinstance(node, yaml.ScalarNode):
         require(UNREADABLE not in node.value, f"{where}: text in an unknown encoding; save the recipe as UTF-8")
-        return None if node.style is None and node.value.lower() in ("null", "~") else node.value.strip()
+        is_null = node.style is None and node.value.lower() in ("null", "~")  # in quotes it has a style, and is text
+        return None if is_null else node.value.strip()
     if isinstance(node, yaml.SequenceNode):
-        written = re.sub("#.*", "", text[node.start_mark.index : node.end_mark.index])
         require(
-            not all(isinstance(item, yaml.ScalarNode) for item in node.value)
-            or not (re.search(r"(?<![\d.])\d+,\d+(?![\d.])", written) and re.search(r"[,;]\s", written)),
+            not _has_decimal_comma(node, text),
             f"{where}: a decimal comma in a list? Write 1.26, and a space after each comma between values",
         )
         return [_tree(item, text, source, depth + 1, counter) for item in node.value]
@@ -70,11 +84,14 @@ def _tree(node: yaml.Node, text: str, source: str, depth: int, counter: Iterator
 
 
 def set_key(tree: Tree, dotted: str, value: Any) -> None:
+    """Set a key such as "sampler.action.tolerance" in a tree, and make any sections on the way that it lacks."""
     *parents, last = dotted.split(".")
     require(len(parents) < MAX_DEPTH, f"the key {dotted[:60]}… is nested more than {MAX_DEPTH} levels deep")
     for key in parents:
         names_members = key in ("tuners", "observables") and isinstance(tree.get(key), list)
-        tree[key] = as_mapping(tree.get(key)) | ({WAS_LIST: True} if names_members else {})
+        tree[key] = as_mapping(tree.get(key))
+        if names_members:
+            tree[key][WAS_LIST] = True
         tree = tree[key]
     tree[last] = value
 
@@ -85,19 +102,22 @@ def as_mapping(value: Any) -> Tree:
         return dict(value)
     if isinstance(value, list):
         return {str(name): {} for name in value}
-    return {"name": value} if value and value.lower() not in ("true", "on", "yes", "false", "off", "no") else {}
+    if not value or value.lower() in ("true", "on", "yes", "false", "off", "no"):  # a switch names no class
+        return {}
+    return {"name": value}
 
 
 def apply_override(tree: Tree, override: str) -> None:
+    """Apply one `key=value` from the command line to a recipe's tree."""
     key, equals, text = (part.strip() for part in override.partition("="))
     require(bool(equals and key), f"the override {override!r} has no key=value form; write for example model.L=40")
     require(len(override) <= MAX_BYTES, f"the override of {key[:60]} is longer than {MAX_BYTES} characters")
-    # Only these starts mean YAML, so that a path may hold any character.
+    # A value is parsed as YAML only if it starts like this, so that a path may hold any character.
     is_yaml = text[:1] in ("[", "{", "'", '"') or text.lower() == "null"
     value = parse(text, f"the override of {key}") if is_yaml else text
     if key.startswith("scan."):
         tree["scan"] = as_mapping(tree.get("scan")) | {key.removeprefix("scan."): value}
     else:
         set_key(tree, key, value)
-        if isinstance(tree.get("scan"), dict):  # or the scan would undo the override unseen
+        if isinstance(tree.get("scan"), dict):  # a scan of the same key would silently undo the override
             tree["scan"].pop(key, None)

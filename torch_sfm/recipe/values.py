@@ -1,4 +1,7 @@
-"""Strings to values, by the type annotations of the class that takes them."""
+"""Converts a recipe's strings to values, by the type annotations of the class that takes them.
+
+Throughout, `key` is the value's dotted place in the recipe, which messages name.
+"""
 
 import difflib
 import math
@@ -14,10 +17,11 @@ Seconds = NewType("Seconds", float)
 
 BOOLEANS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 _NUMBER = r"[+-]?(?:\d[\d_]*\.?\d*|\.\d+)(?:e[+-]?\d+)?"
-_UNITS = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
+_UNITS = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}  # in seconds
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
+    """Return the end of a message about an unknown word: the closest known one, or else a list of them all."""
     by_lower = {name.lower(): name for name in known}
     close = difflib.get_close_matches(word.lower(), by_lower, n=1)
     return f"did you mean {by_lower[close[0]]}?" if close else f"choose from {', '.join(by_lower.values()) or 'none'}"
@@ -46,18 +50,19 @@ def _integer(text: str, key: str) -> int:
 
 
 def _seconds(text: str, key: str) -> float:
+    """Read a time that is written as in SLURM (1-12:00:00), with units (1h 30min), or as plain seconds."""
     if clock := re.fullmatch(r"(?:(\d{1,4})-)?(\d{1,6}):([0-5]?\d):([0-5]?\d)", text):
-        return float(
-            sum(int(part or 0) * unit for part, unit in zip(clock.groups(), (86400, 3600, 60, 1), strict=True))
-        )
+        days, hours, minutes, seconds = (int(part or 0) for part in clock.groups())
+        return float(days * _UNITS["d"] + hours * _UNITS["h"] + minutes * _UNITS["min"] + seconds)
     if re.fullmatch(r"(?:\d+(?:\.\d+)? ?(?:min|[smhd]) ?)+", text.lower()):
-        return sum(float(n) * _UNITS[unit] for n, unit in re.findall(r"([\d.]+) ?(min|[smhd])", text.lower()))
+        terms = re.findall(r"([\d.]+) ?(min|[smhd])", text.lower())
+        return sum(float(amount) * _UNITS[unit] for amount, unit in terms)
     require(is_number(text), f"{key} is {text!r}: write a time as 3600 (seconds), 90m, 12h or 12:00:00")
     return _number(text, key)
 
 
 def _guess(value: Any, key: str) -> Any:
-    """For a user's parameter with no annotation that we know."""
+    """Convert a value by its looks alone. This serves arguments whose annotation is missing, or is no simple type."""
     if isinstance(value, list):
         return [_guess(item, key) for item in value]
     if isinstance(value, dict):
@@ -68,10 +73,11 @@ def _guess(value: Any, key: str) -> Any:
 
 
 def convert(value: Any, kind: Any, key: str) -> Any:
-    """The result is plain data, fit for JSON."""
+    """Convert a recipe's value to the type `kind`. The result must fit into JSON, so a path stays text."""
     if get_origin(kind) in (Union, types.UnionType):
         options = [option for option in get_args(kind) if option is not type(None)]
-        if value in (None, "", "none", "None") and len(options) < len(get_args(kind)):
+        allows_none = type(None) in get_args(kind)
+        if allows_none and value in (None, "", "none", "None"):
             return None
         kind = options[0] if len(options) == 1 else Any
     if kind not in (int, float, bool, str, Path, Seconds) and get_origin(kind) is not Literal:
@@ -83,4 +89,10 @@ def convert(value: Any, kind: Any, key: str) -> Any:
         if value.lower() not in choices:
             raise SettingError(f"{key} is {value!r}: {suggestion(value, choices)}")
         return choices[value.lower()]
-    return {int: _integer, float: _number, Seconds: _seconds}.get(kind, lambda text, key: text)(value, key)
+    if kind is int:
+        return _integer(value, key)
+    if kind is float:
+        return _number(value, key)
+    if kind is Seconds:
+        return _seconds(value, key)
+    return value
