@@ -12,6 +12,9 @@ from torch_sfm.version import __version__
 
 __all__ = ["main"]
 
+# A shell reports a program that a signal has ended as 128 plus the signal's number. These follow that custom.
+_INTERRUPTED_EXIT = 130
+_CLOSED_PIPE_EXIT = 141
 COMMANDS = {
     "sample": sample,
     "status": status,
@@ -23,7 +26,13 @@ COMMANDS = {
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command line, and return its exit code."""
+    """Run a `torch-sfm` command line, and return its exit code.
+
+    A mistake that the user can mend is printed as a message, and gives the code 2.
+
+    Args:
+        arguments: The words after `torch-sfm`, such as ["sample", "quick", "model.L=6"]. None takes the process's own.
+    """
     parser = argparse.ArgumentParser(prog="torch-sfm", description="Hybrid Monte Carlo for quantum critical metals.")
     parser.add_argument("--version", action="version", version=f"torch-sfm {__version__}")
     subparsers = parser.add_subparsers(dest="command", required=True)
@@ -37,7 +46,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         options.overrides += rest
     if reconfigure := getattr(sys.stdout, "reconfigure", None):
         reconfigure(errors="backslashreplace")  # Greek letters, where the locale has none
-    log, handler = logging.getLogger("torch_sfm"), MessageHandler()
+    log = logging.getLogger("torch_sfm")
+    handler = MessageHandler()
     log.setLevel(logging.INFO)
     log.addHandler(handler)
     try:
@@ -45,14 +55,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
         sys.stdout.flush()  # a closed pipe shows only now
         return code
     except BrokenPipeError:
+        # Python flushes its output once more at the exit. That must go nowhere, or it would fail again.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 141
+        return _CLOSED_PIPE_EXIT
     except Exception as error:
         if not is_for_the_user(error):
             raise
         print_error(explain(error))
         return ERROR_EXIT
     except KeyboardInterrupt:
-        return 130
+        return _INTERRUPTED_EXIT
     finally:
         log.removeHandler(handler)

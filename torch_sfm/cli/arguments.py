@@ -13,12 +13,16 @@ def add_model_arguments(parser: ArgumentParser) -> None:
 
 
 def chosen_models(options: Namespace) -> "list[SpinFermionModel]":
-    """One, or those of a scan's points."""
+    """Return the model that the command line describes, or the models of all points if it describes a scan."""
     import torch
 
     from torch_sfm.recipe.load import load_job
     from torch_sfm.recipe.scan import Scan
 
-    words = list(options.overrides)
-    job = load_job(words.pop(0) if words and "=" not in words[0] else "critical_v5", words)
-    return [recipe.model(torch.device("cpu")) for recipe in (job.points if isinstance(job, Scan) else [job])]
+    overrides = list(options.overrides)
+    name = "critical_v5"
+    if overrides and "=" not in overrides[0]:  # the first word is a recipe
+        name = overrides.pop(0)
+    job = load_job(name, overrides)
+    recipes = job.points if isinstance(job, Scan) else [job]
+    return [recipe.model(torch.device("cpu")) for recipe in recipes]

@@ -1,4 +1,4 @@
-"""How commands talk."""
+"""How the commands print their messages, errors and times."""
 
 import logging
 import math
@@ -10,11 +10,11 @@ from tqdm import tqdm
 
 from torch_sfm.errors import SfmError, is_out_of_memory
 
-ERROR_EXIT = 2  # 1 is the status command's "work is left"
+ERROR_EXIT = 2  # the exit code 1 is taken: with it, the status command says that work is left
 
 
 class MessageHandler(logging.Handler):
-    """Writes above the progress bar."""
+    """Prints log messages above the progress bar, without breaking it."""
 
     def emit(self, record: logging.LogRecord) -> None:
         prefix = "warning: " if record.levelno >= logging.WARNING else ""
@@ -33,11 +33,14 @@ def duration(seconds: float) -> str:
 
 
 def is_for_the_user(error: Exception) -> bool:
-    """Whether it gets a message. Anything else is a fault of the program, whose traceback is worth having."""
-    return not isinstance(error, BrokenPipeError) and (isinstance(error, SfmError | OSError) or is_out_of_memory(error))
+    """Return whether an error gets a plain message. Any other is a fault of the program, and keeps its traceback."""
+    if isinstance(error, BrokenPipeError):  # nobody is left to read a message
+        return False
+    return isinstance(error, SfmError | OSError) or is_out_of_memory(error)
 
 
 def explain(error: BaseException) -> str:
+    """Return the message for an error that the user can mend."""
     if is_out_of_memory(error):
         return "out of memory: give the job more, or use a smaller lattice or fewer ranks on each node. Nothing is lost"
     if isinstance(error, OSError):

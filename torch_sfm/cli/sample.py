@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from torch_sfm.recipe import Recipe
 
 log = logging.getLogger(__name__)
-_FAILED = "failed"
+_FAILED = "failed"  # the reason for leaving that a rank gives the others once it has printed an error
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -44,6 +44,7 @@ def run(options: Namespace) -> int:
                 raise
             if not isinstance(error, RankLeftError):
                 return _fail(ranks, explain(error))
+            # Another rank has left. If it did not say why, it crashed.
             stops.reason = stops.reason or (ranks.announced_exit() if ranks else None)
             if stops.reason is None:
                 return _fail(ranks, str(error))
@@ -60,6 +61,7 @@ def run(options: Namespace) -> int:
 
 
 def _fail(ranks: "Ranks | None", message: str) -> int:
+    """Print an error, from one rank only, and return the exit code."""
     if ranks is None:
         print_error(message)
     else:
@@ -69,6 +71,7 @@ def _fail(ranks: "Ranks | None", message: str) -> int:
 
 
 def _sample(options: Namespace, ranks: "Ranks", stops: StopRequests) -> None:
+    """Run this rank's share of the job. The rank that finishes last also prints the results."""
     from torch_sfm.launch.job import run_recipe, run_scan
     from torch_sfm.recipe.load import load_job
     from torch_sfm.recipe.scan import Scan
@@ -90,8 +93,9 @@ def _sample(options: Namespace, ranks: "Ranks", stops: StopRequests) -> None:
     # Files come before printing, which fails if the output is a pipe that was closed.
     refreshed = refresh(job.dir)
     if isinstance(job, Scan):
-        for point in recipes if refreshed is None else []:
-            refresh(point.dir)
+        if refreshed is None:  # the scan was never analysed as a whole, but single points may have been
+            for point in recipes:
+                refresh(point.dir)
         print_status([job.dir])
     else:
         summary = refreshed.runs[0].summary if refreshed else summarize(job.dir)
@@ -103,6 +107,7 @@ def _sample(options: Namespace, ranks: "Ranks", stops: StopRequests) -> None:
 
 
 def _dry_run(recipes: "list[Recipe]", ranks: "Ranks", is_scan: bool) -> None:
+    """Print the resolved recipe with its memory and time, and check that it could run. Nothing is written."""
     from torch_sfm.io.manifest import recipe_text
     from torch_sfm.launch.job import check_runnable
     from torch_sfm.launch.resources import memory_needed
@@ -132,8 +137,9 @@ def _print_times(recipes: "list[Recipe]", devices: "list[torch.device]", ranks: 
         print("#\n# Time: not known for a sampler that is not derived from HMC")
         return
     print("#")
-    for recipe, seconds in zip(recipes, times, strict=True) if is_scan else ():
-        print(f"# {recipe.dir.name}: about {duration(seconds)}")
+    if is_scan:
+        for recipe, seconds in zip(recipes, times, strict=True):
+            print(f"# {recipe.dir.name}: about {duration(seconds)}")
     total = shared_out(times, ranks.count)
     workers = "1 rank" if ranks.count == 1 else f"{ranks.count} ranks"
     print(f"# Time: about {duration(total)} from the start, on {workers}.")

@@ -15,7 +15,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def print_status(folders: list[Path]) -> bool:
-    """Returns whether all is finished."""
+    """Print a table with a row for each run in or below the folders, and return whether all are finished."""
     from torch_sfm.io.status import folder_status
 
     rows = [status for folder in folders for status in folder_status(folder.expanduser())]
@@ -24,8 +24,9 @@ def print_status(folders: list[Path]) -> bool:
     for row in rows:
         numbers = f"{row.acceptance:>12.2f}{row.effective_samples:>11.0f}".replace("nan", "  -")
         age = "-" if math.isnan(row.checkpoint_age) else f"{duration(row.checkpoint_age)} ago"
-        numbers += f"{'-' if row.state == 'finished' else duration(row.seconds_left):>11}{age:>14}"
-        print(f"{row.state:<12}{row.chains:>7}{f'{row.samples}/{row.planned}':>16}{numbers}  {row.folder}")
+        left = "-" if row.state == "finished" else duration(row.seconds_left)
+        samples = f"{row.samples}/{row.planned}"
+        print(f"{row.state:<12}{row.chains:>7}{samples:>16}{numbers}{left:>11}{age:>14}  {row.folder}")
     return all(row.state == "finished" for row in rows)
 
 

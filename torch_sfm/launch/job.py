@@ -1,4 +1,4 @@
-"""One rank's share of a run or of a scan."""
+"""Runs one rank's share of a run or of a scan. A rank is one of the job's processes."""
 
 import gc
 import logging
@@ -26,6 +26,7 @@ log = logging.getLogger(__name__)
 
 
 def check_runnable(recipe: Recipe, ranks: Ranks) -> torch.device:
+    """Check that a recipe fits this machine and agrees with any run in its folder, and return this rank's device."""
     device = choose_device(recipe, ranks.local_index)
     check_memory(recipe, device, ranks.local_count)
     check_same_run(recipe.dir, recipe.settings)
@@ -33,7 +34,16 @@ def check_runnable(recipe: Recipe, ranks: Ranks) -> torch.device:
 
 
 def _make_chain(recipe: Recipe, device: torch.device, together: Ranks | None, shown: bool) -> Chain:
+    """Make a chain that writes to the recipe's folder.
+
+    Args:
+        recipe: The run.
+        device: Where the chain's tensors lie.
+        together: The ranks that each run one chain of this run. None makes this the only chain, as in a scan.
+        shown: Whether this rank describes the run and shows its progress.
+    """
     run = recipe.run
+    chains = together.count if together else 1
     writers = recorders(
         recipe.dir,
         checkpoint_every=run.checkpoint_every,
@@ -44,7 +54,7 @@ def _make_chain(recipe: Recipe, device: torch.device, together: Ranks | None, sh
         recipe=recipe.settings,
         accept_changed_code=run.accept_changed_code,
         fields_every=run.fields_every,
-        chains=together.count if together else 1,
+        chains=chains,
     )
     pool = RecordedPool(recipe.dir, together)
     chain = recipe.chain(*writers, device=device, index=together.index if together else 0, pool=pool)
@@ -55,7 +65,7 @@ def _make_chain(recipe: Recipe, device: torch.device, together: Ranks | None, sh
             "Kernel: %s; %s precision; chains: %d; threads each: %d",
             describe_kernel(chain.model, action.kernel_name) if action else "the sampler's own",
             run.precision,
-            together.count if together else 1,
+            chains,
             torch.get_num_threads(),
         )
         if run.tensorboard:
@@ -64,7 +74,7 @@ def _make_chain(recipe: Recipe, device: torch.device, together: Ranks | None, sh
 
 
 def run_recipe(recipe: Recipe, ranks: Ranks, stops: StopRequests) -> bool:
-    """Run this rank's chain. True on the rank that finishes last."""
+    """Run this rank's chain. Return True on the rank that finishes last, which then sums up the run."""
     device = check_runnable(recipe, ranks)
     set_threads(recipe, ranks.local_count)
     chain = _make_chain(recipe, device, ranks, shown=ranks.index == 0)
@@ -83,14 +93,21 @@ def run_recipe(recipe: Recipe, ranks: Ranks, stops: StopRequests) -> bool:
 
 
 def run_scan(scan: Scan, ranks: Ranks, stops: StopRequests) -> bool:
-    """Take points, costliest first, until none is left. True on the rank that finishes last."""
+    """Run one point after another, costliest first, until no rank has any left.
+
+    Return True on the rank that finishes last, which then sums up the scan.
+    """
     devices = [check_runnable(point, ranks) for point in scan.points]
     lock = claim(scan.dir, ranks.index)
     try:
         ranks.meet("claimed")
         if ranks.index == 0:
-            write_json(scan.dir / SCAN_MANIFEST, {"points": {p.dir.name: p.settings["run"] for p in scan.points}})
-        while not stops.reason and (index := ranks.count_up("points")) < len(scan.points):
+            plans = {point.dir.name: point.settings["run"] for point in scan.points}
+            write_json(scan.dir / SCAN_MANIFEST, {"points": plans})
+        while not stops.reason:
+            index = ranks.count_up("points")  # each number goes to just one rank
+            if index >= len(scan.points):
+                break
             point = scan.points[index]
             if is_finished(point.dir, point.settings["run"]):
                 continue
@@ -103,7 +120,7 @@ def run_scan(scan: Scan, ranks: Ranks, stops: StopRequests) -> bool:
                 log.warning("%s stopped: %s", point.dir, error)
                 ranks.count_up("failed")
             del chain
-            gc.collect()  # or the next point would be built beside this one
+            gc.collect()  # free this point's memory before the next one takes its own
     finally:
         lock.release()
     last = not stops.reason and ranks.count_up("finished") == ranks.count - 1

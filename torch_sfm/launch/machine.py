@@ -14,8 +14,10 @@ CONTROL_GROUPS = Path("/sys/fs/cgroup")
 
 
 def _group_folders(controller: str) -> Iterator[Path]:
-    """Those of this process's group and of the groups above it, for the controller `memory` or `cpu`."""
-    for line in MEMBERSHIP.read_text().splitlines() if MEMBERSHIP.exists() else []:
+    """Yield the folders of this process's control group and of those above it, for `memory` or for `cpu`."""
+    if not MEMBERSHIP.exists():
+        return
+    for line in MEMBERSHIP.read_text().splitlines():
         _, controllers, name = line.split(":", 2)
         # Version 2 has a single tree, with no controller named. Version 1 has a tree for each controller.
         if not controllers or controller in controllers.split(","):
@@ -24,7 +26,7 @@ def _group_folders(controller: str) -> Iterator[Path]:
 
 
 def free_memory() -> float:
-    """Bytes."""
+    """Return the bytes that this process may use in all, including those that it already holds."""
     limits = [psutil.virtual_memory().available + psutil.Process().memory_info().rss]
     for folder in _group_folders("memory"):
         for name in ("memory.max", "memory.limit_in_bytes"):
@@ -34,18 +36,20 @@ def free_memory() -> float:
 
 
 def _cpu_quota() -> float:
-    """In cores."""
+    """Return how many cores' worth of processor time the control groups allow. Without a limit it is infinite."""
     quotas = [math.inf]
     for folder in _group_folders("cpu"):
+        # A group may run for `quota` in each `period`. Version 2 has both numbers in one file, and version 1 in two.
         for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
             with suppress(OSError, ValueError):
-                quota, period = map(int, " ".join((folder / name).read_text() for name in names).split())
+                text = " ".join((folder / name).read_text() for name in names)
+                quota, period = map(int, text.split())
                 quotas.append(quota / period if quota > 0 else math.inf)
     return min(quotas)
 
 
 def cores_per_rank(local_ranks: int) -> int:
-    """This rank's share of the node's cores."""
+    """Return this rank's share of the node's cores, if `local_ranks` ranks run on the node."""
     allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     share = min(allowed, _cpu_quota()) // local_ranks
     if "TORCHELASTIC_RUN_ID" not in os.environ and os.environ.get("SLURM_CPUS_PER_TASK", "").isdigit():

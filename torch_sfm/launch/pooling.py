@@ -10,14 +10,15 @@ from torch_sfm.launch.ranks import Ranks
 
 
 class RecordedPool:
-    """Averages over ranks, and keeps each average in the run's folder.
+    """A chain's `pool` that averages over all ranks, and keeps each average in the run's folder.
 
-    After a restart, ranks stand at different steps. One that is behind, or new, reads what the others
-    pooled before, so all meet again at the same collective and end with the same tuning.
+    After a restart, the ranks stand at different steps. One that is behind, or new, reads the averages that the others
+    took before. So all of them meet again at the same average, and end with the same tuning.
     """
 
     def __init__(self, run: Path, ranks: Ranks | None) -> None:
-        self.folder, self.ranks = run / "pooled", ranks
+        self.folder = run / "pooled"
+        self.ranks = ranks
 
     def __call__(self, key: str, values: Tensor) -> Tensor:
         path = self.folder / f"{key}.ckpt"
@@ -27,5 +28,6 @@ class RecordedPool:
         if self.ranks is None or self.ranks.index == 0:
             save_tensors(path, "pooled", mean)
         if self.ranks:
-            float(self.ranks.mean(torch.zeros(1, device=values.device)))  # no rank goes on until it is on disk
+            # A second average makes all ranks wait for rank 0, so that none goes on before the file is on disk.
+            float(self.ranks.mean(torch.zeros(1, device=values.device)))
         return mean.to(values.dtype)

@@ -18,8 +18,8 @@ from torch_sfm.io.files import writing
 from torch_sfm.launch.launchers import find_place
 
 _TIMEOUT = timedelta(hours=6)  # a rank added during a warm-up has to catch up with the others
-_MEETING_SECONDS = 900
-_POLL = 0.02  # seconds
+_MEETING_SECONDS = 900  # the longest that a rank waits for the others to start
+_POLL = 0.02  # the seconds between two looks at the store
 
 
 class RankLeftError(SfmError):
@@ -27,19 +27,26 @@ class RankLeftError(SfmError):
 
 
 class Ranks:
-    """They meet in a store of keys and values: torchrun's, or else a file in the job's folder.
+    """Lets the processes of one job, its ranks, wait for each other, share out work and take averages.
 
-    torchrun's store ends with node 0, so once the work has begun they count through files and need it no more.
+    They meet in a store of keys and values: torchrun's, or else a file in the job's folder. torchrun's store ends with
+    node 0, so once the work has begun they count through files and need it no more. Each time that the launcher starts
+    or restarts the ranks is one "attempt".
+
+    Args:
+        cancelled: A function that says whether the job has been asked to stop, so that no rank waits in vain.
     """
 
     def __init__(self, cancelled: Callable[[], object] = lambda: False) -> None:
         place = find_place()
-        self.index, self.count = place.index, place.count
-        self.local_index, self.local_count = place.local_index, place.local_count
+        self.index = place.index
+        self.count = place.count
+        self.local_index = place.local_index
+        self.local_count = place.local_count
         self._cancelled = cancelled
         self._counters: Counter[str] = Counter()
-        self._store: dist.Store | None = None  # of this attempt
-        self._said: dist.Store | None = None  # what has been printed
+        self._store: dist.Store | None = None  # the part of the store that belongs to this attempt
+        self._said: dist.Store | None = None  # the store that notes which messages have been printed
         if self.count > 1 and place.has_master:
             try:
                 store, _, _ = next(dist.rendezvous("env://", timeout=timedelta(seconds=_MEETING_SECONDS)))
@@ -67,14 +74,20 @@ class Ranks:
         self._store = dist.PrefixStore(self._attempt, store)
 
     def _agree_on_attempt(self, store: dist.Store) -> str:
-        """A name for this attempt. A store outlives a restart, with the dead ranks' keys still in it."""
+        """Return a name for this attempt, which is the same on all ranks.
+
+        A store outlives a restart, with the dead ranks' keys still in it. So each rank says hello with a fresh random
+        token. Rank 0 replies to each hello with its own token, which becomes the name, and waits until all confirm it.
+        """
         token = secrets.token_hex(8)
         store.set(f"sfm/hello/{self.index}", token)
-        waiting, deadline = set(range(1, self.count)), time.monotonic() + _MEETING_SECONDS
+        waiting = set(range(1, self.count))
+        deadline = time.monotonic() + _MEETING_SECONDS
         answered: set[str] = set()
         while not self._cancelled() and time.monotonic() < deadline:
             if self.index == 0:
-                hellos = {store.get(key).decode() for rank in waiting if store.check([key := f"sfm/hello/{rank}"])}
+                keys = [f"sfm/hello/{rank}" for rank in waiting]
+                hellos = {store.get(key).decode() for key in keys if store.check([key])}
                 for hello in hellos - answered:
                     store.set(f"sfm/reply/{hello}", token)
                 answered |= hellos
@@ -89,7 +102,7 @@ class Ranks:
         raise RankLeftError("not all ranks started; see the other nodes' output")
 
     def count_up(self, name: str) -> int:
-        """How many calls with this name came before, from any rank."""
+        """Return how many calls with this name came before, from any rank. No two calls get the same number."""
         while True:
             number = self._counters[name]
             self._counters[name] += 1
@@ -101,17 +114,18 @@ class Ranks:
                 return number
 
     def forget_counts(self) -> None:
-        """The last rank to finish tidies up, also after attempts that were killed."""
+        """Remove the files of `count_up`, including those of killed attempts. The last rank to finish calls this."""
         for folder in self._counter_folders.glob("*/"):
             shutil.rmtree(folder, ignore_errors=True)
 
     def announce_exit(self, reason: str) -> None:
-        """Let the others tell a planned stop, or an error already reported, from a crash."""
+        """Say why this rank leaves, so that the others can tell a planned stop or a reported error from a crash."""
         if self._store is not None:
             with suppress(RuntimeError):  # the store dies with the launcher
                 self._store.set("exit", reason)
 
     def announced_exit(self) -> str | None:
+        """Return the reason that a rank gave for leaving, or None if none has given one."""
         with suppress(RuntimeError):
             if self._store is not None and self._store.check(["exit"]):
                 return self._store.get("exit").decode()
@@ -124,7 +138,7 @@ class Ranks:
         deadline = time.monotonic() + _MEETING_SECONDS
         with suppress(RuntimeError):
             self._store.add(name, 1)
-            while self._store.add(name, 0) < self.count:
+            while self._store.add(name, 0) < self.count:  # adding 0 reads the count
                 if self._cancelled() or self.announced_exit() or time.monotonic() > deadline:
                     break
                 time.sleep(_POLL)
@@ -133,11 +147,15 @@ class Ranks:
         raise RankLeftError("another rank left before the work began")
 
     def connect(self) -> None:
-        """Always over gloo. NCCL would hang when a rank leaves, and refuses two ranks on one GPU."""
+        """Open the connections that `mean` needs.
+
+        They always use torch's backend gloo. NCCL would hang when a rank leaves, and refuses two ranks on one GPU.
+        """
         if self._store is not None:
             dist.init_process_group("gloo", store=self._store, rank=self.index, world_size=self.count, timeout=_TIMEOUT)
 
     def mean(self, values: Tensor) -> Tensor:
+        """Return the mean of a tensor over all ranks. It waits until each of them has called this."""
         if self.count == 1:
             return values
         total = values.to("cpu", copy=True)
@@ -150,7 +168,7 @@ class Ranks:
         return (total / self.count).to(values.device)
 
     def once(self, text: str, say: Callable[[str], None]) -> None:
-        """Say a text from one rank only, and return only once it is said: the first exit ends all ranks."""
+        """Print a text with `say` on one rank only. The others wait for that, since the first exit ends all ranks."""
         if self._said is None:  # the ranks have not met, so this is a mistake in the recipe that they all read
             if self.index == 0:
                 say(text)

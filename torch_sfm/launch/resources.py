@@ -11,20 +11,23 @@ from torch_sfm.launch.machine import cores_per_rank, free_memory
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.recipe import Recipe
 
+# The parts of a chain's peak memory. A site is one point of space and time.
 _BASE_BYTES = 450e6  # Python, torch and the figures
 _BYTES_PER_SITE = 900  # fields, tables, tuners and observables, in single precision
-_BYTES_PER_SPINOR_SITE = 16
+_BYTES_PER_SPINOR_SITE = 16  # two spins, each a complex number in single precision
 _BYTES_PER_TORCH_SITE = 500  # the temporaries of the torch kernel
 _BYTES_PER_NUTS_SITE = 500  # the ends and the chosen points of its trees
 _BYTES_PER_EXPONENTIAL_SITE = 200  # the mapped field, and the propagator's tables
-_FILTER_VECTORS = 20  # of a force, to which about one is added for every two units of β
-_BYTES_PER_ODD_SITE = 1500  # Krylov vectors of either root
-_BYTES_PER_TABLE_SITE = 150  # for one loop
+_BYTES_PER_ODD_SITE = 1500  # the Krylov vectors with which an odd number of flavors takes its square root
+_FILTER_VECTORS = 20  # the spinors that one filtered force needs, plus about one for every two units of β
+
+_BYTES_PER_TABLE_SITE = 150  # the tables of a one-loop calculation, which needs no chain
 _SITES_PER_THREAD = 10_000  # with fewer, threads cost more than they gain
 _ALL_THREADS = torch.get_num_threads()
 
 
 def choose_device(recipe: Recipe, local_rank: int) -> torch.device:
+    """Return the device that run.device asks for. With plain "cuda", the node's GPUs are dealt out to its ranks."""
     name = recipe.run.device
     try:
         device = torch.device(name)
@@ -46,6 +49,7 @@ def _sites(recipe: Recipe) -> int:
 
 
 def threads_for(recipe: Recipe, local_ranks: int) -> int:
+    """Return run.threads, or else as many threads as this rank has cores for and the lattice can use."""
     useful = min(_ALL_THREADS, cores_per_rank(local_ranks), _sites(recipe) // _SITES_PER_THREAD)
     return recipe.run.threads or max(useful, 1)
 
@@ -55,9 +59,14 @@ def set_threads(recipe: Recipe, local_ranks: int) -> None:
 
 
 def memory_needed(recipe: Recipe) -> float:
-    """Bytes for one chain, above the peaks that were measured. At strong coupling the filter's basis is longer."""
-    model, sampler = recipe.settings["model"], recipe.settings["sampler"]
-    action, is_double = sampler.get("action", {}), recipe.run.precision == "double"
+    """Estimate the bytes that one chain needs.
+
+    The estimate lies above the peaks that were measured. But at strong coupling, the filter needs more vectors.
+    """
+    model = recipe.settings["model"]
+    sampler = recipe.settings["sampler"]
+    action = sampler.get("action", {})
+    is_double = recipe.run.precision == "double"
     # The paper's action keeps both bands, and some of its vectors in double precision.
     spinors = action.get("restart", 40) + 3 * model["n_flavors"]
     if action.get("name") == "filtered":
@@ -69,16 +78,21 @@ def memory_needed(recipe: Recipe) -> float:
         per_site += _BYTES_PER_EXPONENTIAL_SITE
     if is_double:
         per_site *= 2
-    if "max_depth" in sampler:
+    if "max_depth" in sampler:  # NUTS, or a class derived from it
         per_site += _BYTES_PER_NUTS_SITE
-    if model["n_flavors"] % 2:
+    if model["n_flavors"] % 2 == 1:
         per_site += _BYTES_PER_ODD_SITE
-    dense = 16 * (4 * model["L"] ** 2) ** 2 * (100 + 10 * model["beta"]) if action.get("name") == "exact" else 0
+    dense = 0
+    if action.get("name") == "exact":  # it holds many dense matrices over band, spin and space, in double precision
+        bytes_per_matrix = 16 * (4 * model["L"] ** 2) ** 2
+        dense = bytes_per_matrix * (100 + 10 * model["beta"])
     return _BASE_BYTES + per_site * _sites(recipe) + dense
 
 
 def check_table_memory(model: SpinFermionModel) -> None:
-    needed, present = _BYTES_PER_TABLE_SITE * math.prod(model.lattice_shape), free_memory()
+    """Refuse a one-loop calculation whose tables would not fit into the memory."""
+    needed = _BYTES_PER_TABLE_SITE * math.prod(model.lattice_shape)
+    present = free_memory()
     require(needed <= present, _too_large(model.settings, needed, present))
 
 
@@ -94,6 +108,7 @@ def _ranks_per_gpu(recipe: Recipe, local_ranks: int) -> int:
 
 
 def check_memory(recipe: Recipe, device: torch.device, local_ranks: int) -> None:
+    """Refuse a run whose chains on this node would not fit into the memory of their device."""
     on_gpu = device.type == "cuda"
     needed = memory_needed(recipe) * (_ranks_per_gpu(recipe, local_ranks) if on_gpu else local_ranks)
     present = torch.cuda.mem_get_info(device)[0] if on_gpu else free_memory()

@@ -15,11 +15,15 @@ if TYPE_CHECKING:
     from torch_sfm.chain import Chain
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1, signal.SIGALRM)
-_POLL = 0.1  # seconds
+_POLL = 0.1  # the seconds between two looks at the clock and at the launcher
+
+# A job stops this much before its time limit, so that its last checkpoint is written in time.
+_MARGIN_SHARE = 0.1
+_LONGEST_MARGIN = 30  # seconds
 
 
 class StopRequests:
-    """From its making on, a request to stop is noted, and passed to the chain being watched."""
+    """Catches all requests to stop until it is closed, and passes them on to the chain that it is watching."""
 
     def __init__(self) -> None:
         self.reason: str | None = None
@@ -27,23 +31,26 @@ class StopRequests:
         self._deadline = float("inf")
         self._launcher = os.getppid() if "TORCHELASTIC_RUN_ID" in os.environ else None
         self._closed = threading.Event()
-        hangup = () if signal.getsignal(signal.SIGHUP) == signal.SIG_IGN else (signal.SIGHUP,)  # respect nohup
-        self._previous = {number: signal.signal(number, self._handle) for number in (*_SIGNALS, *hangup)}
+        signals = list(_SIGNALS)
+        if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # under nohup, a hang-up must stay ignored
+            signals.append(signal.SIGHUP)
+        self._previous = {number: signal.signal(number, self._handle) for number in signals}
         self._thread = threading.Thread(target=self._keep_watch, daemon=True)
         self._thread.start()
 
     def limit_time(self, seconds: float) -> None:
-        """Counted from the start of the job, less a margin for the last checkpoint."""
+        """Ask for a stop shortly before so many seconds have passed since the start of the job."""
         start = psutil.Process().create_time()
         with suppress(psutil.Error):  # torchrun outlives the ranks that it restarts
             start = psutil.Process(self._launcher).create_time()
-        self._deadline = start + seconds - min(0.1 * seconds, 30)
+        self._deadline = start + seconds - min(_MARGIN_SHARE * seconds, _LONGEST_MARGIN)
 
     def _keep_watch(self) -> None:
+        """Wait, in a thread of its own, until the time is used up or torchrun has died, and then ask for a stop."""
         while not self._closed.wait(_POLL):
             if time.time() >= self._deadline:
                 self.reason = self.reason or "run.max_time is used up"
-            elif self._launcher not in (None, os.getppid()):
+            elif self._launcher is not None and os.getppid() != self._launcher:
                 self.reason = self.reason or "torchrun is gone"
             else:
                 continue
@@ -57,6 +64,7 @@ class StopRequests:
 
     @contextmanager
     def watching(self, chain: "Chain") -> Iterator[None]:
+        """Pass requests on to this chain within a `with` block, including one that came before the block."""
         self._chain = chain
         if self.reason:
             chain.stop(self.reason)
