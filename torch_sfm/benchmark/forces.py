@@ -5,32 +5,35 @@ from torch_sfm.benchmark.comparison import count_paper, time_paper_force
 
 
 def _row(bench: Bench, case: Case, tolerance: float, repeats: int) -> list[object]:
-    ours, paper = bench.thermalise(case), []
+    """Time both algorithms in turns, on the same fields, and return the table's row."""
+    ours = bench.thermalise(case)
     chain = ours.thermalised_chain()
     baseline = ours.thermalised_chain(case.recipe("paper", f"sampler.action.tolerance={tolerance}"))
-    our_seconds = [seconds_per_force(chain, bench.timing_seconds) for _ in range(2)][1:]
+    seconds_per_force(chain, bench.timing_seconds)  # the first turn only warms the caches
+    our_seconds = [seconds_per_force(chain, bench.timing_seconds)]
+    paper = []
     for _ in range(repeats):
         baseline.state = chain.state
         paper.append(time_paper_force(baseline))
         our_seconds.append(seconds_per_force(chain, bench.timing_seconds))
-    theirs, time = Measured.mean_of([force.seconds for force in paper]), Measured.mean_of(our_seconds)
-    bound = "" if all(force.converged for force in paper) else "over "
+    paper_time = Measured.mean_of([force.seconds for force in paper])
+    our_time = Measured.mean_of(our_seconds)
+    bound = "" if all(force.converged for force in paper) else "over "  # a solve that gave up would have taken longer
     iterations = Measured.mean_of([force.iterations for force in paper]), ours.iterations_per_force
-    return [case, f"{tolerance:g}", *iterations, f"{bound}{theirs}", time, f"{bound}{theirs / time}"]
+    return [case, f"{tolerance:g}", *iterations, f"{bound}{paper_time}", our_time, f"{bound}{paper_time / our_time}"]
 
 
 def forces(bench: Bench) -> None:
-    """The paper's CG runs on our thermalised fields.
+    """Time the paper's solver, CG, on fields that the default algorithm has thermalised.
 
-    With no chain of its own, the tolerance that it needs is not known. So it is timed at that which case A
-    allows it, and at its recipe's.
+    The tolerance that CG needs here is not known, since it has no chain of its own. So it is timed at two: the loosest
+    that case A allows, and the one in its recipe.
     """
     _, loosest = count_paper(bench, bench.case("A"))
     usual = bench.case("A").recipe("paper").settings["sampler"]["action"]["tolerance"]
-    rows = [
-        _row(bench, bench.case(name), tolerance, repeats)
-        for name, repeats in (("B", bench.rounds), ("C", 2))
-        for tolerance in dict.fromkeys((loosest, usual))
-    ]
+    tolerances = [loosest] if loosest == usual else [loosest, usual]
+    rows = []
+    for name, repeats in (("B", bench.rounds), ("C", 2)):
+        rows += [_row(bench, bench.case(name), tolerance, repeats) for tolerance in tolerances]
     header = ["", "CG's tolerance", "iterations, paper", "default", "seconds, paper", "default", "ratio"]
     bench.report("forces", "One force", header, rows)

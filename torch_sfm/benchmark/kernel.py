@@ -19,33 +19,46 @@ from torch_sfm.recipe import load_recipe
 # array four times each way, and half a site's share of four tables and of the field twice.
 _BYTES_MOVED = 3 * 8 + 8 * 8 + (4 * 8 + 2 * 12) / 2
 
+_MATRIX_SIZE = 384  # of the product that shows the processor's peak speed; it is small enough to stay in the cache
+
 
 def _machine_limits(bench: Bench) -> tuple[Measured, Measured]:
-    """Floating-point operations a second in a matrix product, and bytes a second in a sum beyond the cache."""
-    matrix, stream = torch.randn(384, 384), torch.ones(2, 10**6 if bench.quick else 3 * 10**7)
+    """Return the operations per second of a matrix product, and the bytes per second of a sum beyond the cache."""
+    matrix = torch.randn(_MATRIX_SIZE, _MATRIX_SIZE)
+    stream = torch.ones(2, 10**6 if bench.quick else 3 * 10**7)
     product, add = in_turns(bench, lambda: matrix @ matrix, lambda: stream[0].add_(stream[1]))
-    return Measured(2 * 384**3) / product, Measured(3 * stream[0].nbytes) / add
+    operations = 2 * _MATRIX_SIZE**3
+    bytes_moved = 3 * stream[0].nbytes  # two arrays are read, and one is written
+    return Measured(operations) / product, Measured(bytes_moved) / add
 
 
 def _propagator_row(bench: Bench, model: SpinFermionModel) -> list[object]:
-    complement, spinor = SchurComplement(model), torch.randn(2, *model.lattice_shape, dtype=torch.complex64)
+    """Time a propagator with torch.fft and with the kernel, and return the table's row."""
+    complement = SchurComplement(model)
+    spinor = torch.randn(2, *model.lattice_shape, dtype=torch.complex64)
     complement.set_field(torch.randn(model.field_shape))
-    packed, table = complement.kernel.pack(spinor), spinor[0].clone()
+    packed = complement.kernel.pack(spinor)
+    table = spinor[0].clone()
     out = torch.empty_like(packed)
     plain, application = in_turns(
         bench,
         lambda: to_sites(to_waves(spinor).mul_(table)),
         lambda: complement.kernel.apply(complement.deviation, packed, out),
     )
-    count, propagator = spinor.numel(), application / Measured(2)
-    operations = 4 * 5 * math.log2(count / 2) + 2 * 10 + 4 * 6  # transforms, by the usual 5 n log n; V; tables
+    count = spinor.numel()
+    propagator = application / Measured(2)  # one application of the kernel holds two propagators
+    # Each complex number passes four transforms (by the usual 5 n log₂ n), the vertex V twice, and four tables.
+    operations = 4 * 5 * math.log2(count / 2) + 2 * 10 + 4 * 6
     rates = (Measured(amount * count / 1e9) / application for amount in (operations, _BYTES_MOVED))
     times = (time * Measured(1e9 / count) for time in (plain, propagator))
     return [f"L = {model.L}, β = {model.beta:g}", complement.kernel.name, *times, plain / propagator, *rates]
 
 
 def kernel(bench: Bench) -> None:
-    """A propagator is a transform, a table and the transform back. The kernel is charged for V too."""
+    """Time one propagator: a transform, a product with a table, and the transform back.
+
+    The kernel cannot apply a propagator alone, so its time includes that of the vertex V.
+    """
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
     rows = [_propagator_row(bench, SpinFermionModel(size // 5 if bench.quick else size, 20)) for size in (20, 80)]
@@ -57,23 +70,27 @@ def kernel(bench: Bench) -> None:
 
 
 def _peak_memory(size: int, beta: float) -> float:
-    """Of a process that warms up, measures every observable twice, and writes all that a run does."""
+    """Return the peak bytes of this process, after it has warmed up, measured and written all that a run does."""
     recipe = load_recipe("critical_v5", [f"model.L={size}", f"model.beta={beta}", "run.warmup=9", "run.samples=5"])
     with tempfile.TemporaryDirectory() as folder:
         recipe.chain(*recorders(folder, progress=False)).run()
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    unit = 1 if sys.platform == "darwin" else 1024  # macOS counts in bytes, and Linux in kilobytes
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
 
 
 def large(bench: Bench) -> None:
     """Threads and memory at the paper's largest size."""
-    case, threads = Case("v5", 8, 2) if bench.quick else Case("v5", 80, 20), torch.get_num_threads()
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
+    case = Case("v5", 8, 2) if bench.quick else Case("v5", 80, 20)
+    threads = torch.get_num_threads()
+    with multiprocessing.get_context("spawn").Pool(1) as pool:  # a fresh process, whose peak is the run's alone
         memory = pool.apply(_peak_memory, (case.L, case.beta))
-    chain, times = bench.thermalise(case).thermalised_chain(), {1: list[float](), threads: list[float]()}
+    chain = bench.thermalise(case).thermalised_chain()
+    times: dict[int, list[float]] = {1: [], threads: []}
     for _ in range(1 + bench.rounds):
         for count, values in times.items():
             torch.set_num_threads(count)
             values.append(seconds_per_force(chain, bench.timing_seconds))
-    one, many = Measured.mean_of(times[1][1:]), Measured.mean_of(times[threads][1:])
+    one = Measured.mean_of(times[1][1:])  # the first round is not counted
+    many = Measured.mean_of(times[threads][1:])
     header = ["seconds per force, 1 thread", "all threads", "ratio", "peak memory, GB"]
     bench.report("large", str(case), header, [[one, many, one / many, Measured(memory / 1e9)]])

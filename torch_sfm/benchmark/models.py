@@ -4,17 +4,18 @@ from dataclasses import replace
 
 from torch_sfm.analysis import one_loop
 from torch_sfm.analysis.shell_effects import shell_effect
-from torch_sfm.benchmark.chains import ONLY_SLOWEST, Bench, Case, Counts, Measured, seconds_per_force
+from torch_sfm.benchmark.chains import ONLY_SLOWEST, Bench, Case, Counts, Measured, chains_in_turns
 from torch_sfm.recipe import load_recipe
 
-_EXPONENTIAL, _TWIST = "model.slicing=exponential", "model.twist=[0.5, 0.25]"
+_EXPONENTIAL = "model.slicing=exponential"
+_TWIST = "model.twist=[0.5, 0.25]"
 _DISORDER = "model.disorder={g: 0.2, r: 0.1}"
 _ABOVE_CRITICAL = 0.126  # as far above the one-loop r_c as the paper's r = 1.26 is, for v1 at β = 10
 _TINY_STEP = 0.01  # with exponential slices, it stands for Δτ → 0
 
 
 def _at_equal_distance(case: Case) -> Case:
-    """Each model has its own r_c, and costs depend on the distance from it."""
+    """Set r to a fixed distance above the model's own one-loop r_c, since the cost depends on that distance."""
     r = one_loop(case.recipe("default").model()).critical_r + _ABOVE_CRITICAL
     return replace(case, more=(*case.more, f"model.r={r:.3f}"))
 
@@ -25,15 +26,15 @@ def _count(bench: Bench, case: Case) -> Counts:
 
 def _seconds_per_trajectory(bench: Bench, counts: list[Counts]) -> list[Measured]:
     chains = [count.thermalised_chain() for count in counts]
-    rounds = [[seconds_per_force(chain, bench.timing_seconds / 2) for chain in chains] for _ in range(1 + bench.rounds)]
-    per_force = (Measured.mean_of(times) for times in zip(*rounds[1:], strict=True))
+    per_force = chains_in_turns(chains, bench.rounds, bench.timing_seconds / 2)
     return [time * Measured(count.summary.sampler["forces"]) for time, count in zip(per_force, counts, strict=True)]
 
 
 def models(bench: Bench) -> None:
-    """Each of them against the paper's model, in case A."""
+    """Compare the cost of each wider model with that of the paper's model, in case A."""
     changes = {"paper's": (), "exponential": (_EXPONENTIAL,), "twist": (_TWIST,), "disorder": (_DISORDER,)}
-    counts = [_count(bench, _at_equal_distance(replace(bench.case("A"), more=more))) for more in changes.values()]
+    cases = [replace(bench.case("A"), more=more) for more in changes.values()]
+    counts = [_count(bench, _at_equal_distance(case)) for case in cases]
     times = _seconds_per_trajectory(bench, counts)
     rows = [
         [name, Measured(count.summary.sampler["iterations"]), time, time / times[0], count.tau_int]
@@ -44,15 +45,17 @@ def models(bench: Bench) -> None:
 
 
 def time_step(bench: Bench) -> None:
-    """Linear against exponential slices, at about the same error of the one-loop r_c."""
-    large, small, beta = (6, 4, 1) if bench.quick else (20, 16, 10)
+    """Compare linear with exponential slices, at about the same error of the one-loop r_c."""
+    large = 6 if bench.quick else 20
+    small = 4 if bench.quick else 16
+    beta = 1 if bench.quick else 10
     cases = [
         Case("v1", large, beta),
         Case("v1", large, beta, ("model.dtau=0.0125",)),
         Case("v1", small, beta, ("model.dtau=0.2", _EXPONENTIAL, _TWIST)),
     ]
     limit = Case("v1", 4, beta, (f"model.dtau={_TINY_STEP}", _EXPONENTIAL)).recipe("default").model()
-    true_r = one_loop(limit).critical_r - shell_effect(limit).shift
+    true_r = one_loop(limit).critical_r - shell_effect(limit).shift  # at Δτ → 0 and L → ∞
     counts = [_count(bench, _at_equal_distance(case)) for case in cases]
     rows = [
         [case, f"{one_loop(count.summary.run.model).critical_r - true_r:+.3f}", count.tau_int, time * count.tau_int]
@@ -63,7 +66,7 @@ def time_step(bench: Bench) -> None:
 
 
 def determinant(bench: Bench) -> None:
-    """The model for which a determinant code's times are known: bauer_o3 with exponential slices."""
+    """Time the model for which a determinant code's times are known: bauer_o3 with exponential slices."""
     sizes = (4,) if bench.quick else (6, 8, 12)
     settings = [_EXPONENTIAL, *ONLY_SLOWEST, *bench.warmup(60)]
     counts = [bench.count(load_recipe("bauer_o3", [f"model.L={size}", *settings]), None, samples=300) for size in sizes]

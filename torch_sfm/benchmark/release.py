@@ -30,7 +30,9 @@ _PLANS = {
     "C": Plan(warmups=(200, 60), samples=(1000, 250), turn=1),
 }
 _QUICK_PLAN = Plan(warmups=(30, 30), samples=(200, 200), turn=4)
-_MAIN_JOB_TURN = 32  # every observable's `every` divides it
+
+# The main job is case B with all of its observables. A turn of this length holds whole intervals of each of them.
+_MAIN_JOB_TURN = 32
 
 
 @dataclass(frozen=True)
@@ -45,12 +47,14 @@ class Side:
 def _sample(bench: Bench, name: str) -> list[Side]:
     """Run both chains of a case, or what is left of them. Case B is the main job, with all of its observables."""
     assert bench.baseline is not None
-    plan, sides = _QUICK_PLAN if bench.quick else _PLANS[name], []
+    plan = _QUICK_PLAN if bench.quick else _PLANS[name]
+    observables = () if name == "B" else ONLY_SLOWEST
+    sides = []
     pythons = {"baseline": bench.baseline, "today": sys.executable}
     for (label, python), warmup, samples in zip(pythons.items(), plan.warmups, plan.samples, strict=True):
         folder = (bench.folder / label / name).resolve()
         folder.mkdir(parents=True, exist_ok=True)
-        settings = [*bench.case(name).overrides, *(() if name == "B" else ONLY_SLOWEST), *_QUIET]
+        settings = [*bench.case(name).overrides, *observables, *_QUIET]
         settings += [f"run.warmup={warmup}", f"run.samples={samples}", f"run.dir={folder}"]
         # In the run's own folder, Python cannot import a checkout in place of the installed package.
         command = [python, "-m", "torch_sfm", "sample", "critical_v5", *settings]
@@ -61,7 +65,10 @@ def _sample(bench: Bench, name: str) -> list[Side]:
 
 
 def _seconds_per_trajectory(bench: Bench, sides: list[Side], overrides: Sequence[str], turn: int) -> list[Measured]:
-    """The two processes take turns, so that a busy machine slows both alike. The first turn is not counted."""
+    """Time each side in a process of its own, which runs worker.py, for `turn` trajectories at a stretch.
+
+    The two take turns, so that a busy machine slows both alike. The first turn is not counted.
+    """
     script = Path(__file__).with_name("worker.py").read_text()
     seconds_per_force: list[list[float]] = [[] for _ in sides]
     with ExitStack() as stack:
@@ -78,7 +85,8 @@ def _seconds_per_trajectory(bench: Bench, sides: list[Side], overrides: Sequence
                 print(turn, file=worker.stdin, flush=True)
                 answer = worker.stdout.readline().split()
                 require(len(answer) == 2, "a process that was being timed stopped, for the reason above")
-                times.append(float(answer[0]) / float(answer[1]))
+                seconds, forces = map(float, answer)
+                times.append(seconds / forces)
     return [
         Measured.mean_of(times[1:]) * Measured(side.summary.sampler["forces"])
         for side, times in zip(sides, seconds_per_force, strict=True)
@@ -86,10 +94,11 @@ def _seconds_per_trajectory(bench: Bench, sides: list[Side], overrides: Sequence
 
 
 def _z_delta_variance(side: Side) -> Measured:
-    """The squared error of zΔ, times the samples: what one sample would leave."""
+    """Return the squared error of zΔ times the number of samples, which does not depend on the run's length."""
     error = PowerLaw(InverseChi(side.summary), "z_delta").exponent.error
     blocks = len(side.summary.blocks("identity_virial").counts)
-    return Measured(error**2 * side.summary.run.samples) * Measured(1, (2 / (blocks - 1)) ** 0.5)
+    relative_error = (2 / (blocks - 1)) ** 0.5  # of a variance that is estimated from so many blocks
+    return Measured(error**2 * side.summary.run.samples) * Measured(1, relative_error)
 
 
 def _row(name: str, pair: Sequence[Measured]) -> list[object]:

@@ -14,40 +14,53 @@ def _count(bench: Bench, case: Case) -> Counts:
 
 
 def _costs(bench: Bench, counts: Counts) -> list[Measured]:
-    chain, forces = counts.thermalised_chain(), counts.per_effective_sample("forces")
-    time = Measured.mean_of([seconds_per_force(chain, bench.timing_seconds) for _ in range(4)][1:])
+    """Return the values of _QUANTITIES for one run. The first of the timings is not counted."""
+    chain = counts.thermalised_chain()
+    forces = counts.per_effective_sample("forces")
+    timings = [seconds_per_force(chain, bench.timing_seconds) for _ in range(4)]
+    time = Measured.mean_of(timings[1:])
     return [counts.tau_int, forces, counts.applications_per_effective_sample, forces * time]
 
 
 def _exponent(x: np.ndarray, values: list[Measured]) -> tuple[Measured, np.ndarray]:
-    """Of a weighted power law, and the fitted values."""
-    weights = [m.value / m.error for m in values]
-    line, covariance = np.polyfit(np.log(x), np.log([m.value for m in values]), 1, w=weights, cov="unscaled")
+    """Fit a power of x to the values, weighted by their errors. Return the exponent, and the fitted values."""
+    logarithms = np.log([cost.value for cost in values])
+    weights = [cost.value / cost.error for cost in values]  # the inverse errors of the logarithms
+    line, covariance = np.polyfit(np.log(x), logarithms, 1, w=weights, cov="unscaled")
     return Measured(line[0], np.sqrt(covariance[0, 0])), np.exp(np.polyval(line, np.log(x)))
 
 
 def _study(bench: Bench, name: str, variable: str, x: np.ndarray, cases: list[Case]) -> None:
+    """Run the cases, in which `variable` has the values `x`, and report how each cost grows with it."""
     counts = [_count(bench, case) for case in cases]
-    costs, plot, exponents = [_costs(bench, c) for c in counts], Plot(len(_QUANTITIES), width=3.3), []
-    for quantity, values in zip(_QUANTITIES, map(list, zip(*costs, strict=True)), strict=True):
+    costs = [_costs(bench, count) for count in counts]
+    plot = Plot(len(_QUANTITIES), width=3.3)
+    exponents = []
+    for column, quantity in enumerate(_QUANTITIES):
+        values = [row[column] for row in costs]
         exponent, fitted = _exponent(x, values)
         exponents.append(exponent)
-        plot.panel(variable, quantity + " per effective sample" * (quantity != "tau_int"), log=True)
-        plot.points("_measured", x, [m.value for m in values], [m.error for m in values])
+        plot.panel(variable, quantity if quantity == "tau_int" else f"{quantity} per effective sample", log=True)
+        plot.points("_measured", x, [cost.value for cost in values], [cost.error for cost in values])
         plot.line(f"exponent {exponent}", x, fitted, style=1)
     plot.finish(name, "").save(bench.folder)
-    rows: list[list[object]] = [
-        [case, c.summary.observables["chi"].samples, *row] for case, c, row in zip(cases, counts, costs, strict=True)
-    ]
+    rows: list[list[object]] = []
+    for case, count, row in zip(cases, counts, costs, strict=True):
+        rows.append([case, count.summary.observables["chi"].samples, *row])
     rows.append([f"exponent in {variable}", "", *exponents])
     bench.report(name, f"Per effective sample, from {_CHAINS} chains", ["", "samples", *_QUANTITIES], rows)
 
 
 def volume(bench: Bench) -> None:
-    sizes, beta = ((4, 6, 8), 1) if bench.quick else ((20, 40, 80), 10)
+    """Measure how the cost grows with the lattice's area, at fixed β."""
+    sizes = (4, 6, 8) if bench.quick else (20, 40, 80)
+    beta = 1 if bench.quick else 10
     _study(bench, "volume", "V = L²", np.square(sizes), [Case("v2", size, beta) for size in sizes])
 
 
 def beta(bench: Bench) -> None:
-    size, betas = (4, (1, 2, 4)) if bench.quick else (20, (10, 20, 40, 80))
-    _study(bench, "beta", "N = β/Δτ", 10 * np.array(betas), [Case("v2", size, value) for value in betas])
+    """Measure how the cost grows with β, at fixed L."""
+    size = 4 if bench.quick else 20
+    betas = (1, 2, 4) if bench.quick else (10, 20, 40, 80)
+    slices = 10 * np.array(betas)  # at the default Δτ = 0.1
+    _study(bench, "beta", "N = β/Δτ", slices, [Case("v2", size, value) for value in betas])

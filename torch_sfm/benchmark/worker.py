@@ -29,7 +29,8 @@ def serve(run: Path, overrides: list[str]) -> None:
     adopt_field_and_tuning(chain, run)
     for line in sys.stdin:
         chain.samples += int(line)
-        counter.forces, start = 0, time.perf_counter()
+        counter.forces = 0
+        start = time.perf_counter()
         chain.run()
         print(time.perf_counter() - start, counter.forces, flush=True)
 
