@@ -1,4 +1,9 @@
-"""The derivatives of D in a vector potential along x, of the longest wavelength."""
+"""The derivatives of the fermion matrix D with respect to a vector potential along x.
+
+The potential is a static wave of amplitude a, with the longest wavelength that fits the lattice: its momentum is
+q = 2π/L. The first derivative is the current J, and the second is the diamagnetic term. Each factor of the potential
+changes a fermion's momentum by ±q, so both are sums of a few shifts on the waves, each times a table.
+"""
 
 from collections.abc import Callable
 
@@ -13,6 +18,8 @@ from torch_sfm.model.slicing import exponential_differences
 # An operator that takes the wave k − s·q to k, with the factor tables[s] of shape (2, 1, 1, L, L), for a few whole s.
 Tables = dict[int, np.ndarray]
 
+_SPINS = 2  # the tables are the same for both spins, so a trace sums over one and doubles that
+
 
 def require_hoppings(model: SpinFermionModel, observable: str) -> None:
     """Refuse a model whose band energies do not come from hoppings, since the current is derived from those."""
@@ -24,7 +31,10 @@ def require_hoppings(model: SpinFermionModel, observable: str) -> None:
 
 
 def _hopping_derivative(model: SpinFermionModel, order: int, longitudinal: bool) -> Tables:
-    """Δτ ∂ⁿH/∂aⁿ at a = 0, where H is the hopping."""
+    """Return Δτ ∂ⁿH/∂aⁿ at a = 0, where H is the hopping and n the `order`.
+
+    The potential varies along x if `longitudinal`, and else along y.
+    """
     q = 2 * np.pi / model.L
     kx, ky = np.meshgrid(*model.fermion_momenta(), indexing="ij")
     tables = {s: np.zeros((2, 1, 1, model.L, model.L), complex) for s in range(-order, order + 1, 2)}
@@ -35,11 +45,14 @@ def _hopping_derivative(model: SpinFermionModel, order: int, longitudinal: bool)
                 amplitude = (np.exp(1j * q * dx) - 1) / (np.exp(1j * q) - 1)
             else:
                 amplitude = dx * np.exp(1j * q * dy / 2)
+            # The n-th power of that cosine holds the waves exp(i s q·r) for s = −n, 2 − n, …, n, with these weights.
             harmonics = np.polynomial.polynomial.polypow([amplitude.conjugate() / 2, amplitude / 2], order)
             hop = np.exp(1j * (kx * dx + ky * dy))
+            along_wave = dx if longitudinal else dy
             for s, harmonic in zip(tables, harmonics, strict=False):  # polypow drops trailing zeros
-                forward = 1j**order * hop * np.exp(-1j * s * q * (dx if longitudinal else dy))
-                tables[s][index] -= model.dtau * t * harmonic * (forward + (-1j) ** order * hop.conj())
+                forward = 1j**order * hop * np.exp(-1j * s * q * along_wave)
+                backward = (-1j) ** order * hop.conj()
+                tables[s][index] -= model.dtau * t * harmonic * (forward + backward)
     return tables
 
 
@@ -54,14 +67,16 @@ class _Exponential:
         self.energies = np.array((model.dtau * model.band_energies()).tolist())[:, None, None]
 
     def _weight(self, *shifts: int) -> np.ndarray:
+        """Return the weight of a change that leads through the energies at k, and at k − s·q for each of the shifts."""
         points = [np.roll(self.energies, s, self.axis) for s in (0, *shifts)]
         return np.asarray(exponential_differences(*points) * np.exp(-(points[0] + points[-1]) / 2))
 
     def once(self, change: Tables) -> Tables:
+        """Return the part of the exponential's derivative that is linear in a change of Δτ H."""
         return {s: table * self._weight(s) for s, table in change.items()}
 
     def twice(self, change: Tables) -> Tables:
-        """The second derivative that comes from two of the same first-order change, within one slice."""
+        """Return the second derivative that comes from the same first-order change acting twice within one slice."""
         result: Tables = {}
         for last, last_table in change.items():
             for first, first_table in change.items():
@@ -90,21 +105,26 @@ class GaugeVertex:
         self.tables = {s: torch.as_tensor(table, dtype=dtype, device=model.device) for s, table in tables.items()}
 
     def __call__(self, waves: Tensor) -> Tensor:
+        """Apply the derivative to a spinor on the waves."""
         result = torch.zeros_like(waves)
         for s, table in self.tables.items():
             result.addcmul_(table, waves.roll(s, self.axis))
         return result
 
     def trace(self, diagonal: Tensor) -> float:
-        """tr(Q G) for a second derivative Q, and a G of shape (2, 1, N, L, L) that is diagonal on the waves."""
-        return 2 * (float((self.tables[0] * diagonal).real.double().sum()) + self._constant)  # 2 for spin
+        """Return tr(Q G), where Q is this second derivative.
+
+        G is a Green function that is diagonal on the waves, and `diagonal` is its table, of shape (2, 1, N, L, L).
+        """
+        return _SPINS * (float((self.tables[0] * diagonal).real.double().sum()) + self._constant)
 
     def loop(self, elements: Callable[[int, int], Tensor]) -> float:
-        """Im tr(J G) for the first derivative J, where `elements` gives those of G as BornGreen does."""
+        """Return Im tr(J G), where J is this first derivative. `elements` gives those of G, as BornGreen's does."""
         terms = (table * elements(-s, self.axis).roll(s, self.axis) for s, table in self.tables.items())
-        return 2 * sum(float(term.imag.double().sum()) for term in terms)
+        return _SPINS * sum(float(term.imag.double().sum()) for term in terms)
 
     def bubble(self, diagonal: Tensor) -> float:
-        """tr(J G J G) for the first derivative J, and such a G."""
-        terms = (t * diagonal * (self.tables[-s] * diagonal).roll(s, self.axis) for s, t in self.tables.items())
-        return 2 * sum(float(term.real.double().sum()) for term in terms)
+        """Return tr(J G J G), where J is this first derivative, and G is diagonal on the waves, as in `trace`."""
+        # One J shifts the momentum by s·q, and the other must shift it back.
+        terms = (table * diagonal * (self.tables[-s] * diagonal).roll(s, self.axis) for s, table in self.tables.items())
+        return _SPINS * sum(float(term.real.double().sum()) for term in terms)

@@ -9,7 +9,7 @@ from torch_sfm.model.lattice import squared_modulus, to_modes
 from torch_sfm.model.parts import BosonAction
 from torch_sfm.observables.susceptibility import boson_spectrum
 
-_TOLERANCE = 1e-4  # no Metropolis step corrects this force
+_TOLERANCE = 1e-4  # the loosest for this force's solves, since no accept step corrects their error
 
 # Samples between two measurements. One costs about half a trajectory. With the filtered action, χ⁻¹ is known about as
 # well for the same time with 1 or 2; with the others, its noise is so large that measuring more often hardly pays.
@@ -20,8 +20,11 @@ _EVERY_OTHERWISE = 4
 class Identity(Observable):
     """The identity ⟨φ̂* · ∂S/∂φ̂*⟩ = 1, which checks the run and gives a quieter estimator of χ⁻¹.
 
-    It takes a force of its own, with fresh pseudofermions, since one from inside a trajectory would be biased.
-    χ is stored again, on the same fields, since the noise cancels only between the two of one field.
+    It holds for each Fourier mode φ̂ of the field, by an integration by parts. The product inside the average is called
+    the virial. Dividing its mean by χ gives χ⁻¹ with less noise than 1/χ has, since the two fluctuate together. That
+    works only if both come from the same fields, so χ is stored here once more.
+
+    It computes a force of its own, with fresh pseudofermions, since one from inside a trajectory would be biased.
 
     Args:
         every: The samples between two measurements. None is 2 with the filtered action, and 4 with any other.
@@ -50,8 +53,10 @@ class Identity(Observable):
             gradient += self._boson.rest_gradient(field)
         modes = to_modes(field)
         power = squared_modulus(modes)
+        # The free boson's part of the force is diagonal in the modes, so it is added here.
         virial = ((modes.conj() * to_modes(gradient)).real + self._free * power) / model.n_components
-        total = 2 * virial.double().sum() - virial[..., :: model.L // 2].double().sum()  # with the conjugate modes
+        # Only the modes with qy ≥ 0 are stored. Each stands for its conjugate too, except at qy = 0 and qy = π.
+        total = 2 * virial.double().sum() - virial[..., :: model.L // 2].double().sum()
         return {
             "identity": float(total) / phi[0].numel(),
             "identity_zero_mode": float(virial[:, 0, 0, 0].sum()),

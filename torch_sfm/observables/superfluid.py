@@ -1,4 +1,9 @@
-"""The superfluid density, and the current correlator Λxx."""
+"""The superfluid density, and the current correlator Λxx.
+
+Both come from the second derivative of log det D in a vector potential. With the current J and the Green function 𝒢,
+that has three kinds of terms: the "bubble" tr(J 𝒢 J 𝒢), the product of two "loops" tr(J 𝒢), and the "contact" term
+tr(Q 𝒢), where Q is the second derivative of D. The first two make up Λxx, and the last is the diamagnetic term.
+"""
 
 from typing import NamedTuple
 
@@ -20,11 +25,17 @@ _LOOPS_PER_BUBBLE = 4  # the product of two loops is the noisiest term, so it ge
 
 
 class Terms(NamedTuple):
-    """The parts of the response to a vector potential along x."""
+    """The parts of the response to a wave of the vector potential along x.
+
+    Args:
+        correlator: Λxx at the wave's momentum.
+        diamagnetic: The diamagnetic term for the same wave.
+        crossed_diamagnetic: The diamagnetic term for a wave that runs along the other axis.
+    """
 
     correlator: float
     diamagnetic: float
-    crossed_diamagnetic: float  # with the wave along the other axis
+    crossed_diamagnetic: float
 
 
 class CurrentResponse:
@@ -45,46 +56,54 @@ class CurrentResponse:
             self.contacts.append(GaugeVertex(model, 2, longitudinal, two_currents=True))
 
     def estimate(self, propagator: Propagator, noise_vectors: int, generator: torch.Generator) -> Terms:
+        """Estimate the terms on the propagator's field, from so many noise vectors."""
         current = self.current
         born = BornGreen(propagator)
-        mean = self._factor * born.diagonal
+        diagonal = self._factor * born.diagonal
         born_loop = current.loop(lambda steps, axis: self._factor * born.elements(steps, axis))
         loops = np.zeros(noise_vectors)
         bubbles = []
         contacts = []
         for index in range(noise_vectors):
             noise = phase_noise(self.model, generator)
-            rest, whole = solve_by_band(propagator.green, self._factor * noise)
+            # `within_bands` lacks the blocks of 𝒢 between the two bands, which would add only noise to a single trace.
+            within_bands, whole = solve_by_band(propagator.green, self._factor * noise)
             # Time reversal flips J, so tr(J 𝒢) is imaginary. The real part of its estimate is only noise.
-            beyond_born = born(self._factor * noise).neg_().add_(rest)
+            beyond_born = born(self._factor * noise).neg_().add_(within_bands)
             loops[index] = born_loop + precise_dot(current(noise).mul_(1j), beyond_born)
             del beyond_born  # these solves set a run's peak memory
             if index % _LOOPS_PER_BUBBLE == 0:
-                rest.addcmul_(mean, noise, value=-1)
-                contacts.append([contact.trace(mean) + precise_dot(noise, contact(rest)) for contact in self.contacts])
-                whole = propagator.green(current(whole).mul_(self._factor))
-                whole.addcmul_(mean, current(mean * noise), value=-1)
-                bubbles.append(current.bubble(mean) + precise_dot(current(noise), whole))  # tr(J 𝒢 J 𝒢)
-            del rest, whole
+                # The diagonal part's traces are known exactly, so the noise has to estimate only what is left.
+                within_bands.addcmul_(diagonal, noise, value=-1)
+                contacts.append(
+                    [contact.trace(diagonal) + precise_dot(noise, contact(within_bands)) for contact in self.contacts]
+                )
+                whole = propagator.green(current(whole).mul_(self._factor))  # it is now 𝒢 J 𝒢 on the noise
+                whole.addcmul_(diagonal, current(diagonal * noise), value=-1)
+                bubbles.append(current.bubble(diagonal) + precise_dot(current(noise), whole))
+            del within_bands, whole
         two_loops = float(mean_of_distinct_pairs(torch.from_numpy(loops)))
         return self._terms(self.model.n_flavors * two_loops + np.mean(bubbles), np.mean(contacts, axis=0))
 
     def _terms(self, correlator: float, contacts: np.ndarray) -> Terms:
+        """Turn the traces into the terms, for each unit of space and imaginary time."""
         norm = 2 * self.model.n_flavors / (self.model.beta * self.model.L**2)
         diamagnetic, crossed, *two_currents = contacts
         correlator -= sum(two_currents)  # two currents within one slice are the correlator at equal times
         return Terms(float(-norm * correlator), float(-norm * diamagnetic), float(-norm * crossed))
 
     def free(self) -> Terms:
-        """The terms with no coupling, which need no noise."""
+        """Return the terms of fermions with no coupling, which need no noise."""
         free = self._factor * free_green(self.model)[:, None].to(self._factor.dtype)
         return self._terms(self.current.bubble(free), np.array([contact.trace(free) for contact in self.contacts]))
 
 
 def _measurements(terms: Terms) -> dict[str, float]:
-    transverse, diamagnetic, longitudinal = terms
+    """Return the measured numbers, from the terms of a transverse wave."""
+    transverse = terms.correlator
+    longitudinal = terms.crossed_diamagnetic  # by the Ward identity, this equals Λxx of a longitudinal wave
     return {
-        "superfluid_density": (diamagnetic - transverse) / 4,
+        "superfluid_density": (terms.diamagnetic - transverse) / 4,
         "superfluid_density_paper": (longitudinal - transverse) / 4,
         "lambda_xx_transverse": transverse,
         "lambda_xx_longitudinal": longitudinal,
@@ -92,7 +111,7 @@ def _measurements(terms: Terms) -> dict[str, float]:
 
 
 def free_superfluid_density(model: SpinFermionModel) -> dict[str, float]:
-    """Both forms of ρs for free fermions on the model's lattice. They vanish only as L → ∞."""
+    """Return both forms of ρs for free fermions on the model's lattice. They vanish only as L → ∞."""
     values = _measurements(CurrentResponse(model).free())
     return {name: value for name, value in values.items() if name.startswith("superfluid")}
 
