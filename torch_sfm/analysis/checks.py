@@ -1,4 +1,7 @@
-"""Reasons not to trust a run."""
+"""Finds reasons not to trust a run: it is too short, it drifts or sticks, or it fails a self-check.
+
+A self-check is an average that must be exactly 1 in a sound run, such as that of exp(−ΔH).
+"""
 
 import math
 from collections.abc import Iterator
@@ -9,45 +12,63 @@ from torch_sfm.io import Run
 from torch_sfm.observables.order_parameter import SLOWEST
 from torch_sfm.statistics import Estimate, gamma_method
 
-ALARM = 4.0  # standard errors; a sound run has many numbers, and a scan many runs
-_FEWEST_TAUS = 50
+# A deviation of so many standard errors raises an alarm. It is large, since a sound run has many numbers that could
+# stray by chance, and a scan has many runs.
+ALARM = 4.0
+
+_FEWEST_TAUS = 50  # a run that is shorter than so many τ_int is too short to know its own errors
 _FEWEST_CHECKED = 16  # with fewer measurements, the error of a self-check is too rough for an alarm
 _SOLVER_BIAS = 1e-4  # the solves' tolerances may leave this in a self-check; it shows only at weak coupling
-_MARGIN = 1.5  # on the length that is advised, since a short run underestimates its tau_int
-_LARGEST_R_HAT = 1.05
+_MARGIN = 1.5  # a factor on the length that is advised, since a short run underestimates its τ_int
+_LARGEST_R_HAT = 1.05  # R-hat is 1 if the chains and their halves all agree
+_LOWEST_ACCEPTANCE = 0.2  # with less, the tuning has failed
+_LOWEST_DELTA_H = -50  # a lower ΔH is raised to this, so that exp(−ΔH) and its square stay finite
+_FEWEST_FOR_DRIFT = 40  # a chain with fewer measurements is not searched for a drift
+_EARLY_SHARES = (0.02, 0.1, 0.33)  # the starts of a chain that are compared with its second half
+_FEWEST_EARLY = 4  # the fewest measurements in such a start
 _DISCARD_SHARES = (0.05, 0.1, 0.2, 0.35, 0.5)  # of a drifting chain; the smallest that ends the drift is advised
 _STREAK_CHANCE = 1e-6  # rejections cluster a little in any chain, so only a very unlikely streak is reported
 _SHORTEST_STREAK = 20  # a shorter one cannot distort a run that is long enough to be analysed
 
 
 def _threshold(estimate: Estimate) -> float:
-    """The deviation that raises an alarm, in standard errors. It is larger where the error is itself uncertain."""
+    """Return the deviation that raises an alarm, in standard errors. It is larger if the error is itself uncertain."""
     return ALARM * (1 + 8 / estimate.effective_samples)
 
 
 def _exact_averages(run: Run) -> dict[str, Estimate]:
+    """Return the self-checks that this run has measured."""
     checks = {}
     if "delta_h" in run.trajectory_names:
-        checks["exp_minus_delta_h"] = gamma_method([np.exp(-np.maximum(dh, -50)) for dh in run.series("delta_h")])
-    return checks | {name: gamma_method(run.series(name)) for name in run.scalar_names if name.startswith("identity")}
+        weights = [np.exp(-np.maximum(delta_h, _LOWEST_DELTA_H)) for delta_h in run.series("delta_h")]
+        checks["exp_minus_delta_h"] = gamma_method(weights)
+    for name in run.scalar_names:
+        if name.startswith("identity"):
+            checks[name] = gamma_method(run.series(name))
+    return checks
 
 
 def _drifts(run: Run, name: str, start: int = 0) -> bool:
-    """Whether the start of the chains is off their second half, whose spread a drift has not yet inflated."""
+    """Return whether a number's early values differ from its later ones, after dropping `start` measurements.
+
+    The error comes from the chains' second halves alone, since a drift would inflate the spread of the whole.
+    """
     # χ has a long upper tail, which its cube root lacks.
-    chains = [np.cbrt(series[start:]) for series in run.series(name) if len(series) - start >= 40]
+    chains = [np.cbrt(series[start:]) for series in run.series(name) if len(series) - start >= _FEWEST_FOR_DRIFT]
     late = gamma_method([series[len(series) // 2 :] for series in chains])
     if not late.effective_samples >= _FEWEST_TAUS / 4:  # its error is then too rough, and the run is called short
         return False
-    for share in (0.02, 0.1, 0.33):
-        early = np.concatenate([series[: max(int(share * len(series)), 4)] for series in chains])
+    for share in _EARLY_SHARES:
+        early = np.concatenate([series[: max(int(share * len(series)), _FEWEST_EARLY)] for series in chains])
         error = late.error * math.sqrt(1 + late.samples / len(early))
-        if abs(early.mean() - late.mean) > _threshold(late) * error > 0:
+        allowed = _threshold(late) * error
+        if allowed > 0 and abs(early.mean() - late.mean) > allowed:
             return True
     return False
 
 
 def _cure_for_drift(run: Run, names: list[str]) -> str:
+    """Return the advice for numbers that drift: how many samples to discard, if discarding some is enough."""
     length = min(len(series) for series in run.series(names[0]))
     stride = run.samples / sum(map(len, run.series(names[0])))  # samples between two measurements
     for share in _DISCARD_SHARES:
@@ -58,12 +79,13 @@ def _cure_for_drift(run: Run, names: list[str]) -> str:
 
 
 def longest_streak(accepted: np.ndarray) -> int:
-    """The most rejections in a row."""
+    """Return the most rejections in a row. `accepted` holds 1 or 0 for each trajectory."""
     acceptances = np.flatnonzero(np.concatenate([[1], accepted, [1]]))
     return int(np.diff(acceptances).max()) - 1
 
 
 def _sticking(run: Run) -> Iterator[str]:
+    """Yield a warning for each chain with a streak of rejections that is too long to be chance."""
     for index, accepted in enumerate(run.series("accepted")):
         streak = longest_streak(accepted)
         # The rate comes from the rest of the chain, with one of each outcome added so that it is never 0 or 1.
@@ -76,12 +98,14 @@ def _sticking(run: Run) -> Iterator[str]:
 
 
 def _warnings(run: Run, estimates: dict[str, Estimate], r_hats: dict[str, float]) -> Iterator[str]:
+    """Yield every warning about how well the chains have sampled."""
     if run.samples == 0:
         yield "there are no samples yet: the run is still warming up, or run.samples is 0"
         return
-    short = {name: e for name, e in estimates.items() if not e.effective_samples >= _FEWEST_TAUS}
+    # The comparison is negated so that a number whose τ_int is nan counts as short too.
+    short = {name: estimate for name, estimate in estimates.items() if not estimate.effective_samples >= _FEWEST_TAUS}
     if short:
-        worst = min(e.effective_samples if math.isfinite(e.tau_int) else 1 for e in short.values())
+        worst = min(estimate.effective_samples if math.isfinite(estimate.tau_int) else 1 for estimate in short.values())
         has_target = run.recipe.get("run", {}).get("effective_samples")
         keys = "run.samples and run.effective_samples" if has_target else "run.samples"  # the run stops at either
         yield (
@@ -102,16 +126,18 @@ def _warnings(run: Run, estimates: dict[str, Estimate], r_hats: dict[str, float]
             f"{failed} of {run.samples} trajectories diverged or had a solve fail, and were rejected. "
             "A new run with a larger tuners.step_size.target_acceptance has fewer"
         )
-    if "accepted" in run.trajectory_names and (rate := min(map(np.mean, run.series("accepted")))) < 0.2:
-        yield f"a chain accepted only {rate:.0%} of its trajectories: start a new run with a larger run.warmup"
     if "accepted" in run.trajectory_names:
+        rate = min(map(np.mean, run.series("accepted")))
+        if rate < _LOWEST_ACCEPTANCE:
+            yield f"a chain accepted only {rate:.0%} of its trajectories: start a new run with a larger run.warmup"
         yield from _sticking(run)
 
 
 def fails_check(estimate: Estimate) -> bool:
-    """Whether an average that must be 1 is clearly not."""
-    allowed = _threshold(estimate) * estimate.error + _SOLVER_BIAS if estimate.samples >= _FEWEST_CHECKED else math.inf
-    return abs(estimate.mean - 1) > allowed
+    """Return whether an average that must be 1 clearly is not."""
+    if estimate.samples < _FEWEST_CHECKED:
+        return False
+    return abs(estimate.mean - 1) > _threshold(estimate) * estimate.error + _SOLVER_BIAS
 
 
 def check_run(

@@ -14,15 +14,25 @@ _FEWEST_REALISATIONS = 8  # with fewer, the error is itself uncertain by more th
 
 @dataclass(frozen=True)
 class DisorderAverage:
+    """One number, averaged over the realisations of disorder.
+
+    Args:
+        mean: The mean over the realisations.
+        error: Its standard error. This comes from `spread` alone, which already includes each run's own noise.
+        spread: The standard deviation between the realisations.
+        noise: The root mean square of the runs' own errors.
+        realisations: How many there are.
+    """
+
     mean: float
-    error: float  # from the spread, which holds each run's own noise too
-    spread: float  # the standard deviation between the realisations
-    noise: float  # the root mean square of the runs' own errors
+    error: float
+    spread: float
+    noise: float
     realisations: int
 
 
 def _realisations(runs: list[Summary]) -> list[list[Summary]]:
-    """Runs with the same seed of disorder are one realisation, whatever their own seeds are."""
+    """Sort runs by their realisation. Those with one seed of disorder belong together, whatever their run.seed is."""
     by_seed: dict[int, list[Summary]] = {}
     for run in runs:
         if run.run.model.disorder:
@@ -31,19 +41,28 @@ def _realisations(runs: list[Summary]) -> list[list[Summary]]:
 
 
 def _average(realisations: list[list[Summary]], name: str) -> DisorderAverage:
-    means = [np.mean([run.observables[name].mean for run in runs]) for runs in realisations]
-    noise = math.sqrt(np.mean([run.observables[name].error ** 2 for runs in realisations for run in runs]))
+    means = []
+    variances = []
+    for runs in realisations:
+        means.append(np.mean([run.observables[name].mean for run in runs]))
+        variances += [run.observables[name].error ** 2 for run in runs]
+    noise = math.sqrt(np.mean(variances))
     spread = float(np.std(means, ddof=1))
     return DisorderAverage(float(np.mean(means)), spread / math.sqrt(len(means)), spread, noise, len(means))
 
 
+def _mean_array(runs: list[Summary], name: str) -> np.ndarray:
+    """Return the mean of an array over the runs of one realisation."""
+    return np.asarray(np.mean([run.run.mean(name) for run in runs], axis=0))
+
+
 def _spectra(realisations: list[list[Summary]]) -> dict[str, np.ndarray]:
-    """The mean and the error of every array, under the names that they get in an HDF5 file."""
+    """Return the mean and the error of every array, under the names that they get in an HDF5 file."""
     every_run = [run.run for runs in realisations for run in runs]
     arrays: dict[str, np.ndarray] = {}
     for name in every_run[0].array_names:
         if all(name in run.array_names for run in every_run):
-            means = np.array([np.mean([run.run.mean(name) for run in runs], axis=0) for runs in realisations])
+            means = np.array([_mean_array(runs, name) for runs in realisations])
             spread = means.real.std(axis=0, ddof=1)
             if np.iscomplexobj(means):
                 spread = spread + 1j * means.imag.std(axis=0, ddof=1)
@@ -54,8 +73,12 @@ def _spectra(realisations: list[list[Summary]]) -> dict[str, np.ndarray]:
 def add_disorder_averages(
     section: Section, summaries: list[Summary]
 ) -> tuple[dict[str, dict[str, DisorderAverage]], dict[str, dict[str, np.ndarray]]]:
-    """Average each model that has two realisations or more, and add that to the report. Returns numbers and arrays."""
-    numbers, arrays = {}, {}
+    """Average each model that has two realisations or more, and add that to the report's section.
+
+    Return the averaged numbers and the averaged arrays, both by the model's label and then by name.
+    """
+    numbers = {}
+    arrays = {}
     for label, runs in group(summaries, "disorder.seed").items():
         realisations = _realisations(runs)
         if len(realisations) < 2:

@@ -13,26 +13,35 @@ from torch_sfm.io.stored_chain import find_copies
 
 @dataclass
 class Gathered:
+    """The runs that were found, with notes on what was joined or counted once, and warnings of what was left out."""
+
     runs: list[Run] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
 
 def _kind(run: Run) -> str:
-    """It is the same for runs that differ only in their seed."""
+    """Return a key that two runs share just if they differ in nothing but their seed."""
     if "run" not in run.recipe:
         return str(run.folder)
     return digest([identity(run.recipe) | {"run.seed": None}, run.parts])
 
 
 def name_below(path: Path, top: Path) -> str:
-    """Links are not followed, so that the name never leads out of the folder."""
+    """Return a path relative to the folder `top`. Links are not followed, so the name never leads out of it."""
     return os.path.relpath(path, top)
 
 
 def gather(paths: list[Path], top: Path, discard: int) -> Gathered:
-    """`top` holds all of the runs, and `discard` samples are dropped from the start of each chain."""
-    gathered, runs = Gathered(), []
+    """Read some runs, drop the chains that are copies, and join the runs that differ only in their seed.
+
+    Args:
+        paths: The runs' folders.
+        top: A folder that holds all of them. The notes name the runs relative to it.
+        discard: How many samples to drop from the start of each chain.
+    """
+    gathered = Gathered()
+    runs = []
     for path in paths:
         try:
             runs.append(Run(path, discard))
@@ -45,7 +54,7 @@ def gather(paths: list[Path], top: Path, discard: int) -> Gathered:
     kinds: dict[str, list[Run]] = {}
     for run in runs:
         own_chains = [chain for chain in run.stored_chains if chain.folder not in copies]
-        if own_chains or not run.stored_chains:
+        if own_chains or not run.stored_chains:  # a run that holds only copies is dropped, but an empty one is kept
             run.stored_chains = own_chains
             kinds.setdefault(_kind(run), []).append(run)
     for first, *others in kinds.values():

@@ -15,13 +15,15 @@ _MOST_CURVES = 7  # as many as can be told apart in one figure
 
 
 def label(settings: dict[str, Any]) -> str:
-    """The bands, the sizes, r, and whatever else is not the default."""
+    """Name a model by its bands, its sizes, its r, and whatever else differs from the default."""
     named = unusual_settings(settings)
-    bands = setting_text("bands", named.pop("bands"))
-    return ", ".join([bands, *(f"{_SYMBOLS.get(key, key)} = {setting_text(key, v)}" for key, v in named.items())])
+    parts = [setting_text("bands", named.pop("bands"))]
+    parts += [f"{_SYMBOLS.get(key, key)} = {setting_text(key, value)}" for key, value in named.items()]
+    return ", ".join(parts)
 
 
 def _without(settings: dict[str, Any], keys: tuple[str, ...]) -> dict[str, Any]:
+    """Return a model's settings without some keys, among which may be "disorder.seed"; that lies one level down."""
     rest = {key: value for key, value in settings.items() if key not in keys}
     if "disorder.seed" in keys and rest["disorder"]:
         rest["disorder"] = {key: value for key, value in rest["disorder"].items() if key != "seed"}
@@ -29,14 +31,23 @@ def _without(settings: dict[str, Any], keys: tuple[str, ...]) -> dict[str, Any]:
 
 
 def group(summaries: Iterable[Summary], *varying: str) -> dict[str, list[Summary]]:
-    """The runs that differ only in the `varying` parameters, sorted by those, under a label of the rest."""
+    """Group the runs that differ only in the `varying` parameters.
+
+    Each group is sorted by those parameters, and its key is the label of all the others.
+    """
+
+    def varying_values(summary: Summary) -> list[Any]:
+        return [summary.run.model.settings.get(key, 0) for key in varying]
+
     groups: dict[str, list[Summary]] = {}
-    for summary in sorted(summaries, key=lambda s: [s.run.model.settings.get(key, 0) for key in varying]):
-        groups.setdefault(label(_without(summary.run.model.settings, varying)), []).append(summary)
+    for summary in sorted(summaries, key=varying_values):
+        shared = _without(summary.run.model.settings, varying)
+        groups.setdefault(label(shared), []).append(summary)
     return dict(sorted(groups.items()))
 
 
 def by_size(summaries: Iterable[Summary]) -> dict[int, list[Summary]]:
+    """Group runs by their L, smallest first."""
     sizes: dict[int, list[Summary]] = {}
     for summary in summaries:
         sizes.setdefault(summary.run.model.L, []).append(summary)
@@ -44,7 +55,7 @@ def by_size(summaries: Iterable[Summary]) -> dict[int, list[Summary]]:
 
 
 def temperature_scans(summaries: Iterable[Summary]) -> dict[str, list[Summary]]:
-    """The runs that differ only in β. Of many such groups, the longest are kept."""
+    """Group the runs that differ only in β. If there are too many groups for a figure, the longest are kept."""
     groups = group(summaries, "beta")
     longest = sorted(groups, key=lambda label: -len(groups[label]))[:_MOST_CURVES]
     return {label: groups[label] for label in sorted(longest)}
@@ -55,13 +66,13 @@ def temperatures(runs: Iterable[Summary]) -> np.ndarray:
 
 
 def column(runs: Iterable[Summary], name: str) -> tuple[np.ndarray, np.ndarray]:
-    """The means and the errors of one number, over some runs."""
+    """Return the means and the errors of one number, with an entry for each run."""
     mean, error = np.array([(run.observables[name].mean, run.observables[name].error) for run in runs]).T
     return mean, error
 
 
 def shared_observables(runs: list[Summary]) -> list[str]:
-    """The physical numbers that every one of the runs has measured, with an error."""
+    """Return the names of the numbers that all runs have measured with a finite error, apart from the self-checks."""
     return [
         name
         for name in runs[0].observables
@@ -71,5 +82,6 @@ def shared_observables(runs: list[Summary]) -> list[str]:
 
 
 def file_name(text: str) -> str:
+    """Turn a model's label into a part of a file's name."""
     plain = text.replace("β", "beta").replace(" = ", "").replace(", ", "_")
     return re.sub(r"[^\w.+-]", "", plain)

@@ -15,32 +15,61 @@ Estimator = Literal["auto", "plain", "identity"]
 
 
 class Cuts(NamedTuple):
-    """χ⁻¹ − χ⁻¹(0,0), at non-negative ω and q."""
+    """Two cuts through χ⁻¹(ω,q) − χ⁻¹(0,0), at non-negative ω and q.
 
-    dynamic: np.ndarray  # over ω, at q = 0
-    static: np.ndarray  # over qx and qy, at ω = 0, averaged over their swap
+    Args:
+        dynamic: Its values over ω, at q = 0.
+        static: Its values over qx and qy, at ω = 0. They are averaged over the exchange of qx and qy.
+    """
+
+    dynamic: np.ndarray
+    static: np.ndarray
 
     @property
     def diagonal(self) -> np.ndarray:
-        """Along the lattice's diagonal, which is the paper's q_x."""
+        """The static values along the lattice's diagonal, qx = qy. The paper calls that direction q_x."""
         return self.static.diagonal()
 
 
 def _both_cuts(table: np.ndarray) -> np.ndarray:
-    return np.concatenate([table[:, 0, 0], ((table[0] + table[0].T) / 2).ravel()]).astype(float)
+    """Take both cuts from a table over (ω, qx, qy), and join them into the one flat array that a jackknife needs."""
+    dynamic = table[:, 0, 0]
+    static = (table[0] + table[0].T) / 2
+    return np.concatenate([dynamic, static.ravel()]).astype(float)
 
 
 class InverseChi:
-    """One run's. The `identity` estimator is quieter than the `plain` one, and `auto` takes it if it can.
+    """χ⁻¹(ω,q) − χ⁻¹(0,0) of one run, with jackknife errors. The fits of the exponents start from this.
 
-    χ⁻¹(0,0) itself is always the plain one: the zero mode's force is mostly noise.
+    There are two estimators of χ⁻¹. The plain one is 1/χ. The other divides the virial that the observable `Identity`
+    measures by χ on the same fields, and has less noise. χ⁻¹(0,0) itself is always the plain one, since the force on
+    the uniform mode is mostly noise.
+
+    Args:
+        summary: The run's averages, as `summarize` returns them. The run must have measured the susceptibility.
+        estimator: "plain", "identity", or "auto", which is the second if the run has measured enough of it.
+
+    Attributes:
+        omega: The frequencies of the dynamic cut, from 0 up.
+        q: The momenta along either axis of the static cut, from 0 to π.
+        estimator: The estimator in use, "plain" or "identity".
+
+    Examples:
+        >>> from torch_sfm import SpinFermionModel, sample
+        >>> from torch_sfm.analysis import InverseChi
+        >>> result = sample(SpinFermionModel(L=4, beta=0.4), warmup=0, samples=8, progress=False)
+        >>> chi = InverseChi(result.summary, estimator="plain")
+        >>> mean, error = chi.estimate(lambda cuts: cuts.dynamic)
+        >>> chi.omega.shape, mean.shape, error.shape
+        ((3,), (3,), (3,))
     """
 
     def __init__(self, summary: Summary, estimator: Estimator = "auto") -> None:
-        self.summary, self.model = summary, summary.run.model
-        blocks = {name: summary.quarter_blocks(name).map(_both_cuts) for name in self._stored(estimator)}
-        self._blocks = list(blocks.values())
-        if estimator == "auto" and min(np.count_nonzero(b.counts) for b in self._blocks) < 2:
+        self.summary = summary
+        self.model = summary.run.model
+        self._blocks = [summary.quarter_blocks(name).map(_both_cuts) for name in self._stored(estimator)]
+        # A jackknife needs two blocks with measurements. If the identity has fewer so far, only χ is kept.
+        if estimator == "auto" and min(np.count_nonzero(blocks.counts) for blocks in self._blocks) < 2:
             self._blocks = self._blocks[:1]
         self.estimator = "identity" if len(self._blocks) > 1 else "plain"
         self.omega = 2 * np.pi / self.model.beta * np.arange(self.model.n_slices // 2 + 1)
@@ -50,26 +79,39 @@ class InverseChi:
         return f"<InverseChi at L = {self.model.L} and β = {self.model.beta:g}, by the {self.estimator} estimator>"
 
     def _stored(self, estimator: Estimator) -> list[str]:
+        """Return the names of the stored arrays that the estimator needs, with χ first."""
         has_identity = "identity_virial" in self.summary.run.array_names
         require(has_identity or estimator != "identity", f"{self.summary.run.folder} did not measure the identity")
         more = ["identity_susceptibility", "identity_virial"] if has_identity and estimator != "plain" else []
         return ["susceptibility", *more]
 
     def _cuts(self, inverse: np.ndarray, at_zero: float) -> Cuts:
+        """Subtract χ⁻¹(0,0), which is `at_zero`, from a flat array of `_both_cuts`, and take its two cuts apart."""
         dynamic, static = np.split(inverse - at_zero, [len(self.omega)])
         dynamic[0] = static[0] = 0
         return Cuts(dynamic, static.reshape(len(self.q), -1))
 
     def estimate(self, function: Callable[[Cuts], np.ndarray | float]) -> tuple[np.ndarray, np.ndarray]:
-        """Any function of the cuts, and its error by resampling the chain's blocks."""
+        """Return the value of any function of χ⁻¹ − χ⁻¹(0,0), and its error from a jackknife over the run's blocks.
+
+        Args:
+            function: It takes the cuts, and returns a number or an array. The cuts have the attributes `dynamic`
+                (over `omega`, at q = 0), `static` (over `q` and `q`, at ω = 0) and `diagonal` (along qx = qy).
+        """
 
         def of_means(chi: np.ndarray, *identity: np.ndarray) -> np.ndarray | float:
-            return function(self._cuts(identity[1] / identity[0] if identity else 1 / chi, 1 / chi[0]))
+            if identity:
+                chi_on_same_fields, virial = identity
+                inverse = virial / chi_on_same_fields
+            else:
+                inverse = 1 / chi
+            return function(self._cuts(inverse, at_zero=1 / chi[0]))
 
         with np.errstate(divide="ignore", invalid="ignore"):
             return jackknife(of_means, *self._blocks)
 
     @cached_property
     def one_loop(self) -> Cuts:
+        """The same cuts at one loop, for the run's model."""
         inverse = _both_cuts(one_loop(self.model).inverse_chi)
         return self._cuts(inverse, inverse[0])

@@ -1,4 +1,4 @@
-"""r_c(T) = r_c − a·T^b."""
+"""Fits the phase boundary r_c(T) = r_c − a·T^b, which extrapolates the critical r to zero temperature."""
 
 import warnings
 from dataclasses import asdict, dataclass
@@ -10,8 +10,11 @@ from scipy.optimize import OptimizeWarning, curve_fit
 from torch_sfm.analysis.binder import Crossing
 from torch_sfm.errors import CannotFitError
 
-FEWEST_TEMPERATURES = 4
-_POWERS = (0.1, 5.0)
+FEWEST_TEMPERATURES = 4  # one more than the fit has parameters
+
+# The fit keeps the power b between these limits.
+_LOWEST_POWER = 0.1
+_HIGHEST_POWER = 5.0
 
 
 def boundary(temperature: np.ndarray, critical_r: float, a: float, b: float) -> np.ndarray:
@@ -20,42 +23,66 @@ def boundary(temperature: np.ndarray, critical_r: float, a: float, b: float) -> 
 
 @dataclass(frozen=True)
 class PhaseBoundary:
-    parameters: np.ndarray  # r_c, a, b
+    """A fitted phase boundary.
+
+    Args:
+        parameters: The values of r_c, a and b.
+        errors: Their standard errors.
+        chi_squared: The fit's χ², divided by its degrees of freedom.
+    """
+
+    parameters: np.ndarray
     errors: np.ndarray
-    chi_squared: float  # for each degree of freedom
+    chi_squared: float
 
     @property
     def power_is_free(self) -> bool:
-        """False if b ran into a limit, so that the data do not fix r_c."""
-        return bool(_POWERS[0] * 1.01 < self.parameters[2] < _POWERS[1] * 0.99)
+        """Whether b stayed more than 1% away from its limits. If it did not, the data do not fix r_c."""
+        return bool(_LOWEST_POWER * 1.01 < self.parameters[2] < _HIGHEST_POWER * 0.99)
 
 
 def fit_boundary(temperatures: np.ndarray, crossings: np.ndarray, errors: np.ndarray) -> PhaseBoundary:
+    """Fit the boundary to the critical r at each temperature, `crossings`, starting from a straight line."""
     if len(temperatures) < FEWEST_TEMPERATURES:
         raise CannotFitError(
             f"no fit of r_c(T): it needs crossings at {FEWEST_TEMPERATURES} temperatures, and has {len(temperatures)}"
         )
     slope, intercept = np.polyfit(temperatures, crossings, 1)
-    limits = [-np.inf, -np.inf, _POWERS[0]], [np.inf, np.inf, _POWERS[1]]
+    lower = [-np.inf, -np.inf, _LOWEST_POWER]
+    upper = [np.inf, np.inf, _HIGHEST_POWER]
     try:
         with warnings.catch_warnings(action="error", category=OptimizeWarning):
             parameters, covariance = curve_fit(
-                boundary, temperatures, crossings, (intercept, -slope, 1), errors, True, bounds=limits, max_nfev=10_000
+                boundary,
+                temperatures,
+                crossings,
+                p0=(intercept, -slope, 1),
+                sigma=errors,
+                absolute_sigma=True,
+                bounds=(lower, upper),
+                max_nfev=10_000,
             )
     except (RuntimeError, ValueError, OptimizeWarning) as error:
         raise CannotFitError(f"no fit of r_c(T): {error}. Add temperatures, or raise run.samples") from error
     misfit = np.sum(((boundary(temperatures, *parameters) - crossings) / errors) ** 2)
-    return PhaseBoundary(parameters, np.sqrt(covariance.diagonal()), float(misfit / (len(temperatures) - 3)))
+    degrees_of_freedom = len(temperatures) - len(parameters)
+    return PhaseBoundary(parameters, np.sqrt(covariance.diagonal()), float(misfit / degrees_of_freedom))
 
 
 def fit_crossings(by_temperature: dict[float, Crossing]) -> PhaseBoundary:
-    return fit_boundary(*np.array([(T, found.r, found.error) for T, found in by_temperature.items()]).T)
+    """Fit the boundary to the crossings of the Binder cumulant."""
+    rows = [(temperature, found.r, found.error) for temperature, found in by_temperature.items()]
+    temperatures, crossings, errors = np.array(rows).T
+    return fit_boundary(temperatures, crossings, errors)
 
 
 def phase_entry(by_temperature: dict[float, Crossing], fit: PhaseBoundary | None) -> dict[str, Any]:
-    """One model's part of phase_diagram.json."""
-    crossings = [{"T": T, **asdict(found)} for T, found in by_temperature.items()]
-    entry: dict[str, Any] = {"crossings": [{k: v for k, v in found.items() if v is not None} for found in crossings]}
+    """Return one model's part of phase_diagram.json."""
+    crossings = []
+    for temperature, found in by_temperature.items():
+        known = {key: value for key, value in asdict(found).items() if value is not None}
+        crossings.append({"T": temperature, **known})
+    entry: dict[str, Any] = {"crossings": crossings}
     if fit:
         for name, mean, error in zip(("r_c", "a", "b"), fit.parameters, fit.errors, strict=True):
             entry[name] = {"mean": mean, "error": error}

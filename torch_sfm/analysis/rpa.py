@@ -11,11 +11,37 @@ from torch_sfm.model.one_loop import boson_precision
 
 @dataclass(frozen=True)
 class OneLoop:
-    inverse_chi: np.ndarray  # over ω ≥ 0, qx ≥ 0 and qy ≥ 0; it is negative where one loop orders
-    critical_r: float  # where χ⁻¹(0,0) vanishes, at the model's size and temperature
+    """The results of a model at one loop.
+
+    Args:
+        inverse_chi: χ⁻¹ over ω ≥ 0, qx ≥ 0 and qy ≥ 0. It is negative where one loop predicts order.
+        critical_r: The r at which χ⁻¹(0,0) vanishes, at the model's own size and temperature.
+    """
+
+    inverse_chi: np.ndarray
+    critical_r: float
 
 
 def one_loop(model: SpinFermionModel) -> OneLoop:
-    """χ⁻¹(ω,q) and the critical r, at one loop."""
-    half = fold(boson_precision(model), SPACETIME).cpu().numpy()
-    return OneLoop(half / (model.n_components * model.dtau), model.r - float(half[0, 0, 0]) / model.dtau)
+    """Return χ⁻¹(ω,q) and the critical r at one loop, which is the random-phase approximation. It needs no run.
+
+    The result has two attributes. `inverse_chi` is an array over ω ≥ 0, qx ≥ 0 and qy ≥ 0, and `critical_r` is the r
+    at which χ⁻¹(0,0) vanishes.
+
+    Args:
+        model: The model, on its own lattice and at its own temperature. Its quartic coupling u is left out.
+
+    Examples:
+        >>> from torch_sfm import SpinFermionModel
+        >>> from torch_sfm.analysis import one_loop
+        >>> model = SpinFermionModel(L=4, beta=0.4, r=1.26)
+        >>> result = one_loop(model)
+        >>> result.inverse_chi.shape
+        (3, 3, 3)
+        >>> result.critical_r < model.r  # so one loop predicts no order at this high temperature
+        True
+    """
+    precision = fold(boson_precision(model), SPACETIME).cpu().numpy()  # 1/⟨|φ̂|²⟩ of one component, at ω ≥ 0 and q ≥ 0
+    inverse_chi = precision / (model.n_components * model.dtau)
+    critical_r = model.r - float(precision[0, 0, 0]) / model.dtau
+    return OneLoop(inverse_chi, critical_r)

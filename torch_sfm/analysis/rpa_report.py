@@ -18,8 +18,14 @@ from torch_sfm.model.naming import setting_text
 
 
 def _cut(model: SpinFermionModel, result: OneLoop, name: ExponentName) -> tuple[np.ndarray, np.ndarray]:
+    """Return the x and y whose slope is an exponent: χ⁻¹ − χ⁻¹(0,0) against ω, or against q along the diagonal."""
     rise = result.inverse_chi - result.inverse_chi[0, 0, 0]
-    y, spacing = (rise[:, 0, 0], 1 / model.beta) if name == "delta" else (rise[0].diagonal(), np.sqrt(2) / model.L)
+    if name == "delta":
+        y = rise[:, 0, 0]
+        spacing = 1 / model.beta
+    else:
+        y = rise[0].diagonal()
+        spacing = np.sqrt(2) / model.L
     return 2 * np.pi * spacing * np.arange(len(y)), y
 
 
@@ -37,9 +43,8 @@ def one_loop_table(models: Sequence[SpinFermionModel]) -> Table:
     for model in models:
         result = one_loop(model)
         numbers = f"{nesting(model.band_pair):.3g}", f"{result.critical_r:.4f}", f"{result.inverse_chi[0, 0, 0]:.4g}"
-        rows.append(
-            [label(model.settings), *numbers, *(_exponent(model, result, name) for name in ("delta", "z_delta"))]
-        )
+        exponents = _exponent(model, result, "delta"), _exponent(model, result, "z_delta")
+        rows.append([label(model.settings), *numbers, *exponents])
     return Table("One loop; exponents in the paper's windows", ["model", "v", "r_c", "χ⁻¹(0,0)", "Δ", "zΔ"], rows)
 
 

@@ -1,4 +1,8 @@
-"""How far a lattice's few momenta move the one-loop critical r, and which twist moves it least."""
+"""The shell effect: how far a small lattice's few momenta move the one-loop critical r.
+
+It depends on how close those momenta happen to lie to the Fermi surface. A twist of the boundary conditions moves
+them, so this also finds the twist with the smallest effect.
+"""
 
 import functools
 import itertools
@@ -15,15 +19,23 @@ from torch_sfm.model.slicing import SLICINGS
 from torch_sfm.model.twist import twisted_momenta
 
 # The lattice that stands for an infinite one must outgrow the thermal length, which is about β.
-_SITES_PER_BETA, _LARGE_SIZES = 4, (96, 256)
+_SITES_PER_BETA = 4
+_LARGE_SIZES = (96, 256)  # the limits on its L, unless twice the model's own L is more
 _LARGE_TWIST = (0.5, 0.25)
 _FREQUENCIES = 3  # a twist is judged at the lowest few, so that a lucky cancellation at ω = 0 does not win
-_TWIST_PARTS = (0.0, 0.25, 0.5, 0.75, 1.0)
+_TWIST_PARTS = (0.0, 0.25, 0.5, 0.75, 1.0)  # the twists that are tried along each axis
+_TIE_DIGITS = 9  # twists whose effects agree to so many decimals tie, and the first wins, whatever the rounding
 
 
 @dataclass(frozen=True)
 class ShellEffect:
-    """Both shifts are the one-loop critical r less that of an infinite lattice."""
+    """How far a lattice's one-loop critical r lies above that of an infinite lattice.
+
+    Args:
+        shift: That difference, with the model's own twist.
+        best_twist: The twist with the smallest shell effect.
+        best_shift: The difference with that twist.
+    """
 
     shift: float
     best_twist: tuple[float, float]
@@ -32,27 +44,36 @@ class ShellEffect:
 
 @functools.cache
 def _bubble(bands: str, n_slices: int, dtau: float, slicing: str, size: int, twist: tuple[float, ...]) -> np.ndarray:
-    """The mean of Gx(θ, k) Gy(θ + ω, k + Q) at the lowest ω. It goes row by row, so a large lattice takes no memory."""
+    """Return the mean of Gx(θ, k) Gy(θ + ω, k + Q) over the fermions' frequency θ and momentum k, at the lowest ω.
+
+    It sums one row of momenta at a time, so that a large lattice takes little memory. The bands are passed as JSON,
+    since the cache cannot take a dictionary as its key.
+    """
     band_x, band_y = read_bands(json.loads(bands))[1]
     shift = torch.from_numpy(np.exp(1j * (momenta(n_slices) + np.pi / n_slices)))[:, None]
     all_kx, ky = twisted_momenta(size, list(twist))
     sums = np.zeros(_FREQUENCIES)
     for kx in all_kx:
         energies = band_x.energy(kx, ky), band_y.energy(kx + np.pi, ky + np.pi)
-        x, y = (1 / SLICINGS[slicing].kinetic(shift, dtau * torch.from_numpy(energy)) for energy in energies)
-        sums += [float((x * y.roll(omega, 0)).real.sum()) for omega in range(_FREQUENCIES)]
+        gx, gy = (1 / SLICINGS[slicing].kinetic(shift, dtau * torch.from_numpy(energy)) for energy in energies)
+        sums += [float((gx * gy.roll(omega, 0)).real.sum()) for omega in range(_FREQUENCIES)]
     return sums / (n_slices * size**2)
 
 
 def shell_effect(model: SpinFermionModel) -> ShellEffect:
-    """That of the model's built-in bands and uniform coupling."""
+    """Return a model's shell effect. It uses only `model.bands` and the uniform coupling, not maps or a subclass."""
     bubble = functools.partial(_bubble, json.dumps(model.bands), model.n_slices, model.dtau, model.slicing)
     large_size = max(int(np.clip(_SITES_PER_BETA * model.beta, *_LARGE_SIZES)), 2 * model.L)
     large = bubble(large_size, _LARGE_TWIST)
 
     def shifts(twist: tuple[float, ...]) -> np.ndarray:
+        """Return the shift of r_c with this twist, and then the same shift at the next frequencies."""
         return np.asarray(-4 * model.n_flavors * model.coupling**2 / model.dtau * (bubble(model.L, twist) - large))
 
+    def size_of_effect(twist: tuple[float, ...]) -> float:
+        return round(float(np.linalg.norm(shifts(twist))), _TIE_DIGITS)
+
+    # Flavors take opposite twists in pairs, so an odd number of them allows only periodic or antiperiodic boundaries.
     parts = _TWIST_PARTS if model.n_flavors % 2 == 0 else (0.0, 1.0)
-    best = min(itertools.product(parts, parts), key=lambda twist: round(float(np.linalg.norm(shifts(twist))), 9))
+    best = min(itertools.product(parts, parts), key=size_of_effect)
     return ShellEffect(float(shifts(tuple(model.twist))[0]), best, float(shifts(best)[0]))

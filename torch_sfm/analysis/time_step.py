@@ -12,12 +12,12 @@ from torch_sfm.analysis.report import Section, Table, with_error
 from torch_sfm.analysis.summary import Summary
 
 _POOR_FIT = 1e-3  # a χ² as unlikely as this shows that the next order in Δτ matters
-_DRAWN = ("chi", "phi2", "density_x")
+_DRAWN = ("chi", "phi2", "density_x")  # the numbers whose extrapolation gets a panel in the figure
 
 
 @dataclass(frozen=True)
 class Extrapolation:
-    """The line mean + slope · Δτ^power."""
+    """The fitted line mean + slope · Δτ^power. `mean` is thus the limit at Δτ → 0, and `error` is its error."""
 
     mean: float
     error: float
@@ -29,7 +29,7 @@ class Extrapolation:
 
 def extrapolate(power: int, steps: np.ndarray, means: np.ndarray, errors: np.ndarray) -> Extrapolation:
     """Fit a line in steps^power, weighted by the errors."""
-    # A value with no noise, such as a density at g = 0, has an error of zero.
+    # A value with no noise, such as a density at g = 0, has an error of zero. It gets that of rounding instead.
     errors = np.maximum(errors, np.finfo(np.float32).eps * (1 + abs(means)))
     (slope, mean), covariance = np.polyfit(steps**power, means, 1, w=1 / errors, cov="unscaled")
     chi_squared = float((((mean + slope * steps**power - means) / errors) ** 2).sum())
@@ -37,6 +37,7 @@ def extrapolate(power: int, steps: np.ndarray, means: np.ndarray, errors: np.nda
 
 
 def _columns(runs: list[Summary], name: str) -> np.ndarray:
+    """Return three rows, with an entry for each run: the time steps, and a number's means and errors."""
     return np.array([[run.run.model.dtau, run.observables[name].mean, run.observables[name].error] for run in runs]).T
 
 
@@ -44,7 +45,8 @@ def _figure(label: str, runs: list[Summary], fits: dict[str, Extrapolation]) -> 
     names = [name for name in _DRAWN if name in fits] or list(fits)[:1]
     plot = Plot(len(names), width=3.8)
     for name in names:
-        fit, (steps, means, errors) = fits[name], _columns(runs, name)
+        fit = fits[name]
+        steps, means, errors = _columns(runs, name)
         plot.panel("Δτ" if fit.power == 1 else "Δτ²", name)
         plot.points("runs", steps**fit.power, means, errors)
         ends = np.array([0, steps.max() ** fit.power])
@@ -57,11 +59,13 @@ def add_time_step_limits(section: Section, summaries: list[Summary]) -> dict[str
     """Extrapolate every number of each model that has two time steps or more, and add that to the report."""
     limits = {}
     for label, runs in group(summaries, "dtau").items():
-        steps, names = sorted({run.run.model.dtau for run in runs}), shared_observables(runs)
+        steps = sorted({run.run.model.dtau for run in runs})
+        names = shared_observables(runs)
         if len(steps) < 2 or not names:
             continue
         power = runs[0].run.model.slices.error_order
-        limits[label] = fits = {name: extrapolate(power, *_columns(runs, name)) for name in names}
+        fits = {name: extrapolate(power, *_columns(runs, name)) for name in names}
+        limits[label] = fits
         rows = [
             [name, with_error(fit.mean, fit.error), f"{fit.chi_squared:.1f} / {fit.degrees_of_freedom}"]
             for name, fit in fits.items()
