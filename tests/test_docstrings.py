@@ -46,9 +46,9 @@ PUBLIC = public_objects()
 EXAMPLES = examples()
 
 
-def described_arguments(docstring):
-    """Return the names that a docstring's "Args:" section describes, in order and without any stars."""
-    section = re.search(r"^Args:\n((?:    .*\n|\n)*)", inspect.cleandoc(docstring) + "\n", re.MULTILINE)
+def described_arguments(docstring, heading):
+    """Return the names that one section of a docstring describes, in order and without any stars."""
+    section = re.search(rf"^{heading}:\n((?:    .*\n|\n)*)", inspect.cleandoc(docstring) + "\n", re.MULTILINE)
     return re.findall(r"^    \*{0,2}(\w+):\s+\S", section[1], re.MULTILINE) if section else []
 
 
@@ -96,10 +96,10 @@ def overrides_a_documented_method(owner, name):
     return any(function is not None and function.__doc__ for function in inherited)
 
 
-def faults_of_docstring(name, docstring, arguments):
+def faults_of_docstring(name, docstring, arguments, heading="Args"):
     if not docstring:
         return [f"{name} has no docstring"]
-    described = described_arguments(docstring)
+    described = described_arguments(docstring, heading)
     if sorted(described) != sorted(arguments):
         return [f"{name} takes {arguments}, but describes {described}"]
     return []
@@ -109,7 +109,9 @@ def faults(thing):
     """Return all that is missing or wrong in the docstrings of a function, or of a class and its methods."""
     if not inspect.isclass(thing):
         return faults_of_docstring(thing.__name__, thing.__doc__, arguments_of(thing))
-    found = faults_of_docstring(thing.__name__, class_docstring(thing), constructor_arguments(thing))
+    # mkdocstrings finds no constructor in a named tuple, and would refuse its fields under "Args:".
+    heading = "Attributes" if issubclass(thing, tuple) else "Args"
+    found = faults_of_docstring(thing.__name__, class_docstring(thing), constructor_arguments(thing), heading)
     for name, (owner, function) in public_methods(thing).items():
         # An override may leave its arguments to the base class. But if it describes any, it must describe them all.
         if "Args:" in (function.__doc__ or "") or not overrides_a_documented_method(owner, name):
@@ -169,12 +171,17 @@ def test_the_check_finds_planted_faults_in_fields():
         start: float
 
     class Point(NamedTuple):
-        """A point."""
+        """A point.
+
+        Attributes:
+            x: Its first coordinate.
+        """
 
         x: float
+        y: float
 
     assert faults(Window) == ["Window has no docstring"]
-    assert faults(Point) == ["Point takes ['x'], but describes []"]
+    assert faults(Point) == ["Point takes ['x', 'y'], but describes ['x']"]
 
 
 @pytest.mark.parametrize("name", NAMES_WITH_EXAMPLES)

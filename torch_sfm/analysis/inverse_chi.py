@@ -17,7 +17,7 @@ Estimator = Literal["auto", "plain", "identity"]
 class Cuts(NamedTuple):
     """Two cuts through χ⁻¹(ω,q) − χ⁻¹(0,0), at non-negative ω and q.
 
-    Args:
+    Attributes:
         dynamic: Its values over ω, at q = 0.
         static: Its values over qx and qy, at ω = 0. They are averaged over the exchange of qx and qy.
     """

@@ -17,7 +17,7 @@ class Spectrum(NamedTuple):
     `Run` knows the frequencies and momenta along the axes `omega`, `fermion_omega`, `qx`, `qy`, `kx` and `ky`. If the
     array is symmetric along one of these, it may hold only the non-negative half, and `Run` restores the other.
 
-    Args:
+    Attributes:
         values: The array. Frequencies and momenta are in the order of an FFT, which begins at zero.
         axes: The name of each of its axes.
     """

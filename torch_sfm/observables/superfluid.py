@@ -27,7 +27,7 @@ _LOOPS_PER_BUBBLE = 4  # the product of two loops is the noisiest term, so it ge
 class Terms(NamedTuple):
     """The parts of the response to a wave of the vector potential along x.
 
-    Args:
+    Attributes:
         correlator: Λxx at the wave's momentum.
         diamagnetic: The diamagnetic term for the same wave.
         crossed_diamagnetic: The diamagnetic term for a wave that runs along the other axis.
