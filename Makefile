@@ -10,7 +10,7 @@ endif
 # The tested versions have no wheels beyond Python 3.14, so a newer one gets the newest versions.
 PINS = $(shell $(PYTHON) -c 'import sys; print("--constraint constraints.txt" * (sys.version_info < (3, 15)))')
 
-.PHONY: run test test-slow test-cluster test-portability sanitize lint
+.PHONY: run test test-slow test-cluster test-portability sanitize lint docs
 
 run: $(INSTALLED)
 	$(BIN)/torchrun tools/sample.py recipes/critical_v5.yaml $(ARGS)
@@ -36,9 +36,12 @@ lint: $(INSTALLED)
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+docs: $(INSTALLED)
+	$(BIN)/mkdocs build $(ARGS)
+
 $(INSTALLED): setup.cfg setup.py constraints.txt $(wildcard torch_sfm/kernel/csrc/*)
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	@echo "Installing into .venv. On Linux, PyTorch brings about 2.7 GB of CUDA libraries, which takes some minutes."
 	@echo "Without a GPU, stop this and add TORCH=cpu to the make command, for a much smaller download."
-	$(BIN)/pip install $(INDEX) $(PINS) --editable '.[dev]'
+	$(BIN)/pip install $(INDEX) $(PINS) --editable '.[dev,docs]'
 	touch $@

@@ -4,42 +4,100 @@ import importlib
 import json
 import pkgutil
 import re
-import subprocess
-import sys
+import runpy
+import shlex
 from argparse import ArgumentParser
 
 import h5py
+import numpy as np
 import pytest
 
 import torch_sfm
-from tests.helpers import BOSONS, ROOT, TINY, Z_LIMIT
+from tests import dense
+from tests.helpers import BOSONS, ROOT, TINY, Z_LIMIT, random_field
 from tests.io.test_resume import tensorboard_points
+from tests.observables.test_correlators import MODELS, derivatives, log_weight, measurements, score
 from torch_sfm.cli import COMMANDS, main
 from torch_sfm.io.folder import flatten
 from torch_sfm.recipe import load_recipe
-from torch_sfm.recipe.components import ACTIONS, SAMPLERS, TUNERS
+from torch_sfm.recipe.components import ACTIONS, OBSERVABLES, SAMPLERS, TUNERS
 from torch_sfm.recipe.load import shipped_recipes
 
 REFERENCE = (ROOT / "docs/reference.md").read_text()
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-def test_the_tutorial(tmp_path, monkeypatch):
-    for code, name in re.findall(r"```\w+\n(# (\S+)\n.*?)```", (ROOT / "docs/tutorial.md").read_text(), re.DOTALL):
-        (tmp_path / name).write_text(code)
+def write_files_of(page, folder):
+    """A block of code whose first line is a comment with a file's name stands for that file."""
+    for code, name in re.findall(r"```\w+\n(# (\S+)\n.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL):
+        (folder / name).write_text(code)
+
+
+def test_the_tutorial(tmp_path, monkeypatch, capsys):
+    write_files_of("tutorial.md", tmp_path)
     monkeypatch.chdir(tmp_path)
-    assert main(["sample", "mine.yaml", "run.samples=40"]) == main(["sample", "mine.yaml"]) == 0
-    assert len((tmp_path / "script.py").read_text().splitlines()) <= 10
-    assert "structure_factor" in subprocess.run([sys.executable, "script.py"], capture_output=True, text=True).stdout
-    for run, count in (("runs/from_recipe", 50), ("runs/from_python", 100)):
-        points = tensorboard_points(run)
-        assert len(points["observables/structure_factor"]) == count and "tau_int/structure_factor" in points
-        assert len({value for _, value in points["tuning/step_size"]}) > 2
-        assert main(["analyze", run, "--no-run-figures"]) == 0
-        summary = json.loads((tmp_path / run / "analysis/summary.json").read_text())
-        with h5py.File(tmp_path / run / "analysis/spectra.h5") as spectra:
-            total = spectra["correlation/mean"][()].sum()
-        assert summary["observables"]["structure_factor"]["mean"] > total > 0
+    monkeypatch.syspath_prepend(tmp_path)
+    assert main(["sample", "mine.yaml", "run.samples=40"]) == 0
+    points = tensorboard_points("runs/mine")
+    assert len(points["observables/structure_factor"]) == 20 and "tau_int/structure_factor" in points
+    assert len({value for _, value in points["tuning/step_size"]}) > 2
+    for script in ("script.py", "chain.py"):
+        capsys.readouterr()
+        runpy.run_path(script)
+        assert "structure_factor" in capsys.readouterr().out
+    assert main(["analyze", "runs/from_python", "--topics", "figure.py"]) == 0
+    assert (tmp_path / "runs/from_python/analysis/figures/correlation.pdf").exists()
+    summary = json.loads((tmp_path / "runs/mine/analysis/summary.json").read_text())
+    with h5py.File(tmp_path / "runs/mine/analysis/spectra.h5") as spectra:
+        total = spectra["correlation/mean"][()].sum()
+    assert summary["observables"]["structure_factor"]["mean"] > total > 0
+
+
+def test_the_tutorials_fermionic_observable_is_the_second_derivative_of_the_weight(tmp_path):
+    write_files_of("tutorial.md", tmp_path)
+    model = torch_sfm.SpinFermionModel(**MODELS["wider"])
+    phi = random_field(model, 1)
+    steps = list(dense.slices(model, phi))
+    spin = np.kron(np.kron(dense.PAULI[0], dense.PAULI[2]), np.diag((-1.0) ** np.add.outer(*[range(4)] * 2).ravel()))
+    slope, curvature = derivatives(lambda a: log_weight(model, steps, lambda *_: -a * spin).real)
+    observable = runpy.run_path(tmp_path / "spin.py")["SpinSusceptibility"]()
+    found = measurements(observable, model, phi, 150)["spin_susceptibility"]
+    exact = (curvature + slope**2) / (model.beta * 16)
+    assert score(found, exact) < Z_LIMIT < score(found, 1.1 * exact)
+
+
+@pytest.mark.slow
+def test_the_page_on_python(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    code = "".join(re.findall(r"```python\n(.*?)```", (ROOT / "docs/python.md").read_text(), re.DOTALL))
+    exec(code, names)
+    assert names["ratio"].value == pytest.approx(names["chi"].mean / names["result"]["chi_q1"].mean)
+    assert names["later"]["pairing_d"].samples == len(names["fields"]) == 15
+
+
+@pytest.mark.slow
+def test_the_guide_leads_to_a_phase_diagram(tmp_path, monkeypatch):
+    write_files_of("guide.md", tmp_path)
+    monkeypatch.chdir(tmp_path)
+    script = "".join(re.findall(r"```sh\n(.*?)```", (ROOT / "docs/guide.md").read_text(), re.DOTALL))
+    for line in script.replace("\\\n", "").splitlines():
+        assert main(shlex.split(line, comments=True)[1:]) == 0
+    (found,) = json.loads((tmp_path / "runs/my_metal/analysis/phase_diagram.json").read_text())["models"].values()
+    critical = [crossing["r"] for crossing in sorted(found["crossings"], key=lambda crossing: -crossing["T"])]
+    assert len(critical) >= 2 and critical == sorted(critical)
+
+
+@pytest.mark.slow
+def test_the_notebook_finds_an_exponent_below_that_of_a_free_boson(tmp_path):
+    import nbclient
+    import nbformat
+
+    notebook = nbformat.read(ROOT / "docs/first_exponent.ipynb", as_version=4)
+    nbclient.NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
+    shown = [output["data"] for cell in notebook.cells for output in cell.get("outputs", []) if "data" in output]
+    assert sum("image/png" in data for data in shown) == 2 and not list(tmp_path.iterdir())
+    assert 1.2 < float(re.match(r"Exponent\(([\d.]+)", shown[-1]["text/plain"])[1]) < 1.8
 
 
 def test_the_tutorials_own_term_is_sampled(tmp_path, monkeypatch):
@@ -67,6 +125,7 @@ def test_the_reference_lists_just_the_public_names():
 def test_the_reference_lists_every_recipe_key_and_flag():
     choices = [f"sampler={name}" for name in SAMPLERS] + [f"sampler.action={name}" for name in ACTIONS]
     choices += [f"tuners.{slot}={name}" for slot, names in TUNERS.items() for name in names]
+    choices += [f"observables.{name}=on" for name in OBSERVABLES]
     keys = {key for choice in choices for key in flatten(load_recipe("critical_v5", [choice]).settings)}
     wanted = {f"`{key.removesuffix('.name')}`" for key in keys} | {f"`{name}`" for name in shipped_recipes()}
     for name, command in COMMANDS.items():

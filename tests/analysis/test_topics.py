@@ -115,12 +115,22 @@ def planted_green(blocks):
 
 
 def test_the_continuation_recovers_two_planted_peaks():
-    omega, mean, error = spectral_function(*planted_green(60), reach=8)
+    omega, mean, error, resolution = spectral_function(*planted_green(60), reach=8)
+    assert resolution == 0
     for side, (weight, centre, _) in zip((omega < 0, omega > 0), PEAKS, strict=True):
         assert omega[side][mean[side].argmax()] == pytest.approx(centre, abs=0.15)
         assert np.trapezoid(mean[side], omega[side]) == pytest.approx(weight, abs=0.02)
     assert np.interp(0, omega, mean) < 0.1 < 0.4 < mean.max()
     assert np.all(abs(mean - two_peaks(omega)) < Z_LIMIT * error + 1e-6) and error.max() < 0.15
+
+
+def test_a_sharp_peak_is_smoothed_and_keeps_its_place():
+    tau, noisy = planted_green(60)
+    green = Blocks(noisy.sums - noisy.mean + np.exp(-0.2 * tau) / (1 + np.exp(-2)), noisy.counts)
+    omega, mean, error, resolution = spectral_function(tau, green, reach=8)
+    assert 0 < resolution < 0.4 and error.max() < 0.15 * mean.max()
+    assert omega[mean.argmax()] == pytest.approx(0.2, abs=resolution / 2)
+    assert np.trapezoid(mean, omega) == pytest.approx(1, abs=0.01)
 
 
 def test_the_continuation_says_what_it_lacks(monkeypatch):

@@ -13,7 +13,7 @@ from torch_sfm.io.files import FORMAT_VERSION, write_atomically
 class LabelledArray(NamedTuple):
     """An array with its errors.
 
-    Args:
+    Attributes:
         mean: The values.
         error: Their errors. For complex values, it holds those of the real and of the imaginary part.
         axes: For each axis in turn, its name and the values along it, or None if it has none.

@@ -25,19 +25,26 @@ _SCALES = (1, 3, 9)  # in units of πT
 _SIZES = (0.1, 0.3, 1.0)
 _WIDTHS = (0.07, 0.1, 0.15, 0.22, 0.33, 0.5, 0.75)
 
+# Data cannot fix the height of a sharp peak, but only its weight. A(ω) is then smoothed with the first of these widths,
+# in units of πT, that brings its error below this share of its height.
+_RESOLUTIONS = (0.25, 0.5, 1, 2, 4)
+_LARGEST_ERROR = 0.15
+
 
 class SpectralFunction(NamedTuple):
     """A(ω) over the real frequencies `omega`, whose integral is 1.
 
-    Args:
+    Attributes:
         omega: The frequencies, which lie closer together near 0.
         mean: A(ω). The method does not force it to be positive.
         error: How far the data and the prior leave it open, as one standard deviation.
+        resolution: The width of the Gaussian with which both were smoothed. It is 0 if that was not needed.
     """
 
     omega: np.ndarray
     mean: np.ndarray
     error: np.ndarray
+    resolution: float
 
 
 class _Problem(NamedTuple):
@@ -86,6 +93,20 @@ def _constraints(fredipy: Any, problem: _Problem, scale: float, extent: float) -
     return [data, constraint(np.ones((1, len(omega))), np.ones(1), _ROUNDING**2 * np.eye(1))]
 
 
+def _resolved(omega: np.ndarray, mean: np.ndarray, covariance: np.ndarray, thermal: float) -> SpectralFunction:
+    """Smooth A(ω) as little as its errors allow. `thermal` is πT."""
+    steps = np.gradient(omega)
+    found = SpectralFunction(omega, mean, np.sqrt(covariance.diagonal().clip(min=0)), 0.0)
+    for resolution in thermal * np.array(_RESOLUTIONS):
+        if found.error.max() < _LARGEST_ERROR * found.mean.max():
+            break
+        gaussians = _envelope(omega[:, None] - omega, resolution)
+        smoothing = gaussians * steps / (steps @ gaussians)  # each frequency keeps its weight
+        variances = np.einsum("ij,ij->i", smoothing @ covariance, smoothing)
+        found = SpectralFunction(omega, smoothing @ mean, np.sqrt(variances.clip(min=0)), float(resolution))
+    return found
+
+
 def spectral_function(tau: np.ndarray, green: Blocks, reach: float) -> SpectralFunction:
     """Continue G(τ) to real frequencies. This needs the extra `spectra`.
 
@@ -122,4 +143,4 @@ def spectral_function(tau: np.ndarray, green: Blocks, reach: float) -> SpectralF
     scale, extent, likeliest = max(candidates, key=lambda candidate: candidate[2].log_likelihood())
     mean, covariance = likeliest.predict(np.arcsinh(omega / scale), full_cov=True)
     factor = _envelope(omega, extent) / np.hypot(scale, omega)  # the divisor is dω/dx
-    return SpectralFunction(omega, factor * mean.ravel(), factor * np.sqrt(covariance.diagonal().clip(min=0)))
+    return _resolved(omega, factor * mean.ravel(), np.outer(factor, factor) * covariance, thermal)

@@ -67,7 +67,16 @@ class Table:
 
 @dataclass
 class Section:
-    """The part of a report that belongs to one run, or to several together."""
+    """The part of a report that belongs to one run, or to several together.
+
+    Args:
+        title: Its heading.
+        warnings: What cannot be trusted.
+        notes: What could not be done.
+        tables: The tables that are both printed and shown on the page.
+        exhibits: The figures.
+        appendix: Long tables, which only the page has.
+    """
 
     title: str
     warnings: list[str] = field(default_factory=list)  # what cannot be trusted
@@ -77,11 +86,13 @@ class Section:
     appendix: list[Table] = field(default_factory=list)  # long tables, which only the page has
 
     def text(self) -> str:
+        """Return the title, the tables, the notes and the warnings as plain text."""
         tables = [table.text() for table in self.tables if table.rows]
         remarks = [f"note: {note}" for note in self.notes] + [f"warning: {warning}" for warning in self.warnings]
         return "\n\n".join(filter(None, [self.title, *tables, "\n".join(remarks)]))
 
     def html(self) -> str:
+        """Return the section as a part of a web page, with its figures embedded."""
         parts = [f"<h2>{escape(self.title)}</h2>", *(f'<p class="note">{escape(note)}</p>' for note in self.notes)]
         parts += [table.html() for table in self.tables if table.rows]
         for exhibit in self.exhibits:
@@ -93,7 +104,12 @@ class Section:
 
 
 def write_report(folder: Path, sections: Sequence[Section]) -> None:
-    """Write all sections as report.html, and the first section's figures as files, in place of any older ones."""
+    """Write all sections as report.html, and the first section's figures as files, in place of any older ones.
+
+    Args:
+        folder: Where report.html and the folder `figures` go.
+        sections: The parts of the report, in order. The first one's warnings head the page.
+    """
     remove_exhibits(folder / "figures")
     for exhibit in sections[0].exhibits:
         exhibit.save(folder / "figures")

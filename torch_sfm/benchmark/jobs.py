@@ -22,9 +22,10 @@ _BUSY_PROCESSES = 4
 
 
 def observables(bench: Bench) -> None:
-    """Each at its default `every`, as a share of the main job's trajectories."""
+    """The time of each observable, as a share of the main job's trajectories. It is measured as often as there."""
     case = bench.case("B")
-    chain = bench.thermalise(case).thermalised_chain(load_recipe("critical_v5", case.overrides))
+    others = [f"observables.{name}=on" for name in ("pairing", "charge", "transport")]
+    chain = bench.thermalise(case).thermalised_chain(load_recipe("critical_v5", [*case.overrides, *others]))
     members = [callback for callback in chain.callbacks if isinstance(callback, Observable)]
     works = (partial(member.measure, chain, chain.state.phi) for member in members)
     step, *times = in_turns(bench, partial(chain.sampler.step, chain), *works)

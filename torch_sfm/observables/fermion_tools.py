@@ -80,8 +80,8 @@ def trace(operator: Operator, model: SpinFermionModel, generator: torch.Generato
         >>> model = SpinFermionModel(L=4, beta=0.4)
         >>> green = Propagator(model, torch.zeros(model.field_shape)).green
         >>> empty = trace(green, model, torch.Generator()).real / (model.n_slices * model.L**2)
-        >>> round(4 - empty, 1)
-        1.9
+        >>> round(4 - empty, 2)
+        1.95
     """
     require(noise_vectors >= 1, f"noise_vectors is {noise_vectors}: it must be 1 or more")
     total = 0j

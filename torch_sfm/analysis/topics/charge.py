@@ -67,11 +67,11 @@ class Charges(Topic):
 
     def figures(self) -> Iterator[Exhibit]:
         whole, _, free = self._arrays.values()
-        panels = {"free fermions, either": (free.mean[0], np.nan * free.mean[0])}
+        panels = {"free fermions": (free.mean[0], np.nan * free.mean[0])}
         panels |= {"$n_x + n_y$": (whole.mean[0], whole.error[0]), "$n_x - n_y$": (whole.mean[1], whole.error[1])}
         plot = Plot(3, width=4.2)
         for title, (mean, error) in panels.items():
-            plot.panel("$q_x$", "$q_y$", title)
+            plot.panel("$q_x$", "$q_y$", f"{title}, {plot.sizes(self.model)}")
             zone_map(plot, title, mean, error, [0, 0], "susceptibility", cmap="viridis")
         caption = "The static susceptibilities of the total and the nematic density, with their disconnected parts."
         yield plot.finish("charge", caption)

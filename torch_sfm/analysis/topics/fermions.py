@@ -73,10 +73,10 @@ class Fermions(Topic):
         return {"band": spot.band, "k": spot.k, "distance": spot.distance, **entry}
 
     def numbers(self) -> dict[str, Any]:
-        return {
-            "hot_spots": [self._entry(spot) for spot in self.hot_spots],
-            "cold_spots": [self._entry(spot) for spot in self.cold_spots],
-        }
+        entries = [self._entry(spot) for spot in self.spots]
+        for entry, found in zip(entries, self.spectral_functions, strict=False):
+            entry["spectral_resolution"] = found.resolution
+        return {"hot_spots": entries[: len(self.hot_spots)], "cold_spots": entries[len(self.hot_spots) :]}
 
     def arrays(self) -> dict[str, LabelledArray]:
         band, _, kx, ky = self.summary.run.axes("green").values()
@@ -88,7 +88,7 @@ class Fermions(Topic):
             ),
         }
         if self.spectral_functions:
-            omega, mean, error = np.array(self.spectral_functions).swapaxes(0, 1)
+            omega, mean, error, _ = map(np.array, zip(*self.spectral_functions, strict=True))
             arrays["spectral_function"] = LabelledArray(mean, error, {"spot": None, "real_omega": omega[0]})
         return arrays
 
@@ -145,7 +145,7 @@ class Fermions(Topic):
 
     def _weight_figure(self) -> Exhibit:
         free = both_bands(low_energy_weight(self.model, self._free))
-        panels = {"free fermions": (free, np.nan * free), "HMC": jackknife(both_bands, self._weight)}
+        panels = {"free fermions": (free, np.nan * free), f"HMC, {Plot.sizes(self.model)}": jackknife(both_bands, self._weight)}
         spots = hot_spots(self.model.band_pair)
         plot = Plot(2)
         for title, (mean, error) in panels.items():
@@ -162,8 +162,9 @@ class Fermions(Topic):
         energies = self.model.band_energies()
         for index, (spot, found) in enumerate(zip(self.spots, self.spectral_functions, strict=True)):
             shown = abs(found.omega) < _LARGEST_OMEGA / 2
-            plot.line(spot.name, found.omega[shown], found.mean[shown], found.error[shown], index, linestyle="-")
-            label = "free energy ε(k)" if index == 0 else f"_free energy, {spot.name}"
+            name = f"{spot.name}; smoothed over {found.resolution:.2g}" if found.resolution else spot.name
+            plot.line(name, found.omega[shown], found.mean[shown], found.error[shown], index, linestyle="-")
+            label = "ε(k) of a free fermion" if index == 0 else f"_ε(k), {spot.name}"
             plot.points(label, float(energies[spot.place]), 0, style=index, fmt="^", markersize=7)
         caption = (
             "The spectral function, by Gaussian-process regression. Its band shows what the data leave open. "

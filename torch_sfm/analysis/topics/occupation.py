@@ -25,7 +25,7 @@ class Occupation(Topic):
         quantity = r"$n_x(\mathbf{k}) + n_y(\mathbf{k} + \mathbf{Q})$"
         plot = Plot(2)
         for title, (mean, error) in {"free fermions": (free, np.nan * free), "HMC": measured}.items():
-            plot.panel("$k_x$", "$k_y$", title)
+            plot.panel("$k_x$", "$k_y$", f"{title}, {plot.sizes(model)}")
             zone_map(plot, title, mean, error, model.twist, quantity, vmin=0, vmax=4, cmap="Blues")
             draw_fermi_surfaces(plot, model, spots)
         caption = (
