@@ -1,4 +1,4 @@
-# A few seconds on a tiny lattice, with every observable measured on every trajectory.
+# A few seconds on a tiny lattice, with each default observable measured on every trajectory.
 #   torchrun tools/sample.py recipes/quick.yaml
 model:
   bands: v1

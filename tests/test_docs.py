@@ -17,6 +17,7 @@ from tests import dense
 from tests.helpers import BOSONS, ROOT, TINY, Z_LIMIT, random_field
 from tests.io.test_resume import tensorboard_points
 from tests.observables.test_correlators import MODELS, derivatives, log_weight, measurements, score
+from torch_sfm.analysis.folders import refresh
 from torch_sfm.cli import COMMANDS, main
 from torch_sfm.io.folder import flatten
 from torch_sfm.recipe import load_recipe
@@ -33,11 +34,12 @@ def write_files_of(page, folder):
         (folder / name).write_text(code)
 
 
-def test_the_tutorial(tmp_path, monkeypatch, capsys):
+def test_the_tutorial(tmp_path, monkeypatch, capsys, caplog):
     write_files_of("tutorial.md", tmp_path)
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(tmp_path)
-    assert main(["sample", "mine.yaml", "run.samples=40"]) == 0
+    own = ["tuners.step_size.name=tuner.py:EnergyErrorStep", "observables.spin.name=spin.py:SpinSusceptibility"]
+    assert main(["sample", "mine.yaml", "run.samples=40", *own]) == 0
     points = tensorboard_points("runs/mine")
     assert len(points["observables/structure_factor"]) == 20 and "tau_int/structure_factor" in points
     assert len({value for _, value in points["tuning/step_size"]}) > 2
@@ -47,6 +49,9 @@ def test_the_tutorial(tmp_path, monkeypatch, capsys):
         assert "structure_factor" in capsys.readouterr().out
     assert main(["analyze", "runs/from_python", "--topics", "figure.py"]) == 0
     assert (tmp_path / "runs/from_python/analysis/figures/correlation.pdf").exists()
+    assert "S(Q)" in capsys.readouterr().out
+    refresh(tmp_path / "runs/from_python")
+    assert "without your own topics (CorrelationFigure)" in caplog.text
     summary = json.loads((tmp_path / "runs/mine/analysis/summary.json").read_text())
     with h5py.File(tmp_path / "runs/mine/analysis/spectra.h5") as spectra:
         total = spectra["correlation/mean"][()].sum()

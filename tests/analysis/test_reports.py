@@ -1,6 +1,7 @@
 import csv
 import json
 from html.parser import HTMLParser
+from types import SimpleNamespace
 
 import h5py
 import numpy as np
@@ -10,9 +11,11 @@ from tests.analysis.synthetic import ar1, planted_spectra, write_landau_run, wri
 from tests.helpers import Z_LIMIT, sample
 from torch_sfm import SpinFermionModel
 from torch_sfm.analysis import InverseChi, analyze, summarize
+from torch_sfm.analysis.checks import check_run
 from torch_sfm.analysis.self_energy import at_hot_spots
 from torch_sfm.cli import main
 from torch_sfm.samplers.potential import Potential
+from torch_sfm.statistics import gamma_method, r_hat
 
 
 class Page(HTMLParser):
@@ -114,6 +117,19 @@ def test_a_drift_at_the_start_is_reported(tmp_path, start):
     scalars = {"chi": 9 + ar1(rng, 4, 1000), "phi2": 9 + ar1(rng, 4, 1000) + start * np.exp(-np.arange(1000) / 40)}
     warnings = summarize(write_run(tmp_path, {}, scalars)).warnings
     assert any("warm-up was too short" in warning for warning in warnings) == bool(start)
+
+
+def test_r_hat_warns_of_chains_that_differ_and_seldom_by_chance():
+    def is_flagged(chains):
+        run = SimpleNamespace(
+            samples=1, chains=len(chains), trajectory_names=[], scalar_names=[], problems=[], recipe={}
+        )
+        return any("R-hat" in text for text in check_run(run, {"n": gamma_method(chains)}, {"n": r_hat(chains)})[1])
+
+    rng = np.random.default_rng(0)
+    sound = rng.normal(size=(500, 1, 100))
+    assert sum(r_hat(chains) > 1.05 for chains in sound) > 10 and sum(map(is_flagged, sound)) <= 3
+    assert is_flagged(rng.normal(size=(2, 100)) * [[1], [4]])
 
 
 def test_the_identity_estimator_agrees_with_the_plain_one_and_is_quieter(tmp_path):

@@ -40,7 +40,7 @@ def stored(tmp_path_factory):
 
 def test_a_recipe_in_memory_gives_the_samples_of_the_command_and_writes_nothing(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    result = torch_sfm.sample("quick", samples=8, overrides=OVERRIDES | {"model.L": np.int64(4)})
+    result = torch_sfm.sample("quick", samples=8, overrides=OVERRIDES | {"model.L": np.int64(4), "run.progress": True})
     assert not list(tmp_path.iterdir()) and "sampling" in capsys.readouterr().err
     assert sample_command("run", "run.samples=8") == 0
     on_disk = summarize("run")
@@ -49,6 +49,8 @@ def test_a_recipe_in_memory_gives_the_samples_of_the_command_and_writes_nothing(
     assert str(result["phi2"]) in repr(result) and "green_tau" in result
     with pytest.raises(KeyError, match="did you mean phi2"):
         result["phi"]
+    with pytest.raises(KeyError, match="needs L ≥ 20"):
+        result.exponents["z_delta"]
 
 
 def test_a_model_gives_figures_and_a_report_that_names_everything(tmp_path):
@@ -132,6 +134,7 @@ def test_stored_fields_are_those_of_their_samples_and_can_be_measured(stored):
 
 def test_a_users_model_must_be_passed_to_measure_and_a_damaged_field_is_named(tmp_path):
     model = Sextic(L=4, beta=0.4)
+    assert "w=" in repr(model)
     result = quick(model, samples=4, fields_every=2)
     with pytest.raises(SfmError, match="pass that model"):
         measure(result, [Pairing()])

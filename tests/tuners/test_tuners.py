@@ -6,9 +6,11 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
+import torch_sfm
 from tests.helpers import BOSONS, Collect
 from torch_sfm import HMC, Chain, SpinFermionModel, default_tuners
 from torch_sfm.analysis import summarize
+from torch_sfm.fermions import FilteredAction
 from torch_sfm.io import recorders
 from torch_sfm.recipe import load_recipe
 from torch_sfm.tuners import (
@@ -130,3 +132,18 @@ def test_warm_up_works_from_a_cold_start(tmp_path, bands, size, beta, r):
     summary = summarize(tmp_path)
     assert summary.sampler["acceptance"] > 0.55 and summary.sampler["failed"] == 0
     assert [warning for warning in summary.warnings if "drift" in warning or "self-check" in warning] == []
+
+
+@pytest.mark.slow
+def test_warm_up_works_at_twice_the_coupling_and_the_lowest_temperature():
+    model = SpinFermionModel(L=8, beta=80, g=1.4 * 2**0.5, r=4 * 1.26)
+    off = dict(word.split("=") for word in BOSONS[1:])
+    result = torch_sfm.sample(model, warmup=60, samples=40, overrides=off, progress=False)
+    assert result.summary.sampler["acceptance"] > 0.55 and result.summary.sampler["failed"] == 0
+    assert [warning for warning in result.warnings if "drift" in warning or "self-check" in warning] == []
+
+
+def test_a_failed_probe_of_the_tolerance_does_not_end_the_warm_up():
+    sampler = HMC(FilteredAction(max_iterations=5))
+    chain = Chain(SpinFermionModel(L=4, beta=0.8, g=2), [sampler, *default_tuners()], warmup=10, samples=0).run()
+    assert chain.finished and chain.state.failure

@@ -7,6 +7,7 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.stats import chi2
 
 from torch_sfm.io import Run
 from torch_sfm.observables.order_parameter import SLOWEST
@@ -21,6 +22,7 @@ _FEWEST_CHECKED = 16  # with fewer measurements, the error of a self-check is to
 _SOLVER_BIAS = 1e-4  # the solves' tolerances may leave this in a self-check; it shows only at weak coupling
 _MARGIN = 1.5  # a factor on the length that is advised, since a short run underestimates its τ_int
 _LARGEST_R_HAT = 1.05  # R-hat is 1 if the chains and their halves all agree
+_R_HAT_CHANCE = 1e-3  # of a false alarm for one number; a run has about ten
 _LOWEST_ACCEPTANCE = 0.2  # with less, the tuning has failed
 _LOWEST_DELTA_H = -50  # a lower ΔH is raised to this, so that exp(−ΔH) and its square stay finite
 _FEWEST_FOR_DRIFT = 40  # a chain with fewer measurements is not searched for a drift
@@ -97,6 +99,16 @@ def _sticking(run: Run) -> Iterator[str]:
             )
 
 
+def _r_hat_limit(chains: int, estimate: Estimate) -> float:
+    """Return the R-hat above which chains disagree. In a short run, chance alone often passes the usual limit.
+
+    R-hat² − 1 is about the variance of the halves' means, in units of that of the samples. So it follows a χ² law.
+    """
+    halves = 2 * chains
+    by_chance = chi2.isf(_R_HAT_CHANCE, halves - 1) / (halves - 1) * halves / estimate.effective_samples
+    return max(_LARGEST_R_HAT, math.sqrt(1 + by_chance))
+
+
 def _warnings(run: Run, estimates: dict[str, Estimate], r_hats: dict[str, float]) -> Iterator[str]:
     """Yield every warning about how well the chains have sampled."""
     if run.samples == 0:
@@ -108,15 +120,18 @@ def _warnings(run: Run, estimates: dict[str, Estimate], r_hats: dict[str, float]
         worst = min(estimate.effective_samples if math.isfinite(estimate.tau_int) else 1 for estimate in short.values())
         has_target = run.recipe.get("run", {}).get("effective_samples")
         keys = "run.samples and run.effective_samples" if has_target else "run.samples"  # the run stops at either
+        is_rare = any(estimate.samples < run.samples for estimate in short.values())
+        more_often = ", or start a run with a lower `every` for those that are seldom measured" if is_rare else ""
         yield (
             f"the run is too short for its tau_int: {', '.join(short)} have fewer than {_FEWEST_TAUS} effective "
             f"samples, so their errors may be too small. "
-            f"Raise {keys} about {math.ceil(_MARGIN * _FEWEST_TAUS / worst)}-fold"
+            f"Raise {keys} about {math.ceil(_MARGIN * _FEWEST_TAUS / worst)}-fold{more_often}"
         )
     if drifting := [name for name in SLOWEST if name in estimates and _drifts(run, name)]:
         cure = _cure_for_drift(run, drifting)
         yield f"{', '.join(drifting)} drift at the start, so the warm-up was too short: {cure}"
-    if apart := [name for name, value in r_hats.items() if value > _LARGEST_R_HAT and name not in short]:
+    limits = {name: _r_hat_limit(run.chains, estimates[name]) for name in r_hats if name not in short}
+    if apart := [name for name, limit in limits.items() if r_hats[name] > limit]:
         yield (
             f"R-hat exceeds {_LARGEST_R_HAT} for {', '.join(apart)}: the chains, or their halves, disagree. "
             "Raise run.samples, and drop their start with --discard"

@@ -17,6 +17,7 @@ from torch_sfm.errors import CannotFitError
 Sizes = dict[int, list[Summary]]  # the runs of a scan over r, for each L
 
 _SHELL_ERRORS = 2  # a crossing gets a warning if the sizes' one-loop r_c differ by this many of its errors
+_NOTABLE_SHIFT = 0.003  # of r_c; a smaller one is below the error of most crossings, and cannot hide one
 _CROSSOVER = (
     "O(3) symmetry cannot break at T > 0 in two dimensions, so a crossing there marks a crossover, at which the "
     "correlation length outgrows these lattices. Its ν is an effective exponent"
@@ -95,7 +96,8 @@ class Criticality:
             except CannotFitError as error:
                 section.notes.append(f"{label}: {error}")
                 if chosen == tuple(sizes):
-                    section.warnings.append(f"{label}: {error}. {shell_effects}")
+                    cause = f". {shell_effects}" if shift > _NOTABLE_SHIFT else ""
+                    section.warnings.append(f"{label}: {error}{cause}")
                 continue
             agreement = f"{result.chi_squared:.1f} (p = {result.probability:.2g})" if len(chosen) > 2 else ""
             at_one_loop = ", ".join(f"{loops[size]:.3f}" for size in chosen)

@@ -19,6 +19,7 @@ ExponentName = Literal["delta", "z_delta"]
 Window = tuple[float, float]  # it includes its start and not its end
 SYMBOLS = {"delta": "Δ", "z_delta": "zΔ", "z": "z", "eta": "η"}
 
+_SMALLEST_SIZES = {"delta": 22, "z_delta": 20}  # β and L, at which the paper's windows first hold three points
 FEWEST_POINTS = 3  # a line through two points could not show how well it fits
 _RESAMPLINGS = 10_000
 _RESAMPLING_SEEDS = {"delta": 1, "z_delta": 0}  # they differ, so that the draws for the two fits are independent
@@ -68,9 +69,11 @@ def choose_points(name: ExponentName, x: np.ndarray, window: Window) -> np.ndarr
     chosen = (x >= window[0] * (1 - _ROUNDING)) & (x < window[1] * (1 - _ROUNDING)) & (x > 0)
     if chosen.sum() < FEWEST_POINTS:
         variable, size, flag = ("ω", "β", "omega") if name == "delta" else ("q", "L", "q")
+        found = f"{window[0]:.3g} ≤ {variable} < {window[1]:.3g} holds {chosen.sum()}"
         raise CannotFitError(
-            f"no fit of {SYMBOLS[name]}: {window[0]:.3g} ≤ {variable} < {window[1]:.3g} holds {chosen.sum()} of the "
-            f"{FEWEST_POINTS} points needed. Use a larger {size}, or another --{flag}-window"
+            f"no fit of {SYMBOLS[name]}: {found if window[0] < window[1] else 'its window holds none'} of the "
+            f"{FEWEST_POINTS} points needed. The paper's window needs {size} ≥ {_SMALLEST_SIZES[name]}; use a larger "
+            f"{size}, or another --{flag}-window"
         )
     return chosen
 

@@ -1,5 +1,6 @@
 """From folders of runs to a folder of results."""
 
+import logging
 import os
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass
@@ -20,6 +21,8 @@ from torch_sfm.errors import require
 from torch_sfm.io import Run
 from torch_sfm.io.files import read_json, write_json
 from torch_sfm.io.folder import find_runs
+
+log = logging.getLogger(__name__)
 
 _MOST_RUNS_SHOWN = 12  # in the common report; each has its own too
 _OVERVIEW = ("chi", "binder", "phi2", "superfluid_density")
@@ -66,11 +69,6 @@ def _sort_key(settings: dict) -> tuple:
     return str(settings["bands"]), settings["beta"], settings["L"], settings["r"]
 
 
-def _save(run: RunAnalysis, folder: Path, settings: FitSettings, figures: bool) -> Section:
-    write_json(folder / _SETTINGS, {"settings": asdict(settings), "run_figures": figures})
-    return run.save(folder, figures)
-
-
 def _is_alone_and_whole(run: Run) -> bool:
     """Whether it holds the chains of its own folder and no others, so that its results belong there."""
     folders = [chain.folder for chain in run.stored_chains]
@@ -95,6 +93,7 @@ def analyze(
         topics: Parts of the report of your own, as subclasses of Topic.
     """
     topics = list(topics)
+    options = {"settings": asdict(settings), "run_figures": run_figures, "topics": [kind.__name__ for kind in topics]}
     given = [Path(os.path.expanduser(f)) for f in ([folders] if isinstance(folders, str | Path) else folders)]
     for folder in given:
         require(bool(find_runs(folder)), f"there is no run in {folder}: name a run's folder, or one that holds runs")
@@ -103,7 +102,8 @@ def analyze(
     target = Path(os.path.expanduser(out)) if out else top / "analysis"
     if len(paths) == 1 and paths[0].resolve() == top.resolve():
         run = RunAnalysis(Summary(Run(paths[0], settings.discard), settings.block_length), settings, topics)
-        return Analysis(target, [run], None, _save(run, target, settings, run_figures).text())
+        write_json(target / _SETTINGS, options)
+        return Analysis(target, [run], None, run.save(target, run_figures).text())
 
     gathered = gather(paths, top, settings.discard)
     runs: list[RunAnalysis] = []
@@ -113,7 +113,8 @@ def analyze(
         runs.append(RunAnalysis(Summary(stored, settings.block_length), settings, topics))
         is_at_home = not out and _is_alone_and_whole(stored)
         place = stored.folder / "analysis" if is_at_home else target / "runs" / name
-        section = _save(runs[-1], place, settings, run_figures)
+        write_json(place / _SETTINGS, options)
+        section = runs[-1].save(place, run_figures)
         gathered.warnings += [f"{name}: {warning}" for warning in section.warnings]
         if len(gathered.runs) <= _MOST_RUNS_SHOWN:
             sections.append(section)
@@ -124,7 +125,7 @@ def analyze(
     campaign.save(target)
     if len(runs) == 1:  # as of a job array
         runs[0].summary.save(target, runs[0].results(), runs[0].arrays())
-    write_json(target / _SETTINGS, {"settings": asdict(settings), "run_figures": run_figures})
+    write_json(target / _SETTINGS, options)
     write_report(target, [campaign.section, *sections])
     return Analysis(target, runs, campaign, campaign.section.text())
 
@@ -137,4 +138,10 @@ def refresh(folder: Path) -> Analysis | None:
     stored: dict = {"settings": {}, "run_figures": True}  # the first release did not keep them
     if (results / _SETTINGS).exists():
         stored = read_json(results / _SETTINGS, "settings", "run_figures")
+    if stored.get("topics"):  # a run's folder never decides what code is executed
+        log.warning(
+            "the report of %s is made anew without your own topics (%s): run torch-sfm analyze with --topics again",
+            folder,
+            ", ".join(map(str, stored["topics"])),
+        )
     return analyze(folder, settings=FitSettings(**stored["settings"]), run_figures=stored["run_figures"])

@@ -17,6 +17,15 @@ from torch_sfm.recipe.values import suggestion
 from torch_sfm.statistics import Estimate
 
 
+class _Exponents(dict[str, Exponent]):
+    """A dictionary that says why an exponent is missing."""
+
+    notes: list[str]
+
+    def __missing__(self, name: str) -> Exponent:
+        raise KeyError("; ".join([f"there is no exponent {name}", *self.notes]))
+
+
 class Result:
     """A run with its averages, fits and figures. Each is worked out when it is first asked for.
 
@@ -87,8 +96,10 @@ class Result:
 
     @property
     def exponents(self) -> dict[str, Exponent]:
-        """`delta`, `z_delta`, `z` and `eta`, as far as the lattice allows. The result's notes say why one is not."""
-        return all_exponents(self._analysis.fits)
+        """`delta`, `z_delta`, `z` and `eta`, as far as the lattice allows them."""
+        exponents = _Exponents(all_exponents(self._analysis.fits))
+        exponents.notes = [note for note in self._analysis.notes if note.startswith("no fit")]
+        return exponents
 
     @cached_property
     def numbers(self) -> dict[str, Any]:

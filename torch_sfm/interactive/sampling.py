@@ -114,7 +114,7 @@ def sample(
 
     run = recipe.run
     wanted = require_observables(observables)
-    keepers = Keepers(progress, run.fields_every, run.effective_samples)
+    keepers = Keepers(progress and run.progress, run.fields_every, run.effective_samples)
     callbacks = [*_callbacks(recipe, physics, wanted), *keepers.callbacks]
     chain = Chain(physics, callbacks, warmup=run.warmup, samples=run.samples, seed=run.seed, pool=_pool)
     if run.start_from:

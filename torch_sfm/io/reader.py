@@ -156,11 +156,13 @@ class Run:
         """Refuse a name that is not among the `known` ones, and say which method would serve it."""
         require(
             name in known or name not in self.array_names,
-            f"{name} is an array, which is stored as sums over bins: use mean() or blocks()",
+            f"{name} is an array, which is stored as sums over bins: use the run's mean() or blocks(), "
+            "or a summary's spectrum()",
         )
         require(
             name in known or name not in self.scalar_names + self.trajectory_names,
-            f"{name} is a number, which is stored sample by sample: use series() or mean()",
+            f"{name} is a number, which is stored sample by sample: use the run's series() or mean(), "
+            "or its entry in a summary's observables",
         )
         require(name in known, f"{self.folder} holds no {name}; it has {', '.join(known) or 'no samples'}")
 

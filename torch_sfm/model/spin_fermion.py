@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_sfm.arguments import RemembersArguments, as_python
+from torch_sfm.arguments import RemembersArguments, arguments_of, as_python
 from torch_sfm.errors import require
 from torch_sfm.model import symmetry
 from torch_sfm.model.bands import read_bands
@@ -208,6 +208,7 @@ class SpinFermionModel(RemembersArguments, nn.Module):
         """Return the settings as `repr` shows them: without those that are switched off, and with maps cut short."""
         usual = {"slicing": "linear", "twist": [0, 0]}
         shown = {name: value for name, value in self.settings.items() if value not in (None, usual.get(name))}
+        shown |= {name: value for name, value in arguments_of(self).items() if name not in self.settings}
         return ", ".join(f"{name}={'[…]' if name in MAP_KEYS else repr(value)}" for name, value in shown.items())
 
     @property

@@ -246,14 +246,17 @@ class Plot:
         most_rows = 0
         previous: list[str] = []
         for axes in self._opened:
-            labels = axes.get_legend_handles_labels()[1]
+            handles, labels = axes.get_legend_handles_labels()
+            letters = int((0.85 * panel_width - _LEGEND_HANDLE) / _CHARACTER)
+            labels = [label if "$" in label else textwrap.fill(label, letters) for label in labels]
             if labels and labels != previous:
-                entry_width = _LEGEND_HANDLE + _CHARACTER * max(map(len, labels))
+                lines = "\n".join(labels).splitlines()
+                entry_width = _LEGEND_HANDLE + _CHARACTER * max(map(len, lines))
                 columns = max(int(0.85 * panel_width / entry_width), 1)
                 below = axes.transAxes + ScaledTranslation(0, -0.5, self.figure.dpi_scale_trans)  # past the axis's name
                 place: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": below}
-                axes.legend(fontsize=8, frameon=False, ncols=columns, **place)
-                most_rows = max(most_rows, math.ceil(len(labels) / columns))
+                axes.legend(handles, labels, fontsize=8, frameon=False, ncols=columns, **place)
+                most_rows = max(most_rows, math.ceil(len(lines) / columns))
                 previous = labels
         self.figure.set_figheight(_HEIGHT + _LEGEND_ROW * most_rows)
 

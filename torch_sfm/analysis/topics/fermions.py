@@ -145,7 +145,10 @@ class Fermions(Topic):
 
     def _weight_figure(self) -> Exhibit:
         free = both_bands(low_energy_weight(self.model, self._free))
-        panels = {"free fermions": (free, np.nan * free), f"HMC, {Plot.sizes(self.model)}": jackknife(both_bands, self._weight)}
+        panels = {
+            "free fermions": (free, np.nan * free),
+            f"HMC, {Plot.sizes(self.model)}": jackknife(both_bands, self._weight),
+        }
         spots = hot_spots(self.model.band_pair)
         plot = Plot(2)
         for title, (mean, error) in panels.items():

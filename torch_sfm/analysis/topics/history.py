@@ -22,7 +22,11 @@ class History(Topic):
         plot = Plot(len(names), width=4.0)
         for name in names:
             estimate = self.summary.observables[name]
-            plot.panel("measurement", _LABELS[name], rf"{plot.sizes(self.model)}, $\tau_\mathrm{{int}}$ = {estimate.tau_int:.1f}")
+            plot.panel(
+                "measurement",
+                _LABELS[name],
+                rf"{plot.sizes(self.model)}, $\tau_\mathrm{{int}}$ = {estimate.tau_int:.1f}",
+            )
             for index, series in enumerate(run.series(name)[:_MOST_CHAINS]):
                 starts = np.arange(0, len(series), len(series) // _MOST_POINTS + 1)
                 means = np.add.reduceat(series, starts) / np.diff(starts, append=len(series))
