@@ -4,6 +4,7 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 from tests.analysis.synthetic import planted_spectra, write_landau_run, write_run
 from tests.helpers import ROOT, Z_LIMIT
@@ -15,6 +16,7 @@ def stored():
     return exponents, phases["models"]["v1"]["crossings"]
 
 
+@pytest.mark.slow
 def test_new_runs_change_their_own_results_and_no_others(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copytree(ROOT / "docs/results", "docs/results")

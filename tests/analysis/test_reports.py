@@ -67,6 +67,7 @@ def test_one_run_gives_its_files_and_a_page_in_which_names_stay_text(tmp_path, c
     assert float(rows[0]["y"]) == pytest.approx(1 / chi[1, 0, 0] - 1 / chi[0, 0, 0], rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_run_with_no_samples_or_only_one_is_analysed_as_far_as_it_goes(tmp_path):
     for samples in (0, 1):
         assert sample(tmp_path, f"run.samples={samples}") == 0
@@ -132,6 +133,7 @@ def test_r_hat_warns_of_chains_that_differ_and_seldom_by_chance():
     assert is_flagged(rng.normal(size=(2, 100)) * [[1], [4]])
 
 
+@pytest.mark.slow
 def test_the_identity_estimator_agrees_with_the_plain_one_and_is_quieter(tmp_path):
     off = ["observables.green=off", "observables.superfluid_density=off"]
     assert sample(tmp_path, "model.beta=2", "model.u=0.5", "run.samples=400", *off) == 0

@@ -61,6 +61,7 @@ def test_twists_join_into_the_grid_of_a_larger_lattice(tmp_path):
     np.testing.assert_allclose(green[:, 0, known], lowest, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_scan_over_the_disorders_seed_is_averaged_with_errors_from_its_spread(tmp_path):
     settings = ["model.g=0", "model.r=3", "model.disorder.r=1", "run.warmup=20", "run.samples=150", *BOSONS]
     assert sample(tmp_path, *settings, "scan.model.disorder.seed=[1, 2, 3]") == 0

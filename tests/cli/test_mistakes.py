@@ -48,7 +48,8 @@ def test_the_superfluid_density_has_the_free_value_beside_it(capsys):
     assert sample("free", *SHORT, "model.g=0") == sample("coupled", *SHORT) == 0
     free = summarize("free").observables["superfluid_density"].mean
     assert summarize("coupled").as_dict()["free_fermions"]["superfluid_density"] == pytest.approx(free, abs=1e-6)
-    assert "of free fermions" in capsys.readouterr().out
+    rows = [row for row in capsys.readouterr().out.splitlines() if row.startswith("superfluid_density ")]
+    assert float(rows[-1].split()[-1]) == pytest.approx(free, rel=1e-3)
 
 
 def test_a_runs_recipe_resumes_the_folder_that_holds_it(monkeypatch):
@@ -109,6 +110,7 @@ def test_the_chemical_potential_is_said_to_belong_to_the_bands(capsys):
     assert sample("run", "model.mu=-0.5") == 2 and "model.bands.x.mu" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_perfect_nesting_is_said_in_a_few_lines(capsys):
     bands = f"model.bands={{x: {SQUARE}, y: {SQUARE}}}"
     assert main(["bands", bands]) == 0
@@ -118,6 +120,7 @@ def test_perfect_nesting_is_said_in_a_few_lines(capsys):
     assert len(capsys.readouterr().out.splitlines()) < 90
 
 
+@pytest.mark.slow
 def test_a_closed_pipe_costs_no_samples_and_blames_nothing():
     command = [*SAMPLE, *TINY, *BOSONS, "run.dir=run", "run.progress=true", "run.tensorboard=false"]
     read_end, write_end = os.pipe()

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 import torch_sfm
 from tests.helpers import TINY, assert_same_samples
 from tests.helpers import sample as sample_command
-from tests.model.own_models import Sextic
+from tests.model.own_models import ExtraMass, Sextic
 from torch_sfm import HMC, Callback, Chain, Observable, Result, Run, SfmError, SpinFermionModel, measure, recorders
 from torch_sfm import default_tuners as tuners
 from torch_sfm.analysis import FitSettings, analyze, summarize
@@ -134,7 +134,6 @@ def test_stored_fields_are_those_of_their_samples_and_can_be_measured(stored):
 
 def test_a_users_model_must_be_passed_to_measure_and_a_damaged_field_is_named(tmp_path):
     model = Sextic(L=4, beta=0.4)
-    assert "w=" in repr(model)
     result = quick(model, samples=4, fields_every=2)
     with pytest.raises(SfmError, match="pass that model"):
         measure(result, [Pairing()])
@@ -176,6 +175,10 @@ def test_a_chain_with_recorders_and_an_analysis_can_be_pickled(tmp_path):
     twin.run()
     analysis = pickle.loads(pickle.dumps(analyze(tmp_path, run_figures=False)))
     assert "6 samples" in repr(analysis) and "6 samples" in repr(analysis.runs[0].summary.run)
+
+
+def test_the_repr_of_a_users_model_shows_its_own_arguments():
+    assert repr(ExtraMass(0.375, L=4, beta=0.4)).endswith("=0.375)")
 
 
 class Remembers(Callback):

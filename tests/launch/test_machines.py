@@ -45,6 +45,7 @@ def test_several_ranks_with_no_address_get_a_message(monkeypatch, capsys, tmp_pa
     assert sample(tmp_path) == 2 and "MASTER_ADDR" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_ranks_of_mpirun_meet_in_the_runs_folder(tmp_path):
     command, environment = [*SAMPLE, *QUIET, f"run.dir={tmp_path / 'run'}"], os.environ | {"OMPI_COMM_WORLD_SIZE": "2"}
     ranks = [start(command, tmp_path / "log", env=environment | {"OMPI_COMM_WORLD_RANK": rank}) for rank in "01"]

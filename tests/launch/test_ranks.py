@@ -70,6 +70,7 @@ def test_two_nodes_give_what_one_does(two_ranks, launch, tmp_path):
     assert_same_samples(tmp_path / "run", two_ranks)
 
 
+@pytest.mark.slow
 def test_a_rank_killed_in_the_warm_up_restarts_from_the_checkpoints(two_ranks, launch, tmp_path):
     launcher = launch(tmp_path / "run", flags=["--max-restarts=1"])
     wait_until(lambda: latest_step(tmp_path / "run", 1) > 10)
@@ -78,6 +79,7 @@ def test_a_rank_killed_in_the_warm_up_restarts_from_the_checkpoints(two_ranks, l
     assert_same_samples(tmp_path / "run", two_ranks)
 
 
+@pytest.mark.slow
 def test_workers_stop_when_their_launcher_is_killed(two_ranks, launch, tmp_path):
     launcher = launch(tmp_path / "run", "run.samples=1e6")
     wait_until(lambda: latest_step(tmp_path / "run", 1) > 100)
@@ -87,6 +89,7 @@ def test_workers_stop_when_their_launcher_is_killed(two_ranks, launch, tmp_path)
     assert len(orphans) == 2 and "Traceback" not in (tmp_path / "log").read_text()
 
 
+@pytest.mark.slow
 def test_a_run_resumes_with_more_and_with_fewer_ranks(launch, tmp_path):
     folder = tmp_path / "run"
     assert sample(folder, *SETTINGS[1:], "run.samples=20") == 0

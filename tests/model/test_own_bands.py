@@ -39,6 +39,7 @@ def test_the_bands_command_prints_a_recipe(tmp_path, capsys):
     assert load_recipe(tmp_path / "own.yaml").model().band_pair[0].hoppings[0, 2] == pytest.approx(0.5085, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_spectra_are_not_averaged_over_reflections_that_the_bands_lack(tmp_path):
     collect, settings = Collect(), ["model.L=6", "run.samples=12", f"model.bands={json.dumps(SKEWED_BANDS)}"]
     chain = load_recipe(TINY[0], [*TINY[1:], *settings]).chain(collect, *recorders(tmp_path)).run()

@@ -29,6 +29,7 @@ def largest_z(first, second):
     return max(abs(e.mean - second[name].mean) / np.hypot(e.error, second[name].error) for name, e in first.items())
 
 
+@pytest.mark.slow
 def test_an_added_mass_term_gives_the_averages_of_the_larger_r():
     own = averages(own_models.ExtraMass(mass=1.0, r=1.0, **SMALL))
     assert largest_z(own, averages(SpinFermionModel(r=2.0, **SMALL))) < Z_LIMIT

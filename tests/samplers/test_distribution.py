@@ -105,6 +105,7 @@ def test_pseudofermions_agree_with_the_exact_determinant(tmp_path, settings, sam
     assert max(exact_and_pseudofermion_z_scores(tmp_path, settings, samples)) < Z_LIMIT
 
 
+@pytest.mark.slow
 def test_a_disagreement_with_the_exact_determinant_is_caught(tmp_path):
     assert max(exact_and_pseudofermion_z_scores(tmp_path, MODELS[1], 50, ["model.g=1.6"])) > Z_LIMIT
 
@@ -152,11 +153,18 @@ PLAIN = ["sampler.harmonic=false", "sampler.integrator=leapfrog", "sampler.persi
 ROUGH_NUTS = ["sampler=nuts", *PLAIN[:2], "tuners.step_size.target_acceptance=0.5"]
 
 
-@pytest.mark.parametrize(("recipe", "overrides"), [("quick", PLAIN), ("quick", ROUGH_NUTS), ("paper_algorithm", [])])
+@pytest.mark.parametrize(
+    ("recipe", "overrides"),
+    [
+        ("quick", PLAIN),
+        *(pytest.param(*case, marks=pytest.mark.slow) for case in (("quick", ROUGH_NUTS), ("paper_algorithm", []))),
+    ],
+)
 def test_without_coupling_chi_has_its_closed_form(recipe, overrides):
     assert max(free_z_scores(recipe, overrides, 1200)) < Z_LIMIT
 
 
+@pytest.mark.slow
 def test_nuts_that_ignores_the_weights_is_caught(monkeypatch):
     join = NUTS._join
 
@@ -173,6 +181,7 @@ def test_a_momentum_that_is_too_hot_is_caught(monkeypatch):
     assert max(free_z_scores("quick", PLAIN, 500)) > Z_LIMIT
 
 
+@pytest.mark.slow
 def test_a_wrong_heat_bath_breaks_the_creutz_equality(tmp_path, monkeypatch):
     heat_bath = SchurAction.overrelax
 

@@ -72,6 +72,7 @@ STIFF = ["model.L=4", "model.beta=1.6", "model.g=2", "model.r=2", "model.u=0.5",
 STIFF += ["model.bands.x.mu=-1", "model.bands.y.mu=-1"]
 
 
+@pytest.mark.slow
 def test_a_chain_with_a_stiff_action_does_not_stick():
     collect = Collect()
     load_recipe("bauer_o3", [*STIFF, *BOSONS]).chain(collect, warmup=150, samples=1500).run()

@@ -56,6 +56,7 @@ def test_dual_averaging_reaches_its_target_and_then_freezes(target):
     assert np.ptp(collect.series("step_size")) == 0
 
 
+@pytest.mark.slow
 def test_the_papers_rules_are_met():
     sampler = leapfrog()
     chain = Chain(FREE, [sampler, PaperStepSize(), PaperLength()], warmup=300, samples=0).run()

@@ -96,8 +96,8 @@ class Criticality:
             except CannotFitError as error:
                 section.notes.append(f"{label}: {error}")
                 if chosen == tuple(sizes):
-                    cause = f". {shell_effects}" if shift > _NOTABLE_SHIFT else ""
-                    section.warnings.append(f"{label}: {error}{cause}")
+                    cause = shell_effects if shift > _NOTABLE_SHIFT else "At one loop, shell effects are not the cause"
+                    section.warnings.append(f"{label}: {error}. {cause}")
                 continue
             agreement = f"{result.chi_squared:.1f} (p = {result.probability:.2g})" if len(chosen) > 2 else ""
             at_one_loop = ", ".join(f"{loops[size]:.3f}" for size in chosen)
