@@ -1,4 +1,4 @@
-# Pairing on cooling, at twice the paper's coupling and close to the magnetic order.
+# Pairing on cooling, at twice the paper's coupling and close to the magnetic order. About 15 minutes on one core.
 #   torchrun --nproc-per-node 2 tools/sample.py recipes/pairing.yaml
 model:
   bands: v1

@@ -25,7 +25,7 @@ def run_on_device(recipe, folder, *overrides):
     ("recipe", "overrides"),
     [
         ("paper_algorithm", []),
-        ("quick", ["model.n_flavors=3"]),
+        ("quick", ["model.n_flavors=3", *(f"observables.{name}=on" for name in ("pairing", "charge", "transport"))]),
         ("quick", ["model.n_flavors=1", "sampler.action.root=hermitian", "run.warmup=0"]),
     ],
 )

@@ -197,7 +197,7 @@ def test_the_approximate_green_function_knows_its_own_elements_and_is_right_to_s
     phi = random_field(model)
     basis = torch.eye(64 * model.n_slices, dtype=torch.complex128).view(-1, 2, 2, *model.lattice_shape)
     born = BornGreen(Propagator(model, phi))
-    matrix = torch.stack([born(vector) for vector in basis]).view(*basis.shape[1:], *basis.shape[1:])
+    matrix = torch.stack(list(map(born.operator(), basis))).view(*basis.shape[1:], *basis.shape[1:])
     by_momentum = torch.einsum("bstuvbstxy->btxyuv", matrix) / 2  # from the wave (u, v) to (x, y)
     torch.testing.assert_close(torch.einsum("btxyxy->btxy", by_momentum), born.diagonal[:, 0])
     for steps, axis in ((1, -1), (-1, -2)):
@@ -206,7 +206,7 @@ def test_the_approximate_green_function_knows_its_own_elements_and_is_right_to_s
 
     def error(scale):
         propagator = Propagator(model, scale * phi, 1e-12)
-        return (propagator.green(basis[3]) - BornGreen(propagator)(basis[3]))[0].norm()
+        return (propagator.green(basis[3]) - BornGreen(propagator).operator()(basis[3]))[0].norm()
 
     assert error(0.1) / error(0.05) == pytest.approx(16, rel=0.05)
 

@@ -45,7 +45,6 @@ def reference_z_scores(folder, case, recipe, samples, overrides=()):
         ("two_flavors", "quick", 700, []),
         ("four_flavors", "quick", 500, []),
         ("one_flavor", "quick", 400, []),
-        ("one_flavor", "quick", 300, ["sampler.action.root=hermitian"]),
         pytest.param("one_flavor", "quick", 3000, ["sampler.action.root=hermitian"], marks=pytest.mark.slow),
         pytest.param("four_flavors", "quick", 400, ["sampler=nuts"], marks=pytest.mark.slow),
         ("two_flavors", "quick", 400, ["sampler.action=schur"]),

@@ -4,7 +4,7 @@ An observable sends its noise through both the true Green function and this one,
 difference. The approximation can therefore cause no bias. The better it is, the less noise is left.
 """
 
-from functools import cached_property
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -33,8 +33,8 @@ class BornGreen:
         model = propagator.model
         dtype = model.dtype.to_complex()
         self._kernel = propagator.complement.kernel
-        self._vertex = (self._kernel.coupling * propagator.complement.field).to(model.dtype)
-        self._vertex_modes = torch.fft.fftn(self._vertex, dim=SPACETIME, norm="forward")
+        vertex = (self._kernel.coupling * propagator.complement.field).to(model.dtype)
+        self._vertex_modes = torch.fft.fftn(vertex, dim=SPACETIME, norm="forward")
         kinetic = model.kinetic_eigenvalues().to(dtype)
 
         correlation = self._vertex_correlation(0, -1)
@@ -70,17 +70,21 @@ class BornGreen:
         scattered = self._convolve(self._vertex_correlation(steps, axis))
         return (self._after * scattered * self._before.roll(steps, axis))[:, None]
 
-    @cached_property
-    def _operators(self) -> list[Sandwich]:
-        """The whole approximation for each band, in the kernel's layout."""
+    def operator(self) -> Callable[[Tensor], Tensor]:
+        """Return a function that applies the approximation to a spinor on the waves.
+
+        It keeps only its own tables, so that the memory of this object can be freed before the solves begin.
+        """
+        kernel = self._kernel
         diagonal = self.diagonal[:, 0] - self._after * self._self_energy * self._before
         tables = self._after, self._middle, self._before, diagonal
-        return [Sandwich(*(self._kernel.table(table[band]) for table in tables)) for band in range(2)]
+        sandwiches = [Sandwich(*(kernel.table(table[band]) for table in tables)) for band in range(2)]
 
-    def __call__(self, source: Tensor) -> Tensor:
-        """Apply the approximation to a spinor on the waves."""
-        bands = []
-        for operator, band in zip(self._operators, source, strict=True):
-            packed = self._kernel.pack(band)
-            bands.append(self._kernel.unpack(self._kernel.apply(operator, packed, torch.empty_like(packed))))
-        return torch.stack(bands)
+        def apply(source: Tensor) -> Tensor:
+            result = torch.empty_like(source)
+            for band, sandwich in enumerate(sandwiches):
+                packed = kernel.pack(source[band])
+                result[band] = kernel.unpack(kernel.apply(sandwich, packed, torch.empty_like(packed)))
+            return result
+
+        return apply

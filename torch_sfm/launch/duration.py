@@ -20,6 +20,7 @@ from torch_sfm.model.mean_field import mean_field
 from torch_sfm.model.one_loop import critical_precision
 from torch_sfm.recipe import Recipe
 from torch_sfm.samplers import HMC
+from torch_sfm.tuners.length import TRAJECTORIES_PER_STEP
 
 METHOD = """\
 A heat bath, a force, an energy and each observable were timed here, on a one-loop field with L up to 20, and scaled to
@@ -131,11 +132,16 @@ class Estimator:
         forces = max(forces * (sites / _USUAL_SITES) ** _VOLUME_POWER, _FEWEST_FORCES)
         if sampler["name"] == "nuts":
             forces *= _NUTS_FACTOR
-        trajectory = scale * (trial.ends + forces * trial.force) + _SECONDS_OF_BOOKKEEPING
+
+        def trajectory(step: int) -> float:
+            """The length tuner lets a trajectory grow only slowly, which limits the forces of a hard model."""
+            affordable = _FEWEST_FORCES * (1 + step / TRAJECTORIES_PER_STEP) if action == "filtered" else math.inf
+            return scale * (trial.ends + min(forces, affordable) * trial.force) + _SECONDS_OF_BOOKKEEPING
 
         run = recipe.run
         samples = expected_samples(run.samples, run.effective_samples and run.effective_samples / chains)
-        return run.warmup * trajectory + samples * (trajectory + scale * trial.measurements)
+        warmup = run.warmup * trajectory(run.warmup // 2)
+        return warmup + samples * (trajectory(run.warmup) + scale * trial.measurements)
 
 
 def shared_out(seconds: list[float], ranks: int) -> float:

@@ -17,6 +17,7 @@ _BYTES_PER_SITE = 900  # fields, tables, tuners and observables, in single preci
 _BYTES_PER_SPINOR_SITE = 16  # two spins, each a complex number in single precision
 _BYTES_PER_TORCH_SITE = 500  # the temporaries of the torch kernel
 _BYTES_PER_NUTS_SITE = 500  # the ends and the chosen points of its trees
+_BYTES_PER_LOOP_SITE = 300  # the approximate Green function, and the noise vectors of charge and transport
 _BYTES_PER_EXPONENTIAL_SITE = 200  # the mapped field, and the propagator's tables
 _BYTES_PER_ODD_SITE = 1500  # the Krylov vectors with which an odd number of flavors takes its square root
 _FILTER_VECTORS = 20  # the spinors that one filtered force needs, plus about one for every two units of β
@@ -74,6 +75,8 @@ def memory_needed(recipe: Recipe) -> float:
     per_site = _BYTES_PER_SITE + _BYTES_PER_SPINOR_SITE * spinors
     if is_double or recipe.run.device != "cpu" or action.get("kernel", "torch") == "torch" or not supported_variants():
         per_site += _BYTES_PER_TORCH_SITE
+    if recipe.settings["observables"].get("charge") or recipe.settings["observables"].get("transport"):
+        per_site += _BYTES_PER_LOOP_SITE
     if model["slicing"] == "exponential":
         per_site += _BYTES_PER_EXPONENTIAL_SITE
     if is_double:

@@ -41,6 +41,7 @@ def loop_profiles(
             That leaves the mean as it is, and makes the noise of a profile along τ smoother.
     """
     born = BornGreen(propagator)
+    approximate = born.operator()
     weight = born.diagonal.abs() ** weighting
 
     def noises() -> tuple[Tensor, Tensor]:
@@ -55,10 +56,10 @@ def loop_profiles(
     estimates = []
     for _ in range(count):
         left, right = noises()
-        estimate = uniform + profile(left, solve_by_band(propagator.green, right)[0].sub_(born(right)))
+        estimate = uniform + profile(left, solve_by_band(propagator.green, right)[0].sub_(approximate(right)))
         for _ in range(_APPROXIMATIONS_PER_SOLVE):
             left, right = noises()
-            scattered = born(right).addcmul_(born.diagonal, right, value=-1)
+            scattered = approximate(right).addcmul_(born.diagonal, right, value=-1)
             estimate += profile(left, scattered) / _APPROXIMATIONS_PER_SOLVE
         estimates.append(estimate)
     return torch.stack(estimates)

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_sfm.chain import Chain
+from torch_sfm.chain.memory import return_free_memory
 from torch_sfm.chain.state import Measurements
 from torch_sfm.fermions import Propagator
 from torch_sfm.fermions.born import BornGreen
@@ -48,37 +49,58 @@ class CurrentResponse:
         self.model = model
         self.current = GaugeVertex(model, 1, longitudinal)
         self.contacts = [GaugeVertex(model, 2, longitudinal), GaugeVertex(model, 2, not longitudinal)]
-        shift = model.shift_eigenvalues().to(model.dtype.to_complex())
+        self._shift = model.shift_eigenvalues().to(model.dtype.to_complex())
         # This factor turns 𝒢 = D⁻¹T into what the vertices multiply: D⁻¹ with linear slices, and else 𝒢 itself.
-        self._factor = shift.conj().resolve_conj()
+        self._factor = self._shift.conj().resolve_conj()
         if model.slicing == "exponential":
-            self._factor = torch.ones_like(shift)
+            self._factor = torch.ones_like(self._shift)
             self.contacts.append(GaugeVertex(model, 2, longitudinal, two_currents=True))
+
+    def _loop(self, noise: Tensor, solution: Tensor) -> float:
+        """Estimate Im tr(J 𝒢). Time reversal flips J, so the real part of that trace is only noise."""
+        return precise_dot(self.current(noise).mul_(1j), solution)
+
+    def _born_errors(self, born: BornGreen, noise_vectors: int, generator: torch.Generator) -> np.ndarray:
+        """Return by how much each of the next noise vectors misses the approximation's loop, which is known exactly.
+
+        The generator is left as it was, so that the solves get the same vectors.
+        """
+        exact = self.current.loop(lambda steps, axis: self._factor * born.elements(steps, axis))
+        approximate = born.operator()
+        state = generator.get_state()
+        errors = np.zeros(noise_vectors)
+        for index in range(noise_vectors):
+            noise = phase_noise(self.model, generator)
+            errors[index] = self._loop(noise, approximate(self._factor * noise)) - exact
+        generator.set_state(state)
+        return errors
+
+    def _shifted(self, waves: Tensor) -> Tensor:
+        """The source whose solve gives what the vertices multiply."""
+        return waves if self.model.slicing == "linear" else self._shift * waves
 
     def estimate(self, propagator: Propagator, noise_vectors: int, generator: torch.Generator) -> Terms:
         """Estimate the terms on the propagator's field, from so many noise vectors."""
         current = self.current
         born = BornGreen(propagator)
         diagonal = self._factor * born.diagonal
-        born_loop = current.loop(lambda steps, axis: self._factor * born.elements(steps, axis))
-        loops = np.zeros(noise_vectors)
+        loops = -self._born_errors(born, noise_vectors, generator)
+        del born  # the solves below set a run's peak memory
+        return_free_memory(propagator.complement.field)
         bubbles = []
         contacts = []
         for index in range(noise_vectors):
             noise = phase_noise(self.model, generator)
             # `within_bands` lacks the blocks of 𝒢 between the two bands, which would add only noise to a single trace.
-            within_bands, whole = solve_by_band(propagator.green, self._factor * noise)
-            # Time reversal flips J, so tr(J 𝒢) is imaginary. The real part of its estimate is only noise.
-            beyond_born = born(self._factor * noise).neg_().add_(within_bands)
-            loops[index] = born_loop + precise_dot(current(noise).mul_(1j), beyond_born)
-            del beyond_born  # these solves set a run's peak memory
+            within_bands, whole = solve_by_band(propagator.solve, self._shifted(noise))
+            loops[index] += self._loop(noise, within_bands)
             if index % _LOOPS_PER_BUBBLE == 0:
                 # The diagonal part's traces are known exactly, so the noise has to estimate only what is left.
                 within_bands.addcmul_(diagonal, noise, value=-1)
                 contacts.append(
                     [contact.trace(diagonal) + precise_dot(noise, contact(within_bands)) for contact in self.contacts]
                 )
-                whole = propagator.green(current(whole).mul_(self._factor))  # it is now 𝒢 J 𝒢 on the noise
+                whole = propagator.solve(self._shifted(current(whole)))  # it is now 𝒢 J 𝒢 on the noise
                 whole.addcmul_(diagonal, current(diagonal * noise), value=-1)
                 bubbles.append(current.bubble(diagonal) + precise_dot(current(noise), whole))
             del within_bands, whole

@@ -13,7 +13,7 @@ MAX_STEPS = 256  # a trajectory that needs more has a metric that does not suit 
 # A quarter period, π/2, renews a free mode completely. Modes with a noisy force gain from a little more.
 _BEST_LENGTH = 1.65
 _LONGEST = 1.9  # beyond it, the free modes swing so far back that φ² becomes the slowest quantity
-_TRAJECTORIES_PER_STEP = 10  # at first, a trajectory gains a step only after this many
+TRAJECTORIES_PER_STEP = 10  # at first, a trajectory gains a step only after this many
 
 # PaperLength smooths the measured jumps over the length with a Gaussian, and looks for the peak.
 _SMOOTHING_WIDTH = 0.15  # as a share of the longest length that was tried
@@ -49,7 +49,7 @@ class JumpLength(Tuner):
             # This is the final choice. Rounding up costs a force, but shortens the step and so raises the acceptance.
             wanted = math.ceil(_BEST_LENGTH / sampler.step_size * parts) / parts
         # Far from equilibrium, the field gains more from new pseudofermions than from long trajectories.
-        affordable = max(1 + chain.step / _TRAJECTORIES_PER_STEP, sampler.n_steps)
+        affordable = max(1 + chain.step / TRAJECTORIES_PER_STEP, sampler.n_steps)
         sampler.n_steps = sampler.integrator.nearest_steps(min(wanted, affordable, MAX_STEPS))
         sampler.step_size = min(sampler.step_size, _LONGEST / sampler.n_steps)
 
