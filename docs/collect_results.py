@@ -5,6 +5,7 @@ The runs take hours, and are often made on several machines. So a result whose r
 
 import gzip
 import json
+import math
 import sys
 from dataclasses import fields
 from pathlib import Path
@@ -53,11 +54,26 @@ def save_run(run: RunAnalysis, recipe: str) -> None:
             save(exhibit, f"{name}_{exhibit.name}")
 
 
+def derived_entries(delta: dict, z_delta: dict) -> dict[str, dict[str, float]]:
+    """z and η from a stored exponent and a new one. Their runs are independent, so their errors add in squares."""
+    z = {key: z_delta[key] / delta[key] for key in ("mean", "one_loop")}
+    eta = {key: (2 - z[key] - z_delta[key]) / 2 for key in z}
+    for key in ("error", "point_error"):
+        from_delta = z["mean"] * delta[key] / delta["mean"]
+        z[key] = math.hypot(from_delta, z_delta[key] / delta["mean"])
+        eta[key] = math.hypot(from_delta, z_delta[key] * (1 + 1 / delta["mean"])) / 2
+    return {"z": z, "eta": eta}
+
+
 def update_exponents(campaign: Campaign) -> None:
     path = TARGET / "exponents.json"
     complete = {bands: fits for bands, fits in campaign.fits.items() if len(fits) == 2}
     table = json.loads(path.read_bytes())
-    table |= {bands: exponent_entries(fits) | {"format_version": FORMAT_VERSION} for bands, fits in complete.items()}
+    for bands, fits in campaign.fits.items():
+        entry = table.get(bands, {}) | exponent_entries(fits) | {"format_version": FORMAT_VERSION}
+        if bands not in complete and {"delta", "z_delta"} <= entry.keys():
+            entry |= derived_entries(entry["delta"], entry["z_delta"])
+        table[bands] = entry
     write_json(path, dict(sorted(table.items())), versioned=False)
 
     exponents = [

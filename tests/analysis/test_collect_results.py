@@ -35,3 +35,10 @@ def test_new_runs_change_their_own_results_and_no_others(tmp_path, monkeypatch):
     assert z_delta["L"] == 24 and abs(z_delta["mean"] - 1.5) < Z_LIMIT * z_delta["error"] < 0.1
     assert exponents == old_exponents | {"v3": exponents["v3"]}
     assert crossings == old_crossings and hottest["T"] == 0.5
+
+
+def test_z_and_eta_from_stored_exponents_are_those_of_the_runs():
+    entry = json.loads((ROOT / "docs/results/exponents.json").read_text())["v4"]
+    derived = runpy.run_path(ROOT / "docs/collect_results.py")["derived_entries"](entry["delta"], entry["z_delta"])
+    for name in ("z", "eta"):
+        assert derived[name] == pytest.approx(entry[name], rel=0.05)

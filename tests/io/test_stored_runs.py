@@ -7,10 +7,11 @@ import numpy as np
 import pytest
 
 from tests.helpers import ROOT
-from torch_sfm import Run
+from torch_sfm import Run, measure
 from torch_sfm.analysis import summarize
 from torch_sfm.cli import main
 from torch_sfm.io.files import FORMAT_VERSION
+from torch_sfm.observables import OrderParameter
 
 
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
@@ -30,3 +31,11 @@ def test_a_stored_run_opens_and_resumes(tmp_path, capsys, version, name):
     assert after.samples == 16 and np.mean(after.series("acceptance")) > 0.5
     for key in before.run.scalar_names:
         np.testing.assert_array_equal(after.series(key)[0][:10], before.run.series(key)[0])
+
+
+def test_stored_fields_open_and_their_run_resumes(tmp_path):
+    folder = shutil.copytree(ROOT / "tests/data/format-2/with-fields", tmp_path / "run")
+    later = measure(folder, [OrderParameter()], progress=False)
+    np.testing.assert_allclose(later.run.series("chi")[0], Run(folder).series("chi")[0][::2], rtol=1e-5)
+    assert main(["sample", str(folder / "recipe.yaml"), "run.samples=6"]) == 0
+    assert len(list(Run(folder).fields())) == len(Run(folder).series("pairing_d")[0]) == 3

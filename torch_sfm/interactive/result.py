@@ -1,6 +1,6 @@
 """A run together with its analysis."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -70,8 +70,8 @@ class Result:
             raise KeyError(f"the result has no {name}: {suggestion(str(name), self.keys())}")
         return derived[name]
 
-    def __contains__(self, name: str) -> bool:
-        return name in self.keys()
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.keys())
 
     def keys(self) -> list[str]:
         """Return the names of all numbers and arrays."""

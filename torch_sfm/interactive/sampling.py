@@ -13,6 +13,7 @@ from torch_sfm.interactive.memory import Keepers, run_of, run_until_interrupted
 from torch_sfm.interactive.result import Result
 from torch_sfm.io.checkpoints import adopt_field_and_tuning
 from torch_sfm.io.manifest import describe_chain
+from torch_sfm.io.reader import IN_MEMORY
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.observables import LocalSusceptibility, SuperfluidDensity
 from torch_sfm.recipe import Recipe, load_recipe
@@ -34,7 +35,9 @@ def _pool(key: str, values: torch.Tensor) -> torch.Tensor:
 
 
 def _load(name: str | Path, overrides: dict[str, Any]) -> Recipe:
-    recipe = load_recipe(name, [_override(key, value) for key, value in overrides.items()])
+    # With a folder of its own, the recipe cannot take over the settings of a stored run that happens to match it.
+    keys = {"run.dir": IN_MEMORY} | overrides
+    recipe = load_recipe(name, [_override(key, value) for key, value in keys.items()])
     require(
         recipe.run.max_time is None and "run.dir" not in overrides,
         "sample() keeps its run in memory, so run.dir and run.max_time do not apply: use `torch-sfm sample` for those",
