@@ -16,8 +16,9 @@ from tests.model.own_models import ExtraMass, Sextic
 from torch_sfm import HMC, Callback, Chain, Observable, Result, Run, SfmError, SpinFermionModel, measure, recorders
 from torch_sfm import default_tuners as tuners
 from torch_sfm.analysis import FitSettings, analyze, summarize
+from torch_sfm.errors import NumericalError
 from torch_sfm.fermions import FilteredAction
-from torch_sfm.observables import Green, OrderParameter, Pairing
+from torch_sfm.observables import Charge, Green, OrderParameter, Pairing
 from torch_sfm.tuners import DualAveraging
 
 OVERRIDES = dict(word.split("=") for word in TINY[1:])
@@ -65,14 +66,37 @@ def test_a_model_gives_figures_and_a_report_that_names_everything(tmp_path):
     assert Result(result.run, FitSettings(discard=4))["chi"].samples == 8
 
 
-def test_an_interrupt_keeps_the_samples_so_far():
-    class Impatient(Observable):
+@pytest.mark.parametrize("error", [KeyboardInterrupt(), NumericalError("no convergence")])
+def test_an_interrupt_or_a_failed_solve_keeps_the_samples_so_far(error):
+    class Failing(Observable):
         def measure(self, chain, phi):
-            if chain.samples_done == 6:
-                raise KeyboardInterrupt
+            if chain.samples_done == 3:
+                raise error
             return {}
 
-    assert quick(observables=[Impatient()]).run.samples == 6
+    result = quick(warmup=0, observables=[Failing()])
+    assert result.run.samples == 3 and "ended after 3 of 12 samples" in result.warnings[0]
+
+
+def test_overrides_take_what_a_model_takes_and_derived_results_have_keys():
+    band = {"hoppings": {(1, 0): 1.0, (0, 1): np.float32(0.3)}, "mu": -0.5}
+    overrides = {"model.bands": {"x": band, "y": band}, "model.beta": 0.4, "observables.charge.every": 4}
+    result = quick(warmup=0, samples=8, overrides=overrides)
+    assert result.run.model.band_pair[0].hoppings[0, 1] == 0.3
+    assert result["compressibility"].mean == result.to_xarray()["charge_susceptibility"][0, 0, 0] > 0
+
+
+def test_the_analysis_knows_which_symmetries_and_bands_a_users_class_lacks():
+    class Skewed(SpinFermionModel):
+        def band_energies(self):
+            k = 2 * torch.pi * torch.arange(self.L).double() / self.L
+            return super().band_energies() + torch.cos(k[:, None] + k)
+
+    result = quick(Skewed(L=4, beta=0.4, g=0), warmup=0, samples=8, observables=[Charge(every=4)])
+    charge = result["charge_susceptibility"].mean[0]
+    assert charge[1, 1] == pytest.approx(result.run.mean("charge_connected")[0, 1, 1], abs=1e-5)
+    assert abs(charge[1, 1] - charge[1, -1]) > 1e-3
+    assert result.numbers["hot_spots"] == [] and "replaces the bands" in repr(result)
 
 
 @pytest.mark.parametrize(
@@ -124,9 +148,10 @@ def test_a_missing_library_is_named(stored, monkeypatch, library):
 
 
 def test_stored_fields_are_those_of_their_samples_and_can_be_measured(stored):
-    later = measure(stored.folder, [OrderParameter(every=5), Pairing()], progress=False)
+    later = measure(stored.folder, [Pairing(every=5)], progress=False)
     for index in range(2):
         np.testing.assert_allclose(later.run.series("chi")[index], stored.series("chi")[index][::6], rtol=1e-5)
+    assert later.to_pyerrors()["chi"].idl == {name: idl[::6] for name, idl in stored.to_pyerrors()["chi"].idl.items()}
     assert later["pairing_d"].samples == 18 and len(list(Run(stored.folder, discard=7).fields(1))) == 6
     with pytest.raises(SfmError, match="kept no fields"):
         measure(quick(samples=1), [Pairing()])
@@ -139,6 +164,8 @@ def test_a_users_model_must_be_passed_to_measure_and_a_damaged_field_is_named(tm
         measure(result, [Pairing()])
     with pytest.raises(SfmError, match="differs from that of the run in r"):
         measure(result, [Pairing()], model=Sextic(L=4, beta=0.4, r=2))
+    with pytest.raises(SfmError, match="differs from that of the run in mass, name"):
+        measure(result, [Pairing()], model=ExtraMass(L=4, beta=0.4))
     assert measure(result, [Pairing()], model=model, progress=False).run.samples == 2
     for samples in (3, 6):  # the interval may change on a resume
         assert (

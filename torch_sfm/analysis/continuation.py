@@ -122,7 +122,7 @@ def spectral_function(tau: np.ndarray, green: Blocks, reach: float) -> SpectralF
     if len(green.counts) < FEWEST_BLOCKS:
         raise CannotFitError(
             f"no spectral function: its covariance needs {FEWEST_BLOCKS} blocks with a measurement of G, and there "
-            f"are {len(green.counts)}. Raise run.samples, or lower observables.green.every"
+            f"are {len(green.counts)}. Raise run.samples, or lower --block-length"
         )
 
     # Only a few combinations of the times hold any information. Those alone are kept, with their full covariance.

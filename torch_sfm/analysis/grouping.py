@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from torch_sfm.analysis.report import Section
 from torch_sfm.analysis.summary import Summary
 from torch_sfm.model.naming import setting_text, unusual_settings
 
@@ -54,9 +55,12 @@ def by_size(summaries: Iterable[Summary]) -> dict[int, list[Summary]]:
     return dict(sorted(sizes.items()))
 
 
-def temperature_scans(summaries: Iterable[Summary]) -> dict[str, list[Summary]]:
+def temperature_scans(summaries: Iterable[Summary], section: Section) -> dict[str, list[Summary]]:
     """Group the runs that differ only in β. If there are too many groups for a figure, the longest are kept."""
     groups = group(summaries, "beta")
+    note = f"figures against T show only the {_MOST_CURVES} models that have the most temperatures"
+    if len(groups) > _MOST_CURVES and note not in section.notes:
+        section.notes.append(note)
     longest = sorted(groups, key=lambda label: -len(groups[label]))[:_MOST_CURVES]
     return {label: groups[label] for label in sorted(longest)}
 

@@ -95,7 +95,9 @@ class Summary:
         Args:
             name: The array.
         """
-        return self.run.blocks(name, self.block_length or block_length(self.slowest_tau, self.run.samples))
+        return self.run.blocks(
+            name, self.block_length or block_length(self.slowest_tau, self.run.samples, self.run.chains)
+        )
 
     def quarter_blocks(self, name: str) -> Blocks:
         """Return blocks of an array at ω ≥ 0 and over a quarter of the zone, averaged over all reflections.

@@ -12,7 +12,7 @@ from contextlib import closing
 from typing import TYPE_CHECKING
 
 from torch_sfm.cli.output import ERROR_EXIT, duration, explain, is_for_the_user, print_error
-from torch_sfm.errors import NumericalError
+from torch_sfm.errors import SfmError
 from torch_sfm.launch.stopping import StopRequests
 
 if TYPE_CHECKING:
@@ -130,7 +130,7 @@ def _print_times(recipes: "list[Recipe]", devices: "list[torch.device]", ranks: 
     chains = 1 if is_scan else ranks.count
     try:
         times = [estimator.seconds(recipe, device, chains) for recipe, device in zip(recipes, devices, strict=True)]
-    except NumericalError as error:
+    except SfmError as error:
         print(f"#\n# Time: not known, since the trial failed: {error}")
         return
     if math.isnan(sum(times)):

@@ -2,20 +2,24 @@
 
 import copy
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import torch
 
+from torch_sfm.arguments import plain
 from torch_sfm.chain import Chain, ChainState, Observable, Sampler
 from torch_sfm.errors import require
 from torch_sfm.fermions import FilteredAction
-from torch_sfm.interactive.memory import Keepers, run_of, run_until_interrupted
+from torch_sfm.interactive.memory import Keepers, run_of, run_to_the_end
 from torch_sfm.interactive.result import Result
 from torch_sfm.interactive.sampling import require_observables
 from torch_sfm.io import Run
 from torch_sfm.io.manifest import describe_chain
 from torch_sfm.model import SpinFermionModel
+from torch_sfm.model.subclass import describe_model
+from torch_sfm.observables import OrderParameter
 
 
 class StoredFields(Sampler):
@@ -46,7 +50,11 @@ def _model_of(run: Run, given: SpinFermionModel | None) -> SpinFermionModel:
             "the run's model is a class of your own, and a run's code is never executed: pass that model as model=",
         )
         return SpinFermionModel(**run.model.settings)
-    differing = [key for key, value in given.settings.items() if run.model.settings[key] != value]
+    ours = describe_model(given)
+    theirs = dict(run.model.settings)
+    for settings in (ours, theirs):
+        settings["name"] = settings.get("name", "").rpartition(":")[2]  # a recipe names the class's file too
+    differing = [key for key in ours | theirs if plain(ours.get(key)) != plain(theirs.get(key))]
     require(not differing, f"the model differs from that of the run in {', '.join(differing)}")
     return given
 
@@ -63,7 +71,7 @@ def measure(
 
     Args:
         run: A result, a run, or a run's folder. It must have been sampled with `fields_every`.
-        observables: What to measure. Their own `every` is ignored.
+        observables: What to measure. Their own `every` is ignored. The order parameter is always measured too.
         model: The run's model. It is needed only if that is a class of your own, or to measure in double precision.
         seed: It sets the observables' noise vectors.
         progress: Whether to show a progress bar.
@@ -80,13 +88,19 @@ def measure(
     physics = _model_of(source, model)
     counts = [len(stored.fields) for stored in source.stored_chains]
     require(any(counts), f"{source.folder} has kept no fields: sample it with fields_every, or run.fields_every")
-    keepers = []
+    if not any(isinstance(observable, OrderParameter) for observable in wanted):
+        wanted.append(OrderParameter())  # its slow quantities show how correlated the fields are, which sets all errors
+    measured = []
+    problems = list(source.problems)
     for index in np.flatnonzero(counts).tolist():
-        keepers.append(Keepers(progress))
-        callbacks = [StoredFields(source.fields(index)), *copy.deepcopy(wanted), *keepers[-1].callbacks]
+        keepers = Keepers(progress)
+        callbacks = [StoredFields(source.fields(index)), *copy.deepcopy(wanted), *keepers.callbacks]
         chain = Chain(physics, callbacks, warmup=0, samples=counts[index], seed=seed, index=index)
         # This ties the noise to the fields, so that measurements on two different runs are independent.
         chain.start_from(torch.as_tensor(next(source.fields(index)), dtype=torch.float64, device=physics.device))
-        if not run_until_interrupted(chain):
+        problems += run_to_the_end(chain)
+        original = source.stored_chains[index]
+        measured.append(replace(keepers.stored_chain(index), origin=(original.name, list(original.fields))))
+        if not chain.finished:
             break
-    return Result(run_of(describe_chain(chain), chain, keepers))
+    return Result(run_of(describe_chain(chain), chain, measured, problems))

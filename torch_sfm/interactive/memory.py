@@ -1,10 +1,10 @@
 """Runs that are held in memory."""
 
 import logging
-from collections.abc import Sequence
 from typing import Any
 
 from torch_sfm.chain import Callback, Chain
+from torch_sfm.errors import NumericalError
 from torch_sfm.io import Run
 from torch_sfm.io.binning import SampleKeeper
 from torch_sfm.io.fields import FieldKeeper
@@ -37,23 +37,32 @@ class Keepers:
         return StoredChain(folder, shards, frozenset(), self.fields.fields)
 
 
-def run_until_interrupted(chain: Chain) -> bool:
-    """Run the chain, and return whether it finished. There is no checkpoint, so Ctrl-C must not lose the samples."""
+def run_to_the_end(chain: Chain) -> list[str]:
+    """Run the chain. It has no checkpoint, so Ctrl-C or a failed solve must not lose the samples that it has made.
+
+    Returns:
+        The reason why it ended early, as a list of one warning, or an empty list if it finished.
+    """
     try:
         chain.run()
-    except KeyboardInterrupt:
+    except (KeyboardInterrupt, NumericalError) as error:
         if chain.samples_done == 0:
             raise
-        log.warning("Interrupted after %d of %d samples. The result holds those.", chain.samples_done, chain.samples)
-    return chain.finished
+        cause = str(error) or "it was interrupted"
+        warning = f"the run ended after {chain.samples_done} of {chain.samples} samples: {cause}"
+        log.warning("%s", warning)
+        return [warning]
+    return []
 
 
-def run_of(recipe: dict[str, Any], chain: Chain, keepers: Sequence[Keepers]) -> Run:
+def run_of(recipe: dict[str, Any], chain: Chain, stored: list[StoredChain], problems: list[str]) -> Run:
     """The run that some chains like `chain` have made."""
     parts = describe_parts(chain)
     manifest = {
         "recipe": recipe,
         "parts": parts,
-        "launches": [describe_launch(chain, parts, len(keepers)) | {"step": 0}],
+        "launches": [describe_launch(chain, parts, len(stored)) | {"step": 0}],
     }
-    return Run.in_memory(manifest, [each.stored_chain(index) for index, each in enumerate(keepers)])
+    run = Run.in_memory(manifest, stored)
+    run.problems += problems
+    return run

@@ -13,6 +13,7 @@ from torch_sfm.analysis.exponents import Exponent
 from torch_sfm.analysis.single_run import RunAnalysis
 from torch_sfm.errors import require
 from torch_sfm.io import Run
+from torch_sfm.io.export import to_xarray
 from torch_sfm.recipe.values import suggestion
 from torch_sfm.statistics import Estimate
 
@@ -54,7 +55,7 @@ class Result:
         self.summary = Summary(self.run, settings.block_length)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Only the samples are pickled or copied. All else follows from them."""
+        """Only the run is pickled or copied, since all else follows from it. One on disk still needs its folder."""
         return type(self), (self.run, self.settings, self.topics)
 
     def __repr__(self) -> str:
@@ -65,7 +66,7 @@ class Result:
             return self.summary.observables[name]
         if name in self.run.array_names:
             return LabelledArray(*self.summary.spectrum(name), self.run.axes(name))
-        derived = self._analysis.arrays()
+        derived = self._derived
         if name not in derived:
             raise KeyError(f"the result has no {name}: {suggestion(str(name), self.keys())}")
         return derived[name]
@@ -75,11 +76,21 @@ class Result:
 
     def keys(self) -> list[str]:
         """Return the names of all numbers and arrays."""
-        return [*self.summary.observables, *self.run.array_names, *self._analysis.arrays()]
+        return [*self.summary.observables, *self.run.array_names, *self._derived]
 
     @cached_property
     def _analysis(self) -> RunAnalysis:
         return RunAnalysis(self.summary, self.settings, self.topics)
+
+    @cached_property
+    def _derived(self) -> dict[str, Estimate | LabelledArray]:
+        """The numbers and the arrays that the analysis makes from the measured ones."""
+        numbers = {
+            name: Estimate(float(entry["mean"]), float(entry["error"]))
+            for name, entry in self._analysis.results().items()
+            if isinstance(entry, dict) and {"mean", "error"} <= entry.keys()
+        }
+        return {**numbers, **self._analysis.arrays()}
 
     @property
     def warnings(self) -> list[str]:
@@ -115,15 +126,15 @@ class Result:
         """Write the report, its figures, summary.json and spectra.h5, and return the path of the report.
 
         Args:
-            folder: Where to write them. The samples themselves are not written; pickle the result to keep those.
+            folder: Where to write them. The samples themselves are not written.
         """
         target = Path(folder).expanduser()
         self._analysis.save(target, figures=True)
         return target / "report.html"
 
     def to_xarray(self) -> Any:
-        """Return what `Run.to_xarray` does."""
-        return self.run.to_xarray()
+        """Return what `Run.to_xarray` does, and in it also the arrays that the analysis derives."""
+        return to_xarray(self.run, self.settings.block_length, self._analysis.arrays())
 
     def to_arviz(self) -> Any:
         """Return what `Run.to_arviz` does."""

@@ -7,15 +7,17 @@ from typing import Any
 
 import torch
 
+from torch_sfm.arguments import as_python
 from torch_sfm.chain import Callback, Chain, Observable
 from torch_sfm.errors import require
-from torch_sfm.interactive.memory import Keepers, run_of, run_until_interrupted
+from torch_sfm.interactive.memory import Keepers, run_of, run_to_the_end
 from torch_sfm.interactive.result import Result
 from torch_sfm.io.checkpoints import adopt_field_and_tuning
 from torch_sfm.io.manifest import describe_chain
 from torch_sfm.io.reader import IN_MEMORY
 from torch_sfm.model import SpinFermionModel
-from torch_sfm.observables import LocalSusceptibility, SuperfluidDensity
+from torch_sfm.model.bands import read_bands
+from torch_sfm.observables import SuperfluidDensity
 from torch_sfm.recipe import Recipe, load_recipe
 
 _MAIN_JOB = "critical_v5"  # a model is sampled and measured as in this recipe
@@ -23,10 +25,10 @@ _MAIN_JOB = "critical_v5"  # a model is sampled and measured as in this recipe
 
 def _override(key: str, value: Any) -> str:
     """Write a value as it would stand on the command line."""
-    value = value.tolist() if hasattr(value, "tolist") else value
-    if isinstance(value, str | Path):
-        return f"{key}={value}"
-    return f"{key}={json.dumps(value, default=lambda part: part.tolist())}"
+    value = as_python(value)
+    if key == "model.bands" and isinstance(value, dict):
+        value = read_bands(value)[0]  # its hoppings may be a dictionary, which a recipe cannot hold
+    return f"{key}={value if isinstance(value, str | Path) else json.dumps(value)}"
 
 
 def _pool(key: str, values: torch.Tensor) -> torch.Tensor:
@@ -48,9 +50,6 @@ def _load(name: str | Path, overrides: dict[str, Any]) -> Recipe:
 def _callbacks(recipe: Recipe, model: SpinFermionModel, wanted: list[Observable]) -> list[Callback]:
     """The recipe's callbacks as they suit the model, with the wanted observables in place of any of the same class."""
     callbacks = recipe.callbacks()
-    has_maps = model.g_map is not None or model.r_map is not None
-    if has_maps and not any(isinstance(callback, LocalSusceptibility) for callback in callbacks):
-        callbacks.append(LocalSusceptibility())
     replaced = {type(observable) for observable in wanted}
     if model.overrides("band_energies", "kinetic_eigenvalues"):  # it then has no hoppings to take a current from
         replaced.add(SuperfluidDensity)
@@ -79,8 +78,8 @@ def sample(
 ) -> Result:
     """Sample a model with the default tuners and observables, and return the result. Nothing is written to disk.
 
-    Ctrl-C, or a notebook's stop button, ends the run early and returns the samples so far. A run that should survive a
-    crash belongs in a folder: see `recorders`, or the command `torch-sfm sample`.
+    Ctrl-C, or a notebook's stop button, ends the run early and returns the samples so far, with a warning. So does a
+    failed solve. A run that should survive a crash belongs in a folder: see `recorders`, or `torch-sfm sample`.
 
     Args:
         model: A model, or a recipe, given as its name or its path. A model is run as the recipe `critical_v5` runs its
@@ -109,6 +108,8 @@ def sample(
     if isinstance(model, SpinFermionModel):
         fixed = [key for key in keys if key.startswith("model") or key in ("run.device", "run.precision")]
         require(not fixed, f"{', '.join(fixed)} cannot override a model that is already made: set it on the model")
+        if model.g_map is not None or model.r_map is not None:
+            keys = {"observables.local_susceptibility": "on"} | keys
         recipe = _load(_MAIN_JOB, keys)
         physics = model
     else:
@@ -125,8 +126,9 @@ def sample(
     threads = torch.get_num_threads()
     torch.set_num_threads(run.threads or threads)
     try:
-        run_until_interrupted(chain)
+        problems = run_to_the_end(chain)
     finally:
         torch.set_num_threads(threads)
     is_the_recipes = physics is not model and not wanted
-    return Result(run_of(recipe.settings if is_the_recipes else describe_chain(chain), chain, [keepers]))
+    settings = recipe.settings if is_the_recipes else describe_chain(chain)
+    return Result(run_of(settings, chain, [keepers.stored_chain(0)], problems))

@@ -1,6 +1,7 @@
 """A run in the forms of xarray, ArviZ and pyerrors. Each of these libraries is imported only when it is asked for."""
 
 import warnings
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -43,8 +44,8 @@ def _table(run: "Run", name: str) -> np.ndarray:
     return table
 
 
-def to_xarray(run: "Run") -> Any:
-    """Do the work of `Run.to_xarray`."""
+def to_xarray(run: "Run", length: float | None = None, more: Mapping[str, tuple[Any, ...]] | None = None) -> Any:
+    """Do the work of `Run.to_xarray`, with blocks of this `length`. `more` holds further means, errors and axes."""
     xarray = import_extra("xarray", "xarray", "to_xarray")
     _require_samples(run)
     dataset = xarray.Dataset(attrs=_attributes(run))
@@ -52,18 +53,20 @@ def to_xarray(run: "Run") -> Any:
         dataset[name] = ("chain", "sample"), _table(run, name)
     dataset.coords["chain"] = np.arange(run.chains)
     dataset.coords["sample"] = run.discarded + np.arange(dataset.sizes.get("sample", 0))
-    length = block_length(run.slowest_tau(), run.samples)
+    length = length or block_length(run.slowest_tau(), run.samples, run.chains)
+    arrays = {}
     for name in run.array_names:
         mean, error = jackknife(np.asarray, run.blocks(name, length))
-        mean = run.unfold(name, mean)
-        axes = run.axes(name) or {f"{name}_{position}": None for position in range(mean.ndim)}
+        arrays[name] = run.unfold(name, mean), run.unfold(name, error, is_error=True), run.axes(name)
+    for name, (mean, error, named_axes) in {**arrays, **(more or {})}.items():
+        axes = named_axes or {f"{name}_{position}": None for position in range(mean.ndim)}
         # Two arrays of the user's may give one name to axes of different lengths.
         dimensions = []
         for axis, size in zip(axes, mean.shape, strict=True):
             is_taken = dataset.sizes.get(axis, size) != size
             dimensions.append(f"{name}_{axis}" if is_taken else axis)
         dataset[name] = dimensions, mean
-        dataset[f"{name}_error"] = dimensions, run.unfold(name, error, is_error=True)
+        dataset[f"{name}_error"] = dimensions, error
         dataset.coords.update({axis: values for axis, values in axes.items() if values is not None})
     return dataset
 
@@ -104,21 +107,22 @@ def to_pyerrors(run: "Run") -> dict[str, Any]:
     pyerrors = import_extra("pyerrors", "pyerrors", "to_pyerrors")
     _require_samples(run)
     # pyerrors takes observables of one name to be correlated. That is right just when they come from the same chains.
-    streams = []
-    for chain in run.stored_chains:
-        first_shard = next(iter(chain.shards.values()))
-        streams.append(first_shard.identity.get("stream") or str(chain.folder))
-    ensemble = f"sfm_{digest(streams)[:8]}"
+    ensemble = f"sfm_{digest([chain.name for chain in run.stored_chains])[:8]}"
+    # It lines up two observables by the numbers of their samples, which count from 1.
+    numbers = {}
+    for index, chain in enumerate(run.stored_chains):
+        own = np.arange(run.discarded, run.discarded + run.samples)
+        numbers[f"{ensemble}|r{index}"] = 1 + (np.array(chain.origin[1][run.discarded :]) if chain.origin else own)
     observables = {}
     for name in run.scalar_names:
-        rows = {f"{ensemble}|r{index}": row for index, row in enumerate(_table(run, name))}
+        rows = dict(zip(numbers, _table(run, name), strict=True))
         measured = {replica: np.flatnonzero(np.isfinite(row)) for replica, row in rows.items()}
         replicas = [replica for replica, places in measured.items() if len(places) >= _FEWEST_FOR_PYERRORS]
         if not replicas:
             warnings.warn(f"{name} is left out: pyerrors needs {_FEWEST_FOR_PYERRORS} measurements", stacklevel=3)
             continue
         samples = [rows[replica][measured[replica]] for replica in replicas]
-        places = [(run.discarded + 1 + measured[replica]).tolist() for replica in replicas]
+        places = [numbers[replica][measured[replica]].tolist() for replica in replicas]
         observables[name] = pyerrors.Obs(samples, replicas, idl=places)
         observables[name].gamma_method()
     return observables

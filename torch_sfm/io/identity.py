@@ -17,6 +17,9 @@ Parts = dict[str, dict[str, Any]]
 def describe_parts(chain: Chain) -> Parts:
     """Return the class, the arguments and a digest of the user's code, for everything that shapes the samples."""
     parts: Parts = {"model": {"code": code_digest(chain.model) if chain.model.is_customised else None}}
+    if chain.model.is_customised:  # the analysis never executes that class, and must be told these
+        parts["model"]["symmetries"] = [bool(chain.model.mirror_axes), bool(chain.model.is_reversible)]
+        parts["model"]["own_bands"] = chain.model.overrides("band_energies", "kinetic_eigenvalues")
     for callback in chain.callbacks:
         if isinstance(callback, Sampler | Tuner | Observable):
             parts[callback.name] = {

@@ -72,7 +72,7 @@ class Run:
         try:
             for key in MAP_KEYS:  # a path in place of a map would let a run make its reader open any file
                 require(not isinstance(self.recipe["model"].get(key), str), f"model.{key} must hold numbers")
-            self.model = stored_model(self.recipe["model"])
+            self.model = stored_model(self.recipe["model"], self.parts.get("model", {}).get("symmetries"))
         except (KeyError, TypeError, AttributeError, SettingError) as error:
             raise DamagedFileError(f"{self.folder / MANIFEST} is damaged: {error}") from error
 

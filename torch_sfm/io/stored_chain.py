@@ -30,6 +30,14 @@ class StoredChain:
     shards: dict[Path, Shard]
     marks: frozenset[tuple[Any, ...]]
     fields: Mapping[int, Path | np.ndarray]
+    origin: tuple[str, list[int]] | None = None  # if it was measured on kept fields: their chain, and their samples
+
+    @property
+    def name(self) -> str:
+        """A text that is the same for all that was measured on this chain of fields."""
+        if self.origin:
+            return self.origin[0]
+        return str(next(iter(self.shards.values())).identity.get("stream") or self.folder)
 
     @property
     def worth(self) -> tuple[int, int]:

@@ -106,7 +106,9 @@ class Estimator:
         small = copy.deepcopy(recipe)
         model = small.settings["model"]
         if model["L"] > _LARGEST_TRIAL and "name" not in model:  # a user's own class may be tied to its size
-            model |= {"L": _LARGEST_TRIAL} | dict.fromkeys(MAP_KEYS)
+            model["L"] = _LARGEST_TRIAL
+            for name in filter(model.get, MAP_KEYS):
+                model[name] = [row[:_LARGEST_TRIAL] for row in model[name][:_LARGEST_TRIAL]]
         shared = {key: value for key, value in model.items() if key not in ("r", "disorder")}
         key = json.dumps([shared, small.settings["sampler"], small.settings["observables"], small.run.precision])
         if key not in self._trials:

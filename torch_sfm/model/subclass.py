@@ -49,6 +49,14 @@ class StoredModel(SpinFermionModel):
         return False
 
 
-def stored_model(settings: dict[str, Any]) -> SpinFermionModel:
-    """Return a model for the analysis of a stored run, from the settings that `describe_model` gave."""
-    return StoredModel(**settings) if "name" in settings else SpinFermionModel(**settings)
+def stored_model(settings: dict[str, Any], symmetries: list[bool] | None = None) -> SpinFermionModel:
+    """Return a model for the analysis of a stored run, from the settings that `describe_model` gave.
+
+    `symmetries` says whether a user's class had the reflections of space, and that of time.
+    """
+    if "name" not in settings:
+        return SpinFermionModel(**settings)
+    model = StoredModel(**settings)
+    if symmetries is not None:
+        model._symmetries = (bool(symmetries[0]), bool(symmetries[1]))
+    return model

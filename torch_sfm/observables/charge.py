@@ -76,7 +76,7 @@ class Charge(StochasticObservable):
     def measure(self, chain: Chain, phi: Tensor) -> Measurements:
         model = chain.model
         generator = chain.generator(self)
-        propagator = chain.propagator(phi, self.tolerance)
+        propagator = self.propagator(chain, phi)
         empty = loop_profiles(propagator, _overlap_on_sites, self.noise_vectors, generator) / model.n_slices
         densities = torch.stack([_channels(model.n_flavors * (2 - estimate)) for estimate in empty])
         axes = ("channel", "qx", "qy")

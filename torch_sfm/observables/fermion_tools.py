@@ -10,8 +10,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torch_sfm.chain import Observable
+from torch_sfm.chain import Chain, Observable
 from torch_sfm.errors import require
+from torch_sfm.fermions import Propagator
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.lattice import SPACETIME
 
@@ -134,6 +135,15 @@ class StochasticObservable(Observable):
         require(0 < tolerance < 1, f"tolerance is {tolerance:g}: it must lie between 0 and 1")
         self.noise_vectors = int(noise_vectors)
         self.tolerance = float(tolerance)
+
+    def propagator(self, chain: Chain, phi: Tensor) -> Propagator:
+        """Return a solver for a field, with this observable's tolerance.
+
+        Args:
+            chain: The chain that is measured.
+            phi: The field.
+        """
+        return chain.propagator(phi, self.tolerance)
 
     @staticmethod
     def free_values(model: SpinFermionModel) -> dict[str, float]:

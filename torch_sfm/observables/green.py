@@ -67,7 +67,7 @@ class Green(StochasticObservable):
 
     def measure(self, chain: Chain, phi: Tensor) -> Measurements:
         model = chain.model
-        propagator = chain.propagator(phi, self.tolerance)
+        propagator = self.propagator(chain, phi)
         diagonal = inverse_diagonal(propagator, chain.generator(self))
         for _ in range(self.noise_vectors - 1):
             diagonal += inverse_diagonal(propagator, chain.generator(self))

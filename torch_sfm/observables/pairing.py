@@ -33,7 +33,7 @@ class Pairing(StochasticObservable):
 
     def measure(self, chain: Chain, phi: Tensor) -> Measurements:
         model = chain.model
-        propagator = chain.propagator(phi, self.tolerance)
+        propagator = self.propagator(chain, phi)
         within = 0.0
         between = 0.0
         diagonal = torch.zeros((2, *model.lattice_shape), dtype=model.dtype.to_complex(), device=model.device)

@@ -160,7 +160,7 @@ class SuperfluidDensity(StochasticObservable):
         self._response = CurrentResponse(chain.model)
 
     def measure(self, chain: Chain, phi: Tensor) -> Measurements:
-        propagator = chain.propagator(phi, self.tolerance)
+        propagator = self.propagator(chain, phi)
         return dict(_measurements(self._response.estimate(propagator, self.noise_vectors, chain.generator(self))))
 
     @staticmethod

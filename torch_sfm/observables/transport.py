@@ -82,7 +82,7 @@ class Transport(StochasticObservable):
     def measure(self, chain: Chain, phi: Tensor) -> Measurements:
         model = chain.model
         generator = chain.generator(self)
-        propagator = chain.propagator(phi, self.tolerance)
+        propagator = self.propagator(chain, phi)
         velocity, curvature = self._tables
 
         def profile(left: Tensor, right: Tensor) -> Tensor:

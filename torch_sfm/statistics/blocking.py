@@ -7,7 +7,8 @@ _FEWEST_BLOCKS = 12  # with fewer, an error is itself uncertain by more than a f
 _MOST_BLOCKS = 200  # more would only slow the jackknife
 
 
-def block_length(tau_int: float, samples: int) -> float:
+def block_length(tau_int: float, samples: int, chains: int = 1) -> float:
     """The samples in a block: as many as the autocorrelation asks, if that leaves enough blocks for an error."""
     wanted = _BLOCK_TAUS * tau_int if math.isfinite(tau_int) else 1
-    return max(min(wanted, samples / _FEWEST_BLOCKS), samples / _MOST_BLOCKS, 1)
+    fewest = math.ceil(_FEWEST_BLOCKS / max(chains, 1)) * max(chains, 1)  # a block never spans two chains
+    return max(min(wanted, samples / fewest), samples / _MOST_BLOCKS, 1)

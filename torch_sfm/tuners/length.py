@@ -37,6 +37,7 @@ class JumpLength(Tuner):
     once_had_state = True
 
     def on_warmup_step(self, chain: Chain) -> None:
+        super().on_warmup_step(chain)  # a subclass may observe and retune too
         sampler = self.sampler
         if sampler.tunes_own_length:
             return

@@ -32,8 +32,11 @@ class Fermions(Topic):
     def __init__(self, summary: Summary, settings: FitSettings) -> None:
         super().__init__(summary, settings)
         blocks = summary.blocks("green")
-        self.hot_spots = at_hot_spots(summary, blocks)
-        self.cold_spots = at_cold_spots(summary, blocks)
+        has_own_bands = summary.run.parts.get("model", {}).get("own_bands")
+        if has_own_bands:
+            self.notes.append("no hot spots and no Σ: the model's class replaces the bands. Give them as model.bands")
+        self.hot_spots = [] if has_own_bands else at_hot_spots(summary, blocks)
+        self.cold_spots = [] if has_own_bands else at_cold_spots(summary, blocks)
         self.spots = self.hot_spots + self.cold_spots
         # G(τ = β) holds a constant, so a block's sum is transformed as a mean.
         sums = [

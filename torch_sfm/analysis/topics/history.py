@@ -33,4 +33,8 @@ class History(Topic):
                 plot.line(f"chain {index}", starts, means, style=index + 1, linestyle="-", linewidth=0.6)
             plot.axes.axhline(estimate.mean, color="black", linewidth=1, label="mean")
         caption = "The history of the slowest quantities after the warm-up. It should show neither a trend nor a step."
+        if run.chains > _MOST_CHAINS:
+            caption += f" Only the first {_MOST_CHAINS} chains are shown."
+        if run.discarded:
+            caption += f" It begins after the {run.discarded} samples that were discarded."
         yield plot.finish("history", caption)

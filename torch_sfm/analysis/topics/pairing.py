@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from torch_sfm.analysis.figures.plot import Exhibit, Plot
-from torch_sfm.analysis.grouping import temperature_scans
+from torch_sfm.analysis.grouping import group, temperature_scans
 from torch_sfm.analysis.report import Section, Table, with_error
 from torch_sfm.analysis.topic import Topic
 from torch_sfm.observables.green import displaced_green
@@ -57,10 +57,12 @@ class Pairs(Topic):
     @classmethod
     def across_runs(cls, each: Sequence[Self], section: Section) -> None:
         topics: dict[int, Pairs] = {id(topic.summary): topic for topic in each}
-        scans = temperature_scans([topic.summary for topic in each])
-        by_label = {label: [topics[id(run)] for run in runs] for label, runs in scans.items()}
-        section.tables += [_table(f"Pairing at {label}", scan) for label, scan in by_label.items()]
-        section.exhibits.append(_against_temperature(by_label))
+        summaries = [topic.summary for topic in each]
+        scans = {label: [topics[id(run)] for run in runs] for label, runs in group(summaries, "beta").items()}
+        section.tables += [_table(f"Pairing at {label}", scan) for label, scan in scans.items()]
+        section.exhibits.append(
+            _against_temperature({key: scans[key] for key in temperature_scans(summaries, section)})
+        )
 
 
 def _table(title: str, scan: Sequence[Pairs]) -> Table:

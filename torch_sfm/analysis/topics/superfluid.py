@@ -21,7 +21,7 @@ class Superfluid(Topic):
 
     @classmethod
     def across_runs(cls, each: Sequence[Self], section: Section) -> None:
-        section.exhibits.append(_against_temperature(temperature_scans([topic.summary for topic in each])))
+        section.exhibits.append(_against_temperature(temperature_scans([topic.summary for topic in each], section)))
 
 
 def _against_temperature(scans: dict[str, list[Summary]]) -> Exhibit:

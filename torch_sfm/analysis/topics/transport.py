@@ -52,7 +52,7 @@ class Conductivity(Topic):
         rows = [
             ["β²Λ(β/2)/π: the DC value, if σ(ω) is flat up to 2πT", str(dc), f"{free['dc_conductivity']:.4g}"],
             ["σ(iΩ) at Ω = 2πT", first, f"{free['diamagnetic'] * self.model.beta / (2 * np.pi):.4g}"],
-            ["f-sum rule: Ω σ(iΩ) / K at the largest Ω", with_error(*map(float, self._sum_rule)), "1"],
+            ["Ω σ(iΩ) / K at the largest Ω; it tends to 1 as Λ decays", with_error(*map(float, self._sum_rule)), "1"],
         ]
         yield Table("Conductivity along x", ["", "value", "free"], rows)
 
@@ -79,7 +79,7 @@ class Conductivity(Topic):
     def across_runs(cls, each: Sequence[Self], section: Section) -> None:
         plot = Plot(width=5.5)
         plot.panel("$T$", r"$\beta^2 \Lambda_{xx}(\beta/2) / \pi$")
-        for index, (label, runs) in enumerate(temperature_scans([topic.summary for topic in each]).items()):
+        for index, (label, runs) in enumerate(temperature_scans([topic.summary for topic in each], section).items()):
             plot.points(label, temperatures(runs), *column(runs, "dc_conductivity"), index)
             name = "free fermions" if index == 0 else f"_free fermions, {label}"
             free = [run.baselines["dc_conductivity"] for run in runs]
