@@ -102,6 +102,7 @@ def test_a_kill_inside_a_write_loses_nothing(run, whole, tmp_path):
     assert_same_samples(run, whole)
 
 
+@pytest.mark.slow
 def test_a_live_run_can_be_read_but_not_joined_and_its_lock_dies_with_it(tmp_path, capsys):
     folder = tmp_path / "run"
     settings = [*BOSONS, "run.samples=1e6", "run.checkpoint_every=0.05"]

@@ -70,6 +70,7 @@ def test_chains_give_the_exact_averages(tmp_path, case, recipe, samples, overrid
     assert len(scores) >= 12 and max(scores.values()) < Z_LIMIT, scores
 
 
+@pytest.mark.slow
 def test_a_wrong_coupling_is_caught(tmp_path):
     assert max(reference_z_scores(tmp_path, "two_flavors", "quick", 300, ["model.g=0.93"]).values()) > Z_LIMIT
 

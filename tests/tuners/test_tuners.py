@@ -47,7 +47,7 @@ def test_metric_tuners_find_a_gaussians_precision(tuner, spread):
     assert (sampler.metric.mass / EXACT_MASS).log().square().mean().sqrt() < spread
 
 
-@pytest.mark.parametrize("target", [0.6, 0.9])
+@pytest.mark.parametrize("target", [0.6, pytest.param(0.9, marks=pytest.mark.slow)])
 def test_dual_averaging_reaches_its_target_and_then_freezes(target):
     sampler, collect = leapfrog(), Collect()
     sampler.n_steps = 4
