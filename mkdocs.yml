@@ -5,6 +5,7 @@ use_directory_urls: false # so that the site also works from the disk, with no s
 theme:
   name: readthedocs
   highlightjs: false # it would be fetched from the internet
+extra_css: [site.css]
 exclude_docs: "*.py"
 hooks: [docs/site_hooks.py]
 validation:

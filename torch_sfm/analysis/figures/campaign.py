@@ -4,14 +4,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from torch_sfm.analysis.exponents import SYMBOLS, Exponent, PowerLaw, small_v_theory
+from torch_sfm.analysis.exponents import SYMBOLS, Exponent, ExponentName, PowerLaw, small_v_theory
 from torch_sfm.analysis.figures.boson import AXIS_LABELS, draw_cut, draw_fit, exponent_label
 from torch_sfm.analysis.figures.plot import Exhibit, Plot
 
+SCALING_EXPONENTS: tuple[ExponentName, ...] = ("delta", "z_delta")
+
 
 def scaling(fits: dict[str, dict[str, PowerLaw]]) -> Exhibit:
-    plot = Plot(2, width=5.0)
-    for name in ("delta", "z_delta"):
+    fitted = [name for name in SCALING_EXPONENTS if any(name in family for family in fits.values())]
+    plot = Plot(len(fitted), width=5.0)
+    for name in fitted:
         plot.panel(*AXIS_LABELS[name], log=True)
         for index, (label, family) in enumerate(fits.items()):
             if fit := family.get(name):
