@@ -8,7 +8,7 @@ model:
 run:
   dir: runs/paper/delta
   warmup: 200
-  samples: 500
+  samples: 1000
 
 observables:
   identity: {every: 1}

@@ -8,7 +8,7 @@ model:
 run:
   dir: runs/paper/z_delta
   warmup: 150
-  samples: 250
+  samples: 500
 
 observables:
   identity: {every: 1}

@@ -79,6 +79,8 @@ def measurement_digests(parts: Parts) -> dict[str, str]:
     for name, part in parts.items():
         if part.get("measures"):
             arguments = {key: value for key, value in part["arguments"].items() if key != "every"}
+            if part["class"] == "Identity" and arguments.get("noise_vectors") == 1:
+                del arguments["noise_vectors"]  # stored runs may be older than this argument, and keep their digest
             digests[name] = digest([part["class"], arguments])
     return digests
 

@@ -4,6 +4,7 @@ from torch import Tensor
 
 from torch_sfm.chain import Chain, Observable
 from torch_sfm.chain.state import Measurements
+from torch_sfm.errors import require
 from torch_sfm.fermions import FilteredAction
 from torch_sfm.model.lattice import squared_modulus, to_modes
 from torch_sfm.model.parts import BosonAction
@@ -28,10 +29,14 @@ class Identity(Observable):
 
     Args:
         every: The samples between two measurements. None is 2 with the filtered action, and 4 with any other.
+        noise_vectors: Over how many pseudofermions the force is averaged on each field. They cause nearly all of the
+            noise in χ⁻¹, so several pay where a trajectory takes many forces: on large lattices and at large β.
     """
 
-    def __init__(self, every: int | None = None) -> None:
+    def __init__(self, every: int | None = None, noise_vectors: int = 1) -> None:
         super().__init__(_EVERY_WITH_FILTER if every is None else every)
+        require(noise_vectors >= 1, f"noise_vectors is {noise_vectors}: it must be 1 or more")
+        self.noise_vectors = int(noise_vectors)
         self._follows_action = every is None
 
     def on_start(self, chain: Chain) -> None:
@@ -43,12 +48,19 @@ class Identity(Observable):
         self._boson = BosonAction(chain.model)
         self._free = self._boson.eigenvalues().to(chain.model.dtype)
 
+    def _fermion_gradient(self, chain: Chain, phi: Tensor) -> Tensor:
+        """Return the gradient of the fermions' action, for one fresh draw of the pseudofermions."""
+        action = chain.fast_action
+        pseudofermions, _ = action.heat_bath(phi, chain.generator(self))
+        return action.gradient(phi, pseudofermions, min(action.tolerance, _TOLERANCE))
+
     def measure(self, chain: Chain, phi: Tensor) -> Measurements:
         model = chain.model
-        action = chain.fast_action
         field = phi.to(model.dtype)
-        pseudofermions, _ = action.heat_bath(phi, chain.generator(self))
-        gradient = action.gradient(phi, pseudofermions, min(action.tolerance, _TOLERANCE))
+        gradient = self._fermion_gradient(chain, phi)
+        for _ in range(self.noise_vectors - 1):
+            gradient = gradient + self._fermion_gradient(chain, phi)
+        gradient /= self.noise_vectors
         if self._boson.has_rest:
             gradient += self._boson.rest_gradient(field)
         modes = to_modes(field)
