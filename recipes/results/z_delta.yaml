@@ -7,7 +7,7 @@ model:
 run:
   dir: runs/results/z_delta
   warmup: 40
-  samples: 100
+  samples: 80
 
 observables:
   identity: {every: 1, noise_vectors: 4}

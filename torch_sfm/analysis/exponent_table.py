@@ -27,7 +27,10 @@ def exponent_entries(fits: dict[str, PowerLaw]) -> dict[str, dict[str, Any]]:
     for name, fit in fits.items():
         entries[name] |= {"window": fit.window, "points": int(fit.chosen.sum()), "estimator": fit.chi.estimator}
         entries[name] |= {"L": fit.chi.model.L, "beta": fit.chi.model.beta}
-        entries[name]["effective_samples"] = fit.chi.summary.run.samples / fit.chi.summary.slowest_tau
+        summary = fit.chi.summary
+        entries[name]["samples"] = summary.run.samples
+        entries[name]["effective_samples"] = fit.effective_samples
+        entries[name]["slowest_effective_samples"] = summary.run.samples / summary.slowest_tau
     return entries
 
 
@@ -53,6 +56,7 @@ def exponent_table(title: str, fits: dict[str, PowerLaw]) -> Table:
     rows = []
     for name, entry in exponent_entries(fits).items():
         source = "L = {L}, β = {beta:g}, {points} points from {window[0]:.3g} to {window[1]:.3g}"
+        source += ", with {effective_samples:.0f} effective samples"
         ours = [with_error(entry["mean"], entry[kind]) for kind in ("error", "point_error")]
         theirs = [papers.get(name, "")] if papers else []
         fit = source.format(**entry) if name in fits else ""

@@ -104,6 +104,12 @@ class PowerLaw:
         """Return the exponent that these cuts give within the window."""
         return float(slope(self.x[self.chosen], self.cut(cuts)[self.chosen]))
 
+    @property
+    def effective_samples(self) -> float:
+        """The effective samples of the fitted modes: the run's samples, divided by the mean τ_int of those modes."""
+        with np.errstate(divide="ignore"):
+            return float(1 / np.mean(1 / self.cut(self.chi.effective_samples)[self.chosen]))
+
     def resampled(self) -> np.ndarray:
         """Return the slopes through many sets of the window's points, drawn with replacement.
 

@@ -9,9 +9,14 @@ import numpy as np
 from torch_sfm.analysis.rpa import one_loop
 from torch_sfm.analysis.summary import Summary
 from torch_sfm.errors import require
-from torch_sfm.statistics import jackknife
+from torch_sfm.io import Run
+from torch_sfm.statistics import gamma_method, jackknife
 
 Estimator = Literal["auto", "plain", "identity"]
+
+# The shares that the identity estimator may have in χ⁻¹(0,0). They are few, so that the choice hardly fits the noise.
+_IDENTITY_SHARES = (0.0, 0.25, 0.5, 0.75, 1.0)
+_FEWEST_FOR_SHARE = 30  # with fewer measurements, the errors by which the share is chosen are too rough
 
 
 class Cuts(NamedTuple):
@@ -38,12 +43,36 @@ def _both_cuts(table: np.ndarray) -> np.ndarray:
     return np.concatenate([dynamic, static.ravel()]).astype(float)
 
 
+def _quietest_identity_share(run: Run) -> float:
+    """Return the share s for which (1 − s) · plain + s · identity gives χ⁻¹(0,0) with the smallest error.
+
+    Both estimators have the same mean. Far from order the identity is the quieter one, and in order the plain one.
+    """
+    if not {"chi", "identity_zero_mode"} <= set(run.scalar_names):
+        return 0.0
+    chis = []
+    virials = []
+    for chi, virial in zip(run.padded_series("chi"), run.padded_series("identity_zero_mode"), strict=True):
+        has_both = np.isfinite(chi) & np.isfinite(virial)
+        chis.append(chi[has_both])
+        virials.append(virial[has_both])
+    if sum(map(len, chis)) < _FEWEST_FOR_SHARE:
+        return 0.0
+    mean_chi = np.concatenate(chis).mean()
+
+    def relative_error(share: float) -> float:
+        changes = [share * virial - chi / mean_chi for chi, virial in zip(chis, virials, strict=True)]
+        return gamma_method(changes).error
+
+    return min(_IDENTITY_SHARES, key=relative_error)
+
+
 class InverseChi:
     """χ⁻¹(ω,q) − χ⁻¹(0,0) of one run, with jackknife errors. The fits of the exponents start from this.
 
     There are two estimators of χ⁻¹. The plain one is 1/χ. The other divides the virial that the observable `Identity`
-    measures by χ on the same fields, and has less noise. χ⁻¹(0,0) itself is always the plain one, since the force on
-    the uniform mode is mostly noise.
+    measures by χ on the same fields, and has less noise. For χ⁻¹(0,0) it is mixed with the plain one, in the
+    proportion that has the smallest error, since near order the force on the uniform mode is mostly noise.
 
     Args:
         summary: The run's averages, as `summarize` returns them. The run must have measured the susceptibility.
@@ -53,6 +82,7 @@ class InverseChi:
         omega: The frequencies of the dynamic cut, from 0 up.
         q: The momenta along either axis of the static cut, from 0 to π.
         estimator: The estimator in use, "plain" or "identity".
+        identity_share: The share of the identity estimator in χ⁻¹(0,0), from 0 to 1.
 
     Examples:
         >>> from torch_sfm import SpinFermionModel, sample
@@ -72,6 +102,7 @@ class InverseChi:
         if estimator == "auto" and min(np.count_nonzero(blocks.counts) for blocks in self._blocks) < 2:
             self._blocks = self._blocks[:1]
         self.estimator = "identity" if len(self._blocks) > 1 else "plain"
+        self.identity_share = _quietest_identity_share(summary.run) if self.estimator == "identity" else 0.0
         self.omega = 2 * np.pi / self.model.beta * np.arange(self.model.n_slices // 2 + 1)
         self.q = 2 * np.pi / self.model.L * np.arange(self.model.L // 2 + 1)
 
@@ -105,10 +136,26 @@ class InverseChi:
                 inverse = virial / chi_on_same_fields
             else:
                 inverse = 1 / chi
-            return function(self._cuts(inverse, at_zero=1 / chi[0]))
+            at_zero = (1 - self.identity_share) / chi[0] + self.identity_share * inverse[0]
+            return function(self._cuts(inverse, at_zero))
 
         with np.errstate(divide="ignore", invalid="ignore"):
             return jackknife(of_means, *self._blocks)
+
+    @cached_property
+    def effective_samples(self) -> Cuts:
+        """How many independent samples would give each mode's χ the error that it has. It is nan at ω = q = 0.
+
+        A run stores only sums of χ, so the spread of one sample is taken as that of a Gaussian mode. Any other
+        fluctuation adds to the error, and so lowers this count. The static cut holds for the diagonal alone.
+        """
+        mean, error = jackknife(lambda chi: chi, self._blocks[0])
+        with np.errstate(divide="ignore", invalid="ignore"):
+            # The squared modulus of n complex Gaussian numbers has a relative variance of 1/n.
+            counts = (mean / error) ** 2 / self.model.n_components
+        dynamic, static = np.split(counts, [len(self.omega)])
+        dynamic[0] = static[0] = np.nan
+        return Cuts(dynamic, static.reshape(len(self.q), -1) / 2)  # both of the lattice's diagonals are averaged
 
     @cached_property
     def one_loop(self) -> Cuts:

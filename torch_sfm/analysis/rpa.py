@@ -6,7 +6,7 @@ import numpy as np
 
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.lattice import SPACETIME, fold
-from torch_sfm.model.one_loop import boson_precision
+from torch_sfm.model.one_loop import boson_precision, critical_r
 
 
 @dataclass(frozen=True)
@@ -43,5 +43,4 @@ def one_loop(model: SpinFermionModel) -> OneLoop:
     """
     precision = fold(boson_precision(model), SPACETIME).cpu().numpy()  # 1/⟨|φ̂|²⟩ of one component, at ω ≥ 0 and q ≥ 0
     inverse_chi = precision / (model.n_components * model.dtau)
-    critical_r = model.r - float(precision[0, 0, 0]) / model.dtau
-    return OneLoop(inverse_chi, critical_r)
+    return OneLoop(inverse_chi, critical_r(model, precision))

@@ -33,6 +33,11 @@ def boson_precision(model: SpinFermionModel) -> Tensor:
     return BosonAction(model).curvature() + model.n_flavors * (4 * bubble - local)
 
 
+def critical_r(model: SpinFermionModel, precision: Tensor) -> float:
+    """Return the r at which the uniform mode loses its stiffness, given the model's `boson_precision`."""
+    return model.r - float(precision[0, 0, 0]) / model.dtau
+
+
 def critical_precision(model: SpinFermionModel) -> Tensor:
     """Return `boson_precision`, but where one loop predicts order, that of a boson which is just critical."""
     precision = boson_precision(model)

@@ -23,6 +23,8 @@ from torch_sfm.errors import SettingError, require
 from torch_sfm.io.folder import flatten
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.bands import nesting, read_bands
+from torch_sfm.model.one_loop import boson_precision, critical_r
+from torch_sfm.model.subclass import BASE_KEYS
 from torch_sfm.recipe.models import model_arguments
 from torch_sfm.recipe.schema import Recipe, fingerprint
 from torch_sfm.recipe.text import Tree, as_mapping, set_key
@@ -30,6 +32,8 @@ from torch_sfm.recipe.values import convert, suggestion
 
 MAX_POINTS = 1000
 _MAX_FORMULA = 200  # characters
+_ONE_LOOP_DECIMALS = 4  # of its r_c; that is far finer than one loop itself is right
+_MOST_ONE_LOOP_SITES = 20_000_000  # of space and time; the sums then take some gigabytes
 _FREE = "let."  # it starts the key of a free variable, which is swept but which only formulas use
 _NUMERIC_KEYS = [key for key, value in SpinFermionModel().settings.items() if isinstance(value, int | float)]
 _OPERATORS: dict[type, Callable[..., float]] = {
@@ -57,6 +61,27 @@ def _nesting(bands_as_json: str) -> float:
     return nesting(read_bands(json.loads(bands_as_json))[1])
 
 
+@functools.cache
+def _one_loop_r(settings_as_json: str) -> float:
+    """Return the critical r of a model at one loop. It is rounded, so that every machine finds the same number."""
+    model = SpinFermionModel(**json.loads(settings_as_json))
+    if math.prod(model.lattice_shape) > _MOST_ONE_LOOP_SITES:
+        raise ValueError("this lattice is too large for one_loop_r; name a smaller one, as in one_loop_r(L=64)")
+    return round(critical_r(model, boson_precision(model)), _ONE_LOOP_DECIMALS)
+
+
+def _evaluate_one_loop_r(keywords: list[ast.keyword], model: Tree) -> float:
+    """Compute a call such as one_loop_r(L=80), whose arguments replace some of the model's settings."""
+    settings = {key: model[key] for key in BASE_KEYS}
+    for keyword in keywords:
+        key = str(keyword.arg)
+        if key not in _NUMERIC_KEYS:
+            raise ValueError(f"one_loop_r does not take {key}; {suggestion(key, _NUMERIC_KEYS)}")
+        settings[key] = convert(f"{_evaluate(keyword.value, model):.12g}", type(settings[key]), f"one_loop_r: {key}")
+    settings["r"] = 1.0  # the result does not depend on it, and so the points of a scan over r share one entry
+    return _one_loop_r(json.dumps(settings))
+
+
 def _evaluate(node: ast.expr, model: Tree) -> float:
     """Compute a parsed formula from the model's settings. Only arithmetic is allowed, so a recipe cannot run code."""
     match node:
@@ -73,7 +98,10 @@ def _evaluate(node: ast.expr, model: Tree) -> float:
             return _OPERATORS[type(op)](_evaluate(operand, model))
         case ast.Call(func=ast.Name(id=name), args=[argument], keywords=[]) if name in _FUNCTIONS:
             return float(_FUNCTIONS[name](_evaluate(argument, model)))
-    raise ValueError(f"use numbers, the model's keys, v, + - * / ** and {', '.join(_FUNCTIONS)}, or a [list]")
+        case ast.Call(func=ast.Name(id="one_loop_r"), args=[], keywords=keywords):
+            return _evaluate_one_loop_r(keywords, model)
+    functions = ", ".join([*_FUNCTIONS, "one_loop_r()"])
+    raise ValueError(f"use numbers, the model's keys, v, + - * / ** and {functions}, or a [list]")
 
 
 def _compute(key: str, formula: str, model: Tree) -> str:

@@ -1,0 +1,21 @@
+# zΔ as in results/z_delta, with far smaller errors from the time step and from the lattice's few momenta.
+model:
+  L: 80
+  beta: 20
+  slicing: exponential
+  dtau: 0.2
+  twist: [0.5, 0.25]
+  r: 1.443  # these slices raise the one-loop r_c of a large lattice by 0.183, and the paper's 1.26 is raised as much
+
+run:
+  dir: runs/results/lattice_z_delta
+  warmup: 30
+  samples: 80
+
+observables:
+  identity: {every: 1, noise_vectors: 3}
+  green: off
+  superfluid_density: off
+
+scan:
+  model.bands: [v1, v5]
