@@ -10,7 +10,7 @@ endif
 # The tested versions have no wheels beyond Python 3.14, so a newer one gets the newest versions.
 PINS = $(shell $(PYTHON) -c 'import sys; print("--constraint constraints.txt" * (sys.version_info < (3, 15)))')
 
-.PHONY: run test test-slow test-cluster test-portability sanitize lint docs
+.PHONY: run test test-slow test-cluster test-portability sanitize lint docs paper paper-figures
 
 run: $(INSTALLED)
 	$(BIN)/torchrun tools/sample.py recipes/critical_v5.yaml $(ARGS)
@@ -38,6 +38,27 @@ lint: $(INSTALLED)
 
 docs: $(INSTALLED)
 	$(BIN)/mkdocs build $(ARGS)
+
+# All runs of docs/results.md, on every core. Stop it at any time; the same command resumes.
+# The recipes run side by side, longest first. With more cores than recipes, each gets several processes.
+RESULTS ?= z_delta delta phase_diagram lattice_z_delta binder fixed_lambda_z_delta lattice_delta fixed_lambda_delta
+CORES ?= $(shell getconf _NPROCESSORS_ONLN)
+RANKS = $(shell echo $$(( ($(CORES) + $(words $(RESULTS)) - 1) / $(words $(RESULTS)) )))
+
+paper: $(INSTALLED)
+	@echo "This takes hours. '$(BIN)/torch-sfm status runs/results' shows how far it is."
+	$(MAKE) --jobs $(CORES) $(RESULTS:%=sample-%)
+	$(MAKE) paper-figures
+
+# THP_MEM_ALLOC_ENABLE lets PyTorch ask Linux for large pages of memory, which are quicker to hand out.
+sample-%: $(INSTALLED)
+	THP_MEM_ALLOC_ENABLE=1 $(BIN)/torchrun --standalone --nproc-per-node $(RANKS) tools/sample.py results/$* \
+		run.threads=1 run.progress=false $(ARGS)
+
+paper-figures: $(INSTALLED)
+	$(BIN)/torch-sfm analyze runs/results --out runs/results/analysis --no-run-figures
+	for run in $(wildcard runs/results/z_delta/bands=v[15]); do $(BIN)/torch-sfm analyze $$run || exit; done
+	$(BIN)/python docs/collect_results.py
 
 $(INSTALLED): setup.cfg setup.py constraints.txt $(wildcard torch_sfm/kernel/csrc/*)
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv

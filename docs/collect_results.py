@@ -1,128 +1,115 @@
-"""Analyse runs/paper, and put what docs/results.md shows into docs/results.
+"""Copy what docs/results.md shows from the analysis of `make paper` into docs/results.
 
-The runs take hours, and are often made on several machines. So a result whose runs are not here stays as it is.
+Nothing is computed here. A result whose runs are not on this machine stays as it is.
 """
 
+import csv
 import gzip
 import json
-import math
+import shutil
 import sys
-from dataclasses import fields
 from pathlib import Path
 
-from torch_sfm.analysis import analyze
-from torch_sfm.analysis.binder import Crossing
-from torch_sfm.analysis.campaign import Campaign
-from torch_sfm.analysis.exponent_table import exponent_entries
-from torch_sfm.analysis.exponents import Exponent
-from torch_sfm.analysis.figures import campaign as figures
-from torch_sfm.analysis.figures.criticality import phase_diagram
-from torch_sfm.analysis.figures.plot import Exhibit
-from torch_sfm.analysis.phase_boundary import FEWEST_TEMPERATURES, fit_crossings, phase_entry
-from torch_sfm.analysis.single_run import RunAnalysis
-from torch_sfm.io.files import FORMAT_VERSION, read_json, write_json
-from torch_sfm.model.bands import nesting, paper_bands
+RUNS = Path("runs/results")
+ANALYSIS = RUNS / "analysis"
+TARGET = Path("docs/results")
 
-RUNS, TARGET = Path("runs/paper"), Path("docs/results")
-EXPONENT_RECIPES = ("delta", "z_delta", "finite_size")
-RUN_FIGURES = {  # by recipe and bands; all figures would pass 5 MB
-    ("z_delta", "v1"): ["map", "symmetry", "occupation"],
-    ("z_delta", "v2"): ["map"],
-    ("z_delta", "v5"): ["map", "symmetry", "occupation"],
-    ("finite_size", "v2"): ["map"],
-    ("ordered", "v1"): ["occupation"],
-}
-SCALING_FIGURES = [("v1", "v5"), ("v2", "v3", "v4")]
-LARGEST_PLAIN_TABLE = 100_000  # bytes
+# The figures to keep, by name. With those of every run, the folder would pass 5 MB.
+FIGURES_ACROSS_RUNS = ("all_scaling*", "exponents_*", "phase_diagram", "binder_*", "collapse_*beta20*")
+FIGURES_OF_ONE_RUN = {"z_delta/bands=v1": ("map", "symmetry"), "z_delta/bands=v5": ("map", "symmetry")}
+LARGEST_PLAIN_TABLE = 100_000  # bytes; a larger one is compressed
 
 
-def save(exhibit: Exhibit, name: str) -> None:
-    (TARGET / f"{name}.png").write_bytes(exhibit.png)
-    if len(exhibit.csv) > LARGEST_PLAIN_TABLE:
-        (TARGET / f"{name}.csv.gz").write_bytes(gzip.compress(exhibit.csv, mtime=0))
+def copy_figure(picture: Path, name: str) -> None:
+    """Copy a figure, and the table of all that is drawn on it."""
+    shutil.copyfile(picture, TARGET / f"{name}.png")
+    table = picture.with_suffix(".csv").read_bytes()
+    if len(table) > LARGEST_PLAIN_TABLE:
+        (TARGET / f"{name}.csv.gz").write_bytes(gzip.compress(table, mtime=0))
     else:
-        (TARGET / f"{name}.csv").write_bytes(exhibit.csv)
+        (TARGET / f"{name}.csv").write_bytes(table)
 
 
-def save_run(run: RunAnalysis, recipe: str) -> None:
-    settings = run.summary.run.model.settings
-    name = f"{recipe}_{settings['bands']}_L{settings['L']}"
-    (TARGET / f"{name}.json").write_bytes((run.summary.run.folder / "analysis/summary.json").read_bytes())
-    wanted = RUN_FIGURES.get((recipe, settings["bands"]), [])
-    for exhibit in run.section(figures=bool(wanted)).exhibits:
-        if exhibit.name in wanted:
-            save(exhibit, f"{name}_{exhibit.name}")
+def plain_name(run: str) -> str:
+    """Turn a run's folder, such as delta/bands=v1, into a file's name, such as delta_v1."""
+    return run.replace("/bands=", "_")
 
 
-def derived_entries(delta: dict, z_delta: dict) -> dict[str, dict[str, float]]:
-    """z and η from a stored exponent and a new one. Their runs are independent, so their errors add in squares."""
-    z = {key: z_delta[key] / delta[key] for key in ("mean", "one_loop")}
-    eta = {key: (2 - z[key] - z_delta[key]) / 2 for key in z}
-    for key in ("error", "point_error"):
-        from_delta = z["mean"] * delta[key] / delta["mean"]
-        z[key] = math.hypot(from_delta, z_delta[key] / delta["mean"])
-        eta[key] = math.hypot(from_delta, z_delta[key] * (1 + 1 / delta["mean"])) / 2
-    return {"z": z, "eta": eta}
+def copy_figures() -> None:
+    for pattern in FIGURES_ACROSS_RUNS:
+        for picture in (ANALYSIS / "figures").glob(f"{pattern}.png"):
+            copy_figure(picture, picture.stem)
+    for run, names in FIGURES_OF_ONE_RUN.items():
+        for name in names:
+            picture = RUNS / run / f"analysis/figures/{name}.png"
+            if picture.exists():
+                copy_figure(picture, f"{plain_name(run)}_{name}")
 
 
-def update_exponents(campaign: Campaign) -> None:
-    path = TARGET / "exponents.json"
-    complete = {bands: fits for bands, fits in campaign.fits.items() if len(fits) == 2}
-    table = json.loads(path.read_bytes())
-    for bands, fits in campaign.fits.items():
-        entry = table.get(bands, {}) | exponent_entries(fits) | {"format_version": FORMAT_VERSION}
-        if bands not in complete and {"delta", "z_delta"} <= entry.keys():
-            entry |= derived_entries(entry["delta"], entry["z_delta"])
-        table[bands] = entry
-    write_json(path, dict(sorted(table.items())), versioned=False)
-
-    exponents = [
-        {name: Exponent(*(entry[name][field.name] for field in fields(Exponent))) for name in ("z", "eta")}
-        for entry in table.values()
-    ]
-    save(figures.exponents_against_v([nesting(paper_bands(bands)) for bands in table], exponents, 2), "exponents")
-    for together in SCALING_FIGURES:
-        if all(bands in complete for bands in together):
-            save(figures.scaling({bands: complete[bands] for bands in together}), "_".join(["scaling", *together]))
+def read(path: Path) -> dict:
+    return json.loads(path.read_bytes()) if path.exists() else {}
 
 
-def update_phase_diagram(campaign: Campaign) -> None:
-    path = TARGET / "phase_diagram.json"
-    crossings = {
-        bands: {row.pop("T"): Crossing(**row) for row in entry["crossings"]}
-        for bands, entry in read_json(path, "models")["models"].items()
-    }
-    for bands, found in campaign.crossings.items():
-        crossings[bands] = dict(sorted((crossings.get(bands, {}) | found).items()))
-    fits = {bands: fit_crossings(found) for bands, found in crossings.items() if len(found) >= FEWEST_TEMPERATURES}
-    write_json(path, {"models": {bands: phase_entry(found, fits.get(bands)) for bands, found in crossings.items()}})
-    save(phase_diagram(crossings, fits), "phase_diagram")
+def write(path: Path, content: dict) -> None:
+    path.write_text(json.dumps(content, indent=2, ensure_ascii=False) + "\n", encoding="utf-8")
 
 
-def save_figures(campaign: Campaign, prefix: str) -> None:
-    for exhibit in campaign.section.exhibits:
-        if exhibit.name.startswith(prefix):
-            save(exhibit, exhibit.name)
+def update_exponents() -> None:
+    """Take over each model that has both of its fits, since its z and η need both."""
+    complete = {label: entry for label, entry in read(ANALYSIS / "exponents.json").items() if "z" in entry}
+    models = read(TARGET / "exponents.json") | complete
+    write(TARGET / "exponents.json", dict(sorted(models.items())))
+
+
+def update_models(name: str) -> None:
+    """Take over the models of a file that lists them under the key `models`."""
+    new = read(ANALYSIS / name)
+    if new:
+        models = read(TARGET / name).get("models", {}) | new["models"]
+        write(TARGET / name, new | {"models": models})
+
+
+def run_row(run: str, summary: dict) -> dict[str, object]:
+    """Return one run's line of runs.csv."""
+    statuses = [read(path) for path in (RUNS / run).glob("chain-*/status.json")]
+    observables = summary["observables"]
+    row: dict[str, object] = {"run": run}
+    row |= {key: summary["model"][key] for key in ("bands", "L", "beta", "r", "g")}
+    row["samples"] = summary["samples"]
+    row["core_hours"] = round(sum(status["seconds"] for status in statuses) / 3600, 4)
+    for name in ("chi", "binder", "phi2"):
+        row |= {f"{name}_{part}": observables[name][part] for part in ("mean", "error", "effective_samples")}
+    row["warnings"] = " | ".join(summary["warnings"])
+    return row
+
+
+def update_runs() -> None:
+    """Write a line for every run, and keep the whole summary of those that have an exponent."""
+    table = TARGET / "runs.csv"
+    rows = {}
+    if table.exists():
+        rows = {row["run"]: row for row in csv.DictReader(table.read_text(encoding="utf-8").splitlines())}
+    for path in (ANALYSIS / "runs").glob("*/*/summary.json"):
+        run = path.parent.relative_to(ANALYSIS / "runs").as_posix()
+        summary = read(path)
+        if summary["samples"] > 0:
+            rows[run] = run_row(run, summary)
+        if summary["exponents"]:
+            shutil.copyfile(path, TARGET / f"{plain_name(run)}.json")
+    with table.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.DictWriter(file, list(next(iter(rows.values()), {})), lineterminator="\n")
+        writer.writeheader()
+        writer.writerows(rows[run] for run in sorted(rows))
 
 
 def main() -> None:
-    if not RUNS.is_dir():
-        sys.exit(f"There is no {RUNS} here: in a clone's top folder, sample a recipe of recipes/paper first")
-    analysis = analyze(RUNS, run_figures=False)
-    print(analysis.text)
-
-    def runs_of(*recipes: str) -> list[RunAnalysis]:
-        sampled = (run for run in analysis.runs if run.summary.run.samples)
-        return [run for run in sampled if run.summary.run.folder.parent.name in recipes]
-
-    for recipe in (*EXPONENT_RECIPES, "ordered"):
-        for run in runs_of(recipe):
-            save_run(run, recipe)
-    update_exponents(Campaign(runs_of(*EXPONENT_RECIPES)))
-    crossings = Campaign(runs_of("binder", "phase_diagram"))
-    update_phase_diagram(crossings)
-    save_figures(crossings, "binder_")
-    save_figures(Campaign(runs_of("transition")), "inverse_chi_")
+    if not (ANALYSIS / "runs").is_dir():
+        sys.exit(f"There is no analysis in {ANALYSIS}: run `make paper` in a clone's top folder")
+    copy_figures()
+    update_exponents()
+    update_models("phase_diagram.json")
+    update_models("collapse.json")
+    update_runs()
 
 
 if __name__ == "__main__":

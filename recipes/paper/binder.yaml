@@ -1,4 +1,4 @@
-# The Binder crossing at β = 10. About 1.5 core-hours for each band.
+# The Binder crossing at β = 10.
 #   torchrun --nproc-per-node 2 tools/sample.py recipes/paper/binder.yaml
 model:
   beta: 10

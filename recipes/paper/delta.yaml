@@ -1,4 +1,4 @@
-# Δ and ρs at the lowest temperature. About 0.6 core-hours for v1, and 1.6 for v5.
+# Δ and ρs at the lowest temperature.
 #   torchrun --nproc-per-node 2 tools/sample.py recipes/paper/delta.yaml
 model:
   L: 20

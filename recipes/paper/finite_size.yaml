@@ -1,4 +1,4 @@
-# The χ⁻¹(q) maps on smaller lattices, which show whether C4 is a finite-size effect. About 0.8 core-hours for each band.
+# The χ⁻¹(q) maps on smaller lattices, which show whether C4 is a finite-size effect.
 #   torchrun --nproc-per-node 2 tools/sample.py recipes/paper/finite_size.yaml
 model:
   beta: 20

@@ -1,4 +1,4 @@
-# n(k) in the ordered phase. About 0.7 core-hours for each band.
+# n(k) in the ordered phase.
 #   torchrun --nproc-per-node 2 tools/sample.py recipes/paper/ordered.yaml
 model:
   L: 80

@@ -1,4 +1,4 @@
-# Crossings at more temperatures; with paper/binder they give r_c(T). About 15 core-hours for each band, most for β ≥ 14.
+# Crossings at more temperatures; with paper/binder they give r_c(T).
 # The formula is a rough r_c(T), and the shifts bracket it.
 #   torchrun --nproc-per-node 2 tools/sample.py recipes/paper/phase_diagram.yaml
 run:

@@ -1,4 +1,4 @@
-# χ⁻¹(0,0) against r, which shows whether the transition is continuous. About 1.7 core-hours for each band.
+# χ⁻¹(0,0) against r, which shows whether the transition is continuous.
 #   torchrun --nproc-per-node 2 tools/sample.py recipes/paper/transition.yaml
 model:
   L: 20

@@ -1,4 +1,4 @@
-# zΔ, the C4 and O(2) fits, the χ⁻¹(q) maps and n(k) on the largest lattice. About 1.3 core-hours for each band.
+# zΔ, the C4 and O(2) fits, the χ⁻¹(q) maps and n(k) on the largest lattice.
 #   torchrun --nproc-per-node 2 tools/sample.py recipes/paper/z_delta.yaml
 model:
   L: 80

@@ -1,4 +1,5 @@
 # The Binder crossing of v1 at β = 10 without a twist, as in the paper. Smaller lattices have large shell effects.
+#   torchrun --nproc-per-node 2 tools/sample.py recipes/results/binder.yaml
 model:
   bands: v1
   beta: 10

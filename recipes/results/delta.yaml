@@ -1,4 +1,5 @@
 # Δ of the paper's five bands, at its lowest temperature.
+#   torchrun --nproc-per-node 2 tools/sample.py recipes/results/delta.yaml
 model:
   L: 20
   beta: 80

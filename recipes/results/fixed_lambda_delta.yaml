@@ -1,5 +1,6 @@
 # Δ against the nesting v, with λ = g²c²/v fixed at the value that the paper has for v1.
 # The point of v1 itself is that of results/lattice_delta.
+#   torchrun --nproc-per-node 2 tools/sample.py recipes/results/fixed_lambda_delta.yaml
 model:
   L: 20
   beta: 80

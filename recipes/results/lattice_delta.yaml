@@ -1,4 +1,5 @@
 # Δ as in results/delta, with far smaller errors from the time step and from the lattice's few momenta.
+#   torchrun --nproc-per-node 2 tools/sample.py recipes/results/lattice_delta.yaml
 model:
   L: 20
   beta: 80

@@ -1,4 +1,5 @@
 # zΔ as in results/z_delta, with far smaller errors from the time step and from the lattice's few momenta.
+#   torchrun --nproc-per-node 2 tools/sample.py recipes/results/lattice_z_delta.yaml
 model:
   L: 80
   beta: 20

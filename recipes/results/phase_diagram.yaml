@@ -1,4 +1,5 @@
 # The Binder crossings of v1 at five temperatures, and from the same runs the exponent ν.
+#   torchrun --nproc-per-node 2 tools/sample.py recipes/results/phase_diagram.yaml
 model:
   bands: v1
   twist: [0.35, 0.6]  # with it, the one-loop r_c of each of these sizes is within 0.01 of a large lattice's

@@ -1,4 +1,5 @@
 # zΔ of the paper's five bands, on its widest lattice. The maps of χ⁻¹(q) come from these runs too.
+#   torchrun --nproc-per-node 2 tools/sample.py recipes/results/z_delta.yaml
 model:
   L: 80
   beta: 20

@@ -86,6 +86,8 @@ def test_many_runs_give_exponents_crossings_and_the_phase_diagram(tmp_path):
         for size in (20, 40):
             for r in critical_r + np.array([-0.03, 0.04]):
                 write_landau_run(tmp_path / "scan", rng, beta, size, r, critical_r)
+    for size, r in ((20, 0.9), (20, 0.93), (40, 0.9), (40, 0.93)):  # all of these lie below their crossing
+        write_landau_run(tmp_path / "scan", rng, 5, size, r, 1.09)
     (tmp_path / "broken").mkdir()
     (tmp_path / "broken/run.json").write_text("{")
     result = analyze(tmp_path, tmp_path / "out", run_figures=False)
@@ -97,6 +99,8 @@ def test_many_runs_give_exponents_crossings_and_the_phase_diagram(tmp_path):
         assert abs(found["z"]["mean"] - 1.5 / delta) < Z_LIMIT * found["z"]["error"] < 0.4
     phases = json.loads((tmp_path / "out/phase_diagram.json").read_text())["models"]["v2"]
     assert len(phases["crossings"]) == 4 and abs(phases["r_c"]["mean"] - 1.25) < Z_LIMIT * phases["r_c"]["error"] < 0.05
+    assert [(row["T"], row["r_range"]) for row in phases["no_clear_crossing"]] == [(0.2, [0.9, 0.93])]
+    assert "no clear crossing" in (tmp_path / "out/figures/phase_diagram.csv").read_text()
     wanted = {"all_scaling", "exponents_2_flavors", "phase_diagram", "binder_v2_beta10", "inverse_chi_v2_beta10"}
     assert wanted <= figure_names(tmp_path / "out")
 

@@ -132,6 +132,19 @@ def test_a_scan_computes_keys_and_puts_the_costliest_first(tmp_path):
     assert load_job(saved(tmp_path, text), ["scan.model.L=[4, 8, 12]"]).dir == scan.dir
 
 
+def test_a_scan_can_place_r_by_the_one_loop_critical_point(tmp_path):
+    def values_of_r(formula):
+        text = f"model: {{bands: v1, beta: 10}}\nscan:\n  model.L: [4, 8]\n  model.r: {formula}\n"
+        return [point.settings["model"]["r"] for point in load_job(saved(tmp_path, text)).points]
+
+    assert values_of_r("one_loop_r() + 1") == pytest.approx([2.115, 2.239], abs=1e-3)
+    assert values_of_r("one_loop_r(L=3 * L)") == pytest.approx([1.136, 1.234], abs=1e-3)
+    mistakes = {"size=8": "does not take size", "L=8.5": "one_loop_r: L", "L=7": "even", "L=2000": "too large"}
+    for arguments, message in (mistakes | {"8": "use numbers"}).items():
+        with pytest.raises(SfmError, match=message):
+            values_of_r(f"one_loop_r({arguments})")
+
+
 def test_a_scan_sweeps_a_number_that_only_formulas_use(tmp_path):
     text = "scan:\n  model.beta: [5, 10]\n  let.shift: [-.5, 0]\n  model.r: 1.2 - 1 / beta + shift\n"
     found = {point.dir.name: point.settings["model"]["r"] for point in load_job(saved(tmp_path, text)).points}

@@ -1,11 +1,15 @@
 """The exponents of each model, from the best of its runs."""
 
-from torch_sfm.analysis.exponent_table import all_exponents, exponent_table
+from dataclasses import replace
+
+from torch_sfm.analysis.exponent_table import exponent_table
 from torch_sfm.analysis.exponents import PowerLaw
 from torch_sfm.analysis.figures import campaign as figures
-from torch_sfm.analysis.grouping import group
+from torch_sfm.analysis.grouping import file_name, group
+from torch_sfm.analysis.nesting_series import nesting_series
 from torch_sfm.analysis.report import Section
 from torch_sfm.analysis.single_run import RunAnalysis
+from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.bands import nesting
 
 Fits = dict[str, PowerLaw]
@@ -34,21 +38,33 @@ def add_exponents(section: Section, runs: list[RunAnalysis]) -> dict[str, Fits]:
         fits = max(for_each_r, key=lambda fits: (len(fits), [_rank(fit) for fit in fits.values()]))
         if fits:
             best[label] = fits
-            r = next(iter(fits.values())).chi.model.r
+            r = _model_of(fits).r
             section.tables.append(exponent_table(f"Exponents of {label}, at r = {r:g}", fits))
-    if best:
-        section.exhibits.append(figures.scaling(best))
-    _add_against_nesting(section, [fits for fits in best.values() if len(fits) == len(_WANTED)])
+    series = nesting_series({label: _model_of(fits) for label, fits in best.items()})
+    if len(series) <= 1:
+        _add_figures(section, best)
+    else:
+        for index, (title, labels) in enumerate(series.items()):
+            suffix = f"_{file_name(title)}" if index > 0 else ""
+            _add_figures(section, {label: best[label] for label in labels}, title, suffix)
     return best
 
 
-def _add_against_nesting(section: Section, complete: list[Fits]) -> None:
-    by_flavors: dict[int, list[tuple[float, Fits]]] = {}
-    for fits in complete:
-        model = fits["delta"].chi.model
-        v = nesting(model.band_pair)
-        if 0 < v < 1:  # the small-v theory has no value elsewhere
-            by_flavors.setdefault(model.n_flavors, []).append((v, fits))
-    for n_flavors, found in sorted(by_flavors.items()):
-        exponents = [all_exponents(fits) for _, fits in found]
-        section.exhibits.append(figures.exponents_against_v([v for v, _ in found], exponents, n_flavors))
+def _model_of(fits: Fits) -> SpinFermionModel:
+    return next(iter(fits.values())).chi.model
+
+
+def _add_figures(section: Section, models: dict[str, Fits], title: str = "", suffix: str = "") -> None:
+    """Draw the power laws of some models, and their z and η against v. `suffix` ends the name of each figure."""
+    if not models:
+        return
+    # Within a series, the title says all but the bands.
+    legends = {label.partition(",")[0] if title else label: fits for label, fits in models.items()}
+    exhibits = [figures.scaling(legends if len(legends) == len(models) else models, title)]
+    by_flavors: dict[int, list[Fits]] = {}
+    for fits in models.values():
+        model = _model_of(fits)
+        if len(fits) == len(_WANTED) and 0 < nesting(model.band_pair) < 1:  # the small-v theory has no value elsewhere
+            by_flavors.setdefault(model.n_flavors, []).append(fits)
+    exhibits += [figures.exponents_against_v(found, title) for _, found in sorted(by_flavors.items())]
+    section.exhibits += [replace(exhibit, name=exhibit.name + suffix) for exhibit in exhibits]

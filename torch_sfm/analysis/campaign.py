@@ -66,6 +66,7 @@ class Campaign:
         self.fits = add_exponents(self.section, runs)
         criticality = Criticality(self.section, summaries)
         self.crossings = criticality.crossings
+        self._searches = criticality.searches
         self.collapses = criticality.collapses
         self.boundaries = criticality.boundaries
         self._add_topics()
@@ -86,7 +87,10 @@ class Campaign:
         version = {"format_version": FORMAT_VERSION}
         exponents = {label: exponent_entries(fits) | version for label, fits in self.fits.items()}
         write_json(folder / "exponents.json", exponents, versioned=False)
-        phases = {label: phase_entry(found, self.boundaries.get(label)) for label, found in self.crossings.items()}
+        phases = {
+            label: phase_entry(self.crossings.get(label, {}), self.boundaries.get(label), searches)
+            for label, searches in self._searches.items()
+        }
         write_json(folder / "phase_diagram.json", {"models": phases})
         _save_numbers(folder / "collapse.json", {label: asdict(found) for label, found in self.collapses.items()})
         _save_numbers(folder / "time_step.json", _plain(self.time_step_limits))

@@ -8,7 +8,7 @@ from torch_sfm.analysis.collapse import POOR_COLLAPSE, Collapse, Point, collapse
 from torch_sfm.analysis.figures import criticality as figures
 from torch_sfm.analysis.grouping import by_size, file_name, group
 from torch_sfm.analysis.histograms import Series
-from torch_sfm.analysis.phase_boundary import PhaseBoundary, fit_crossings
+from torch_sfm.analysis.phase_boundary import PhaseBoundary, Search, fit_crossings
 from torch_sfm.analysis.report import Section, Table, with_error
 from torch_sfm.analysis.rpa import one_loop
 from torch_sfm.analysis.summary import Summary
@@ -34,6 +34,7 @@ class Criticality:
 
     Attributes:
         crossings: For each model, the crossing at each temperature.
+        searches: For each model, the runs at each temperature, whether they have a crossing or not.
         collapses: The collapse of each model and temperature.
         boundaries: For each model, the fit through its crossings.
     """
@@ -42,6 +43,7 @@ class Criticality:
         self._section = section
         self._crossing_rows: list[list[str]] = []
         self.crossings: dict[str, dict[float, Crossing]] = {}
+        self.searches: dict[str, dict[float, Search]] = {}
         self.collapses: dict[str, Collapse] = {}
         self.boundaries: dict[str, PhaseBoundary] = {}
         for family, runs in group(filter(_is_usable, summaries), "beta", "L", "r").items():
@@ -67,7 +69,12 @@ class Criticality:
         model = sizes[max(sizes)][0].run.model
         series = {size: [Series.of(run) for run in runs] for size, runs in sizes.items()}
         curves = binder_curves(series, model.n_components)
-        found = self._cross(label, sizes, curves) if len(sizes) > 1 else None
+        found = None
+        if len(sizes) > 1:
+            found = self._cross(label, sizes, curves)
+            values = [run.run.model.r for runs in sizes.values() for run in runs]
+            search = Search(tuple(sizes), (min(values), max(values)), one_loop(model).critical_r)
+            self.searches.setdefault(family, {})[1 / model.beta] = search
         self._section.exhibits += [
             figures.binder(f"binder_{file_name(label)}", label, sizes, curves, found),
             figures.inverse_chi_against_r(f"inverse_chi_{file_name(label)}", label, sizes),
@@ -159,4 +166,4 @@ class Criticality:
                 section.warnings.append(f"{label}: the crossings do not fix the power b, so r_c is not reliable")
         section.tables.append(Table("r_c(T) = r_c − a·T^b", ["", "r_c", "a", "b", "χ² per degree"], rows))
         if self.crossings:
-            section.exhibits.append(figures.phase_diagram(self.crossings, self.boundaries))
+            section.exhibits.append(figures.phase_diagram(self.searches, self.crossings, self.boundaries))

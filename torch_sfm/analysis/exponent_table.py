@@ -7,10 +7,10 @@ from torch_sfm.analysis.exponents import SYMBOLS, Exponent, PowerLaw, derived_ex
 from torch_sfm.analysis.report import Table, with_error
 from torch_sfm.model import SpinFermionModel
 
-# From Lunts, Albergo and Lindsey. Their errors come from resampling the fitted points.
+# The values and the errors of Lunts, Albergo and Lindsey. Their errors come from resampling the fitted points.
 _PAPER = {
-    "v1": {"delta": "0.779(12)", "z_delta": "1.521(15)", "z": "1.953(35)"},
-    "v5": {"delta": "0.880(12)", "z_delta": "1.466(14)", "z": "1.665(29)"},
+    "v1": {"delta": (0.779, 0.012), "z_delta": (1.521, 0.015), "z": (1.953, 0.035)},
+    "v5": {"delta": (0.880, 0.012), "z_delta": (1.466, 0.014), "z": (1.665, 0.029)},
 }
 _PAPER_LATTICES = {"delta": {"L": 20, "beta": 80}, "z_delta": {"L": 80, "beta": 20}}
 
@@ -43,7 +43,8 @@ def _is_the_papers(fit: PowerLaw) -> bool:
     return model.settings == theirs.settings and fit.window == paper_window(fit.name, model)
 
 
-def _papers_values(fits: dict[str, PowerLaw]) -> dict[str, str]:
+def papers_values(fits: dict[str, PowerLaw]) -> dict[str, tuple[float, float]]:
+    """Return the paper's value and error of each of these exponents for which it made the same fit."""
     names = [name for name, fit in fits.items() if _is_the_papers(fit)]
     if len(names) == 2:
         names.append("z")
@@ -52,7 +53,7 @@ def _papers_values(fits: dict[str, PowerLaw]) -> dict[str, str]:
 
 def exponent_table(title: str, fits: dict[str, PowerLaw]) -> Table:
     """Each exponent with both of its errors. The paper's error is of the second kind, and stands next to it."""
-    papers = _papers_values(fits)
+    papers = {name: with_error(*value) for name, value in papers_values(fits).items()}
     rows = []
     for name, entry in exponent_entries(fits).items():
         source = "L = {L}, β = {beta:g}, {points} points from {window[0]:.3g} to {window[1]:.3g}"

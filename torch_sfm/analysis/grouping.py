@@ -87,5 +87,5 @@ def shared_observables(runs: list[Summary]) -> list[str]:
 
 def file_name(text: str) -> str:
     """Turn a model's label into a part of a file's name."""
-    plain = text.replace("β", "beta").replace(" = ", "").replace(", ", "_")
+    plain = text.replace("β", "beta").replace("λ", "lambda").replace(" = ", "").replace(", ", "_")
     return re.sub(r"[^\w.+-]", "", plain)

@@ -17,6 +17,21 @@ _LOWEST_POWER = 0.1
 _HIGHEST_POWER = 5.0
 
 
+@dataclass(frozen=True)
+class Search:
+    """Where a crossing was looked for, at one temperature.
+
+    Args:
+        sizes: The values of L.
+        r_range: The lowest and the highest r of the runs.
+        one_loop: The critical r at one loop, on the largest of these lattices.
+    """
+
+    sizes: tuple[int, ...]
+    r_range: tuple[float, float]
+    one_loop: float
+
+
 def boundary(temperature: np.ndarray, critical_r: float, a: float, b: float) -> np.ndarray:
     return critical_r - a * temperature**b
 
@@ -76,13 +91,20 @@ def fit_crossings(by_temperature: dict[float, Crossing]) -> PhaseBoundary:
     return fit_boundary(temperatures, crossings, errors)
 
 
-def phase_entry(by_temperature: dict[float, Crossing], fit: PhaseBoundary | None) -> dict[str, Any]:
+def phase_entry(
+    by_temperature: dict[float, Crossing], fit: PhaseBoundary | None, searches: dict[float, Search]
+) -> dict[str, Any]:
     """Return one model's part of phase_diagram.json."""
     crossings = []
     for temperature, found in by_temperature.items():
         known = {key: value for key, value in asdict(found).items() if value is not None}
         crossings.append({"T": temperature, **known})
     entry: dict[str, Any] = {"crossings": crossings}
+    entry["no_clear_crossing"] = [
+        {"T": temperature, **asdict(search)}
+        for temperature, search in searches.items()
+        if temperature not in by_temperature
+    ]
     if fit:
         for name, mean, error in zip(("r_c", "a", "b"), fit.parameters, fit.errors, strict=True):
             entry[name] = {"mean": mean, "error": error}

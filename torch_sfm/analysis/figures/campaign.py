@@ -1,21 +1,28 @@
 """Figures of the exponents of several models."""
 
 from collections.abc import Sequence
+from dataclasses import astuple
 
 import numpy as np
 
-from torch_sfm.analysis.exponents import SYMBOLS, Exponent, ExponentName, PowerLaw, small_v_theory
+from torch_sfm.analysis.exponent_table import all_exponents, papers_values
+from torch_sfm.analysis.exponents import SYMBOLS, ExponentName, PowerLaw, small_v_theory
 from torch_sfm.analysis.figures.boson import AXIS_LABELS, draw_cut, draw_fit, exponent_label
 from torch_sfm.analysis.figures.plot import Exhibit, Plot
+from torch_sfm.model.bands import nesting
 
 SCALING_EXPONENTS: tuple[ExponentName, ...] = ("delta", "z_delta")
 
+_HERTZ_MILLIS = {"z": 2, "eta": -1}  # from Δ = 1 and zΔ = 2
+_FREE_BOSON = {"z": 1, "eta": -0.5}  # from Δ = 2 and zΔ = 2
+_BESIDE = 1.1  # a factor on v, so that the paper's error bars do not cover ours
 
-def scaling(fits: dict[str, dict[str, PowerLaw]]) -> Exhibit:
+
+def scaling(fits: dict[str, dict[str, PowerLaw]], title: str = "") -> Exhibit:
     fitted = [name for name in SCALING_EXPONENTS if any(name in family for family in fits.values())]
     plot = Plot(len(fitted), width=5.0)
     for name in fitted:
-        plot.panel(*AXIS_LABELS[name], log=True)
+        plot.panel(*AXIS_LABELS[name], title, log=True)
         for index, (label, family) in enumerate(fits.items()):
             if fit := family.get(name):
                 factor = 2**index  # it moves the curves apart
@@ -27,16 +34,25 @@ def scaling(fits: dict[str, dict[str, PowerLaw]]) -> Exhibit:
     return plot.finish("all_scaling", caption)
 
 
-def exponents_against_v(v: Sequence[float], exponents: Sequence[dict[str, Exponent]], n_flavors: int) -> Exhibit:
+def exponents_against_v(models: Sequence[dict[str, PowerLaw]], title: str = "") -> Exhibit:
+    """Draw z and η of some models with the same number of flavors. Each is given by its fits of Δ and zΔ."""
     plot = Plot(2)
+    n_flavors = models[0]["delta"].chi.model.n_flavors
+    v = np.array([nesting(fits["delta"].chi.model.band_pair) for fits in models])
+    exponents = [all_exponents(fits) for fits in models]
+    papers = [papers_values(fits) for fits in models]
     grid = np.geomspace(min(v) / 3, min(max(v) * 1.5, 0.5), 50)
-    for name, theory, hertz_millis in zip(("z", "eta"), small_v_theory(grid, n_flavors), (2, -1), strict=True):
-        plot.panel("nesting $v$", SYMBOLS[name])
+    for name, theory in zip(("z", "eta"), small_v_theory(grid, n_flavors), strict=True):
+        plot.panel("nesting $v$", SYMBOLS[name], title)
         plot.axes.set_xscale("log")
-        mean, error, point_error, loop = np.array([list(vars(each[name]).values()) for each in exponents]).T
+        mean, error, point_error, loop = np.array([astuple(each[name]) for each in exponents]).T
         plot.points("error from the fitted points", v, mean, point_error, color="0.6", fmt="none", capsize=4)
         plot.points("HMC", v, mean, error)
         plot.points("one loop", v, loop, style=3, fillstyle="none")
-        plot.line("Hertz-Millis", grid[[0, -1]], [hertz_millis] * 2, style=1)
+        if published := [(x, *values[name]) for x, values in zip(v, papers, strict=True) if name in values]:
+            x, value, value_error = np.array(published).T
+            plot.points("the paper (moved right)", _BESIDE * x, value, value_error, style=4)
+        plot.line("Hertz-Millis", grid[[0, -1]], [_HERTZ_MILLIS[name]] * 2, style=1)
         plot.line("small-v theory", grid, theory, style=2)
+        plot.line("free boson", grid[[0, -1]], [_FREE_BOSON[name]] * 2, color="0.5", linestyle=":")
     return plot.finish(f"exponents_{n_flavors}_flavors", "The critical exponents against the nesting.")

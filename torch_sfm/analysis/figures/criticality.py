@@ -6,7 +6,7 @@ from torch_sfm.analysis.binder import Crossing, Curve
 from torch_sfm.analysis.collapse import Collapse
 from torch_sfm.analysis.figures.plot import Exhibit, Plot
 from torch_sfm.analysis.grouping import column
-from torch_sfm.analysis.phase_boundary import PhaseBoundary, boundary
+from torch_sfm.analysis.phase_boundary import PhaseBoundary, Search, boundary
 from torch_sfm.analysis.rpa import one_loop
 from torch_sfm.analysis.summary import Summary
 from torch_sfm.statistics.notation import with_error
@@ -30,18 +30,26 @@ def binder(
     )
 
 
-def phase_diagram(crossings: dict[str, dict[float, Crossing]], fits: dict[str, PhaseBoundary]) -> Exhibit:
+def phase_diagram(
+    searches: dict[str, dict[float, Search]],
+    crossings: dict[str, dict[float, Crossing]],
+    fits: dict[str, PhaseBoundary],
+) -> Exhibit:
     plot = Plot(width=5.5)
     plot.panel("$T$", "$r_c(T)$; order lies below")
-    for index, (label, found) in enumerate(crossings.items()):
-        sizes = ", ".join(map(str, sorted({size for each in found.values() for size in each.sizes})))
-        plot.points(
-            f"{label}; L = {sizes}",
-            list(found),
-            [c.r for c in found.values()],
-            [c.error for c in found.values()],
-            index,
-        )
+    for index, (label, searched) in enumerate(searches.items()):
+        found = crossings.get(label, {})
+        sizes = ", ".join(map(str, sorted({size for search in searched.values() for size in search.sizes})))
+        if found:
+            values = [crossing.r for crossing in found.values()]
+            errors = [crossing.error for crossing in found.values()]
+            plot.points(f"{label}; L = {sizes}", list(found), values, errors, index)
+        if unclear := [temperature for temperature in searched if temperature not in found]:
+            low, high = np.array([searched[temperature].r_range for temperature in unclear]).T
+            name = f"no clear crossing in this range: {label}"
+            plot.points(name, unclear, (low + high) / 2, (high - low) / 2, index, fmt="none", capsize=5, alpha=0.4)
+        loops = [search.one_loop for search in searched.values()]
+        plot.points(f"one loop: {label}", list(searched), loops, style=index, fmt="x", alpha=0.6)
         if fit := fits.get(label):
             grid = np.linspace(0, 1.05 * max(found), 100)
             text = f"$r_c - aT^b$, $r_c$ = {with_error(fit.parameters[0], fit.errors[0])}"

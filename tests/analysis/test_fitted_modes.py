@@ -1,0 +1,90 @@
+"""What a fit of an exponent rests on: χ⁻¹(0,0), the effective samples of its modes, and the series that it joins."""
+
+import math
+
+import numpy as np
+import pytest
+
+import torch_sfm
+from tests.analysis.synthetic import ar1, write_run
+from tests.helpers import Z_LIMIT
+from torch_sfm import SfmError, SpinFermionModel
+from torch_sfm.analysis import InverseChi, summarize
+from torch_sfm.analysis.exponents import PowerLaw
+from torch_sfm.analysis.inverse_chi import _quietest_identity_share
+from torch_sfm.analysis.nesting_series import nesting_series
+from torch_sfm.analysis.rpa import one_loop
+from torch_sfm.model.bands import nesting
+from torch_sfm.observables import Identity, OrderParameter, Susceptibility
+
+
+@pytest.mark.parametrize("tau", [1, 5])
+def test_the_effective_samples_of_a_fit_are_those_of_its_own_modes(tmp_path, tau):
+    """Each real degree of freedom is a series whose square has this τ_int. The run's χ(0,0) is far slower."""
+    rng = np.random.default_rng(0)
+    samples = 1200
+    correlation = math.sqrt((tau - 1) / (tau + 1))
+    linear_tau = (1 + correlation) / (1 - correlation)
+
+    def chi(x, degrees):
+        power = (ar1(rng, linear_tau, len(x), degrees, samples) ** 2).mean(axis=1)
+        return power.T / (0.01 + x)
+
+    model = SpinFermionModel(L=40, beta=40, dtau=1, n_components=2)
+    spectra = np.ones((samples, 21, 21, 21), np.float32)
+    steps = np.arange(21)
+    spectra[:, :, 0, 0] = chi(steps, 2 * model.n_components)
+    spectra[:, 0, steps, steps] = chi(steps, 4 * model.n_components)
+    settings = {key: model.settings[key] for key in ("L", "beta", "dtau", "n_components")}
+    folder = write_run(tmp_path, settings, {"chi": 9 + ar1(rng, 50, samples)}, spectra, bins=24)
+    inverse = InverseChi(summarize(folder, block_length=50))
+    for name in ("delta", "z_delta"):
+        fit = PowerLaw(inverse, name)
+        relative_error = math.sqrt(2 / (23 * fit.chosen.sum()))  # of a variance from 24 blocks of each mode
+        assert abs(math.log(fit.effective_samples * tau / samples)) < Z_LIMIT * relative_error < 0.5
+
+
+def test_far_from_order_the_identity_gives_the_uniform_mode_too():
+    model = SpinFermionModel(L=4, beta=0.8, g=0.3, r=0.5)
+    observables = [OrderParameter(), Susceptibility(), Identity(1, noise_vectors=2)]
+    result = torch_sfm.sample(model, warmup=20, samples=120, observables=observables, progress=False)
+    expected = one_loop(model).inverse_chi
+    mixed = InverseChi(result.summary)
+    value, error = mixed.estimate(lambda cuts: cuts.diagonal[1])
+    assert mixed.identity_share == 1
+    mixed.identity_share = 0
+    assert error < mixed.estimate(lambda cuts: cuts.diagonal[1])[1] / 3
+    beyond_one_loop = model.g**4 / model.n_components  # the size of the next order
+    assert abs(value - (expected[0, 1, 1] - expected[0, 0, 0])) < Z_LIMIT * error + beyond_one_loop < 0.02
+
+
+def test_a_noisy_identity_has_no_share_in_the_uniform_mode(tmp_path):
+    rng = np.random.default_rng(0)
+    scalars = {"chi": 100 + ar1(rng, 5, 400), "identity_zero_mode": 1 + ar1(rng, 1, 400)}
+    assert _quietest_identity_share(summarize(write_run(tmp_path, {}, scalars)).run) == 0
+
+
+def test_several_noise_vectors_give_the_mean_of_as_many_measurements():
+    class ThreeTimes(Identity):
+        def measure(self, chain, phi):
+            draws = [Identity.measure(self, chain, phi)["identity_zero_mode"] for _ in range(3)]
+            assert len(set(draws)) == 3
+            return {"identity_zero_mode": np.mean(draws)}
+
+    def series(observable):
+        observable.name = "identity"  # the name decides the random numbers
+        model = SpinFermionModel(L=4, beta=0.8, g=2, r=4, u=1)
+        result = torch_sfm.sample(model, warmup=0, samples=3, observables=[observable], progress=False)
+        return result.run.series("identity_zero_mode")[0]
+
+    assert series(Identity(1, noise_vectors=3)) == pytest.approx(series(ThreeTimes(1)), rel=1e-4)
+    with pytest.raises(SfmError, match="noise_vectors is 0"):
+        Identity(noise_vectors=0)
+
+
+def test_models_form_series_at_fixed_g_and_at_fixed_lambda():
+    models = {bands: SpinFermionModel(bands=bands, L=4, beta=1) for bands in ("v1", "v3", "v5")}
+    weak_g = round(math.sqrt(59 * nesting(models["v5"].band_pair)) / 3, 3)
+    models["weak v5"] = SpinFermionModel(bands="v5", L=8, beta=1, g=weak_g, r=0.1)
+    models["alone"] = SpinFermionModel(bands="v5", L=4, beta=1, u=1)
+    assert nesting_series(models) == {"fixed g": ["v1", "v3", "v5"], "λ = 59": ["v1", "weak v5"]}
