@@ -7,8 +7,8 @@ import pytest
 
 import torch_sfm
 from tests.analysis.synthetic import ar1, write_run
-from tests.helpers import Z_LIMIT
-from torch_sfm import SfmError, SpinFermionModel
+from tests.helpers import Z_LIMIT, Collect
+from torch_sfm import HMC, Chain, SfmError, SpinFermionModel
 from torch_sfm.analysis import InverseChi, summarize
 from torch_sfm.analysis.exponents import PowerLaw
 from torch_sfm.analysis.inverse_chi import _quietest_identity_share
@@ -74,8 +74,9 @@ def test_several_noise_vectors_give_the_mean_of_as_many_measurements():
     def series(observable):
         observable.name = "identity"  # the name decides the random numbers
         model = SpinFermionModel(L=4, beta=0.8, g=2, r=4, u=1)
-        result = torch_sfm.sample(model, warmup=0, samples=3, observables=[observable], progress=False)
-        return result.run.series("identity_zero_mode")[0]
+        collect = Collect()
+        Chain(model, [HMC(), observable, collect], warmup=0, samples=3).run()
+        return collect.series("identity_zero_mode")
 
     assert series(Identity(1, noise_vectors=3)) == pytest.approx(series(ThreeTimes(1)), rel=1e-4)
     with pytest.raises(SfmError, match="noise_vectors is 0"):
