@@ -17,4 +17,4 @@ observables:
 # A larger v lies further from order. The χ⁻¹(0,0) that the fit subtracts is then larger, and needs more samples.
 scan:
   model.bands: [v1, v2, v3, v4, v5]
-  run.samples: 110 + 10 * round(50 * v)
+  run.samples: 120 + 10 * round(100 * v)
