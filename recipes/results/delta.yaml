@@ -1,4 +1,4 @@
-# Δ of the paper's five bands, at its lowest temperature.
+# Δ of the bands v1 and v2, at the paper's lowest temperature.
 #   torchrun --nproc-per-node 2 tools/sample.py recipes/results/delta.yaml
 model:
   L: 20
@@ -8,13 +8,12 @@ model:
 run:
   dir: runs/results/delta
   warmup: 50
+  samples: 190
 
 observables:
   identity: {every: 1, noise_vectors: 4}
   green: off
   superfluid_density: off
 
-# A larger v lies further from order. The χ⁻¹(0,0) that the fit subtracts is then larger, and needs more samples.
 scan:
-  model.bands: [v1, v2, v3, v4, v5]
-  run.samples: 120 + 10 * round(100 * v)
+  model.bands: [v1, v2]
