@@ -1,21 +1,28 @@
 """Copy what docs/results.md shows from the analysis of `make paper` into docs/results.
 
-Nothing is computed here. A result whose runs are not on this machine stays as it is.
+The runs take hours, and may be made on several machines. So a result whose runs are not here stays as it is.
 """
 
 import csv
 import gzip
 import json
+import math
 import shutil
 import sys
+from dataclasses import fields
 from pathlib import Path
+
+from torch_sfm.analysis.exponent_table import PAPER_EXPONENTS, PAPER_LATTICES
+from torch_sfm.analysis.exponents import Exponent
+from torch_sfm.analysis.figures.campaign import NestingPoint, exponents_against_v
+from torch_sfm.model.bands import nesting, paper_bands
 
 RUNS = Path("runs/results")
 ANALYSIS = RUNS / "analysis"
 TARGET = Path("docs/results")
 
 # The figures to keep, by name. With those of every run, the folder would pass 5 MB.
-FIGURES_ACROSS_RUNS = ("all_scaling*", "exponents_*", "phase_diagram", "binder_*", "collapse_*beta20*")
+FIGURES_ACROSS_RUNS = ("all_scaling*", "exponents_*lambda*", "phase_diagram", "binder_*", "collapse_*beta20*")
 FIGURES_OF_ONE_RUN = {"z_delta/bands=v1": ("map", "symmetry"), "z_delta/bands=v5": ("map", "symmetry")}
 LARGEST_PLAIN_TABLE = 100_000  # bytes; a larger one is compressed
 
@@ -54,11 +61,45 @@ def write(path: Path, content: dict) -> None:
     path.write_text(json.dumps(content, indent=2, ensure_ascii=False) + "\n", encoding="utf-8")
 
 
+def derived_entries(delta: dict, z_delta: dict) -> dict[str, dict[str, float]]:
+    """Return z and η from two stored exponents. Their runs are independent, so their errors add in squares."""
+    z = {key: z_delta[key] / delta[key] for key in ("mean", "one_loop")}
+    eta = {key: (2 - z[key] - z_delta[key]) / 2 for key in z}
+    for key in ("error", "point_error"):
+        from_delta = z["mean"] * delta[key] / delta["mean"]
+        z[key] = math.hypot(from_delta, z_delta[key] / delta["mean"])
+        eta[key] = math.hypot(from_delta, z_delta[key] * (1 + 1 / delta["mean"])) / 2
+    return {"z": z, "eta": eta}
+
+
 def update_exponents() -> None:
-    """Take over each model that has both of its fits, since its z and η need both."""
-    complete = {label: entry for label, entry in read(ANALYSIS / "exponents.json").items() if "z" in entry}
-    models = read(TARGET / "exponents.json") | complete
+    """Take over each fit that was made on the paper's lattice. A model's other fit may be a stored one."""
+    models = read(TARGET / "exponents.json")
+    for label, entry in read(ANALYSIS / "exponents.json").items():
+        fits = {}
+        for name, lattice in PAPER_LATTICES.items():
+            if lattice.items() <= entry.get(name, {}).items():
+                fits[name] = entry[name]
+        merged = models.get(label, {}) | fits
+        if len(fits) == len(PAPER_LATTICES):
+            models[label] = entry
+        elif fits and "z" in merged:
+            models[label] = merged | derived_entries(merged["delta"], merged["z_delta"])
     write(TARGET / "exponents.json", dict(sorted(models.items())))
+
+
+def draw_exponents_of_paper() -> None:
+    """Draw the analysis' figure against v once more, so that it also holds the bands whose runs are not here."""
+    models = read(TARGET / "exponents.json")
+    points = []
+    for bands in ("v1", "v2", "v3", "v4", "v5"):
+        exponents = {}
+        for name in ("z", "eta"):
+            exponents[name] = Exponent(*(models[bands][name][field.name] for field in fields(Exponent)))
+        points.append(NestingPoint(nesting(paper_bands(bands)), exponents, PAPER_EXPONENTS.get(bands, {})))
+    exhibit = exponents_against_v(points, n_flavors=2, title="the paper's model")
+    (TARGET / "exponents.png").write_bytes(exhibit.png)
+    (TARGET / "exponents.csv").write_bytes(exhibit.csv)
 
 
 def update_models(name: str) -> None:
@@ -107,6 +148,7 @@ def main() -> None:
         sys.exit(f"There is no analysis in {ANALYSIS}: run `make paper` in a clone's top folder")
     copy_figures()
     update_exponents()
+    draw_exponents_of_paper()
     update_models("phase_diagram.json")
     update_models("collapse.json")
     update_runs()

@@ -30,9 +30,9 @@ def test_new_runs_change_their_own_results_and_no_others(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     copy = shutil.copytree(RESULTS, Path("docs/results"))
     rng = np.random.default_rng(0)
-    for recipe, bands, size, beta in (("delta", "v3", 8, 24), ("z_delta", "v3", 24, 4), ("delta", "v4", 8, 24)):
+    for recipe, bands, size, beta in (("delta", "v3", 20, 80), ("z_delta", "v4", 24, 4)):
         settings = {"bands": bands, "L": size, "beta": beta}
-        spectra = planted_spectra(rng, SpinFermionModel(**settings), 0.5, 1.5, 120, noise=0.01)
+        spectra = planted_spectra(rng, SpinFermionModel(**settings), 0.5, 1.5, 48, noise=0.01)
         scalars = {"chi": spectra[:, 0, 0, 0], "phi2": spectra[:, 1, 0, 0]}
         write_run(Path("runs/results", recipe, f"bands={bands}"), settings, scalars, spectra, bins=12)
     analyze("runs/results", "runs/results/analysis", run_figures=False)
@@ -40,11 +40,20 @@ def test_new_runs_change_their_own_results_and_no_others(tmp_path, monkeypatch):
     runpy.run_path(ROOT / "docs/collect_results.py", run_name="__main__")
 
     exponents = exponents_in(copy)
-    z_delta = exponents["v3"]["z_delta"]
-    assert z_delta["L"] == 24 and abs(z_delta["mean"] - 1.5) < Z_LIMIT * z_delta["error"] < 0.1
-    assert exponents == exponents_in(RESULTS) | {"v3": exponents["v3"]}  # v4 has only one of its fits
+    stored = exponents_in(RESULTS)
+    delta = exponents["v3"]["delta"]
+    assert abs(delta["mean"] - 0.5) < Z_LIMIT * delta["error"] < 0.1
+    assert exponents["v3"]["z"]["mean"] == stored["v3"]["z_delta"]["mean"] / delta["mean"]
+    assert exponents == stored | {"v3": exponents["v3"]}  # the run of v4 is not on the paper's lattice
     changed = {run for run, row in runs_in(copy).items() if row != runs_in(RESULTS).get(run)}
-    assert changed == {"delta/bands=v3", "z_delta/bands=v3", "delta/bands=v4"}
+    assert changed == {"delta/bands=v3", "z_delta/bands=v4"}
+
+
+def test_z_and_eta_from_stored_exponents_are_those_of_the_runs():
+    entry = exponents_in(RESULTS)["v1"]
+    derived = runpy.run_path(ROOT / "docs/collect_results.py")["derived_entries"](entry["delta"], entry["z_delta"])
+    for name in ("z", "eta"):
+        assert derived[name] == pytest.approx(entry[name], rel=0.05)
 
 
 def test_the_pages_give_the_exponents_of_the_reduced_data():

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from torch_sfm.analysis.exponent_table import exponent_table
+from torch_sfm.analysis.exponent_table import all_exponents, exponent_table, papers_values
 from torch_sfm.analysis.exponents import PowerLaw
 from torch_sfm.analysis.figures import campaign as figures
 from torch_sfm.analysis.grouping import file_name, group
@@ -45,7 +45,7 @@ def add_exponents(section: Section, runs: list[RunAnalysis]) -> dict[str, Fits]:
         _add_figures(section, best)
     else:
         for index, (title, labels) in enumerate(series.items()):
-            suffix = f"_{file_name(title)}" if index > 0 else ""
+            suffix = f"_{file_name(title.replace('fixed g', 'fixed_g'))}" if index > 0 else ""
             _add_figures(section, {label: best[label] for label in labels}, title, suffix)
     return best
 
@@ -61,10 +61,13 @@ def _add_figures(section: Section, models: dict[str, Fits], title: str = "", suf
     # Within a series, the title says all but the bands.
     legends = {label.partition(",")[0] if title else label: fits for label, fits in models.items()}
     exhibits = [figures.scaling(legends if len(legends) == len(models) else models, title)]
-    by_flavors: dict[int, list[Fits]] = {}
+    by_flavors: dict[int, list[figures.NestingPoint]] = {}
     for fits in models.values():
         model = _model_of(fits)
-        if len(fits) == len(_WANTED) and 0 < nesting(model.band_pair) < 1:  # the small-v theory has no value elsewhere
-            by_flavors.setdefault(model.n_flavors, []).append(fits)
-    exhibits += [figures.exponents_against_v(found, title) for _, found in sorted(by_flavors.items())]
+        v = nesting(model.band_pair)
+        if len(fits) == len(_WANTED) and 0 < v < 1:  # the small-v theory has no value elsewhere
+            point = figures.NestingPoint(v, all_exponents(fits), papers_values(fits))
+            by_flavors.setdefault(model.n_flavors, []).append(point)
+    for n_flavors, points in sorted(by_flavors.items()):
+        exhibits.append(figures.exponents_against_v(points, n_flavors, title))
     section.exhibits += [replace(exhibit, name=exhibit.name + suffix) for exhibit in exhibits]

@@ -8,11 +8,11 @@ from torch_sfm.analysis.report import Table, with_error
 from torch_sfm.model import SpinFermionModel
 
 # The values and the errors of Lunts, Albergo and Lindsey. Their errors come from resampling the fitted points.
-_PAPER = {
+PAPER_EXPONENTS = {
     "v1": {"delta": (0.779, 0.012), "z_delta": (1.521, 0.015), "z": (1.953, 0.035)},
     "v5": {"delta": (0.880, 0.012), "z_delta": (1.466, 0.014), "z": (1.665, 0.029)},
 }
-_PAPER_LATTICES = {"delta": {"L": 20, "beta": 80}, "z_delta": {"L": 80, "beta": 20}}
+PAPER_LATTICES = {"delta": {"L": 20, "beta": 80}, "z_delta": {"L": 80, "beta": 20}}
 
 
 def all_exponents(fits: dict[str, PowerLaw]) -> dict[str, Exponent]:
@@ -37,9 +37,9 @@ def exponent_entries(fits: dict[str, PowerLaw]) -> dict[str, dict[str, Any]]:
 def _is_the_papers(fit: PowerLaw) -> bool:
     """Whether the paper made this very fit: of the same model, on the same lattice and in the same window."""
     model = fit.chi.model
-    if not isinstance(model.bands, str) or model.bands not in _PAPER:
+    if not isinstance(model.bands, str) or model.bands not in PAPER_EXPONENTS:
         return False
-    theirs = SpinFermionModel(bands=model.bands, **_PAPER_LATTICES[fit.name])  # type: ignore[arg-type]
+    theirs = SpinFermionModel(bands=model.bands, **PAPER_LATTICES[fit.name])  # type: ignore[arg-type]
     return model.settings == theirs.settings and fit.window == paper_window(fit.name, model)
 
 
@@ -48,7 +48,7 @@ def papers_values(fits: dict[str, PowerLaw]) -> dict[str, tuple[float, float]]:
     names = [name for name, fit in fits.items() if _is_the_papers(fit)]
     if len(names) == 2:
         names.append("z")
-    return {name: _PAPER[str(next(iter(fits.values())).chi.model.bands)][name] for name in names}
+    return {name: PAPER_EXPONENTS[str(next(iter(fits.values())).chi.model.bands)][name] for name in names}
 
 
 def exponent_table(title: str, fits: dict[str, PowerLaw]) -> Table:

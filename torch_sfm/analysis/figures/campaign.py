@@ -2,14 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import astuple
+from typing import NamedTuple
 
 import numpy as np
 
-from torch_sfm.analysis.exponent_table import all_exponents, papers_values
-from torch_sfm.analysis.exponents import SYMBOLS, ExponentName, PowerLaw, small_v_theory
+from torch_sfm.analysis.exponents import SYMBOLS, Exponent, ExponentName, PowerLaw, small_v_theory
 from torch_sfm.analysis.figures.boson import AXIS_LABELS, draw_cut, draw_fit, exponent_label
 from torch_sfm.analysis.figures.plot import Exhibit, Plot
-from torch_sfm.model.bands import nesting
 
 SCALING_EXPONENTS: tuple[ExponentName, ...] = ("delta", "z_delta")
 
@@ -34,22 +33,32 @@ def scaling(fits: dict[str, dict[str, PowerLaw]], title: str = "") -> Exhibit:
     return plot.finish("all_scaling", caption)
 
 
-def exponents_against_v(models: Sequence[dict[str, PowerLaw]], title: str = "") -> Exhibit:
-    """Draw z and η of some models with the same number of flavors. Each is given by its fits of Δ and zΔ."""
+class NestingPoint(NamedTuple):
+    """One model in a figure against the nesting.
+
+    Attributes:
+        v: Its nesting.
+        exponents: Our exponents by name, among them `z` and `eta`.
+        paper: The paper's value and error, of those exponents that it has for this model.
+    """
+
+    v: float
+    exponents: dict[str, Exponent]
+    paper: dict[str, tuple[float, float]]
+
+
+def exponents_against_v(points: Sequence[NestingPoint], n_flavors: int, title: str = "") -> Exhibit:
     plot = Plot(2)
-    n_flavors = models[0]["delta"].chi.model.n_flavors
-    v = np.array([nesting(fits["delta"].chi.model.band_pair) for fits in models])
-    exponents = [all_exponents(fits) for fits in models]
-    papers = [papers_values(fits) for fits in models]
+    v = [point.v for point in points]
     grid = np.geomspace(min(v) / 3, min(max(v) * 1.5, 0.5), 50)
     for name, theory in zip(("z", "eta"), small_v_theory(grid, n_flavors), strict=True):
         plot.panel("nesting $v$", SYMBOLS[name], title)
         plot.axes.set_xscale("log")
-        mean, error, point_error, loop = np.array([astuple(each[name]) for each in exponents]).T
+        mean, error, point_error, loop = np.array([astuple(point.exponents[name]) for point in points]).T
         plot.points("error from the fitted points", v, mean, point_error, color="0.6", fmt="none", capsize=4)
         plot.points("HMC", v, mean, error)
         plot.points("one loop", v, loop, style=3, fillstyle="none")
-        if published := [(x, *values[name]) for x, values in zip(v, papers, strict=True) if name in values]:
+        if published := [(point.v, *point.paper[name]) for point in points if name in point.paper]:
             x, value, value_error = np.array(published).T
             plot.points("the paper (moved right)", _BESIDE * x, value, value_error, style=4)
         plot.line("Hertz-Millis", grid[[0, -1]], [_HERTZ_MILLIS[name]] * 2, style=1)
