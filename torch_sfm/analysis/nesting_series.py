@@ -18,7 +18,7 @@ def _describe(model: SpinFermionModel, *left_out: str) -> list[str]:
 
 
 def nesting_series(models: dict[str, SpinFermionModel]) -> dict[str, list[str]]:
-    """Return the labels of the models in each series, by the series' title. The longest series comes first.
+    """Return the labels of the models in each series, by the series' title. The plainest series comes first.
 
     Along a series the bands change, and either g stays fixed or λ = g²c²/v does. A model can belong to one of each.
     """
@@ -33,5 +33,5 @@ def nesting_series(models: dict[str, SpinFermionModel]) -> dict[str, list[str]]:
             known_lambdas.append(shared)
             series.setdefault(", ".join([f"λ = {shared:.3g}", *_describe(model, "g")]), []).append(label)
     titles = [title for title, labels in series.items() if len({nestings[label] for label in labels}) > 1]
-    titles.sort(key=lambda title: (-len(series[title]), len(title)))
+    titles.sort(key=lambda title: (title.count(" = "), title))  # each unusual setting, and λ, brings one such sign
     return {title: series[title] for title in titles}
