@@ -41,6 +41,6 @@ def one_loop(model: SpinFermionModel) -> OneLoop:
         >>> result.critical_r < model.r  # so one loop predicts no order at this high temperature
         True
     """
-    precision = fold(boson_precision(model), SPACETIME).cpu().numpy()  # 1/⟨|φ̂|²⟩ of one component, at ω ≥ 0 and q ≥ 0
-    inverse_chi = precision / (model.n_components * model.dtau)
+    precision = boson_precision(model)  # 1/⟨|φ̂|²⟩ of one component
+    inverse_chi = fold(precision, SPACETIME).cpu().numpy() / (model.n_components * model.dtau)
     return OneLoop(inverse_chi, critical_r(model, precision))
