@@ -22,7 +22,14 @@ ANALYSIS = RUNS / "analysis"
 TARGET = Path("docs/results")
 
 # The figures to keep, by name. With those of every run, the folder would pass 5 MB.
-FIGURES_ACROSS_RUNS = ("all_scaling*", "exponents_*lambda*", "phase_diagram", "binder_*", "collapse_*beta20*")
+FIGURES_ACROSS_RUNS = (
+    "all_scaling",
+    "all_scaling_lambda*",
+    "exponents_*lambda*",
+    "phase_diagram",
+    "binder_*",
+    "collapse_*",
+)
 FIGURES_OF_ONE_RUN = {"z_delta/bands=v1": ("map", "symmetry"), "z_delta/bands=v5": ("map", "symmetry")}
 LARGEST_PLAIN_TABLE = 100_000  # bytes; a larger one is compressed
 
