@@ -15,6 +15,7 @@ from pathlib import Path
 from torch_sfm.analysis.exponent_table import PAPER_EXPONENTS, PAPER_LATTICES
 from torch_sfm.analysis.exponents import Exponent
 from torch_sfm.analysis.figures.campaign import NestingPoint, exponents_against_v
+from torch_sfm.io.files import write_json
 from torch_sfm.model.bands import nesting, paper_bands
 
 RUNS = Path("runs/results")
@@ -64,10 +65,6 @@ def read(path: Path) -> dict:
     return json.loads(path.read_bytes()) if path.exists() else {}
 
 
-def write(path: Path, content: dict) -> None:
-    path.write_text(json.dumps(content, indent=2, ensure_ascii=False) + "\n", encoding="utf-8")
-
-
 def derived_entries(delta: dict, z_delta: dict) -> dict[str, dict[str, float]]:
     """Return z and η from two stored exponents. Their runs are independent, so their errors add in squares."""
     z = {key: z_delta[key] / delta[key] for key in ("mean", "one_loop")}
@@ -92,7 +89,7 @@ def update_exponents() -> None:
             models[label] = entry
         elif fits and "z" in merged:
             models[label] = merged | derived_entries(merged["delta"], merged["z_delta"])
-    write(TARGET / "exponents.json", dict(sorted(models.items())))
+    write_json(TARGET / "exponents.json", dict(sorted(models.items())), versioned=False)
 
 
 def draw_exponents_of_paper() -> None:
@@ -114,7 +111,7 @@ def update_models(name: str) -> None:
     new = read(ANALYSIS / name)
     if new:
         models = read(TARGET / name).get("models", {}) | new["models"]
-        write(TARGET / name, new | {"models": models})
+        write_json(TARGET / name, new | {"models": models})
 
 
 def run_row(run: str, summary: dict) -> dict[str, object]:

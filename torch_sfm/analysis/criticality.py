@@ -71,9 +71,10 @@ class Criticality:
         curves = binder_curves(series, model.n_components)
         found = None
         if len(sizes) > 1:
-            found = self._cross(label, sizes, curves)
+            loops = {size: one_loop(runs[0].run.model).critical_r for size, runs in sizes.items()}
+            found = self._cross(label, sizes, curves, loops)
             values = [run.run.model.r for runs in sizes.values() for run in runs]
-            search = Search(tuple(sizes), (min(values), max(values)), one_loop(model).critical_r)
+            search = Search(tuple(sizes), (min(values), max(values)), loops[max(sizes)])
             self.searches.setdefault(family, {})[1 / model.beta] = search
         self._section.exhibits += [
             figures.binder(f"binder_{file_name(label)}", label, sizes, curves, found),
@@ -85,10 +86,12 @@ class Criticality:
             if model.n_components == 3 and _CROSSOVER not in self._section.notes:
                 self._section.notes.append(_CROSSOVER)
 
-    def _cross(self, label: str, sizes: Sizes, curves: dict[int, Curve]) -> Crossing | None:
-        """Return the crossing of all sizes. Those of neighbouring sizes go into the table too."""
+    def _cross(self, label: str, sizes: Sizes, curves: dict[int, Curve], loops: dict[int, float]) -> Crossing | None:
+        """Return the crossing of all sizes. Those of neighbouring sizes go into the table too.
+
+        `loops` holds the one-loop r_c of each size.
+        """
         section = self._section
-        loops = {size: one_loop(runs[0].run.model).critical_r for size, runs in sizes.items()}
         shift = max(loops.values()) - min(loops.values())
         is_twisted = any(sizes[max(sizes)][0].run.model.twist)
         cure = "larger sizes" if is_twisted else "larger sizes, or a model.twist as `torch-sfm one-loop` suggests"
