@@ -41,7 +41,10 @@ def test_the_effective_samples_of_a_fit_are_those_of_its_own_modes(tmp_path, tau
     for name in ("delta", "z_delta"):
         fit = PowerLaw(inverse, name)
         relative_error = math.sqrt(2 / (23 * fit.chosen.sum()))  # of a variance from 24 blocks of each mode
-        assert abs(math.log(fit.effective_samples * tau / samples)) < Z_LIMIT * relative_error < 0.5
+        z_score, z_score_if_doubled = (
+            math.log(factor * fit.effective_samples * tau / samples) / relative_error for factor in (1, 2)
+        )
+        assert abs(z_score) < Z_LIMIT < z_score_if_doubled
 
 
 def test_far_from_order_the_identity_gives_the_uniform_mode_too():
@@ -55,7 +58,9 @@ def test_far_from_order_the_identity_gives_the_uniform_mode_too():
     mixed.identity_share = 0
     assert error < mixed.estimate(lambda cuts: cuts.diagonal[1])[1] / 3
     beyond_one_loop = model.g**4 / model.n_components  # the size of the next order
-    assert abs(value - (expected[0, 1, 1] - expected[0, 0, 0])) < Z_LIMIT * error + beyond_one_loop < 0.02
+    difference = expected[0, 1, 1] - expected[0, 0, 0]
+    planted = value + 0.2 * expected[0, 0, 0]  # as if a fifth of χ⁻¹(0,0) had not been subtracted
+    assert abs(value - difference) < Z_LIMIT * error + beyond_one_loop < min(abs(planted - difference), 0.02)
 
 
 def test_a_noisy_identity_has_no_share_in_the_uniform_mode(tmp_path):

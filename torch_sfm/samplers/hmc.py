@@ -58,6 +58,8 @@ class HMC(Sampler):
         jitter: Whether to draw each trajectory's number of steps from 1…n_steps, as the paper does.
         step_spread: Without `jitter`, each trajectory's step is shortened at random, by up to this share. With a
             fixed step, a chain can stick at a field where that step is unstable.
+        initial_order: The size of the uniform part of a new chain's first field. None takes it from mean-field theory.
+            Where a lattice has an ordered and a disordered state, this chooses the one in which the chain begins.
 
     Examples:
         >>> from torch_sfm import HMC, Chain, SpinFermionModel
@@ -83,11 +85,15 @@ class HMC(Sampler):
         persistence: float | None = None,
         jitter: bool = False,
         step_spread: float = 0.5,
+        initial_order: float | None = None,
     ) -> None:
         require(integrator in INTEGRATORS, f"integrator is {integrator!r}: use one of {', '.join(INTEGRATORS)}")
         require(0 <= (persistence or 0) < 1, f"persistence is {persistence}: it must be 0 or more, and below 1")
         require(0 <= step_spread < 1, f"step_spread is {step_spread}: it must be 0 or more, and below 1")
+        is_valid_order = initial_order is None or 0 <= initial_order < math.inf
+        require(is_valid_order, f"initial_order is {initial_order}: it must be finite, and not negative")
         self.action = action or FilteredAction()
+        self.initial_order = None if initial_order is None else float(initial_order)
         self.step_spread = float(step_spread)
         self.integrator = Integrator(integrator, drift_first, harmonic)
         self.fixed_persistence = None if persistence is None else float(persistence)
@@ -114,7 +120,7 @@ class HMC(Sampler):
         self.metric = Metric(free + max(floor - lightest, 0))
 
     def on_start(self, chain: Chain) -> None:
-        """Give a new chain its first field: the mean-field order plus the fluctuations of a free boson.
+        """Give a new chain its first field: a uniform order plus the fluctuations of a free boson.
 
         Without the order, an ordered model grows domains that are slow to heal. Without the fluctuations, the energy
         errors of all modes have one sign, and add up.
@@ -127,8 +133,12 @@ class HMC(Sampler):
             # In the metric's coordinates a free boson is a white noise, just as a momentum is.
             q = self.metric.draw_momentum(self.metric.coordinates(chain.state.phi), chain.generator(self))
             phi = self.metric.field(q)
-            phi[0] += mean_field(chain.model)
-            chain.state = ChainState(phi)
+            if self.initial_order is None:
+                phi[0] += mean_field(chain.model)
+                chain.state = ChainState(phi)
+            else:
+                phi[0] += self.initial_order
+                chain.start_from(phi)  # chains whose starts are to be compared must not share their random numbers
 
     def on_stop(self, chain: Chain) -> None:
         self._while_running.close()
