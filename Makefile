@@ -41,8 +41,8 @@ docs: $(INSTALLED)
 
 # All runs of docs/results.md, on every core. Stop it at any time; the same command resumes.
 # The recipes run side by side, longest first. With more cores than recipes, each gets several processes.
-RESULTS ?= z_delta delta_small_v phase_diagram lattice_z_delta delta binder fixed_lambda_z_delta lattice_delta \
-	fixed_lambda_delta
+RESULTS ?= z_delta delta_ordered crossings lattice_delta delta lattice_z_delta binder crossings_check \
+	fixed_lambda_z_delta fixed_lambda_delta cooling
 CORES ?= $(shell getconf _NPROCESSORS_ONLN)
 RANKS = $(shell echo $$(( ($(CORES) + $(words $(RESULTS)) - 1) / $(words $(RESULTS)) )))
 

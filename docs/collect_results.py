@@ -30,6 +30,8 @@ FIGURES_ACROSS_RUNS = (
     "phase_diagram",
     "binder_*",
     "collapse_*",
+    "pairing",
+    "superfluid_density",
 )
 FIGURES_OF_ONE_RUN = {"z_delta/bands=v1": ("map", "symmetry"), "z_delta/bands=v5": ("map", "symmetry")}
 LARGEST_PLAIN_TABLE = 100_000  # bytes; a larger one is compressed

@@ -4,7 +4,7 @@ model:
   bands: v1
   L: 16
   r: 1.26
-  twist: [0.5, 0.5]
+  twist: [0.5, 0.25]
 
 run:
   dir: runs/results/cooling

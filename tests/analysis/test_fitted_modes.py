@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 import torch_sfm
-from tests.analysis.synthetic import ar1, write_run
+from tests.analysis.synthetic import ar1, planted_spectra, write_run
 from tests.helpers import Z_LIMIT, Collect
 from torch_sfm import HMC, Chain, SfmError, SpinFermionModel
-from torch_sfm.analysis import InverseChi, summarize
+from torch_sfm.analysis import InverseChi, analyze, summarize
 from torch_sfm.analysis.exponents import PowerLaw
 from torch_sfm.analysis.inverse_chi import _quietest_identity_share
 from torch_sfm.analysis.nesting_series import nesting_series
@@ -94,3 +94,19 @@ def test_models_form_series_at_fixed_g_and_at_fixed_lambda():
     models["weak v5"] = SpinFermionModel(bands="v5", L=8, beta=1, g=weak_g, r=0.1)
     models["alone"] = SpinFermionModel(bands="v5", L=4, beta=1, u=1)
     assert nesting_series(models) == {"fixed g": ["v1", "v3", "v5"], "λ = 59": ["v1", "weak v5"]}
+
+
+def write_fitted_run(folder, rng, chi=100, **settings):
+    settings = {"L": 4, "beta": 24, "dtau": 0.2} | settings
+    spectra = planted_spectra(rng, SpinFermionModel(**settings), 0.8, 1.5, 240, noise=0.01)
+    write_run(folder, settings, {"chi": chi + 10 * ar1(rng, 2, 240)}, spectra, bins=12)
+
+
+@pytest.mark.parametrize(("other_chi", "is_warned"), [(100, False), (120, True)])
+def test_an_exponent_from_one_of_two_states_gets_a_warning(tmp_path, other_chi, is_warned):
+    rng = np.random.default_rng(0)
+    write_fitted_run(tmp_path / "one", rng)
+    write_fitted_run(tmp_path / "other", rng, other_chi)
+    write_fitted_run(tmp_path / "warmer", rng, 50, beta=22)  # another lattice may well have another χ
+    analyze(tmp_path, tmp_path / "analysis", run_figures=False)
+    assert ("not in equilibrium" in (tmp_path / "analysis/report.html").read_text()) == is_warned

@@ -1,13 +1,15 @@
 """The exponents of each model, from the best of its runs."""
 
+import math
 from dataclasses import replace
 
+from torch_sfm.analysis.checks import ALARM
 from torch_sfm.analysis.exponent_table import all_exponents, exponent_table, papers_values
-from torch_sfm.analysis.exponents import PowerLaw
+from torch_sfm.analysis.exponents import SYMBOLS, PowerLaw
 from torch_sfm.analysis.figures import campaign as figures
 from torch_sfm.analysis.grouping import file_name, group
 from torch_sfm.analysis.nesting_series import nesting_series
-from torch_sfm.analysis.report import Section
+from torch_sfm.analysis.report import Section, with_error
 from torch_sfm.analysis.single_run import RunAnalysis
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.bands import nesting
@@ -29,6 +31,24 @@ def _best_of(runs: list[RunAnalysis]) -> Fits:
     return {name: max(fits, key=_rank) for name, fits in candidates.items() if fits}
 
 
+def _warn_of_other_states(section: Section, chosen: PowerLaw, runs: list[RunAnalysis]) -> None:
+    """Warn of each run that has the model of the chosen fit, but another χ(0,0). The choice then decides the result."""
+    ours = chosen.chi.summary
+    for other in (run.summary for run in runs):
+        is_same_model = other.run.model.settings == ours.run.model.settings
+        if not (is_same_model and "chi" in ours.observables and "chi" in other.observables):
+            continue
+        first = ours.observables["chi"]
+        second = other.observables["chi"]
+        if abs(first.mean - second.mean) > ALARM * math.hypot(first.error, second.error):
+            section.warnings.append(
+                f"{SYMBOLS[chosen.name]} is taken from {ours.run.folder}, where χ(0,0) is "
+                f"{with_error(first.mean, first.error)}. But {other.run.folder} has the same model and "
+                f"{with_error(second.mean, second.error)}, so at least one of them is not in equilibrium. "
+                "Analyse each alone, and compare their exponents"
+            )
+
+
 def add_exponents(section: Section, runs: list[RunAnalysis]) -> dict[str, Fits]:
     """Take Δ from each model's coldest run and zΔ from its widest, at the r that has the largest lattices."""
     analyses = {id(run.summary): run for run in runs}
@@ -40,6 +60,8 @@ def add_exponents(section: Section, runs: list[RunAnalysis]) -> dict[str, Fits]:
             best[label] = fits
             r = _model_of(fits).r
             section.tables.append(exponent_table(f"Exponents of {label}, at r = {r:g}", fits))
+            for fit in fits.values():
+                _warn_of_other_states(section, fit, runs)
     series = nesting_series({label: _model_of(fits) for label, fits in best.items()})
     if len(series) <= 1:
         _add_figures(section, best)
@@ -47,6 +69,9 @@ def add_exponents(section: Section, runs: list[RunAnalysis]) -> dict[str, Fits]:
         for index, (title, labels) in enumerate(series.items()):
             suffix = f"_{file_name(title.replace('fixed g', 'fixed_g'))}" if index > 0 else ""
             _add_figures(section, {label: best[label] for label in labels}, title, suffix)
+        in_a_series = {label for labels in series.values() for label in labels}
+        for label in sorted(best.keys() - in_a_series):
+            section.notes.append(f"{label} is in no series along v, so only its table gives its exponents")
     return best
 
 
