@@ -41,7 +41,7 @@ docs: $(INSTALLED)
 
 # All runs of docs/results.md, on every core. Stop it at any time; the same command resumes.
 # The recipes run side by side, longest first. With more cores than recipes, each gets several processes.
-RESULTS ?= z_delta delta_ordered crossings lattice_delta delta lattice_z_delta binder crossings_check \
+RESULTS ?= z_delta delta_ordered crossings delta_small_v lattice_delta delta lattice_z_delta binder crossings_check \
 	fixed_lambda_z_delta fixed_lambda_delta cooling
 CORES ?= $(shell getconf _NPROCESSORS_ONLN)
 RANKS = $(shell echo $$(( ($(CORES) + $(words $(RESULTS)) - 1) / $(words $(RESULTS)) )))
@@ -56,8 +56,14 @@ sample-%: $(INSTALLED)
 	THP_MEM_ALLOC_ENABLE=1 $(BIN)/torchrun --standalone --nproc-per-node $(RANKS) tools/sample.py results/$* \
 		run.threads=1 run.progress=false $(ARGS)
 
+# delta_small_v has the models of delta_ordered in their other state, so it is analysed apart from the rest.
+APART = $(wildcard runs/results/delta_small_v)
+SCANS = $(patsubst %/scan.json,%,$(wildcard runs/results/*/scan.json))
+TOGETHER = $(if $(APART),$(filter-out $(APART),$(SCANS)),runs/results)
+
 paper-figures: $(INSTALLED)
-	$(BIN)/torch-sfm analyze runs/results --out runs/results/analysis --no-run-figures
+	$(BIN)/torch-sfm analyze $(TOGETHER) --out runs/results/analysis --no-run-figures
+	for scan in $(APART); do $(BIN)/torch-sfm analyze $$scan --out $$scan/analysis --no-run-figures || exit; done
 	for run in $(wildcard runs/results/z_delta/bands=v[15]); do $(BIN)/torch-sfm analyze $$run || exit; done
 	$(BIN)/python docs/collect_results.py
 

@@ -21,6 +21,7 @@ from torch_sfm.model.bands import nesting, paper_bands
 RUNS = Path("runs/results")
 ANALYSIS = RUNS / "analysis"
 TARGET = Path("docs/results")
+APART = "delta_small_v"  # this recipe has an analysis of its own, and its fits stay out of exponents.json
 
 # The figures to keep, by name. With those of every run, the folder would pass 5 MB.
 FIGURES_ACROSS_RUNS = (
@@ -41,10 +42,14 @@ def copy_figure(picture: Path, name: str) -> None:
     """Copy a figure, and the table of all that is drawn on it."""
     shutil.copyfile(picture, TARGET / f"{name}.png")
     table = picture.with_suffix(".csv").read_bytes()
+    plain = TARGET / f"{name}.csv"
+    compressed = TARGET / f"{name}.csv.gz"
     if len(table) > LARGEST_PLAIN_TABLE:
-        (TARGET / f"{name}.csv.gz").write_bytes(gzip.compress(table, mtime=0))
+        compressed.write_bytes(gzip.compress(table, mtime=0))
+        plain.unlink(missing_ok=True)
     else:
-        (TARGET / f"{name}.csv").write_bytes(table)
+        plain.write_bytes(table)
+        compressed.unlink(missing_ok=True)
 
 
 def plain_name(run: str) -> str:
@@ -130,18 +135,26 @@ def run_row(run: str, summary: dict) -> dict[str, object]:
     return row
 
 
+def summary_files() -> dict[str, Path]:
+    """Return the file with each run's summary, by the run's folder below RUNS."""
+    together = ANALYSIS / "runs"
+    files = {path.parent.relative_to(together).as_posix(): path for path in together.glob("*/*/summary.json")}
+    for path in (RUNS / APART / "analysis/runs").glob("*/summary.json"):
+        files[f"{APART}/{path.parent.name}"] = path
+    return files
+
+
 def update_runs() -> None:
-    """Write a line for every run, and keep the whole summary of those that have an exponent."""
+    """Write a line for every run, and keep the whole summary of those that were made for an exponent."""
     table = TARGET / "runs.csv"
     rows = {}
     if table.exists():
         rows = {row["run"]: row for row in csv.DictReader(table.read_text(encoding="utf-8").splitlines())}
-    for path in (ANALYSIS / "runs").glob("*/*/summary.json"):
-        run = path.parent.relative_to(ANALYSIS / "runs").as_posix()
+    for run, path in summary_files().items():
         summary = read(path)
         if summary["samples"] > 0:
             rows[run] = run_row(run, summary)
-        if summary["exponents"]:
+        if summary["exponents"] and "/bands=" in run:
             shutil.copyfile(path, TARGET / f"{plain_name(run)}.json")
     with table.open("w", newline="", encoding="utf-8") as file:
         writer = csv.DictWriter(file, list(next(iter(rows.values()), {})), lineterminator="\n")
@@ -150,8 +163,8 @@ def update_runs() -> None:
 
 
 def main() -> None:
-    if not (ANALYSIS / "runs").is_dir():
-        sys.exit(f"There is no analysis in {ANALYSIS}: run `make paper` in a clone's top folder")
+    if not any(ANALYSIS.glob("runs/*/*/summary.json")):
+        sys.exit(f"There is no joint analysis in {ANALYSIS}: run `make paper` in a clone's top folder")
     copy_figures()
     update_exponents()
     draw_exponents_of_paper()

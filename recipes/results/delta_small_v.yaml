@@ -1,4 +1,4 @@
-# Δ of the bands v3 to v5. On this lattice they pass slowly into an ordered state, where a sample costs far more.
+# Δ of the bands v3 to v5, begun without order, for comparison with the recipe delta_ordered.
 #   torchrun --nproc-per-node 2 tools/sample.py recipes/results/delta_small_v.yaml
 model:
   L: 20

@@ -1,4 +1,5 @@
 # The Binder crossings of v1 at five temperatures, and from the same runs the exponent ν.
+# These lattices are quick, but too small below T = 0.2. The recipe crossings has larger ones.
 #   torchrun --nproc-per-node 2 tools/sample.py recipes/results/phase_diagram.yaml
 model:
   bands: v1
