@@ -35,6 +35,10 @@ def test_new_runs_change_their_own_results_and_no_others(tmp_path, monkeypatch):
         spectra = planted_spectra(rng, SpinFermionModel(**settings), 0.5, 1.5, 48, noise=0.01)
         scalars = {"chi": spectra[:, 0, 0, 0], "phi2": spectra[:, 1, 0, 0]}
         write_run(Path("runs/results", recipe, f"bands={bands}"), settings, scalars, spectra, bins=12)
+    cooled = {"L": 4, "beta": 24}  # it has a fit of Δ too, but its scan is not over the bands
+    spectra = planted_spectra(rng, SpinFermionModel(**cooled), 0.5, 1.5, 48, noise=0.01)
+    scalars = {"chi": spectra[:, 0, 0, 0], "phi2": spectra[:, 1, 0, 0]}
+    write_run(Path("runs/results/cooling/beta=24"), cooled, scalars, spectra, bins=12)
     analyze("runs/results", "runs/results/analysis", run_figures=False)
 
     runpy.run_path(ROOT / "docs/collect_results.py", run_name="__main__")
@@ -46,7 +50,7 @@ def test_new_runs_change_their_own_results_and_no_others(tmp_path, monkeypatch):
     assert exponents["v3"]["z"]["mean"] == stored["v3"]["z_delta"]["mean"] / delta["mean"]
     assert exponents == stored | {"v3": exponents["v3"]}  # the run of v4 is not on the paper's lattice
     changed = {run for run, row in runs_in(copy).items() if row != runs_in(RESULTS).get(run)}
-    assert changed == {"delta/bands=v3", "z_delta/bands=v4"}
+    assert changed == {"delta/bands=v3", "z_delta/bands=v4", "cooling/beta=24"}
 
 
 def test_z_and_eta_from_stored_exponents_are_those_of_the_runs():
