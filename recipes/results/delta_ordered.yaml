@@ -15,7 +15,7 @@ sampler:
   initial_order: 0.25  # near the second minimum of the mean-field action
 
 observables:
-  identity: {every: 1, noise_vectors: 12}  # one vector costs a tenth of a trajectory, and causes most of the error
+  identity: {every: 1, noise_vectors: 12}  # a vector costs only a tenth of a trajectory, so many are taken
   green: off
   superfluid_density: off
 

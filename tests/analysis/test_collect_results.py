@@ -30,15 +30,15 @@ def test_new_runs_change_their_own_results_and_no_others(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     copy = shutil.copytree(RESULTS, Path("docs/results"))
     rng = np.random.default_rng(0)
-    for recipe, bands, size, beta in (("delta", "v3", 20, 80), ("z_delta", "v4", 24, 4)):
-        settings = {"bands": bands, "L": size, "beta": beta}
+    runs = {
+        "delta/bands=v3": {"bands": "v3", "L": 20, "beta": 80},
+        "z_delta/bands=v4": {"bands": "v4", "L": 24, "beta": 4},
+        "cooling/beta=24": {"L": 4, "beta": 24},  # it has a fit of Δ too, but its scan is not over the bands
+    }
+    for run, settings in runs.items():
         spectra = planted_spectra(rng, SpinFermionModel(**settings), 0.5, 1.5, 48, noise=0.01)
         scalars = {"chi": spectra[:, 0, 0, 0], "phi2": spectra[:, 1, 0, 0]}
-        write_run(Path("runs/results", recipe, f"bands={bands}"), settings, scalars, spectra, bins=12)
-    cooled = {"L": 4, "beta": 24}  # it has a fit of Δ too, but its scan is not over the bands
-    spectra = planted_spectra(rng, SpinFermionModel(**cooled), 0.5, 1.5, 48, noise=0.01)
-    scalars = {"chi": spectra[:, 0, 0, 0], "phi2": spectra[:, 1, 0, 0]}
-    write_run(Path("runs/results/cooling/beta=24"), cooled, scalars, spectra, bins=12)
+        write_run(Path("runs/results", run), settings, scalars, spectra, bins=12)
     analyze("runs/results", "runs/results/analysis", run_figures=False)
 
     runpy.run_path(ROOT / "docs/collect_results.py", run_name="__main__")

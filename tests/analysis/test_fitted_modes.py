@@ -45,6 +45,7 @@ def test_the_effective_samples_of_a_fit_are_those_of_its_own_modes(tmp_path, tau
             math.log(factor * fit.effective_samples * tau / samples) / relative_error for factor in (1, 2)
         )
         assert abs(z_score) < Z_LIMIT < z_score_if_doubled
+        assert Z_LIMIT * relative_error < 0.5
 
 
 def test_far_from_order_the_identity_gives_the_uniform_mode_too():

@@ -9,7 +9,7 @@ from torch_sfm.analysis.exponents import SYMBOLS, PowerLaw
 from torch_sfm.analysis.figures import campaign as figures
 from torch_sfm.analysis.grouping import file_name, group
 from torch_sfm.analysis.nesting_series import nesting_series
-from torch_sfm.analysis.report import Section, with_error
+from torch_sfm.analysis.report import Section
 from torch_sfm.analysis.single_run import RunAnalysis
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.bands import nesting
@@ -42,9 +42,9 @@ def _warn_of_other_states(section: Section, chosen: PowerLaw, runs: list[RunAnal
         second = other.observables["chi"]
         if abs(first.mean - second.mean) > ALARM * math.hypot(first.error, second.error):
             section.warnings.append(
-                f"{SYMBOLS[chosen.name]} is taken from {ours.run.folder}, where χ(0,0) is "
-                f"{with_error(first.mean, first.error)}. But {other.run.folder} has the same model and "
-                f"{with_error(second.mean, second.error)}, so at least one of them is not in equilibrium. "
+                f"{SYMBOLS[chosen.name]} is taken from {ours.run.folder}, where χ(0,0) is {first}. "
+                f"But {other.run.folder} has the same model and {second}, "
+                "so at least one of them is not in equilibrium. "
                 "Analyse each alone, and compare their exponents"
             )
 
