@@ -41,8 +41,8 @@ docs: $(INSTALLED)
 
 # All runs of docs/results.md, on every core. Stop it at any time; the same command resumes.
 # The recipes run side by side, longest first. With more cores than recipes, each gets several processes.
-RESULTS ?= z_delta delta_ordered crossings delta_small_v lattice_delta delta lattice_z_delta binder crossings_check \
-	fixed_lambda_z_delta fixed_lambda_delta cooling
+RESULTS ?= z_delta delta_ordered delta_more_v3 crossings delta_small_v delta_more_v5 z_delta_more lattice_delta delta \
+	lattice_z_delta binder crossings_below fixed_lambda_z_delta crossings_check superconductivity fixed_lambda_delta
 CORES ?= $(shell getconf _NPROCESSORS_ONLN)
 RANKS = $(shell echo $$(( ($(CORES) + $(words $(RESULTS)) - 1) / $(words $(RESULTS)) )))
 

@@ -7,6 +7,7 @@ import csv
 import gzip
 import json
 import math
+import posixpath
 import shutil
 import sys
 from dataclasses import fields
@@ -121,11 +122,17 @@ def update_models(name: str) -> None:
         write_json(TARGET / name, new | {"models": models})
 
 
-def run_row(run: str, summary: dict) -> dict[str, object]:
-    """Return one run's line of runs.csv."""
-    statuses = [read(path) for path in (RUNS / run).glob("chain-*/status.json")]
+def folders_of(run: str, summary: dict) -> list[str]:
+    """Return the folders of all runs in one summary. The one that names no seed comes first, and lends its name."""
+    joined = [posixpath.normpath(f"{run}/{other}") for other in summary["joined_runs"]]
+    return sorted([run, *joined], key=lambda folder: ("seed=" in folder, folder))
+
+
+def run_row(folders: list[str], summary: dict) -> dict[str, object]:
+    """Return the line of runs.csv for one run, or for several that the analysis has joined."""
+    statuses = [read(path) for folder in folders for path in (RUNS / folder).glob("chain-*/status.json")]
     observables = summary["observables"]
-    row: dict[str, object] = {"run": run}
+    row: dict[str, object] = {"run": folders[0], "joined_with": " | ".join(folders[1:])}
     row |= {key: summary["model"][key] for key in ("bands", "L", "beta", "r", "g")}
     row["samples"] = summary["samples"]
     row["core_hours"] = round(sum(status["seconds"] for status in statuses) / 3600, 4)
@@ -152,10 +159,13 @@ def update_runs() -> None:
         rows = {row["run"]: row for row in csv.DictReader(table.read_text(encoding="utf-8").splitlines())}
     for run, path in summary_files().items():
         summary = read(path)
+        folders = folders_of(run, summary)
+        name = folders[0]
         if summary["samples"] > 0:
-            rows[run] = run_row(run, summary)
-        if summary["exponents"] and "/bands=" in run:
-            shutil.copyfile(path, TARGET / f"{plain_name(run)}.json")
+            rows[name] = run_row(folders, summary)
+        if summary["exponents"] and "/bands=" in name:
+            from_this_name = {"joined_runs": [posixpath.relpath(folder, name) for folder in folders[1:]]}
+            write_json(TARGET / f"{plain_name(name)}.json", summary | from_this_name)
     with table.open("w", newline="", encoding="utf-8") as file:
         writer = csv.DictWriter(file, list(next(iter(rows.values()), {})), lineterminator="\n")
         writer.writeheader()

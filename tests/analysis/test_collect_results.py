@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from tests.analysis.synthetic import planted_spectra, write_run
-from tests.helpers import ROOT, Z_LIMIT
+from tests.helpers import BOSONS, ROOT, Z_LIMIT, sample
 from torch_sfm import SpinFermionModel
 from torch_sfm.analysis import analyze, with_error
 
@@ -51,6 +51,23 @@ def test_new_runs_change_their_own_results_and_no_others(tmp_path, monkeypatch):
     assert exponents == stored | {"v3": exponents["v3"]}  # the run of v4 is not on the paper's lattice
     changed = {run for run, row in runs_in(copy).items() if row != runs_in(RESULTS).get(run)}
     assert changed == {"delta/bands=v3", "z_delta/bands=v4", "cooling/beta=24"}
+
+
+def test_runs_that_differ_only_in_their_seed_share_one_line_with_the_cost_of_both(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("docs/results").mkdir(parents=True)
+    folders = {"a_more/bands=v3_seed=1": 1, "first/bands=v3": 0}
+    for folder, seed in folders.items():
+        assert sample(f"runs/results/{folder}", *BOSONS, "run.warmup=0", "run.samples=24", f"run.seed={seed}") == 0
+        status = Path("runs/results", folder, "chain-000/status.json")
+        status.write_text(json.dumps(json.loads(status.read_text()) | {"seconds": 3600 * (1 + seed)}))
+    analyze("runs/results", "runs/results/analysis", run_figures=False)
+
+    runpy.run_path(ROOT / "docs/collect_results.py")["update_runs"]()
+
+    (row,) = runs_in(Path("docs/results")).values()
+    assert (row["run"], row["joined_with"]) == ("first/bands=v3", "a_more/bands=v3_seed=1")
+    assert (row["samples"], row["core_hours"]) == ("48", "3.0")
 
 
 def test_z_and_eta_from_stored_exponents_are_those_of_the_runs():

@@ -73,6 +73,7 @@ def test_runs_that_differ_only_in_their_seed_are_the_chains_of_one(tmp_path):
     assert together["observables"]["chi"]["mean"] == pytest.approx(
         np.mean([Run(f"array/{s}").mean("chi") for s in "123"])
     )
+    assert together["joined_runs"] == ["../2", "../3"]
     assert (tmp_path / "array/1/analysis/summary.json").read_text() == own
 
 

@@ -32,6 +32,14 @@ def name_below(path: Path, top: Path) -> str:
     return os.path.relpath(path, top)
 
 
+def joined_runs(run: Run) -> list[str]:
+    """Return the other runs whose chains were joined to this one, as paths from its own folder."""
+    if not run.is_stored:
+        return []
+    others = {chain.folder.parent for chain in run.stored_chains} - {run.folder}
+    return sorted(name_below(folder, run.folder) for folder in others)
+
+
 def gather(paths: list[Path], top: Path, discard: int) -> Gathered:
     """Read some runs, drop the chains that are copies, and join the runs that differ only in their seed.
 

@@ -10,6 +10,7 @@ from torch_sfm.analysis.exponent_table import exponent_entries, exponent_table
 from torch_sfm.analysis.exponents import ExponentName, PowerLaw
 from torch_sfm.analysis.figures import boson
 from torch_sfm.analysis.figures.plot import Exhibit
+from torch_sfm.analysis.gathering import joined_runs
 from torch_sfm.analysis.grouping import label
 from torch_sfm.analysis.inverse_chi import InverseChi
 from torch_sfm.analysis.provenance import check_table, parameter_table
@@ -89,6 +90,7 @@ class RunAnalysis:
             "symmetry": [asdict(fit) for fit in self.forms],
             "anisotropy": [asdict(ratio) for ratio in self.anisotropies],
             "hot_spots": [],
+            "joined_runs": joined_runs(self.summary.run),
         }
         for topic in self.topics:
             results |= topic.numbers()
