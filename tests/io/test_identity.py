@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -75,6 +76,18 @@ def test_runs_that_differ_only_in_their_seed_are_the_chains_of_one(tmp_path):
     )
     assert together["joined_runs"] == ["../2", "../3"]
     assert (tmp_path / "array/1/analysis/summary.json").read_text() == own
+
+
+@pytest.mark.parametrize(("initial_order", "chains"), [("null", [2]), ("0.25", [1, 1])])
+def test_a_run_that_is_older_than_a_setting_joins_only_those_that_leave_it_unset(initial_order, chains):
+    assert sample("array/old", *SHORT) == 0
+    manifest = Path("array/old/run.json")
+    older = json.loads(manifest.read_text())
+    del older["recipe"]["sampler"]["initial_order"]
+    del older["parts"]["hmc"]["arguments"]["initial_order"]
+    manifest.write_text(json.dumps(older))
+    assert sample("array/new", *SHORT, "run.seed=1", f"sampler.initial_order={initial_order}") == 0
+    assert [run.summary.run.chains for run in analysed("array").runs] == chains
 
 
 def test_scan_points_and_runs_that_start_from_others_share_no_noise():

@@ -7,6 +7,7 @@ from pathlib import Path
 from torch_sfm.arguments import digest
 from torch_sfm.errors import DamagedFileError
 from torch_sfm.io import Run
+from torch_sfm.io.folder import flatten
 from torch_sfm.io.manifest import identity
 from torch_sfm.io.stored_chain import find_copies
 
@@ -24,7 +25,9 @@ def _kind(run: Run) -> str:
     """Return a key that two runs share just if they differ in nothing but their seed."""
     if "run" not in run.recipe:
         return str(run.folder)
-    return digest([identity(run.recipe) | {"run.seed": None}, run.parts])
+    settings = identity(run.recipe) | flatten({"parts": run.parts})
+    # A run may be older than some settings. To lack one is the same as to leave it unset.
+    return digest({key: value for key, value in settings.items() if value is not None and key != "run.seed"})
 
 
 def name_below(path: Path, top: Path) -> str:
