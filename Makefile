@@ -42,7 +42,8 @@ docs: $(INSTALLED)
 # All runs of docs/results.md, on every core. Stop it at any time; the same command resumes.
 # The recipes run side by side, longest first. With more cores than recipes, each gets several processes.
 RESULTS ?= z_delta delta_ordered delta_more_v3 crossings delta_small_v delta_more_v5 z_delta_more lattice_delta delta \
-	lattice_z_delta binder crossings_below fixed_lambda_z_delta crossings_check superconductivity fixed_lambda_delta
+	lattice_z_delta binder crossings_below fixed_lambda_z_delta crossings_check superconductivity fixed_lambda_delta \
+	crossings_repeat
 CORES ?= $(shell getconf _NPROCESSORS_ONLN)
 RANKS = $(shell echo $$(( ($(CORES) + $(words $(RESULTS)) - 1) / $(words $(RESULTS)) )))
 
@@ -61,7 +62,9 @@ APART = $(wildcard runs/results/delta_small_v)
 SCANS = $(patsubst %/scan.json,%,$(wildcard runs/results/*/scan.json))
 TOGETHER = $(if $(APART),$(filter-out $(APART),$(SCANS)),runs/results)
 
+# The old analysis is removed first. It may hold results of runs that have since been joined with others, or deleted.
 paper-figures: $(INSTALLED)
+	rm -rf runs/results/analysis
 	$(BIN)/torch-sfm analyze $(TOGETHER) --out runs/results/analysis --no-run-figures
 	for scan in $(APART); do $(BIN)/torch-sfm analyze $$scan --out $$scan/analysis --no-run-figures || exit; done
 	for run in $(wildcard runs/results/z_delta/bands=v[15]); do $(BIN)/torch-sfm analyze $$run || exit; done
