@@ -48,7 +48,7 @@ CORES ?= $(shell getconf _NPROCESSORS_ONLN)
 RANKS = $(shell echo $$(( ($(CORES) + $(words $(RESULTS)) - 1) / $(words $(RESULTS)) )))
 
 paper: $(INSTALLED)
-	@echo "This takes about 9 core-hours. '$(BIN)/torch-sfm status runs/results' shows how far it is."
+	@echo "This takes about 14 core-hours. '$(BIN)/torch-sfm status runs/results' shows how far it is."
 	$(MAKE) --jobs $(CORES) $(RESULTS:%=sample-%)
 	$(MAKE) paper-figures
 

@@ -1,4 +1,4 @@
-# The Binder crossings of v1 at five temperatures. The recipe crossings_check adds a third size.
+# The Binder crossings of v1 at five temperatures. crossings_check adds a third size, and crossings_below a lower r.
 #   torchrun --nproc-per-node 2 tools/sample.py recipes/results/crossings.yaml
 model:
   bands: v1
