@@ -93,6 +93,7 @@ def test_the_guide_leads_to_a_phase_diagram(tmp_path, monkeypatch):
     assert len(critical) >= 2 and critical == sorted(critical)
 
 
+@pytest.mark.slow
 def test_the_notebook_finds_an_exponent_below_that_of_a_free_boson(tmp_path):
     import nbclient
     import nbformat

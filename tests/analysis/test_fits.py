@@ -89,6 +89,7 @@ def test_reweighting_gives_what_a_run_there_gives():
     assert curve.reweighted.tolist() == [True, True, False]
 
 
+@pytest.mark.slow
 def test_a_planted_crossing_is_recovered_with_an_error_that_covers_it(monkeypatch):
     monkeypatch.setattr("torch_sfm.analysis.binder._GRID_POINTS", 13)
     rng, hits = np.random.default_rng(4), []

@@ -43,7 +43,7 @@ def reference_z_scores(folder, case, recipe, samples, overrides=()):
     ("case", "recipe", "samples", "overrides"),
     [
         ("two_flavors", "quick", 700, []),
-        ("four_flavors", "quick", 500, []),
+        pytest.param("four_flavors", "quick", 500, [], marks=pytest.mark.slow),
         ("one_flavor", "quick", 400, []),
         pytest.param("one_flavor", "quick", 3000, ["sampler.action.root=hermitian"], marks=pytest.mark.slow),
         pytest.param("four_flavors", "quick", 400, ["sampler=nuts"], marks=pytest.mark.slow),
