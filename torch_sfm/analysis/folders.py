@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from tqdm import tqdm
 
 from torch_sfm.analysis.campaign import Campaign
-from torch_sfm.analysis.gathering import gather, name_below
+from torch_sfm.analysis.gathering import gather, joined_runs, name_below
 from torch_sfm.analysis.grouping import label
 from torch_sfm.analysis.report import Section, Table, write_report
 from torch_sfm.analysis.settings import FitSettings
@@ -71,8 +71,7 @@ def _sort_key(settings: dict) -> tuple:
 
 def _is_alone_and_whole(run: Run) -> bool:
     """Whether it holds the chains of its own folder and no others, so that its results belong there."""
-    folders = [chain.folder for chain in run.stored_chains]
-    return all(folder.parent == run.folder for folder in folders) and len(folders) == run.own_chains
+    return not joined_runs(run) and len(run.stored_chains) == run.own_chains
 
 
 def analyze(
