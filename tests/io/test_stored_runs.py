@@ -2,6 +2,8 @@
 
 import json
 import shutil
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -39,3 +41,46 @@ def test_stored_fields_open_and_their_run_resumes(tmp_path):
     np.testing.assert_allclose(later.run.series("chi")[0], Run(folder).series("chi")[0][::2], rtol=1e-5)
     assert main(["sample", str(folder / "recipe.yaml"), "run.samples=6"]) == 0
     assert len(list(Run(folder).fields())) == len(Run(folder).series("pairing_d")[0]) == 3
+
+
+SHORT = "model.beta=0.4 run.warmup=20 run.tensorboard=false run.progress=false"
+# The commands with which version 0.2.0 made the runs in tests/data/release-0.2, by the folder that it chose for each.
+COMMANDS = {
+    "v5_L4_beta0.4_r1.26_seed0_095a28": "critical_v5 model.L=4",  # stopped in its warm-up
+    "v1_L4_beta0.4_r1.26_slicingexponential_twist0.5_0.25_disorder.g0.2_disorder.seed0_seed0_57867d": (
+        "quick model.slicing=exponential model.twist=[0.5,0.25] model.disorder.g=0.2 observables.pairing=on "
+        "run.fields_every=5"
+    ),
+    "v1_nameSextic_w0.5_L4_beta0.4_r1.26_seed0_151b76": "quick model.name=sextic.py:Sextic model.w=0.5",
+    "scan_a89fc4/r=1.5": (
+        "quick scan.model.r=[1.26,1.5] model.n_flavors=1 sampler=nuts observables.green=off "
+        "observables.superfluid_density=off"
+    ),
+}
+SECOND_RELEASE = ROOT / "tests/data/release-0.2"
+
+
+@pytest.fixture
+def in_a_copy_of_the_second_releases_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(SECOND_RELEASE, tmp_path / "project"))
+
+
+def assert_went_on_to_16_samples(folder):
+    before, after = Run(SECOND_RELEASE / "runs" / folder), Run(f"runs/{folder}")
+    assert after.samples == 16 and not after.problems
+    for key in before.scalar_names:
+        (old,), (new,) = before.series(key), after.series(key)
+        np.testing.assert_array_equal(new[: len(old)], old)
+
+
+@pytest.mark.usefixtures("in_a_copy_of_the_second_releases_folder")
+@pytest.mark.parametrize("folder", COMMANDS, ids=["warming_up", "wider_model", "subclass", "scan"])
+def test_the_second_releases_command_finds_and_resumes_its_run(folder):
+    assert main(["sample", *COMMANDS[folder].split(), *SHORT.split(), "run.samples=16"]) == 0
+    assert_went_on_to_16_samples(folder)
+
+
+@pytest.mark.usefixtures("in_a_copy_of_the_second_releases_folder")
+def test_the_second_releases_program_resumes_its_run():
+    subprocess.run([sys.executable, "program.py", "16"], check=True)
+    assert_went_on_to_16_samples("python")
