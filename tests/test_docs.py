@@ -15,14 +15,14 @@ import pytest
 import torch_sfm
 from tests import dense
 from tests.helpers import BOSONS, ROOT, TINY, Z_LIMIT, random_field
-from tests.io.test_resume import tensorboard_points
 from tests.observables.test_correlators import MODELS, derivatives, log_weight, measurements, score
+from tests.storage.test_resume import tensorboard_points
 from torch_sfm.analysis.folders import refresh
 from torch_sfm.cli import COMMANDS, main
-from torch_sfm.io.folder import flatten
 from torch_sfm.recipe import load_recipe
 from torch_sfm.recipe.components import ACTIONS, OBSERVABLES, SAMPLERS, TUNERS
 from torch_sfm.recipe.load import shipped_recipes
+from torch_sfm.storage.folder import flatten
 
 REFERENCE = (ROOT / "docs/reference.md").read_text()
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

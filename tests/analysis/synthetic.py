@@ -6,9 +6,9 @@ from scipy.special import ndtr
 
 from torch_sfm import SpinFermionModel
 from torch_sfm.analysis.histograms import Series
-from torch_sfm.io.files import write_json
-from torch_sfm.io.folder import ChainFolder
-from torch_sfm.io.shards import ArraySum, Shard, write_shard
+from torch_sfm.storage.bins import ArraySum, Bin, write_bin
+from torch_sfm.storage.files import write_json
+from torch_sfm.storage.folder import ChainFolder
 
 
 def ar1(rng, tau, *shape):
@@ -47,7 +47,7 @@ def write_run(folder, settings, scalars, spectra=None, bins=1):
         if spectra is not None:
             arrays["susceptibility"] = ArraySum(spectra[part].sum(0), len(part), ("omega", "qx", "qy"))
         columns = {name: values[part] for name, values in scalars.items()}
-        write_shard(ChainFolder(folder, 0).shard(index), Shard(part[0], len(part), columns, {}, arrays))
+        write_bin(ChainFolder(folder, 0).bin(index), Bin(part[0], len(part), columns, {}, arrays))
     return folder
 
 

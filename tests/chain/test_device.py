@@ -9,7 +9,7 @@ from torch_sfm.recipe import load_recipe
 @pytest.fixture
 def stand_in(monkeypatch):
     monkeypatch.setattr(torch, "Generator", Generator)
-    monkeypatch.setattr("torch_sfm.io.checkpoints.save_tensors", lambda *arguments: None)  # it has no storage type
+    monkeypatch.setattr("torch_sfm.storage.checkpoints.save_tensors", lambda *arguments: None)  # it has no storage type
     with StandIn():
         yield
 

@@ -7,7 +7,7 @@ import time
 import pytest
 
 from tests.helpers import TINY, sample
-from tests.io.test_resume import tensorboard_points
+from tests.storage.test_resume import tensorboard_points
 from torch_sfm.cli import main
 from torch_sfm.launch import duration
 

@@ -19,7 +19,7 @@ from tests.launch.test_ranks import free_port
 from torch_sfm import Run
 from torch_sfm.analysis import analyze
 from torch_sfm.cli import main
-from torch_sfm.io.manifest import read_manifest
+from torch_sfm.storage.manifest import read_manifest
 
 pytestmark = pytest.mark.cluster
 

@@ -12,8 +12,8 @@ import torch
 from tests.helpers import BOSONS, TINY, assert_same_samples, latest_step, sample, start, torchrun, wait_until
 from torch_sfm import Run
 from torch_sfm.cli import main
-from torch_sfm.io.checkpoints import newest_checkpoint
-from torch_sfm.io.folder import chain_folders
+from torch_sfm.storage.checkpoints import newest_checkpoint
+from torch_sfm.storage.folder import chain_folders
 
 SETTINGS = [*TINY, *BOSONS, "run.warmup=100", "run.samples=300", "run.tensorboard=false", "run.checkpoint_every=0.1"]
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import h5py
 import numpy as np
 
-from torch_sfm.io.files import FORMAT_VERSION, write_atomically
+from torch_sfm.storage.files import FORMAT_VERSION, write_atomically
 
 
 class LabelledArray(NamedTuple):

@@ -18,7 +18,7 @@ from torch_sfm.analysis.single_run import RunAnalysis
 from torch_sfm.analysis.time_step import add_time_step_limits
 from torch_sfm.analysis.topic import Topic
 from torch_sfm.analysis.twists import add_joined_twists
-from torch_sfm.io.files import FORMAT_VERSION, write_json, writing
+from torch_sfm.storage.files import FORMAT_VERSION, write_json, writing
 
 
 def _remove(path: Path) -> None:

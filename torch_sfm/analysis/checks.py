@@ -9,9 +9,9 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.stats import chi2
 
-from torch_sfm.io import Run
 from torch_sfm.observables.order_parameter import SLOWEST
 from torch_sfm.statistics import Estimate, gamma_method
+from torch_sfm.storage import Run
 
 # A deviation of so many standard errors raises an alarm. It is large, since a sound run has many numbers that could
 # stray by chance, and a scan has many runs.

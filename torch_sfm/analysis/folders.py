@@ -18,9 +18,9 @@ from torch_sfm.analysis.single_run import RunAnalysis
 from torch_sfm.analysis.summary import Summary
 from torch_sfm.analysis.topic import Topic
 from torch_sfm.errors import require
-from torch_sfm.io import Run
-from torch_sfm.io.files import read_json, write_json
-from torch_sfm.io.folder import find_runs
+from torch_sfm.storage import Run
+from torch_sfm.storage.files import read_json, write_json
+from torch_sfm.storage.folder import find_runs
 
 log = logging.getLogger(__name__)
 

@@ -6,10 +6,10 @@ from pathlib import Path
 
 from torch_sfm.arguments import digest
 from torch_sfm.errors import DamagedFileError
-from torch_sfm.io import Run
-from torch_sfm.io.folder import flatten
-from torch_sfm.io.manifest import identity
-from torch_sfm.io.stored_chain import find_copies
+from torch_sfm.storage import Run
+from torch_sfm.storage.folder import flatten
+from torch_sfm.storage.manifest import identity
+from torch_sfm.storage.stored_chain import find_copies
 
 
 @dataclass

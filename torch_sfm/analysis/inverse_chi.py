@@ -9,8 +9,8 @@ import numpy as np
 from torch_sfm.analysis.rpa import one_loop
 from torch_sfm.analysis.summary import Summary
 from torch_sfm.errors import require
-from torch_sfm.io import Run
 from torch_sfm.statistics import gamma_method, jackknife
+from torch_sfm.storage import Run
 
 Estimator = Literal["auto", "plain", "identity"]
 

@@ -5,8 +5,8 @@ import textwrap
 from torch_sfm.analysis.checks import fails_check
 from torch_sfm.analysis.report import Table
 from torch_sfm.analysis.summary import Summary
-from torch_sfm.io import Run
-from torch_sfm.io.folder import flatten
+from torch_sfm.storage import Run
+from torch_sfm.storage.folder import flatten
 from torch_sfm.version import __version__
 
 _LONGEST_VALUE = 200  # characters; a map may have thousands

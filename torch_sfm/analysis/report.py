@@ -7,8 +7,8 @@ from html import escape
 from pathlib import Path
 
 from torch_sfm.analysis.figures.plot import Exhibit, remove_exhibits
-from torch_sfm.io.files import write_atomically
 from torch_sfm.statistics.notation import with_error
+from torch_sfm.storage.files import write_atomically
 from torch_sfm.version import __version__
 
 __all__ = ["Section", "Table", "with_error", "write_report"]

@@ -13,12 +13,12 @@ from torch_sfm.analysis.array_files import LabelledArray, write_groups
 from torch_sfm.analysis.checks import check_run
 from torch_sfm.analysis.report import Table
 from torch_sfm.errors import require
-from torch_sfm.io import Run
-from torch_sfm.io.files import write_json
 from torch_sfm.model.lattice import fold
 from torch_sfm.observables import BUILT_IN, StochasticObservable
 from torch_sfm.statistics import Blocks, Estimate, gamma_method, jackknife, r_hat
 from torch_sfm.statistics.blocking import block_length
+from torch_sfm.storage import Run
+from torch_sfm.storage.files import write_json
 
 
 def binder_cumulant(second: np.ndarray, fourth: np.ndarray, n_components: int) -> np.ndarray:

@@ -16,10 +16,10 @@ import torch
 from torch_sfm.analysis import Summary, summarize
 from torch_sfm.chain import Chain
 from torch_sfm.io import recorders
-from torch_sfm.io.checkpoints import adopt_field_and_tuning
-from torch_sfm.io.files import write_atomically
 from torch_sfm.observables.order_parameter import SLOWEST
 from torch_sfm.recipe import Recipe, load_recipe
+from torch_sfm.storage.checkpoints import adopt_field_and_tuning
+from torch_sfm.storage.files import write_atomically
 
 # Overrides that leave only the four slowest quantities to be measured.
 ONLY_SLOWEST = tuple(

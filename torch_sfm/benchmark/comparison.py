@@ -10,8 +10,8 @@ from torch_sfm.benchmark.chains import Bench, Case, Counts, Measured, seconds_pe
 from torch_sfm.chain import Chain
 from torch_sfm.errors import NumericalError
 from torch_sfm.fermions import PaperAction
-from torch_sfm.io.files import read_json, write_json
 from torch_sfm.samplers import HMC
+from torch_sfm.storage.files import read_json, write_json
 
 _TOLERANCES = (1e-2, 3e-3, 1e-3, 3e-4, 1e-4)  # those that are tried for the paper's solver, loosest first
 _REFERENCE_TOLERANCE = 1e-5  # it is so tight that it costs no acceptance

@@ -13,10 +13,10 @@ from torch_sfm.benchmark.chains import Bench, Measured, in_turns
 from torch_sfm.chain import Chain, Observable
 from torch_sfm.errors import require
 from torch_sfm.io import recorders
-from torch_sfm.io.checkpoints import save_tensors
-from torch_sfm.io.files import read_json
-from torch_sfm.io.folder import chain_folders
 from torch_sfm.recipe import load_recipe
+from torch_sfm.storage.checkpoints import save_tensors
+from torch_sfm.storage.files import read_json
+from torch_sfm.storage.folder import chain_folders
 
 _BUSY_PROCESSES = 4
 

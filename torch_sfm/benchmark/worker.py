@@ -11,8 +11,8 @@ from pathlib import Path
 import torch
 
 from torch_sfm import Callback, Chain
-from torch_sfm.io.checkpoints import adopt_field_and_tuning
 from torch_sfm.recipe import load_recipe
+from torch_sfm.storage.checkpoints import adopt_field_and_tuning
 
 
 class ForceCounter(Callback):

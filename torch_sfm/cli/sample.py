@@ -108,9 +108,9 @@ def _sample(options: Namespace, ranks: "Ranks", stops: StopRequests) -> None:
 
 def _dry_run(recipes: "list[Recipe]", ranks: "Ranks", is_scan: bool) -> None:
     """Print the resolved recipe with its memory and time, and check that it could run. Nothing is written."""
-    from torch_sfm.io.manifest import recipe_text
     from torch_sfm.launch.job import check_runnable
     from torch_sfm.launch.resources import memory_needed
+    from torch_sfm.storage.manifest import recipe_text
 
     if ranks.index == 0:
         print(recipe_text(recipes[0].settings))

@@ -16,7 +16,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def print_status(folders: list[Path]) -> bool:
     """Print a table with a row for each run in or below the folders, and return whether all are finished."""
-    from torch_sfm.io.status import folder_status
+    from torch_sfm.monitor.status import folder_status
 
     rows = [status for folder in folders for status in folder_status(folder.expanduser())]
     times = f"{'time left':>11}{'checkpoint':>14}"

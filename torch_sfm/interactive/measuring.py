@@ -15,11 +15,11 @@ from torch_sfm.fermions import FilteredAction
 from torch_sfm.interactive.memory import Keepers, run_of, run_to_the_end
 from torch_sfm.interactive.result import Result
 from torch_sfm.interactive.sampling import require_observables
-from torch_sfm.io import Run
-from torch_sfm.io.manifest import describe_chain
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.subclass import describe_model
 from torch_sfm.observables import OrderParameter
+from torch_sfm.storage import Run
+from torch_sfm.storage.manifest import describe_chain
 
 
 class StoredFields(Sampler):

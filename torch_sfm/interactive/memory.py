@@ -5,16 +5,16 @@ from typing import Any
 
 from torch_sfm.chain import Callback, Chain
 from torch_sfm.errors import NumericalError
-from torch_sfm.io import Run
-from torch_sfm.io.binning import SampleKeeper
-from torch_sfm.io.fields import FieldKeeper
-from torch_sfm.io.identity import describe_parts
-from torch_sfm.io.manifest import describe_launch
-from torch_sfm.io.monitor import Monitor
-from torch_sfm.io.progress import Progress
-from torch_sfm.io.reader import IN_MEMORY
-from torch_sfm.io.stored_chain import StoredChain
-from torch_sfm.io.target import SampleTarget
+from torch_sfm.monitor.averages import Monitor
+from torch_sfm.monitor.progress import Progress
+from torch_sfm.monitor.target import SampleTarget
+from torch_sfm.storage import Run
+from torch_sfm.storage.binning import SampleKeeper
+from torch_sfm.storage.fields import FieldKeeper
+from torch_sfm.storage.identity import describe_parts
+from torch_sfm.storage.manifest import describe_launch
+from torch_sfm.storage.reader import IN_MEMORY
+from torch_sfm.storage.stored_chain import StoredChain
 
 log = logging.getLogger(__name__)
 
@@ -33,8 +33,8 @@ class Keepers:
 
     def stored_chain(self, index: int) -> StoredChain:
         folder = IN_MEMORY / f"chain-{index:03d}"
-        shards = {folder / str(number): shard for number, shard in self.samples.shards.items()}
-        return StoredChain(folder, shards, frozenset(), self.fields.fields)
+        bins = {folder / str(number): bin for number, bin in self.samples.bins.items()}
+        return StoredChain(folder, bins, frozenset(), self.fields.fields)
 
 
 def run_to_the_end(chain: Chain) -> list[str]:

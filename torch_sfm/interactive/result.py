@@ -12,10 +12,10 @@ from torch_sfm.analysis.exponent_table import all_exponents
 from torch_sfm.analysis.exponents import Exponent
 from torch_sfm.analysis.single_run import RunAnalysis
 from torch_sfm.errors import require
-from torch_sfm.io import Run
-from torch_sfm.io.export import to_xarray
 from torch_sfm.recipe.values import suggestion
 from torch_sfm.statistics import Estimate
+from torch_sfm.storage import Run
+from torch_sfm.storage.export import to_xarray
 
 
 class _Exponents(dict[str, Exponent]):

@@ -12,13 +12,13 @@ from torch_sfm.chain import Callback, Chain, Observable
 from torch_sfm.errors import require
 from torch_sfm.interactive.memory import Keepers, run_of, run_to_the_end
 from torch_sfm.interactive.result import Result
-from torch_sfm.io.checkpoints import adopt_field_and_tuning
-from torch_sfm.io.manifest import describe_chain
-from torch_sfm.io.reader import IN_MEMORY
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.bands import read_bands
 from torch_sfm.observables import SuperfluidDensity
 from torch_sfm.recipe import Recipe, load_recipe
+from torch_sfm.storage.checkpoints import adopt_field_and_tuning
+from torch_sfm.storage.manifest import describe_chain
+from torch_sfm.storage.reader import IN_MEMORY
 
 _MAIN_JOB = "critical_v5"  # a model is sampled and measured as in this recipe
 

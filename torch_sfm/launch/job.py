@@ -9,18 +9,18 @@ import torch
 from torch_sfm.chain import Chain
 from torch_sfm.errors import NumericalError, SfmError
 from torch_sfm.io import recorders
-from torch_sfm.io.files import write_json
-from torch_sfm.io.folder import SCAN_MANIFEST
-from torch_sfm.io.locks import claim
-from torch_sfm.io.manifest import check_same_run
-from torch_sfm.io.status import is_finished
 from torch_sfm.kernel.select import describe_kernel
 from torch_sfm.launch.pooling import RecordedPool
 from torch_sfm.launch.ranks import Ranks
 from torch_sfm.launch.resources import check_memory, choose_device, set_threads
 from torch_sfm.launch.stopping import StopRequests
+from torch_sfm.monitor.status import is_finished
 from torch_sfm.recipe import Recipe
 from torch_sfm.recipe.scan import Scan
+from torch_sfm.storage.files import write_json
+from torch_sfm.storage.folder import SCAN_MANIFEST
+from torch_sfm.storage.locks import claim
+from torch_sfm.storage.manifest import check_same_run
 
 log = logging.getLogger(__name__)
 

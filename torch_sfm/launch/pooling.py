@@ -5,8 +5,8 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from torch_sfm.io.checkpoints import load_tensors, save_tensors
 from torch_sfm.launch.ranks import Ranks
+from torch_sfm.storage.checkpoints import load_tensors, save_tensors
 
 
 class RecordedPool:

@@ -14,8 +14,8 @@ import torch.distributed as dist
 from torch import Tensor
 
 from torch_sfm.errors import SfmError, StorageError
-from torch_sfm.io.files import writing
 from torch_sfm.launch.launchers import find_place
+from torch_sfm.storage.files import writing
 
 _TIMEOUT = timedelta(hours=6)  # a rank added during a warm-up has to catch up with the others
 _MEETING_SECONDS = 900  # the longest that a rank waits for the others to start

@@ -18,11 +18,11 @@ from typing import Any, get_args, get_type_hints
 from torch_sfm import fermions, observables, samplers, tuners
 from torch_sfm.chain import Callback, Observable, Sampler
 from torch_sfm.errors import SettingError, require
-from torch_sfm.io.user_code import RECIPE_MODULE_PREFIX
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.recipe import first_release
 from torch_sfm.recipe.text import Tree, as_mapping
 from torch_sfm.recipe.values import convert, suggestion
+from torch_sfm.storage.user_code import RECIPE_MODULE_PREFIX
 
 # The first of each is the default.
 SAMPLERS: dict[str, type] = {"hmc": samplers.HMC, "nuts": samplers.NUTS}

@@ -12,13 +12,13 @@ from omegaconf.errors import OmegaConfBaseException
 
 from torch_sfm.decoding import decode
 from torch_sfm.errors import SettingError, require
-from torch_sfm.io.folder import MANIFEST, flatten
-from torch_sfm.io.manifest import begun_by_first_release, read_manifest
 from torch_sfm.recipe import first_release
 from torch_sfm.recipe.scan import Scan, expand
 from torch_sfm.recipe.schema import Recipe
 from torch_sfm.recipe.text import MAX_BYTES, Tree, apply_override, parse
 from torch_sfm.recipe.values import suggestion
+from torch_sfm.storage.folder import MANIFEST, flatten
+from torch_sfm.storage.manifest import begun_by_first_release, read_manifest
 
 log = logging.getLogger(__name__)
 

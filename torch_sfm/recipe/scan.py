@@ -20,7 +20,6 @@ from typing import Any
 import torch
 
 from torch_sfm.errors import SettingError, require
-from torch_sfm.io.folder import flatten
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.bands import nesting, read_bands
 from torch_sfm.model.one_loop import boson_precision, critical_r
@@ -29,6 +28,7 @@ from torch_sfm.recipe.models import model_arguments
 from torch_sfm.recipe.schema import Recipe, fingerprint
 from torch_sfm.recipe.text import Tree, as_mapping, set_key
 from torch_sfm.recipe.values import convert, suggestion
+from torch_sfm.storage.folder import flatten
 
 MAX_POINTS = 1000
 _MAX_FORMULA = 200  # characters

@@ -12,8 +12,6 @@ import torch
 
 from torch_sfm.chain import Callback, Chain
 from torch_sfm.errors import SettingError, require
-from torch_sfm.io.checkpoints import Resume
-from torch_sfm.io.manifest import begun_by_first_release, identity
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.naming import setting_text, unusual_settings
 from torch_sfm.recipe.components import OBSERVABLES, TUNERS, build_component, resolve_arguments, resolve_component
@@ -21,6 +19,8 @@ from torch_sfm.recipe.models import build_model, resolve_model
 from torch_sfm.recipe.text import WAS_LIST, Tree, as_mapping
 from torch_sfm.recipe.values import BOOLEANS, Seconds, suggestion
 from torch_sfm.samplers import Watchdog
+from torch_sfm.storage.checkpoints import Resume
+from torch_sfm.storage.manifest import begun_by_first_release, identity
 
 SECTIONS = ("model", "run", "sampler", "tuners", "observables", "scan")
 _USUAL_OBSERVABLES = ("order_parameter", "susceptibility", "identity", "green", "superfluid_density")

@@ -18,8 +18,8 @@ from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 from matplotlib.transforms import ScaledTranslation
 from numpy.typing import ArrayLike
 
-from torch_sfm.io.files import write_atomically, writing
 from torch_sfm.model import SpinFermionModel
+from torch_sfm.storage.files import write_atomically, writing
 
 _HEADER = ["panel", "series", "x", "y", "error", "value"]
 _MARKERS = "os^Dv<>ph"

@@ -9,7 +9,7 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from torch_sfm.errors import StorageError
-from torch_sfm.io.files import writing
+from torch_sfm.storage.files import writing
 
 log = logging.getLogger(__name__)
 

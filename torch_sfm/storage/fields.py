@@ -7,8 +7,8 @@ import numpy as np
 
 from torch_sfm.chain import Callback, Chain
 from torch_sfm.errors import DamagedFileError, require
-from torch_sfm.io.files import HEADER_SIZE, read_sealed, write_sealed, writing
-from torch_sfm.io.folder import ChainFolder
+from torch_sfm.storage.files import HEADER_SIZE, read_sealed, write_sealed, writing
+from torch_sfm.storage.folder import ChainFolder
 
 
 def read_field(path: Path, shape: tuple[int, ...]) -> np.ndarray:

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from tests.helpers import TINY, Collect
 from torch_sfm import Run, recorders
 from torch_sfm.cli import main
-from torch_sfm.io.binning import bin_size
 from torch_sfm.recipe import load_recipe
+from torch_sfm.storage.binning import bin_size
 
 
 def bins_for(samples):
@@ -41,8 +41,8 @@ def test_what_is_read_is_what_was_measured(tmp_path, capsys):
     np.testing.assert_allclose(run.mean("susceptibility"), expected, rtol=1e-5)
     np.testing.assert_allclose(run.axes("susceptibility")["omega"][[1, -1]], [2 * np.pi / 0.7, -2 * np.pi / 0.7])
 
-    with h5py.File(tmp_path / "chain-000/samples/bin-0010.h5") as shard:  # plain HDF5, checksum and all
-        assert shard.attrs["samples"] == shard["sums/susceptibility"].attrs["count"] == 2
+    with h5py.File(tmp_path / "chain-000/samples/bin-0010.h5") as bin:  # plain HDF5, checksum and all
+        assert bin.attrs["samples"] == bin["sums/susceptibility"].attrs["count"] == 2
 
     assert main(["analyze", str(tmp_path)]) == 0
     assert "too short for its tau_int" in capsys.readouterr().out

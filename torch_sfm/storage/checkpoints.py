@@ -12,11 +12,11 @@ import torch
 
 from torch_sfm.chain import Callback, Chain
 from torch_sfm.errors import DamagedFileError, StorageError, is_out_of_memory, require
-from torch_sfm.io.files import HEADER_SIZE, read_sealed, write_sealed, writing
-from torch_sfm.io.folder import MANIFEST, ChainFolder, chain_folders
-from torch_sfm.io.identity import chain_identity, check_same_parts, describe_parts
-from torch_sfm.io.locks import claim
-from torch_sfm.io.manifest import check_same_run, describe_chain, read_manifest, record_launch
+from torch_sfm.storage.files import HEADER_SIZE, read_sealed, write_sealed, writing
+from torch_sfm.storage.folder import MANIFEST, ChainFolder, chain_folders
+from torch_sfm.storage.identity import chain_identity, check_same_parts, describe_parts
+from torch_sfm.storage.locks import claim
+from torch_sfm.storage.manifest import check_same_run, describe_chain, read_manifest, record_launch
 
 log = logging.getLogger(__name__)
 
@@ -81,7 +81,7 @@ def newest_checkpoint(folder: ChainFolder, device: torch.device) -> dict[str, An
             return dict(load_tensors(path, "checkpoint", device))
         except DamagedFileError as error:
             log.warning("%s%s", error, "; falling back to the checkpoint before it" if path != paths[0] else "")
-    if paths or folder.shards():
+    if paths or folder.bins():
         raise StorageError(
             f"{folder.path} has no whole checkpoint, so it cannot go on. Its samples are untouched and can be "
             "analysed; restore a checkpoint from a copy, or choose another run.dir"
@@ -133,7 +133,7 @@ class Resume(Callback):
         check_same_run(self.run, recipe)
         parts = describe_parts(chain)
         if (self.run / MANIFEST).exists():
-            has_samples = any(other.shards() for other in chain_folders(self.run))
+            has_samples = any(other.bins() for other in chain_folders(self.run))
             stored = read_manifest(self.run).get("parts", {})
             check_same_parts(self.run, stored, parts, has_samples, self.accept_changed_code)
         if state := newest_checkpoint(folder, chain.model.device):

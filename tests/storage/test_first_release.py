@@ -9,9 +9,9 @@ from tests.helpers import ROOT
 from torch_sfm import HMC, Chain, Run, SpinFermionModel, default_tuners, recorders
 from torch_sfm.cli import main
 from torch_sfm.fermions import FilteredAction, SchurAction
-from torch_sfm.io.manifest import read_manifest
 from torch_sfm.observables import Identity, OrderParameter
 from torch_sfm.recipe import load_recipe
+from torch_sfm.storage.manifest import read_manifest
 
 STORED = ROOT / "tests/data/format-1"
 MAIN_JOB = ["model.L=4", "model.beta=0.4", "run.samples=9", "run.tensorboard=false", "run.progress=false"]

@@ -1,4 +1,4 @@
-"""The samples on disk. Each bin of a chain is one HDF5 file, which is called a shard."""
+"""The samples on disk. Each bin of a chain is one HDF5 file."""
 
 import io
 import json
@@ -10,7 +10,7 @@ import h5py
 import numpy as np
 
 from torch_sfm.errors import DamagedFileError
-from torch_sfm.io.files import FORMAT_VERSION, HEADER_SIZE, read_sealed, write_sealed
+from torch_sfm.storage.files import FORMAT_VERSION, HEADER_SIZE, read_sealed, write_sealed
 
 
 @dataclass(frozen=True)
@@ -18,7 +18,7 @@ class ArraySum:
     """One measured array, summed over a bin.
 
     Args:
-        values: The sum. It is empty if `read_shard` was not asked for this array.
+        values: The sum. It is empty if `read_bin` was not asked for this array.
         count: The number of measurements in the sum.
         axes: The names of the array's axes, if it has any.
         shape: The shape in which it is stored, which is known even if the values were not read.
@@ -31,7 +31,7 @@ class ArraySum:
 
 
 @dataclass(frozen=True)
-class Shard:
+class Bin:
     """One bin of a chain's samples.
 
     Args:
@@ -51,16 +51,16 @@ class Shard:
     identity: dict[str, Any] = field(default_factory=dict)
 
 
-def write_shard(path: Path, shard: Shard) -> None:
+def write_bin(path: Path, bin: Bin) -> None:
     buffer = io.BytesIO()
     with h5py.File(buffer, "w", userblock_size=HEADER_SIZE) as file:
-        file.attrs.update(format_version=FORMAT_VERSION, first_sample=shard.first_sample, samples=shard.samples)
-        file.attrs["identity"] = json.dumps(shard.identity)
-        for name, columns in (("scalars", shard.scalars), ("trajectories", shard.trajectories)):
-            file[name] = np.reshape(list(columns.values()), (len(columns), shard.samples)).T
+        file.attrs.update(format_version=FORMAT_VERSION, first_sample=bin.first_sample, samples=bin.samples)
+        file.attrs["identity"] = json.dumps(bin.identity)
+        for name, columns in (("scalars", bin.scalars), ("trajectories", bin.trajectories)):
+            file[name] = np.reshape(list(columns.values()), (len(columns), bin.samples)).T
             file[name].attrs["columns"] = json.dumps(list(columns))
         group = file.create_group("sums")
-        for name, array in shard.arrays.items():
+        for name, array in bin.arrays.items():
             group[name] = array.values
             group[name].attrs.update(count=array.count, axes=json.dumps(array.axes))
     write_sealed(path, "samples", buffer.getbuffer()[HEADER_SIZE:])
@@ -87,7 +87,7 @@ def _columns(table: h5py.Dataset) -> dict[str, np.ndarray]:
     return dict(zip(names, table[()].T, strict=True))
 
 
-def read_shard(path: Path, only: str | None = None) -> Shard:
+def read_bin(path: Path, only: str | None = None) -> Bin:
     """Read a bin. Arrays can be large, so the values of all but the one that `only` names are left empty."""
     content = read_sealed(path, "samples")
     try:
@@ -104,6 +104,6 @@ def read_shard(path: Path, only: str | None = None) -> Shard:
             first_sample = int(file.attrs["first_sample"])
             samples = int(file.attrs["samples"])
             identity = dict(json.loads(file.attrs.get("identity", "{}")))
-            return Shard(first_sample, samples, scalars, trajectories, arrays, identity)
+            return Bin(first_sample, samples, scalars, trajectories, arrays, identity)
     except (OSError, KeyError, ValueError, TypeError) as error:
         raise DamagedFileError(f"{path} is damaged: {error}") from error

@@ -1,7 +1,7 @@
 """The rule that ends a chain once it has enough effective samples."""
 
 from torch_sfm.chain import Callback, Chain
-from torch_sfm.io.monitor import CHECK_EVERY, Monitor
+from torch_sfm.monitor.averages import CHECK_EVERY, Monitor
 
 _FEWEST_EFFECTIVE = 25  # with fewer, τ_int is too rough to stop on
 _USUAL_TAU = 3  # a guess of τ_int, until the first estimate; it is about that of the recipe critical_v5

@@ -4,10 +4,10 @@ import time
 from pathlib import Path
 
 from torch_sfm.chain import Callback, Chain
-from torch_sfm.io.files import write_json
-from torch_sfm.io.folder import ChainFolder
-from torch_sfm.io.monitor import Monitor
-from torch_sfm.io.target import SampleTarget
+from torch_sfm.monitor.averages import Monitor
+from torch_sfm.monitor.target import SampleTarget
+from torch_sfm.storage.files import write_json
+from torch_sfm.storage.folder import ChainFolder
 
 
 class StatusWriter(Callback):

@@ -13,11 +13,11 @@ import yaml
 
 from torch_sfm.chain import Chain
 from torch_sfm.errors import require
-from torch_sfm.io.files import read_json, write_atomically, write_json
-from torch_sfm.io.folder import MANIFEST, flatten
-from torch_sfm.io.model_files import store_maps, store_source
 from torch_sfm.model.naming import USUAL_SETTINGS
 from torch_sfm.model.subclass import describe_model
+from torch_sfm.storage.files import read_json, write_atomically, write_json
+from torch_sfm.storage.folder import MANIFEST, flatten
+from torch_sfm.storage.model_files import store_maps, store_source
 from torch_sfm.version import __version__
 
 # These say how long, where and how visibly a chain runs, and have no bearing on its samples.

@@ -5,9 +5,9 @@ from typing import Any
 from torch_sfm.arguments import arguments_of, digest
 from torch_sfm.chain import Chain, Observable, Sampler
 from torch_sfm.errors import require
-from torch_sfm.io.folder import flatten
-from torch_sfm.io.user_code import code_digest
 from torch_sfm.model.naming import model_digest
+from torch_sfm.storage.folder import flatten
+from torch_sfm.storage.user_code import code_digest
 from torch_sfm.tuners import Tuner
 
 # A chain's parts are its model, sampler, tuners and observables. This holds a description of each, by its name.

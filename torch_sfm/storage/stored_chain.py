@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from torch_sfm.errors import DamagedFileError
-from torch_sfm.io.folder import ChainFolder
-from torch_sfm.io.identity import measurement_digests
-from torch_sfm.io.shards import Shard, read_shard
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.naming import model_digest
+from torch_sfm.storage.bins import Bin, read_bin
+from torch_sfm.storage.folder import ChainFolder
+from torch_sfm.storage.identity import measurement_digests
 
 
 @dataclass(frozen=True)
@@ -21,13 +21,13 @@ class StoredChain:
 
     Args:
         folder: The chain's folder.
-        shards: Its bins, in order, by their paths.
+        bins: Its bins, in order, by their paths.
         marks: Fingerprints of its samples. Two chains that share any mark are copies of the same chain.
         fields: The fields that were kept, or their files, by the number of their sample.
     """
 
     folder: Path
-    shards: dict[Path, Shard]
+    bins: dict[Path, Bin]
     marks: frozenset[tuple[Any, ...]]
     fields: Mapping[int, Path | np.ndarray]
     origin: tuple[str, list[int]] | None = None  # if it was measured on kept fields: their chain, and their samples
@@ -37,13 +37,13 @@ class StoredChain:
         """A text that is the same for all that was measured on this chain of fields."""
         if self.origin:
             return self.origin[0]
-        return str(next(iter(self.shards.values())).identity.get("stream") or self.folder)
+        return str(next(iter(self.bins.values())).identity.get("stream") or self.folder)
 
     @property
     def worth(self) -> tuple[int, int]:
         """A key that ranks copies: the one with more samples is kept, or else the one that measured more."""
-        samples = sum(shard.samples for shard in self.shards.values())
-        quantities = max(len(shard.scalars) + len(shard.arrays) for shard in self.shards.values())
+        samples = sum(bin.samples for bin in self.bins.values())
+        quantities = max(len(bin.scalars) + len(bin.arrays) for bin in self.bins.values())
         return samples, quantities
 
     def without_first(self, count: int) -> "StoredChain":
@@ -51,49 +51,49 @@ class StoredChain:
 
         Arrays are stored only as sums over bins, so they lose the whole of a bin that is cut.
         """
-        shards = {}
-        for path, shard in self.shards.items():
-            cut = count - shard.first_sample
+        bins = {}
+        for path, bin in self.bins.items():
+            cut = count - bin.first_sample
             if cut <= 0:
-                shards[path] = shard
-            elif cut < shard.samples:
-                scalars = {name: values[cut:] for name, values in shard.scalars.items()}
-                trajectories = {name: values[cut:] for name, values in shard.trajectories.items()}
-                shards[path] = Shard(count, shard.samples - cut, scalars, trajectories, {}, shard.identity)
+                bins[path] = bin
+            elif cut < bin.samples:
+                scalars = {name: values[cut:] for name, values in bin.scalars.items()}
+                trajectories = {name: values[cut:] for name, values in bin.trajectories.items()}
+                bins[path] = Bin(count, bin.samples - cut, scalars, trajectories, {}, bin.identity)
         fields = {sample: field for sample, field in self.fields.items() if sample >= count}
-        return replace(self, shards=shards, fields=fields)
+        return replace(self, bins=bins, fields=fields)
 
 
-def _marks(shard: Shard, model: str) -> list[tuple[Any, ...]]:
+def _marks(bin: Bin, model: str) -> list[tuple[Any, ...]]:
     """Return the fingerprints of a bin, each with the digest of its `model`.
 
     One is the name of the chain's random stream. The other is the place and the size of the bin's first move, which
     also works for the first release, which stored no stream.
     """
     marks: list[tuple[Any, ...]] = []
-    if stream := shard.identity.get("stream"):
+    if stream := bin.identity.get("stream"):
         marks.append((model, stream))
-    jumps = shard.trajectories.get("esjd", shard.scalars.get("chi", np.zeros(0)))
+    jumps = bin.trajectories.get("esjd", bin.scalars.get("chi", np.zeros(0)))
     moves = np.flatnonzero(jumps > 0)
     if len(moves) > 0:
         first = int(moves[0])
-        marks.append((model, shard.first_sample + first, float(jumps[first])))
+        marks.append((model, bin.first_sample + first, float(jumps[first])))
     return marks
 
 
-def _why_foreign(shard: Shard, manifest: dict[str, Any], model: SpinFermionModel) -> str | None:
+def _why_foreign(bin: Bin, manifest: dict[str, Any], model: SpinFermionModel) -> str | None:
     """Return what shows that a bin comes from another run, in words for a message, or None if nothing does."""
-    if shard.identity.get("model") not in (None, model_digest(manifest["recipe"]["model"])):
+    if bin.identity.get("model") not in (None, model_digest(manifest["recipe"]["model"])):
         return "another model"
     ours = measurement_digests(manifest.get("parts", {}))
-    for name, theirs in shard.identity.get("measures", {}).items():
+    for name, theirs in bin.identity.get("measures", {}).items():
         if ours.get(name, theirs) != theirs:
             return f"other settings of {name}"
     # A bin of the first release does not name its model, but the shapes of its arrays may give it away.
     lengths = dict.fromkeys(("omega", "fermion_omega"), model.n_slices)
     lengths |= dict.fromkeys(("qx", "qy", "kx", "ky"), model.L)
-    for name in {"susceptibility", "green", "occupation"} & shard.arrays.keys():
-        for axis, length in zip(shard.arrays[name].axes, shard.arrays[name].shape, strict=False):
+    for name in {"susceptibility", "green", "occupation"} & bin.arrays.keys():
+        for axis, length in zip(bin.arrays[name].axes, bin.arrays[name].shape, strict=False):
             whole = lengths.get(axis, length)
             folded = (whole + 1) // 2 if axis == "fermion_omega" else whole // 2 + 1
             if length not in (whole, folded):
@@ -105,29 +105,29 @@ def read_chain(
     folder: ChainFolder, manifest: dict[str, Any], model: SpinFermionModel, problems: list[str]
 ) -> StoredChain:
     """Read a chain's bins. One that is damaged, missing or of another run is left out, and named in `problems`."""
-    shards = {}
+    bins = {}
     foreign = []
-    last_bin = max(folder.shards(), default=-1)
+    last_bin = max(folder.bins(), default=-1)
     for index in range(last_bin + 1):
-        path = folder.shard(index)
+        path = folder.bin(index)
         try:
-            shard = read_shard(path)
+            bin = read_bin(path)
         except DamagedFileError as error:
             problems.append(f"{error}; its samples are left out")
         except FileNotFoundError:
             problems.append(f"{path} is missing; its samples are left out")
         else:
-            if reason := _why_foreign(shard, manifest, model):
+            if reason := _why_foreign(bin, manifest, model):
                 foreign.append((path, reason))
             else:
-                shards[path] = shard
-    if foreign and not shards:  # the whole chain is foreign, so one message will do
+                bins[path] = bin
+    if foreign and not bins:  # the whole chain is foreign, so one message will do
         _, first_reason = foreign[0]
         foreign = [(folder.path, first_reason)]
     problems += [f"{path} comes from a run with {reason}, and is left out: move it away" for path, reason in foreign]
     digest = model_digest(manifest["recipe"]["model"])
-    marks = frozenset(mark for shard in shards.values() for mark in _marks(shard, digest))
-    return StoredChain(folder.path, shards, marks, folder.fields())
+    marks = frozenset(mark for bin in bins.values() for mark in _marks(bin, digest))
+    return StoredChain(folder.path, bins, marks, folder.fields())
 
 
 def find_copies(chains: Iterable[StoredChain]) -> dict[Path, Path]:

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from torch_sfm.io.files import write_atomically
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.maps import MAP_KEYS
 from torch_sfm.model.subclass import source_of
+from torch_sfm.storage.files import write_atomically
 
 MODEL_SOURCE = "model_source.txt"  # not .py, since it is a record and is never imported
 

@@ -10,7 +10,7 @@ from tests.helpers import BOSONS, SAMPLE, TINY, assert_same_samples, latest_step
 from torch_sfm import Run
 from torch_sfm.analysis import summarize
 from torch_sfm.cli import main
-from torch_sfm.io import files
+from torch_sfm.storage import files
 
 
 @pytest.fixture(scope="module")
@@ -62,10 +62,10 @@ def test_with_no_whole_checkpoint_the_samples_are_left_alone(run, half, capsys):
 
 
 @pytest.mark.parametrize("damage", [cut_off, flip_a_bit, os.remove])
-def test_a_damaged_shard_is_named_and_left_out(run, damage):
-    damage(shard := run / "chain-000/samples/bin-0001.h5")
+def test_a_damaged_bin_is_named_and_left_out(run, damage):
+    damage(bin := run / "chain-000/samples/bin-0001.h5")
     summary = summarize(run)
-    assert summary.run.samples == 18 and str(shard) in summary.warnings[0]
+    assert summary.run.samples == 18 and str(bin) in summary.warnings[0]
 
 
 @pytest.mark.parametrize("writes", [0, 2, 5, 9, 12])

@@ -28,7 +28,7 @@ class ChainFolder:
     def tensorboard(self) -> Path:
         return self.run / "tensorboard" / self.path.name
 
-    def shard(self, index: int) -> Path:
+    def bin(self, index: int) -> Path:
         return self.path / "samples" / f"bin-{index:04d}.h5"
 
     def checkpoint(self, step: int) -> Path:
@@ -40,7 +40,7 @@ class ChainFolder:
     def fields(self) -> dict[int, Path]:
         return _numbered(self.path / "fields", r"sample-(\d+)\.field")
 
-    def shards(self) -> dict[int, Path]:
+    def bins(self) -> dict[int, Path]:
         return _numbered(self.path / "samples", r"bin-(\d+)\.h5")
 
     def checkpoints(self) -> dict[int, Path]:

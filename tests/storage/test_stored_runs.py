@@ -12,8 +12,8 @@ from tests.helpers import ROOT
 from torch_sfm import Run, measure
 from torch_sfm.analysis import summarize
 from torch_sfm.cli import main
-from torch_sfm.io.files import FORMAT_VERSION
 from torch_sfm.observables import OrderParameter
+from torch_sfm.storage.files import FORMAT_VERSION
 
 
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))

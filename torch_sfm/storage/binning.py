@@ -11,10 +11,10 @@ from torch import Tensor
 from torch_sfm.chain import Callback, Chain, Spectrum
 from torch_sfm.chain.state import scalars_of
 from torch_sfm.errors import require
-from torch_sfm.io.checkpoints import Resume
-from torch_sfm.io.files import writing
-from torch_sfm.io.folder import ChainFolder
-from torch_sfm.io.shards import ArraySum, Shard, write_shard
+from torch_sfm.storage.bins import ArraySum, Bin, write_bin
+from torch_sfm.storage.checkpoints import Resume
+from torch_sfm.storage.files import writing
+from torch_sfm.storage.folder import ChainFolder
 
 _FIRST_BIN_SIZE = 4  # samples
 _BINS_PER_DOUBLING = 32  # the bins that are added while a long run doubles its length
@@ -51,7 +51,7 @@ class Binner(Callback, ABC):
 
     @abstractmethod
     def store(self, chain: Chain) -> None:
-        """Keep the open bin, which `shard` gives, in place of any earlier version of it."""
+        """Keep the open bin, which `contents` gives, in place of any earlier version of it."""
 
     def _open_bin(self, index: int, first_sample: int) -> None:
         self.bin = index
@@ -90,7 +90,7 @@ class Binner(Callback, ABC):
         if self.scalars:
             self.store(chain)
 
-    def shard(self, identity: dict[str, Any]) -> Shard:
+    def contents(self, identity: dict[str, Any]) -> Bin:
         """Return the open bin, marked with the chain's `identity`, and with its sums in the measured precision."""
         arrays = {}
         for name, array in self.arrays.items():
@@ -100,7 +100,7 @@ class Binner(Callback, ABC):
             arrays[name] = ArraySum(values, array["count"], tuple(array["axes"]), values.shape)
         scalars = _columns(self.scalars)
         trajectories = _columns(self.trajectories)
-        return Shard(self.first_sample, len(self.scalars), scalars, trajectories, arrays, identity)
+        return Bin(self.first_sample, len(self.scalars), scalars, trajectories, arrays, identity)
 
 
 class SampleWriter(Binner):
@@ -115,13 +115,13 @@ class SampleWriter(Binner):
         """Remove the bins that a killed job wrote after its last checkpoint."""
         self._folder = ChainFolder(self.run, chain.index)
         first_unused = self.bin + 1 if self.scalars else self.bin
-        for index, path in reversed(self._folder.shards().items()):
+        for index, path in reversed(self._folder.bins().items()):
             if index >= first_unused:
                 with writing(path):
                     path.unlink()
 
     def store(self, chain: Chain) -> None:
-        write_shard(self._folder.shard(self.bin), self.shard(self._resume.identity))
+        write_bin(self._folder.bin(self.bin), self.contents(self._resume.identity))
 
 
 class SampleKeeper(Binner):
@@ -129,10 +129,10 @@ class SampleKeeper(Binner):
 
     def __init__(self) -> None:
         super().__init__()
-        self.shards: dict[int, Shard] = {}
+        self.bins: dict[int, Bin] = {}
 
     def store(self, chain: Chain) -> None:
-        self.shards[self.bin] = self.shard({"stream": chain.stream})
+        self.bins[self.bin] = self.contents({"stream": chain.stream})
 
     def on_stop(self, chain: Chain) -> None:
         self.on_checkpoint(chain)

@@ -12,12 +12,12 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 
 from torch_sfm.chain import Callback, Chain
 from torch_sfm.chain.state import scalars_of
-from torch_sfm.io import live_figures
-from torch_sfm.io.files import writing
-from torch_sfm.io.folder import ChainFolder
-from torch_sfm.io.monitor import CHECK_EVERY, Monitor
+from torch_sfm.monitor import live_figures
+from torch_sfm.monitor.averages import CHECK_EVERY, Monitor
 from torch_sfm.observables import OrderParameter
 from torch_sfm.samplers import HMC
+from torch_sfm.storage.files import writing
+from torch_sfm.storage.folder import ChainFolder
 from torch_sfm.tuners.schedule import window_ends
 
 Event = event_pb2.Event

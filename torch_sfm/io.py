@@ -1,16 +1,19 @@
-"""The callbacks that make a chain a run on disk."""
+"""The callbacks that make a chain a run on disk, and the reader of one. docs/files.md gives the formats."""
 
 from pathlib import Path
 from typing import Any
 
 from torch_sfm.chain import Callback
-from torch_sfm.io.binning import SampleWriter
-from torch_sfm.io.checkpoints import Checkpointer, Resume
-from torch_sfm.io.fields import FieldWriter
-from torch_sfm.io.monitor import Monitor
-from torch_sfm.io.progress import Progress
-from torch_sfm.io.status_file import StatusWriter
-from torch_sfm.io.target import SampleTarget
+from torch_sfm.monitor.averages import Monitor
+from torch_sfm.monitor.progress import Progress
+from torch_sfm.monitor.status_file import StatusWriter
+from torch_sfm.monitor.target import SampleTarget
+from torch_sfm.storage import Run
+from torch_sfm.storage.binning import SampleWriter
+from torch_sfm.storage.checkpoints import Checkpointer, Resume
+from torch_sfm.storage.fields import FieldWriter
+
+__all__ = ["Run", "recorders"]
 
 
 def recorders(
@@ -58,7 +61,7 @@ def recorders(
     if progress:
         callbacks.append(Progress(monitor, target))
     if tensorboard:
-        from torch_sfm.io.tensorboard import TensorBoard  # a second of imports, which readers can spare
+        from torch_sfm.monitor.tensorboard import TensorBoard  # a second of imports, which readers can spare
 
         callbacks.append(TensorBoard(run, monitor))
     return callbacks

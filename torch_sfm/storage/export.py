@@ -14,7 +14,7 @@ from torch_sfm.statistics.blocking import block_length
 from torch_sfm.version import __version__
 
 if TYPE_CHECKING:
-    from torch_sfm.io.reader import Run
+    from torch_sfm.storage.reader import Run
 
 # The names under which ArviZ looks for the sampler's statistics.
 _ARVIZ_NAMES = {"acceptance": "acceptance_rate", "delta_h": "energy_error", "failed": "diverging"}
@@ -77,7 +77,7 @@ def to_arviz(run: "Run") -> Any:
         arviz = import_extra("arviz", "arviz", "to_arviz")
     xarray = import_extra("xarray", "arviz", "to_arviz")
     _require_samples(run)
-    shortest = min(sum(shard.samples for shard in chain.shards.values()) for chain in run.stored_chains)
+    shortest = min(sum(bin.samples for bin in chain.bins.values()) for chain in run.stored_chains)
     groups: dict[str, Any] = {}
 
     def add(group: str, name: str, values: np.ndarray, draws: np.ndarray) -> None:

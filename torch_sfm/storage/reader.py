@@ -9,17 +9,17 @@ from typing import Any
 import numpy as np
 
 from torch_sfm.errors import DamagedFileError, SettingError, StorageError, require
-from torch_sfm.io import export
-from torch_sfm.io.fields import read_field
-from torch_sfm.io.folder import MANIFEST, chain_folders
-from torch_sfm.io.manifest import read_manifest
-from torch_sfm.io.shards import ArraySum, Shard, read_shard
-from torch_sfm.io.stored_chain import StoredChain, find_copies, read_chain
 from torch_sfm.model.lattice import folded_index, momenta
 from torch_sfm.model.maps import MAP_KEYS
 from torch_sfm.model.subclass import stored_model
 from torch_sfm.observables.order_parameter import SLOWEST
 from torch_sfm.statistics import Blocks, gamma_method
+from torch_sfm.storage import export
+from torch_sfm.storage.bins import ArraySum, Bin, read_bin
+from torch_sfm.storage.fields import read_field
+from torch_sfm.storage.folder import MANIFEST, chain_folders
+from torch_sfm.storage.manifest import read_manifest
+from torch_sfm.storage.stored_chain import StoredChain, find_copies, read_chain
 
 IN_MEMORY = Path("(in memory)")  # stands for the folder of a run that has none
 _BLOCKS_FOR_A_MEAN = 16  # an array is summed in about so many blocks, so that not all bins are in memory at once
@@ -58,7 +58,7 @@ class Run:
         manifest = read_manifest(self.folder)
         self._describe(manifest)
         chains = [read_chain(chain, manifest, self.model, self.problems) for chain in chain_folders(self.folder)]
-        chains = [chain for chain in chains if chain.shards]
+        chains = [chain for chain in chains if chain.bins]
         copies = find_copies(chains)
         self.problems += [f"{path} repeats {kept.name}, and counts once: remove it" for path, kept in copies.items()]
         self._keep([chain for chain in chains if chain.folder not in copies], discard)
@@ -80,7 +80,7 @@ class Run:
         """Make these the run's chains, without the first `discard` samples of each."""
         self.discarded = int(discard)
         shortened = [chain.without_first(self.discarded) for chain in chains]
-        self.stored_chains = [chain for chain in shortened if chain.shards]
+        self.stored_chains = [chain for chain in shortened if chain.bins]
         self.own_chains = len(self.stored_chains)  # an analysis may add those of other folders, or drop copies
         require(
             not chains or self.own_chains > 0,
@@ -98,7 +98,7 @@ class Run:
         run = cls.__new__(cls)
         run.folder = IN_MEMORY
         run._describe(manifest)
-        run._keep([chain for chain in chains if chain.shards], discard=0)
+        run._keep([chain for chain in chains if chain.bins], discard=0)
         return run
 
     def without_first(self, count: int) -> "Run":
@@ -121,11 +121,11 @@ class Run:
         return self.folder != IN_MEMORY
 
     @property
-    def _chains(self) -> list[dict[Path, Shard]]:
-        return [chain.shards for chain in self.stored_chains]
+    def _chains(self) -> list[dict[Path, Bin]]:
+        return [chain.bins for chain in self.stored_chains]
 
-    def _shards(self) -> list[Shard]:
-        return [shard for chain in self._chains for shard in chain.values()]
+    def _bins(self) -> list[Bin]:
+        return [bin for chain in self._chains for bin in chain.values()]
 
     @property
     def chains(self) -> int:
@@ -135,22 +135,22 @@ class Run:
     @property
     def samples(self) -> int:
         """The number of samples, in all chains together."""
-        return sum(shard.samples for shard in self._shards())
+        return sum(bin.samples for bin in self._bins())
 
     @property
     def scalar_names(self) -> list[str]:
         """The names of the measured numbers."""
-        return list(dict.fromkeys(name for shard in self._shards() for name in shard.scalars))
+        return list(dict.fromkeys(name for bin in self._bins() for name in bin.scalars))
 
     @property
     def trajectory_names(self) -> list[str]:
         """The names of what the sampler recorded of each trajectory."""
-        return list(dict.fromkeys(name for shard in self._shards() for name in shard.trajectories))
+        return list(dict.fromkeys(name for bin in self._bins() for name in bin.trajectories))
 
     @property
     def array_names(self) -> list[str]:
         """The names of the measured arrays."""
-        return list(dict.fromkeys(name for shard in self._shards() for name in shard.arrays))
+        return list(dict.fromkeys(name for bin in self._bins() for name in bin.arrays))
 
     def _require(self, name: str, known: list[str]) -> None:
         """Refuse a name that is not among the `known` ones, and say which method would serve it."""
@@ -174,10 +174,10 @@ class Run:
         """
         self._require(name, self.scalar_names + self.trajectory_names)
 
-        def column(shard: Shard) -> np.ndarray:
-            return (shard.trajectories | shard.scalars).get(name, np.full(shard.samples, np.nan))
+        def column(bin: Bin) -> np.ndarray:
+            return (bin.trajectories | bin.scalars).get(name, np.full(bin.samples, np.nan))
 
-        return [np.concatenate([column(shard) for shard in chain.values()]) for chain in self._chains]
+        return [np.concatenate([column(bin) for bin in chain.values()]) for chain in self._chains]
 
     def series(self, name: str) -> list[np.ndarray]:
         """Return all measurements of a number, as one array for each chain.
@@ -193,9 +193,9 @@ class Run:
         taus = [self.samples / gamma_method(self.series(name)).effective_samples for name in names]
         return max(filter(math.isfinite, taus), default=math.nan)
 
-    def _sum(self, path: Path, shard: Shard, name: str) -> ArraySum:
+    def _sum(self, path: Path, bin: Bin, name: str) -> ArraySum:
         """Return an array's sum over one bin. The arrays of a run on disk are read only now, when they are needed."""
-        return (read_shard(path, name) if self.is_stored else shard).arrays[name]
+        return (read_bin(path, name) if self.is_stored else bin).arrays[name]
 
     def blocks(self, name: str, length: float = 1) -> Blocks:
         """Return an array's sums over blocks of neighbouring samples, from which a jackknife gives errors.
@@ -212,7 +212,7 @@ class Run:
         sums = None
         counts = np.zeros(len(groups), int)
         for index, group in enumerate(groups):
-            arrays = [self._sum(path, shard, name) for path, shard in group if name in shard.arrays]
+            arrays = [self._sum(path, bin, name) for path, bin in group if name in bin.arrays]
             if not arrays:
                 continue
             values = np.array([array.values for array in arrays])
@@ -265,7 +265,7 @@ class Run:
 
     def _axis_names(self, name: str) -> tuple[str, ...]:
         self._require(name, self.array_names)
-        return next(shard.arrays[name].axes for shard in self._shards() if name in shard.arrays)
+        return next(bin.arrays[name].axes for bin in self._bins() if name in bin.arrays)
 
     def _known_axes(self) -> dict[str, np.ndarray]:
         """Return the frequencies or momenta along each axis that has a built-in name."""
@@ -302,15 +302,15 @@ class Run:
         return values
 
 
-def _group(chain: dict[Path, Shard], length: float) -> list[list[tuple[Path, Shard]]]:
+def _group(chain: dict[Path, Bin], length: float) -> list[list[tuple[Path, Bin]]]:
     """Join neighbouring bins into blocks that are about equal, and no shorter than `length` or the longest bin."""
-    sizes = np.array([shard.samples for shard in chain.values()])
+    sizes = np.array([bin.samples for bin in chain.values()])
     count = max(math.floor(sizes.sum() / max(length, sizes.max())), 1)
     # The chain is cut into `count` equal stretches, and each bin goes to the one that holds its middle.
     middles = np.cumsum(sizes) - sizes / 2
     stretches = (middles * count / sizes.sum()).astype(int)
-    groups: list[list[tuple[Path, Shard]]] = [[] for _ in range(count)]
-    for (path, shard), stretch in zip(chain.items(), stretches, strict=True):
+    groups: list[list[tuple[Path, Bin]]] = [[] for _ in range(count)]
+    for (path, bin), stretch in zip(chain.items(), stretches, strict=True):
         if stretch < count:  # only an empty bin at the very end lies beyond the last
-            groups[stretch].append((path, shard))
+            groups[stretch].append((path, bin))
     return groups

@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from torch_sfm.errors import require
-from torch_sfm.io.files import read_json
-from torch_sfm.io.folder import MANIFEST, SCAN_MANIFEST, ChainFolder, chain_folders, find_runs
-from torch_sfm.io.locks import may_be_running
-from torch_sfm.io.manifest import read_manifest
-from torch_sfm.io.target import expected_samples
+from torch_sfm.monitor.target import expected_samples
+from torch_sfm.storage.files import read_json
+from torch_sfm.storage.folder import MANIFEST, SCAN_MANIFEST, ChainFolder, chain_folders, find_runs
+from torch_sfm.storage.locks import may_be_running
+from torch_sfm.storage.manifest import read_manifest
 
 
 @dataclass(frozen=True)
