@@ -15,6 +15,11 @@ PINS = $(shell $(PYTHON) -c 'import sys; print("--constraint constraints.txt" * 
 run: $(INSTALLED)
 	$(BIN)/torchrun tools/sample.py recipes/critical_v5.yaml $(ARGS)
 
+# `make test SEED=1` gives every test other random numbers. `make test VECTORS=avx2`, or `generic`, holds torch, numpy
+# and the compiled kernel to narrower vector instructions, which round differently. Both work for `test-slow` too.
+export SFM_TEST_SEED = $(SEED)
+export SFM_TEST_VECTORS = $(VECTORS)
+
 test: $(INSTALLED)
 	$(BIN)/pytest -q -n 2 --dist worksteal $(ARGS)
 
