@@ -10,7 +10,7 @@ from torch_sfm import Callback, Run
 from torch_sfm.chain.state import scalars_of
 from torch_sfm.cli import main
 from torch_sfm.fermions.complement import SchurComplement
-from torch_sfm.statistics import gamma_method
+from torch_sfm.statistics import Estimate, gamma_method
 
 ROOT = Path(__file__).parents[1]
 SAMPLE = [sys.executable, "-m", "torch_sfm", "sample"]
@@ -36,9 +36,61 @@ class Collect(Callback):
         return np.array([s.measurements[name].values.numpy() for s in self.states if name in s.measurements])
 
 
-def z_score(series, expected, expected_error=0.0):
-    estimate = gamma_method(np.asarray(series))
-    return abs(estimate.mean - expected) / np.hypot(estimate.error, expected_error)
+def mean_and_error(value):
+    """Return those of an Estimate, of a pair (mean, error), or of a series whose first axis counts the samples."""
+    if isinstance(value, Estimate):
+        return value.mean, value.error
+    if isinstance(value, tuple):
+        return value
+    series = np.asarray(value).astype(float, casting="same_kind")  # this refuses complex numbers
+    return series.mean(axis=0), np.apply_along_axis(lambda column: gamma_method(column).error, 0, series)
+
+
+def _compare(found, expected, name):
+    """Return the largest z-score, and the largest error of `found`. A nan fails here, since `max` would ignore it."""
+    mean, error = mean_and_error(found)
+    target, target_error = mean_and_error(expected) if isinstance(expected, Estimate | tuple) else (expected, 0.0)
+    is_finite = all(np.isfinite(part).all() for part in (mean, error, target, target_error))
+    assert is_finite, f"{name} is not finite: {mean} ± {error}, against {target} ± {target_error}"
+    whole_error = np.hypot(error, target_error)
+    assert np.all(whole_error > 0), f"{name} never changes from {mean}"
+    return float(np.max(abs(mean - target) / whole_error)), float(np.max(error))
+
+
+def _compare_all(found, expected):
+    """Return `_compare` of each quantity that `expected` names, or of the only one."""
+    if not isinstance(expected, dict):
+        return {"the value": _compare(found, expected, "the value")}
+    assert expected, "there is nothing to compare"
+    return {name: _compare(found[name], value, name) for name, value in expected.items()}
+
+
+def z_score(found, expected):
+    """Return by how many errors the two differ, at most. To judge a result, use `assert_agrees`."""
+    return max(score for score, _ in _compare_all(found, expected).values())
+
+
+def assert_agrees(found, expected, *, max_error, limit=Z_LIMIT):
+    """Assert that a random result is within `limit` errors of what is expected, and that its error is small.
+
+    Without the second, a chain that hardly moves would agree with anything.
+
+    Args:
+        found: What `mean_and_error` takes, or a dict of these. Arrays are judged element by element.
+        expected: A number, an array, an Estimate or a pair (mean, error). Or a dict of these, each of which is checked.
+        max_error: The largest error that `found` may have, or a dict of these. About twice the usual error is right.
+        limit: The largest z-score.
+    """
+    for name, (score, error) in _compare_all(found, expected).items():
+        allowed = max_error[name] if isinstance(max_error, dict) else max_error
+        assert score < limit, f"{name} is off by {score:.1f} errors of {error:.2g}"
+        assert error <= allowed, f"{name} has an error of {error:.2g}, which is more than {allowed:.2g}"
+
+
+def assert_differs(found, expected, *, limit=Z_LIMIT):
+    """Assert that `assert_agrees` would fail by a z-score, as it must if an error has been planted."""
+    score = z_score(found, expected)
+    assert score > limit, f"the largest difference is only {score:.1f} errors"
 
 
 def random_field(model, mean=0.3):
