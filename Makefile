@@ -75,7 +75,7 @@ paper-figures: $(INSTALLED)
 	for run in $(wildcard runs/results/z_delta/bands=v[15]); do $(BIN)/torch-sfm analyze $$run || exit; done
 	$(BIN)/python docs/collect_results.py
 
-$(INSTALLED): setup.cfg setup.py constraints.txt $(wildcard torch_sfm/kernel/csrc/*)
+$(INSTALLED): setup.cfg setup.py constraints.txt $(wildcard torch_sfm/kernel/csrc/*.[ch] torch_sfm/kernel/csrc/*/*.h)
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	@echo "Installing into .venv. On Linux, PyTorch brings about 2.7 GB of CUDA libraries, which takes some minutes."
 	@echo "Without a GPU, stop this and add TORCH=cpu to the make command, for a much smaller download."

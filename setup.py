@@ -33,7 +33,7 @@ class BuildKernel(build_ext):
 kernel = Extension(
     "torch_sfm.kernel._kernel",
     sources=sorted(glob("torch_sfm/kernel/csrc/*.c")),
-    depends=sorted(glob("torch_sfm/kernel/csrc/*.h")),
+    depends=sorted(glob("torch_sfm/kernel/csrc/**/*.h", recursive=True)),
     optional=True,  # With no compiler, the install goes on, and the torch twin takes over.
 )
 setup(

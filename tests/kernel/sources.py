@@ -8,7 +8,7 @@ import pytest
 from tests.helpers import ROOT
 
 CSRC = ROOT / "torch_sfm/kernel/csrc"
-HEADERS = sorted(CSRC.glob("*.h"))
+HEADERS = sorted(CSRC.rglob("*.h"))
 
 needs_compiler = pytest.mark.skipif(shutil.which("cc") is None, reason="no C compiler")
 

@@ -69,7 +69,7 @@ def test_two_swapped_fields_are_noticed():
 
 @needs_compiler
 def test_the_constants_are_those_of_the_c():
-    names = ("SCRATCH_LINES_PER_THREAD", "AS_GIVEN", "CONJUGATED")
+    names = ("INTERFACE_VERSION", "SCRATCH_LINES_PER_THREAD", "AS_GIVEN", "CONJUGATED")
     assert errors_of_claims(f"{name} == {getattr(binding, name)}" for name in names) == ""
 
 

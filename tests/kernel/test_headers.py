@@ -13,7 +13,7 @@ every_header = pytest.mark.parametrize("header", HEADERS, ids=lambda header: hea
 @needs_compiler
 @every_header
 def test_a_header_compiles_alone_and_can_be_included_twice(header):
-    assert compiler_errors(f'#include "{header.name}"\n' * 2) == ""
+    assert compiler_errors(f'#include "{header}"\n' * 2) == ""
 
 
 @every_header

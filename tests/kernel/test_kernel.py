@@ -1,6 +1,7 @@
 """The compiled kernel against its twin in torch."""
 
 import ctypes
+import importlib.machinery
 import subprocess
 
 import numpy as np
@@ -132,6 +133,18 @@ def test_a_failed_solve_raises_and_leaves_nothing_behind(variant):
     with pytest.raises(NumericalError, match="did not converge"):
         action.gradient(phi * np.nan, pseudofermions)
     assert torch.equal(action.gradient(phi, pseudofermions), before)
+
+
+@needs_compiler
+@pytest.mark.parametrize("source", ["long other(void) { return 0; }", "long sfm_interface_version(void) { return 1; }"])
+def test_a_library_of_another_version_is_refused_by_name(source, tmp_path, monkeypatch):
+    stale = tmp_path / "stale.so"
+    subprocess.run(["cc", "-shared", "-fPIC", "-x", "c", "-", "-o", stale], input=source, text=True, check=True)
+    spec = importlib.machinery.ModuleSpec("stale", None, origin=str(stale))
+    monkeypatch.setattr(compiled.importlib.util, "find_spec", lambda name: spec)
+    monkeypatch.setattr(compiled, "_library_or_reason", compiled._library_or_reason.__wrapped__)
+    with pytest.raises(SfmError, match="built from another version of its C; install torch-sfm again"):
+        make_kernel(SpinFermionModel(L=4, beta=1), "generic", 5, 9)
 
 
 def test_without_the_library_the_twin_runs_and_says_why(monkeypatch):

@@ -11,7 +11,10 @@ from typing import Any, NamedTuple
 # The instruction sets that the library is compiled for, slowest first. csrc/generic.c has the same order.
 VARIANTS = ("generic", "avx2", "avx512")
 
-# csrc/lattice.h has the same numbers.
+# csrc/kernel.h has the same number.
+INTERFACE_VERSION = 2
+
+# csrc/core/lattice.h has the same numbers.
 SCRATCH_LINES_PER_THREAD = 3
 AS_GIVEN = 1.0
 CONJUGATED = -1.0
@@ -25,7 +28,7 @@ Array = c_void_p
 
 
 class CStage(ctypes.Structure):
-    """`fft_stage` of csrc/fft.h."""
+    """`fft_stage` of csrc/core/fft.h."""
 
     __slots__ = ()
     _fields_ = (
@@ -38,7 +41,7 @@ class CStage(ctypes.Structure):
 
 
 class CPlan(ctypes.Structure):
-    """`fft_plan` of csrc/fft.h."""
+    """`fft_plan` of csrc/core/fft.h."""
 
     __slots__ = ()
     _fields_ = (
@@ -49,7 +52,7 @@ class CPlan(ctypes.Structure):
 
 
 class CLattice(ctypes.Structure):
-    """`lattice` of csrc/lattice.h, which describes the fields."""
+    """`lattice` of csrc/core/lattice.h, which describes the fields."""
 
     __slots__ = ()
     _fields_ = (
@@ -59,7 +62,7 @@ class CLattice(ctypes.Structure):
         ("k_blocks", c_long),
         ("plane_stride", c_long),
         ("threads", c_long),
-        ("side", c_long),
+        ("size_y", c_long),
         ("slice_at_place", Array),
         ("place_of_site", Array),
         ("place_of_frequency", Array),
@@ -72,7 +75,7 @@ class CLattice(ctypes.Structure):
 
 
 class CSandwich(ctypes.Structure):
-    """`sandwich` of csrc/lattice.h."""
+    """`sandwich` of csrc/core/lattice.h."""
 
     __slots__ = ()
     _fields_ = (
@@ -85,7 +88,7 @@ class CSandwich(ctypes.Structure):
 
 
 class CTraceResult(ctypes.Structure):
-    """`trace_result` of csrc/trace.h."""
+    """`trace_result` of csrc/operators/trace.h."""
 
     __slots__ = ()
     _fields_ = (
@@ -143,7 +146,7 @@ SIGNATURES = {
     "store_gradient": _on_lattice(out=Array, sums=Array, factor=c_double),
     "scale_by_mean": _on_lattice(op=_Operator, kx=Array, self_energy=Array, gap=c_double),
     "gap_slope": _on_lattice(
-        op=_Operator, x=Array, t_x=Array, z=Array, t_dagger_z=Array, flavors=c_double, result=_DoubleOut
+        op=_Operator, x=Array, s_x=Array, z=Array, s_dagger_z=Array, flavors=c_double, result=_DoubleOut
     ),
     "trace": _on_lattice(
         op=_Operator,
@@ -164,6 +167,12 @@ def _declare(library: ctypes.CDLL, symbol: str, signature: Signature) -> Callabl
     function.restype = signature.result
     function.argtypes = tuple(signature.arguments.values())
     return function
+
+
+def is_current(library: ctypes.CDLL) -> bool:
+    """Return whether a library was built from the C that this file describes. The oldest ones have no version."""
+    symbol = "sfm_interface_version"
+    return hasattr(library, symbol) and _declare(library, symbol, Signature(c_long, {}))() == INTERFACE_VERSION
 
 
 def runnable_variants(library: ctypes.CDLL) -> tuple[str, ...]:

@@ -42,9 +42,12 @@ def _library_or_reason() -> ctypes.CDLL | str:
     if spec is None:
         return "the compiled kernel was not built; install a C compiler, then install torch-sfm again"
     try:
-        return ctypes.CDLL(spec.origin)
+        library = ctypes.CDLL(spec.origin)
     except OSError as error:
         return f"the compiled kernel cannot be loaded, as {error}; provide that library, or install torch-sfm again"
+    if not binding.is_current(library):
+        return "the compiled kernel was built from another version of its C; install torch-sfm again"
+    return library
 
 
 def load_library() -> ctypes.CDLL | None:
@@ -81,14 +84,14 @@ def _c_argument(argument: object) -> object:
 def _table_layout(time: Plan, space: Plan, lanes: int) -> Tensor:
     """Return, for each place of a table, the flat index of the (θ, k) that lies there.
 
-    The last k block may have lanes with no momentum. Their index is the volume N·L², one beyond the last real index.
+    The last k block may have lanes with no momentum. Their index is the volume, one beyond the last real index.
     """
     sites = len(space.waves)
     volume = len(time.waves) * sites
     unused_lanes = -sites % lanes
     momenta = np.pad(space.waves, (0, unused_lanes), constant_values=volume)
 
-    # load_interleaved in csrc/simd.h fills each group of four lanes with one pair of numbers from the first half of
+    # load_interleaved in simd.h fills each group of four lanes with one pair of numbers from the first half of
     # the memory that it reads, and one pair from the second half. So all first pairs are stored before the second ones.
     by_lane = momenta.reshape(-1, lanes // 4, 2, 2)  # [k block][group][half][number in the pair]
     in_memory = by_lane.transpose(0, 2, 1, 3).reshape(-1, 1, 1, lanes)
@@ -123,12 +126,12 @@ class CompiledKernel(Kernel):
         self._max_threads = torch.get_num_threads()
         self._team: Team | None = None
 
-        self._volume = model.n_slices * model.L**2
+        self._volume = math.prod(model.lattice_shape)
         # The C's transforms are not normalised, so there and back gains a factor of the volume. The field undoes it.
         self._field_factor = self.coupling / self._volume
 
         self._time_plan = make_plan(model.n_slices)
-        self._space_plan = make_plan(model.L, model.L)
+        self._space_plan = make_plan(*model.lattice_shape[1:])
         self._memory: list[Tensor] = []  # The C holds bare pointers to these, so they must live as long as the kernel.
         self._lattice = self._c_lattice()
         self._spare = torch.zeros(_SPARE_WORK_ARRAYS * self._work_floats, dtype=torch.float32)
@@ -139,7 +142,7 @@ class CompiledKernel(Kernel):
         is_used = self._index_at_place[-1] < self._volume
         self._last_block_mask = torch.where(is_used, 1.0, 0.0).float()
         self._spinor_shape = (self._k_blocks, _SPINS, model.n_slices, self._lanes)
-        self._mode_shape = (model.n_components, model.n_slices, model.L, model.L // 2 + 1, _PARTS)
+        self._mode_shape = (*model.field_shape[:-1], model.lattice_shape[-1] // 2 + 1, _PARTS)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy is made anew, since the C's pointers mean nothing elsewhere. Each use sets the field again."""
@@ -157,7 +160,7 @@ class CompiledKernel(Kernel):
 
     @property
     def _k_blocks(self) -> int:
-        return math.ceil(self.model.L**2 / self._lanes)
+        return math.ceil(len(self._space_plan.sites) / self._lanes)
 
     @property
     def _plane_stride(self) -> int:
@@ -170,7 +173,7 @@ class CompiledKernel(Kernel):
 
     @property
     def _field_floats(self) -> int:
-        return self._tau_blocks * self.model.L**2 * _COMPONENTS * self._lanes
+        return self._tau_blocks * len(self._space_plan.sites) * _COMPONENTS * self._lanes
 
     def _keep(self, array: Tensor | np.ndarray) -> int:
         """Keep an array alive for the C, and return its address."""
@@ -203,7 +206,7 @@ class CompiledKernel(Kernel):
             k_blocks=self._k_blocks,
             plane_stride=self._plane_stride,
             threads=1,
-            side=self.model.L,
+            size_y=self.model.lattice_shape[-1],
             slice_at_place=self._keep(self._time_plan.sites),
             place_of_site=self._keep(self._space_plan.sites.argsort()),
             place_of_frequency=self._keep(self._time_plan.waves.argsort()),

@@ -1,4 +1,4 @@
-"""Plans for the compiled kernel's Fourier transforms, which csrc/fft.h carries out.
+"""Plans for the compiled kernel's Fourier transforms, which csrc/core/fft.h carries out.
 
 Everything between two transforms acts point by point, so sites and waves may lie in any order. That saves two things.
 The waves stay in the digit-reversed order in which a fast transform leaves them. And factors of a length that share no

@@ -2,7 +2,7 @@
 
 A spinor is a fermion field of one band in Fourier space: a complex number for each spin, frequency θ and momentum k.
 A table has one complex number for each θ and k, and acts on a spinor by multiplying both spins.
-docs/algorithm.md defines the symbols E, T, S̄, Σ, Gy and m².
+docs/algorithm.md defines the symbols E, S̃, S̄, Σ, Gy and m².
 """
 
 from abc import ABC, abstractmethod
@@ -20,7 +20,7 @@ from torch_sfm.model.parts import KernelVertex
 # The most steps of Arnoldi's method. Beyond them, Gram-Schmidt and the basis's memory cost too much.
 LONGEST_BASIS = 200
 
-# The next three numbers are for Recurrence.oldest, and csrc/krylov.h has the same.
+# The next three numbers are for Recurrence.oldest, and csrc/solvers/krylov.h has the same.
 # In Arnoldi's basis, E is nearly tridiagonal unless its spectrum has outliers. So only this many vectors matter.
 _SHORT_WINDOW = 2
 # An easy problem is solved within this many steps.
@@ -46,13 +46,13 @@ class Sandwich(NamedTuple):
 
 
 class ForceTerm(NamedTuple):
-    """Four spinors that add −2 Re z† δT x to the change of the action, where T = 1 + operator.
+    """Four spinors that add −2 Re z† δS̃ x to the change of the action, where S̃ = 1 + operator.
 
     Attributes:
-        x: The spinor on the right of δT.
-        t_x: T x.
+        x: The spinor on the right of δS̃.
+        t_x: S̃ x.
         z: The spinor on its left.
-        t_dagger_z: T† z.
+        t_dagger_z: S̃† z.
     """
 
     x: Tensor
@@ -114,7 +114,7 @@ class Recurrence(NamedTuple):
 class Fourier:
     """The unitary transforms of the boson field that a force needs, in the model's precision.
 
-    Modes are in double precision, with the shape (components, N, L, L/2 + 1, 2), whose last axis holds the real and
+    Modes are in double precision, with the shape (components, N, Lx, Ly/2 + 1, 2), whose last axis holds the real and
     the imaginary part. A scale has that shape without its first axis, and the same number for both parts.
     """
 
@@ -139,7 +139,7 @@ class Kernel(Fourier, ABC):
     """Applies the vertex V = coupling · φ·σ to spinors.
 
     Its field φ is that of KernelVertex, which is the boson's own only in the paper's model. V lacks the sign
-    (−1)^(x+y) here, because band y is shifted by Q instead. The phase that makes fermions antiperiodic in τ commutes
+    exp(iQ·r) here, because band y is shifted by Q instead. The phase that makes fermions antiperiodic in τ commutes
     with V, so it never appears.
 
     Spinors and tables are complex tensors in a layout of the kernel's choice, in which they broadcast against each
@@ -187,24 +187,24 @@ class Kernel(Fourier, ABC):
 
     @abstractmethod
     def pack(self, spinor: Tensor) -> Tensor:
-        """Convert a spinor of shape (2, N, L, L), in FFT order, to the kernel's layout and precision."""
+        """Convert a spinor of shape (2, N, Lx, Ly), in FFT order, to the kernel's layout and precision."""
 
     @abstractmethod
     def unpack(self, spinor: Tensor) -> Tensor:
-        """Convert a spinor from the kernel's layout to the shape (2, N, L, L)."""
+        """Convert a spinor from the kernel's layout to the shape (2, N, Lx, Ly)."""
 
     @abstractmethod
     def table(self, values: Tensor, padding: complex = 0) -> Tensor:
         """Convert a table to the kernel's layout and precision.
 
         Args:
-            values: They have the shape (N, L, L), in FFT order.
+            values: They have the shape (N, Lx, Ly), in FFT order.
             padding: The value for any places that the layout has to spare. A table that is divided by must not have 0.
         """
 
     @abstractmethod
     def site_table(self, values: Tensor) -> Tensor:
-        """Convert values of shape (N, L, L) in real space to the layout in which `trace` wants them."""
+        """Convert values of shape (N, Lx, Ly) in real space to the layout in which `trace` wants them."""
 
     @abstractmethod
     def set_field(self, phi: Tensor) -> None:
@@ -281,10 +281,10 @@ class Kernel(Fourier, ABC):
 
     @abstractmethod
     def gap_slope(self, operator: Sandwich, term: ForceTerm, flavors: int) -> float:
-        """Return ∂/∂m² of −2 Re z† T x − 2 · flavors · Σ log|S̄|, at fixed x and z.
+        """Return ∂/∂m² of −2 Re z† S̃ x − 2 · flavors · Σ log|S̄|, at fixed x and z.
 
         Args:
-            operator: SchurComplement's E, so that T = 1 + E.
+            operator: SchurComplement's E, so that S̃ = 1 + E.
             term: It gives x and z.
             flavors: The weight of the logarithm. With 0, only the term's own slope is left.
         """
@@ -297,10 +297,10 @@ class Kernel(Fourier, ABC):
     def filtered_slopes(
         self, operator: Sandwich, terms: Iterable[ForceTerm], tables: TraceTables, filtered_flavors: int
     ) -> Slopes:
-        """Return the slopes of −2 Σ Re z† T x − filtered_flavors · Re Tr E − 2 Nf Σ log|S̄|.
+        """Return the slopes of −2 Σ Re z† S̃ x − filtered_flavors · Re Tr E − 2 Nf Σ log|S̄|.
 
         Args:
-            operator: SchurComplement's E, so that T = 1 + E.
+            operator: SchurComplement's E, so that S̃ = 1 + E.
             terms: The first sum runs over these. Their x and z are held fixed.
             tables: The parts of Tr E that do not depend on the field.
             filtered_flavors: How many of the model's Nf flavors have Tr E in their action.

@@ -31,7 +31,7 @@ def to_waves(sites: Tensor) -> Tensor:
 
 
 def complex_noise(model: SpinFermionModel, generator: torch.Generator, *axes: int) -> Tensor:
-    """Return complex normal numbers with ⟨|ξ|²⟩ = 1, of shape (*axes, N, L, L)."""
+    """Return complex normal numbers with ⟨|ξ|²⟩ = 1, of shape (*axes, N, Lx, Ly)."""
     shape = (*axes, *model.lattice_shape)
     return torch.randn(shape, generator=generator, dtype=model.dtype.to_complex(), device=model.device)
 
@@ -69,7 +69,7 @@ def _adjoint_of(operator: Sandwich) -> Sandwich:
 
 
 class TorchKernel(Kernel):
-    """The kernel that runs in torch. Spinors have the shape (2, N, L, L), and tables have (N, L, L)."""
+    """The kernel that runs in torch. Spinors have the shape (2, N, Lx, Ly), and tables have (N, Lx, Ly)."""
 
     name = "torch"
 
@@ -167,7 +167,7 @@ class TorchKernel(Kernel):
 
     def gap_slope(self, operator: Sandwich, term: ForceTerm, flavors: int) -> float:
         assert operator.middle is not None
-        # T = B⁻¹ S A⁻¹ depends on m² only through A and B. The slope of log S̄ is ratio = −Gy/S̄, so that of log A is
+        # S̃ = B⁻¹ S A⁻¹ depends on m² only through A and B. The slope of log S̄ is ratio = −Gy/S̄, so that of log A is
         # Re ratio / 2, and that of log B is ratio − Re ratio / 2.
         ratio = operator.after * operator.before * operator.middle
         overlap = (term.t_dagger_z.conj() * term.x).real

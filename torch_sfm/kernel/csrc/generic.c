@@ -7,6 +7,8 @@
 #define VARIANT generic
 #include "kernel.h"
 
+long sfm_interface_version(void) { return INTERFACE_VERSION; }
+
 /* These are in the order of VARIANTS in binding.py. A processor that runs one also runs those before it. */
 enum { GENERIC_LEVEL, AVX2_LEVEL, AVX512_LEVEL };
 

@@ -8,15 +8,19 @@
 #ifndef SFM_KERNEL_H
 #define SFM_KERNEL_H
 
-#include "apply.h"
-#include "fields.h"
-#include "gmres.h"
-#include "gradient.h"
-#include "krylov.h"
-#include "mean_field.h"
-#include "modes.h"
-#include "sums.h"
-#include "trace.h"
-#include "variant.h"
+#include "core/sums.h"
+#include "core/variant.h"
+#include "operators/apply.h"
+#include "operators/fields.h"
+#include "operators/gradient.h"
+#include "operators/mean_field.h"
+#include "operators/modes.h"
+#include "operators/trace.h"
+#include "solvers/gmres.h"
+#include "solvers/krylov.h"
+
+/* Raise this, and the same number in binding.py, whenever a structure, an argument or their meaning changes. Python
+   then refuses a library that was built from the older C. */
+#define INTERFACE_VERSION 2
 
 #endif

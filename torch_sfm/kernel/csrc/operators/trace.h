@@ -11,11 +11,11 @@
 #include <stdbool.h>
 #include <stddef.h>
 
-#include "fft.h"
-#include "lattice.h"
-#include "lines.h"
-#include "simd.h"
-#include "sums.h"
+#include "../core/fft.h"
+#include "../core/lattice.h"
+#include "../core/lines.h"
+#include "../core/simd.h"
+#include "../core/sums.h"
 
 /* Nothing here has a spin, so the two spins of a work array serve as two channels. In lat->work, they carry a
    quantity and its slope in m². In the field's modes, they carry φx + iφy and φz. */

@@ -9,11 +9,11 @@
 #include <math.h>
 #include <stddef.h>
 
-#include "apply.h"
+#include "../core/lattice.h"
+#include "../core/simd.h"
+#include "../core/sums.h"
+#include "../operators/apply.h"
 #include "gram_schmidt.h"
-#include "lattice.h"
-#include "simd.h"
-#include "sums.h"
 
 /* Rounding can spoil the length that was foreseen for a new vector. If it is further from 1 than this, the vector is
    scaled once more. */

@@ -8,9 +8,9 @@
 
 #include <math.h>
 
-#include "lattice.h"
-#include "simd.h"
-#include "sums.h"
+#include "../core/lattice.h"
+#include "../core/simd.h"
+#include "../core/sums.h"
 
 /* The compiler turns this loop into one instruction. */
 INLINE vec square_root(vec a) {
@@ -46,9 +46,9 @@ void EXPORT(scale_by_mean)(const lattice *lat, const sandwich *op, const cvec *k
 }
 
 /* With ratio = −Gy/S̄, the slope of log S̄ in m² is `ratio`. So that of log A is Re ratio / 2, and that of log B is
-   ratio − Re ratio / 2. T = B⁻¹ S A⁻¹ depends on m² only through A and B. */
-static void gap_slope_by_line(const lattice *lat, const sandwich *op, const cvec *x, const cvec *t_x, const cvec *z,
-                              const cvec *t_dagger_z, double flavors) {
+   ratio − Re ratio / 2. S̃ = B⁻¹ S A⁻¹ depends on m² only through A and B. */
+static void gap_slope_by_line(const lattice *lat, const sandwich *op, const cvec *x, const cvec *s_x, const cvec *z,
+                              const cvec *s_dagger_z, double flavors) {
     const long n_slices = lat->time.size;
 #pragma omp for schedule(static)
     for (long line = 0; line < line_count(lat); line++) {
@@ -60,12 +60,12 @@ static void gap_slope_by_line(const lattice *lat, const sandwich *op, const cvec
             const cvec minus_inverse = mul(load_interleaved(op->after + entry), load_interleaved(op->before + entry));
             const cvec ratio = mul(minus_inverse, load_interleaved(op->middle + entry));
 
-            /* A's slope stands between T†z and x, and B's between z and Tx. */
+            /* A's slope stands between S̃†z and x, and B's between z and S̃x. */
             const long at = line_in_spinor + t;
             const cvec right_of_a = load_interleaved(x + at);
             const cvec left_of_b = load_interleaved(z + at);
-            const cvec left_of_a = load_interleaved(t_dagger_z + at);
-            const cvec right_of_b = mul((cvec){ratio.re, 2 * ratio.im}, load_interleaved(t_x + at));
+            const cvec left_of_a = load_interleaved(s_dagger_z + at);
+            const cvec right_of_b = mul((cvec){ratio.re, 2 * ratio.im}, load_interleaved(s_x + at));
             sum += ratio.re * (left_of_a.re * right_of_a.re + left_of_a.im * right_of_a.im - (float)flavors) +
                    left_of_b.re * right_of_b.re + left_of_b.im * right_of_b.im;
         }
@@ -73,11 +73,11 @@ static void gap_slope_by_line(const lattice *lat, const sandwich *op, const cvec
     }
 }
 
-/* *result = ∂/∂m² of −2 Re z† T x − 2 · flavors · Σ log|S̄|, at fixed x and z, where T = 1 + op. */
-void EXPORT(gap_slope)(const lattice *lat, const sandwich *op, const cvec *x, const cvec *t_x, const cvec *z,
-                       const cvec *t_dagger_z, double flavors, double *result) {
+/* *result = ∂/∂m² of −2 Re z† S̃ x − 2 · flavors · Σ log|S̄|, at fixed x and z, where S̃ = 1 + op. */
+void EXPORT(gap_slope)(const lattice *lat, const sandwich *op, const cvec *x, const cvec *s_x, const cvec *z,
+                       const cvec *s_dagger_z, double flavors, double *result) {
 #pragma omp parallel num_threads(lat->threads)
-    gap_slope_by_line(lat, op, x, t_x, z, t_dagger_z, flavors);
+    gap_slope_by_line(lat, op, x, s_x, z, s_dagger_z, flavors);
     *result = total(lat->partial_sums, line_count(lat));
 }
 

@@ -1,7 +1,7 @@
 /* The unitary Fourier transform of a boson field, with a scale for each mode. A trajectory needs both directions for
    every force.
 
-   Modes are doubles in the layout of torch's rfftn: [component][ω][qx][qy][re, im]. Only qy ≤ L/2 is stored, since
+   Modes are doubles in the layout of torch's rfftn: [component][ω][qx][qy][re, im]. Only qy ≤ Ly/2 is stored, since
    the mode (−ω, −q) of a real field is the conjugate of (ω, q). The scale has that layout without the first axis.
 
    One complex transform serves two real components. So the components 0 and 1 travel as the real and the imaginary
@@ -15,11 +15,11 @@
 #include <stdbool.h>
 #include <stddef.h>
 
-#include "fft.h"
+#include "../core/fft.h"
+#include "../core/lattice.h"
+#include "../core/lines.h"
+#include "../core/simd.h"
 #include "fields.h"
-#include "lattice.h"
-#include "lines.h"
-#include "simd.h"
 
 /* The parts of a complex number, as offsets among the modes. */
 enum { RE, IM, PARTS };
@@ -32,7 +32,7 @@ INLINE vec *component_in_work(const lattice *lat, long tau_block, long c) {
     return (vec *)plane_of(lat, lat->work, tau_block, c / PARTS) + c % PARTS;
 }
 
-/* The real part of spin up of the wave (ω, q), where q = qx · L + qy. */
+/* The real part of spin up of the wave (ω, q), where q = qx · Ly + qy. */
 INLINE float *wave_of(const lattice *lat, cvec *waves, long omega, long q) {
     const unsigned long place = lat->place_of_momentum[q]; /* Unsigned numbers are faster to divide. */
     const long line = line_of(place / LANES, SPIN_UP);
@@ -45,14 +45,15 @@ INLINE float *spin_down_of(const lattice *lat, float *up) { return up + LANES * 
 /* The index of −q along an axis in FFT order. */
 INLINE long opposite(long q, long size) { return q == 0 ? 0 : size - q; }
 
-INLINE long stored_qy_count(const lattice *lat) { return lat->side / 2 + 1; }
+INLINE long stored_qy_count(const lattice *lat) { return lat->size_y / 2 + 1; }
+INLINE long qx_count(const lattice *lat) { return lat->space.size / lat->size_y; }
 
-/* Where a mode lies in one component, or in the scale. */
-INLINE long mode_offset(const lattice *lat, long omega, long qx, long qy) {
-    return PARTS * ((omega * lat->side + qx) * stored_qy_count(lat) + qy);
+/* Where a mode lies in one component, or in the scale. size_x is qx_count, whose division is too slow to repeat. */
+INLINE long mode_offset(const lattice *lat, long size_x, long omega, long qx, long qy) {
+    return PARTS * ((omega * size_x + qx) * stored_qy_count(lat) + qy);
 }
 
-INLINE long doubles_per_component(const lattice *lat) { return mode_offset(lat, lat->time.size, 0, 0); }
+INLINE long doubles_per_component(const lattice *lat) { return mode_offset(lat, qx_count(lat), lat->time.size, 0, 0); }
 
 INLINE double unitary_norm(const lattice *lat) { return 1 / sqrt(lat->time.size * lat->space.size); }
 
@@ -81,18 +82,19 @@ static void field_to_waves(const lattice *lat, cvec *waves, const float *field, 
 /* Spin up is u = φ₀ + iφ₁, so φ₀(q) = [u(q) + u(−q)*] / 2, and φ₁(q) = [u(q) − u(−q)*] / 2i. */
 static void waves_to_modes(const lattice *lat, double *modes, cvec *waves, const double *scale, long components) {
     const long n_slices = lat->time.size;
-    const long side = lat->side;
+    const long size_x = qx_count(lat);
+    const long size_y = lat->size_y;
     const long next_component = doubles_per_component(lat);
     const double norm = unitary_norm(lat);
 #pragma omp for schedule(static)
     for (long omega = 0; omega < n_slices; omega++)
-        for (long qx = 0; qx < side; qx++)
+        for (long qx = 0; qx < size_x; qx++)
             for (long qy = 0; qy < stored_qy_count(lat); qy++) {
-                const long minus_q = opposite(qx, side) * side + opposite(qy, side);
-                float *up = wave_of(lat, waves, omega, qx * side + qy);
+                const long minus_q = opposite(qx, size_x) * size_y + opposite(qy, size_y);
+                float *up = wave_of(lat, waves, omega, qx * size_y + qy);
                 const float *mirror = wave_of(lat, waves, opposite(omega, n_slices), minus_q);
                 const float *down = spin_down_of(lat, up);
-                const long at = mode_offset(lat, omega, qx, qy);
+                const long at = mode_offset(lat, size_x, omega, qx, qy);
                 const double factor = norm * scale[at];
                 const double half_factor = factor / 2;
 
@@ -131,24 +133,26 @@ static void clear_last_k_block(const lattice *lat, cvec *waves) {
 static void modes_to_waves(const lattice *lat, cvec *waves, const double *modes, const double *scale,
                            long components) {
     const long n_slices = lat->time.size;
-    const long side = lat->side;
+    const long size_x = qx_count(lat);
+    const long size_y = lat->size_y;
     const long next_component = doubles_per_component(lat);
     const double norm = unitary_norm(lat);
 #pragma omp for schedule(static)
     for (long omega = 0; omega < n_slices; omega++)
-        for (long qx = 0; qx < side; qx++)
-            for (long qy = 0; qy < side; qy++) {
+        for (long qx = 0; qx < size_x; qx++)
+            for (long qy = 0; qy < size_y; qy++) {
                 /* A mode that is not stored is the conjugate of its opposite. */
                 const bool is_stored = qy < stored_qy_count(lat);
                 const long imaginary_sign = is_stored ? 1 : -1;
-                const long at = is_stored ? mode_offset(lat, omega, qx, qy)
-                                          : mode_offset(lat, opposite(omega, n_slices), opposite(qx, side), side - qy);
+                const long at =
+                    is_stored ? mode_offset(lat, size_x, omega, qx, qy)
+                              : mode_offset(lat, size_x, opposite(omega, n_slices), opposite(qx, size_x), size_y - qy);
                 const double *first = modes + at;
                 const double *second = first + next_component;
                 const double *third = second + next_component;
                 const double factor = norm * scale[at];
 
-                float *up = wave_of(lat, waves, omega, qx * side + qy);
+                float *up = wave_of(lat, waves, omega, qx * size_y + qy);
                 float *down = spin_down_of(lat, up);
                 up[WAVE_RE] = factor * (first[RE] - (components > 1 ? imaginary_sign * second[IM] : 0));
                 up[WAVE_IM] = factor * (imaginary_sign * first[IM] + (components > 1 ? second[RE] : 0));

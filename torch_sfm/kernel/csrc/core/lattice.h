@@ -25,12 +25,12 @@ enum { X, Y, Z, COMPONENTS }; /* of the field */
 
 typedef struct {
     fft_plan time;     /* Its size is N, the number of slices. */
-    fft_plan space;    /* Its size is L², the number of sites in a slice. */
+    fft_plan space;    /* Its size is Lx · Ly, the number of sites in a slice. */
     long tau_blocks;   /* N / LANES, rounded up */
-    long k_blocks;     /* L² / LANES, rounded up */
+    long k_blocks;     /* Lx · Ly / LANES, rounded up */
     long plane_stride; /* the distance between two planes of a work array */
     long threads;      /* how many to use in this call */
-    long side;         /* L */
+    long size_y;       /* Ly */
 
     /* The transforms do not reorder, so these say where things lie. */
     const long *slice_at_place;

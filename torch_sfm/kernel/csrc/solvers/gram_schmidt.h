@@ -8,7 +8,7 @@
 
 #include <math.h>
 
-#include "simd.h"
+#include "../core/simd.h"
 
 /* So little of a vector may be left that single precision hides it. This share of its square is then assumed. */
 #define SMALLEST_REMAINDER 1e-6

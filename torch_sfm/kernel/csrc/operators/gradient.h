@@ -14,11 +14,11 @@
 
 #include <stdbool.h>
 
+#include "../core/fft.h"
+#include "../core/lattice.h"
+#include "../core/simd.h"
 #include "apply.h"
-#include "fft.h"
 #include "fields.h"
-#include "lattice.h"
-#include "simd.h"
 
 /* sums += Re a† σ b on every site of one τ block. `a` and `b` point to that block's spin up, in real space. */
 static void add_bilinear(const lattice *lat, vec *sums, const cvec *a, const cvec *b) {

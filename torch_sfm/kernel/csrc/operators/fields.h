@@ -6,8 +6,8 @@
 
 #include <stddef.h>
 
-#include "lattice.h"
-#include "simd.h"
+#include "../core/lattice.h"
+#include "../core/simd.h"
 
 /* How many of a τ block's lanes hold a slice. Only the last block can have fewer than LANES. */
 INLINE long lanes_in_use(const lattice *lat, long tau_block) {
@@ -16,7 +16,7 @@ INLINE long lanes_in_use(const lattice *lat, long tau_block) {
 }
 
 /* A tile that would reach beyond the slice is moved back, and overlaps the one before it.
-   There is always room for that, since L² is at least 16. */
+   There is always room for that, since a slice has at least 16 sites. */
 INLINE long tile_start(const lattice *lat, long site) {
     return site + LANES <= lat->space.size ? site : lat->space.size - LANES;
 }

@@ -12,11 +12,11 @@
 #include <stdbool.h>
 #include <stddef.h>
 
-#include "apply.h"
+#include "../core/lattice.h"
+#include "../core/simd.h"
+#include "../core/sums.h"
+#include "../operators/apply.h"
 #include "gram_schmidt.h"
-#include "lattice.h"
-#include "simd.h"
-#include "sums.h"
 
 /* While each term of the series is below this share of the last, it is as fast as GMRES and needs no Gram-Schmidt.
    solvers/gmres.py has the same number. */

@@ -9,10 +9,10 @@
 
 #include <stddef.h>
 
-#include "fft.h"
-#include "lattice.h"
-#include "lines.h"
-#include "simd.h"
+#include "../core/fft.h"
+#include "../core/lattice.h"
+#include "../core/lines.h"
+#include "../core/simd.h"
 
 /* Multiplies a value by an entry of a table, or by its conjugate. */
 INLINE cvec weigh(cvec value, const cvec *entry, float imaginary_sign) {
