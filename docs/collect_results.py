@@ -13,9 +13,9 @@ import sys
 from dataclasses import fields
 from pathlib import Path
 
-from torch_sfm.analysis.exponent_table import PAPER_EXPONENTS, PAPER_LATTICES
-from torch_sfm.analysis.exponents import Exponent
 from torch_sfm.analysis.figures.campaign import NestingPoint, exponents_against_v
+from torch_sfm.analysis.fits.exponents import Exponent
+from torch_sfm.analysis.report.exponent_table import PAPER_EXPONENTS, PAPER_LATTICES
 from torch_sfm.model.bands import nesting, paper_bands
 from torch_sfm.storage.files import write_json
 

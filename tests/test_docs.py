@@ -17,7 +17,7 @@ from tests import dense
 from tests.helpers import BOSONS, ROOT, TINY, Z_LIMIT, random_field
 from tests.observables.test_correlators import MODELS, derivatives, log_weight, measurements, score
 from tests.storage.test_resume import tensorboard_points
-from torch_sfm.analysis.folders import refresh
+from torch_sfm.analysis.report.folders import refresh
 from torch_sfm.cli import COMMANDS, main
 from torch_sfm.recipe import load_recipe
 from torch_sfm.recipe.components import ACTIONS, OBSERVABLES, SAMPLERS, TUNERS

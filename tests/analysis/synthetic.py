@@ -5,7 +5,7 @@ from scipy.signal import lfilter
 from scipy.special import ndtr
 
 from torch_sfm import SpinFermionModel
-from torch_sfm.analysis.histograms import Series
+from torch_sfm.analysis.estimates.histograms import Series
 from torch_sfm.storage.bins import ArraySum, Bin, write_bin
 from torch_sfm.storage.files import write_json
 from torch_sfm.storage.folder import ChainFolder

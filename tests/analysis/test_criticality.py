@@ -10,8 +10,8 @@ from tests.analysis.test_fits import assert_covers
 from tests.helpers import Z_LIMIT
 from torch_sfm import SpinFermionModel, sample
 from torch_sfm.analysis import analyze
-from torch_sfm.analysis.binder import binder_curve
-from torch_sfm.analysis.collapse import POOR_COLLAPSE, Point, collapse
+from torch_sfm.analysis.fits.binder import binder_curve
+from torch_sfm.analysis.fits.collapse import POOR_COLLAPSE, Point, collapse
 from torch_sfm.errors import CannotFitError
 
 

@@ -9,12 +9,12 @@ from tests.analysis.synthetic import landau_series, planted_spectra
 from tests.helpers import Z_LIMIT
 from torch_sfm import SpinFermionModel
 from torch_sfm.analysis import InverseChi, one_loop
-from torch_sfm.analysis.binder import binder_curve, binder_curves, crossing
-from torch_sfm.analysis.exponents import PowerLaw, derived_exponents
-from torch_sfm.analysis.phase_boundary import fit_boundary
-from torch_sfm.analysis.rpa_report import one_loop_table
-from torch_sfm.analysis.summary import binder_cumulant, block_length
-from torch_sfm.analysis.symmetry import anisotropies, compare_forms
+from torch_sfm.analysis.fits.binder import binder_curve, binder_curves, crossing
+from torch_sfm.analysis.fits.exponents import PowerLaw, derived_exponents
+from torch_sfm.analysis.fits.phase_boundary import fit_boundary
+from torch_sfm.analysis.fits.symmetry import anisotropies, compare_forms
+from torch_sfm.analysis.report.one_loop import one_loop_table
+from torch_sfm.analysis.report.summary import binder_cumulant, block_length
 from torch_sfm.errors import CannotFitError
 from torch_sfm.statistics import Blocks
 
@@ -91,7 +91,7 @@ def test_reweighting_gives_what_a_run_there_gives():
 
 @pytest.mark.slow
 def test_a_planted_crossing_is_recovered_with_an_error_that_covers_it(monkeypatch):
-    monkeypatch.setattr("torch_sfm.analysis.binder._GRID_POINTS", 13)
+    monkeypatch.setattr("torch_sfm.analysis.fits.binder._GRID_POINTS", 13)
     rng, hits = np.random.default_rng(4), []
     for _ in range(100):
         runs = {size: [landau_series(rng, size, r, 1.13, 6000) for r in (1.08, 1.14, 1.2)] for size in (10, 30)}

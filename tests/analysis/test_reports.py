@@ -11,8 +11,8 @@ from tests.analysis.synthetic import ar1, planted_spectra, write_landau_run, wri
 from tests.helpers import Z_LIMIT, sample
 from torch_sfm import SpinFermionModel
 from torch_sfm.analysis import InverseChi, analyze, summarize
-from torch_sfm.analysis.checks import check_run
-from torch_sfm.analysis.self_energy import at_hot_spots
+from torch_sfm.analysis.estimates.checks import check_run
+from torch_sfm.analysis.fits.self_energy import at_hot_spots
 from torch_sfm.cli import main
 from torch_sfm.samplers.potential import Potential
 from torch_sfm.statistics import gamma_method, r_hat

@@ -15,8 +15,8 @@ from tests import dense
 from tests.helpers import Z_LIMIT, random_field, sample
 from torch_sfm import Chain, SfmError, SpinFermionModel, recorders
 from torch_sfm.analysis import spectral_function, with_error
-from torch_sfm.analysis.imaginary_time import green_in_time
-from torch_sfm.analysis.self_energy import cold_spot, damping_exponent
+from torch_sfm.analysis.estimates.imaginary_time import green_in_time
+from torch_sfm.analysis.fits.self_energy import cold_spot, damping_exponent
 from torch_sfm.chain import ChainState, Sampler
 from torch_sfm.cli import main
 from torch_sfm.observables import Charge, Pairing, Transport

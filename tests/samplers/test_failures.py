@@ -7,7 +7,7 @@ import torch
 from tests.helpers import BOSONS, Collect, sample
 from torch_sfm import HMC, Chain, SpinFermionModel
 from torch_sfm.analysis import summarize
-from torch_sfm.analysis.checks import longest_streak
+from torch_sfm.analysis.estimates.checks import longest_streak
 from torch_sfm.chain import ChainState
 from torch_sfm.errors import NumericalError
 from torch_sfm.fermions import SchurAction

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from torch_sfm.analysis import InverseChi, Summary, summarize
-from torch_sfm.analysis.exponents import PowerLaw
+from torch_sfm.analysis.fits.exponents import PowerLaw
 from torch_sfm.benchmark.chains import ONLY_SLOWEST, Bench, Measured, slowest_tau
 from torch_sfm.errors import require
 

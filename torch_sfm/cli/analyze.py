@@ -37,7 +37,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def _topics_of(path: Path) -> "list[type[Topic]]":
     """Run a user's Python file, and return the Topic classes that it defines."""
-    from torch_sfm.analysis.topic import topics_in
+    from torch_sfm.analysis.report.topic import topics_in
     from torch_sfm.recipe.components import import_file
 
     path = path.expanduser().resolve()

@@ -12,7 +12,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> int:
-    from torch_sfm.analysis.rpa_report import one_loop_figure, one_loop_table, shell_effect_table
+    from torch_sfm.analysis.report.one_loop import one_loop_figure, one_loop_table, shell_effect_table
     from torch_sfm.launch.resources import check_table_memory
     from torch_sfm.model.check import check_time_step
 

@@ -86,8 +86,8 @@ def _sample(options: Namespace, ranks: "Ranks", stops: StopRequests) -> None:
     finished_last = run_scan(job, ranks, stops) if isinstance(job, Scan) else run_recipe(job, ranks, stops)
     if not finished_last or stops.reason:
         return None
-    from torch_sfm.analysis.folders import refresh
-    from torch_sfm.analysis.summary import summarize
+    from torch_sfm.analysis.report.folders import refresh
+    from torch_sfm.analysis.report.summary import summarize
     from torch_sfm.cli.status import print_status
 
     # Files come before printing, which fails if the output is a pipe that was closed.

@@ -3,10 +3,10 @@
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
-from torch_sfm.analysis.exponents import SYMBOLS, ExponentName, PowerLaw
+from torch_sfm.analysis.estimates.inverse_chi import InverseChi
 from torch_sfm.analysis.figures.plot import Exhibit, Plot
-from torch_sfm.analysis.inverse_chi import InverseChi
-from torch_sfm.analysis.symmetry import RADII, REGIONS, FormFit, forms, region
+from torch_sfm.analysis.fits.exponents import SYMBOLS, ExponentName, PowerLaw
+from torch_sfm.analysis.fits.symmetry import RADII, REGIONS, FormFit, forms, region
 from torch_sfm.statistics.notation import with_error
 
 AXIS_LABELS = {

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_sfm.analysis.exponents import SYMBOLS, Exponent, ExponentName, PowerLaw, small_v_theory
 from torch_sfm.analysis.figures.boson import AXIS_LABELS, draw_cut, draw_fit, exponent_label
 from torch_sfm.analysis.figures.plot import Exhibit, Plot
+from torch_sfm.analysis.fits.exponents import SYMBOLS, Exponent, ExponentName, PowerLaw, small_v_theory
 
 SCALING_EXPONENTS: tuple[ExponentName, ...] = ("delta", "z_delta")
 

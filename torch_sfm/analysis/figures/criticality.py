@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from torch_sfm.analysis.binder import Crossing, Curve
-from torch_sfm.analysis.collapse import Collapse
+from torch_sfm.analysis.estimates.grouping import column
+from torch_sfm.analysis.estimates.one_loop import one_loop
 from torch_sfm.analysis.figures.plot import Exhibit, Plot
-from torch_sfm.analysis.grouping import column
-from torch_sfm.analysis.phase_boundary import PhaseBoundary, Search, boundary
-from torch_sfm.analysis.rpa import one_loop
-from torch_sfm.analysis.summary import Summary
+from torch_sfm.analysis.fits.binder import Crossing, Curve
+from torch_sfm.analysis.fits.collapse import Collapse
+from torch_sfm.analysis.fits.phase_boundary import PhaseBoundary, Search, boundary
+from torch_sfm.analysis.report.summary import Summary
 from torch_sfm.statistics.notation import with_error
 
 

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import torch
 
-from torch_sfm.analysis.array_files import LabelledArray
 from torch_sfm.analysis.figures.plot import Exhibit, Plot
 from torch_sfm.analysis.figures.zone import zone_map
-from torch_sfm.analysis.report import Table, with_error
-from torch_sfm.analysis.topic import Topic
+from torch_sfm.analysis.report.array_files import LabelledArray
+from torch_sfm.analysis.report.page import Table, with_error
+from torch_sfm.analysis.report.topic import Topic
 from torch_sfm.model.lattice import fold, folded_index
 from torch_sfm.observables.charge import density_modes, free_charge_susceptibility
 from torch_sfm.statistics import jackknife

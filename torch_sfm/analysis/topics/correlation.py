@@ -7,11 +7,11 @@ from typing import Any, Self
 
 import numpy as np
 
+from torch_sfm.analysis.estimates.grouping import by_size, file_name, group
+from torch_sfm.analysis.estimates.one_loop import one_loop
 from torch_sfm.analysis.figures.plot import Exhibit, Plot
-from torch_sfm.analysis.grouping import by_size, file_name, group
-from torch_sfm.analysis.report import Section, Table, with_error
-from torch_sfm.analysis.rpa import one_loop
-from torch_sfm.analysis.topic import Topic
+from torch_sfm.analysis.report.page import Section, Table, with_error
+from torch_sfm.analysis.report.topic import Topic
 from torch_sfm.statistics import jackknife
 
 _NAMES = ("correlation_length", "correlation_ratio")

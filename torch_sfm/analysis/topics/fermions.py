@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from torch_sfm.analysis.array_files import LabelledArray
-from torch_sfm.analysis.continuation import SpectralFunction, spectral_function
+from torch_sfm.analysis.estimates.imaginary_time import free_green_in_time, green_in_time, low_energy_weight, times
 from torch_sfm.analysis.figures.plot import Exhibit, Plot
 from torch_sfm.analysis.figures.zone import both_bands, draw_fermi_surfaces, zone_map
-from torch_sfm.analysis.imaginary_time import free_green_in_time, green_in_time, low_energy_weight, times
-from torch_sfm.analysis.report import Table, with_error
-from torch_sfm.analysis.self_energy import WINDOW_END, HotSpot, at_cold_spots, at_hot_spots
-from torch_sfm.analysis.settings import FitSettings
-from torch_sfm.analysis.summary import Summary
-from torch_sfm.analysis.topic import Topic
+from torch_sfm.analysis.fits.continuation import SpectralFunction, spectral_function
+from torch_sfm.analysis.fits.self_energy import WINDOW_END, HotSpot, at_cold_spots, at_hot_spots
+from torch_sfm.analysis.report.array_files import LabelledArray
+from torch_sfm.analysis.report.page import Table, with_error
+from torch_sfm.analysis.report.settings import FitSettings
+from torch_sfm.analysis.report.summary import Summary
+from torch_sfm.analysis.report.topic import Topic
 from torch_sfm.errors import CannotFitError
 from torch_sfm.model.bands import hot_spots
 from torch_sfm.model.lattice import folded_index

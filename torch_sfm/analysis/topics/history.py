@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from torch_sfm.analysis.figures.plot import Exhibit, Plot
-from torch_sfm.analysis.topic import Topic
+from torch_sfm.analysis.report.topic import Topic
 
 _LABELS = {"chi": r"$\chi(0,0)$", "chi_q1": r"$\chi(0,q_1)$", "phi2": r"$\varphi^2$"}
 _MOST_POINTS = 1000  # of a chain; a longer one is averaged over stretches, so that the page stays small

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from torch_sfm.analysis.figures.plot import Exhibit, Plot
-from torch_sfm.analysis.topic import Topic
+from torch_sfm.analysis.report.topic import Topic
 
 
 class LocalMap(Topic):

@@ -6,7 +6,7 @@ import numpy as np
 
 from torch_sfm.analysis.figures.plot import Exhibit, Plot
 from torch_sfm.analysis.figures.zone import both_bands, draw_fermi_surfaces, zone_map
-from torch_sfm.analysis.topic import Topic
+from torch_sfm.analysis.report.topic import Topic
 from torch_sfm.model.bands import hot_spots
 from torch_sfm.observables.green import occupation
 from torch_sfm.statistics import jackknife

@@ -7,10 +7,10 @@ from typing import Any, Self
 import numpy as np
 import torch
 
+from torch_sfm.analysis.estimates.grouping import group, temperature_scans
 from torch_sfm.analysis.figures.plot import Exhibit, Plot
-from torch_sfm.analysis.grouping import group, temperature_scans
-from torch_sfm.analysis.report import Section, Table, with_error
-from torch_sfm.analysis.topic import Topic
+from torch_sfm.analysis.report.page import Section, Table, with_error
+from torch_sfm.analysis.report.topic import Topic
 from torch_sfm.observables.green import displaced_green
 from torch_sfm.observables.pairing import uncorrelated_pairing
 from torch_sfm.statistics import jackknife

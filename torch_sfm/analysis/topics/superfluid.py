@@ -5,11 +5,11 @@ from typing import Self
 
 import numpy as np
 
+from torch_sfm.analysis.estimates.grouping import column, temperature_scans, temperatures
 from torch_sfm.analysis.figures.plot import Exhibit, Plot
-from torch_sfm.analysis.grouping import column, temperature_scans, temperatures
-from torch_sfm.analysis.report import Section
-from torch_sfm.analysis.summary import Summary
-from torch_sfm.analysis.topic import Topic
+from torch_sfm.analysis.report.page import Section
+from torch_sfm.analysis.report.summary import Summary
+from torch_sfm.analysis.report.topic import Topic
 
 
 class Superfluid(Topic):

@@ -6,11 +6,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from torch_sfm.analysis.array_files import LabelledArray
+from torch_sfm.analysis.estimates.grouping import column, temperature_scans, temperatures
 from torch_sfm.analysis.figures.plot import Exhibit, Plot
-from torch_sfm.analysis.grouping import column, temperature_scans, temperatures
-from torch_sfm.analysis.report import Section, Table, with_error
-from torch_sfm.analysis.topic import Topic
+from torch_sfm.analysis.report.array_files import LabelledArray
+from torch_sfm.analysis.report.page import Section, Table, with_error
+from torch_sfm.analysis.report.topic import Topic
 from torch_sfm.statistics import jackknife
 
 _LARGEST_OMEGA = 6  # in the figure

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from torch_sfm.analysis.array_files import LabelledArray, write_groups
-from torch_sfm.analysis.checks import check_run
-from torch_sfm.analysis.report import Table
+from torch_sfm.analysis.estimates.checks import check_run
+from torch_sfm.analysis.report.array_files import LabelledArray, write_groups
+from torch_sfm.analysis.report.page import Table
 from torch_sfm.errors import require
 from torch_sfm.model.lattice import fold
 from torch_sfm.observables import BUILT_IN, StochasticObservable

@@ -3,8 +3,8 @@
 from dataclasses import asdict
 from typing import Any
 
-from torch_sfm.analysis.exponents import SYMBOLS, Exponent, PowerLaw, derived_exponents, paper_window
-from torch_sfm.analysis.report import Table, with_error
+from torch_sfm.analysis.fits.exponents import SYMBOLS, Exponent, PowerLaw, derived_exponents, paper_window
+from torch_sfm.analysis.report.page import Table, with_error
 from torch_sfm.model import SpinFermionModel
 
 # The values and the errors of Lunts, Albergo and Lindsey. Their errors come from resampling the fitted points.

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeWarning, curve_fit
 
-from torch_sfm.analysis.binder import Crossing
+from torch_sfm.analysis.fits.binder import Crossing
 from torch_sfm.errors import CannotFitError
 
 FEWEST_TEMPERATURES = 4  # one more than the fit has parameters

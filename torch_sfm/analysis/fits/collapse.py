@@ -13,7 +13,7 @@ import numpy as np
 from scipy.optimize import least_squares
 from scipy.stats import chi2
 
-from torch_sfm.analysis.summary import Summary, binder_cumulant
+from torch_sfm.analysis.report.summary import Summary, binder_cumulant
 from torch_sfm.errors import CannotFitError
 from torch_sfm.statistics import jackknife
 

@@ -10,7 +10,7 @@ from typing import Literal
 
 import numpy as np
 
-from torch_sfm.analysis.inverse_chi import Cuts, InverseChi
+from torch_sfm.analysis.estimates.inverse_chi import Cuts, InverseChi
 from torch_sfm.errors import CannotFitError
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.statistics.notation import with_error

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.stats import chi2
 
-from torch_sfm.analysis.histograms import MultiHistogram, Series
-from torch_sfm.analysis.summary import binder_cumulant
+from torch_sfm.analysis.estimates.histograms import MultiHistogram, Series
+from torch_sfm.analysis.report.summary import binder_cumulant
 from torch_sfm.errors import CannotFitError
 
 _GRID_POINTS = 201

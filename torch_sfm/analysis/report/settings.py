@@ -3,8 +3,8 @@
 import math
 from dataclasses import dataclass
 
-from torch_sfm.analysis.exponents import Window
-from torch_sfm.analysis.inverse_chi import Estimator
+from torch_sfm.analysis.estimates.inverse_chi import Estimator
+from torch_sfm.analysis.fits.exponents import Window
 from torch_sfm.errors import require
 
 

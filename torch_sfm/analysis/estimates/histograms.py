@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from torch_sfm.analysis.summary import Summary
+from torch_sfm.analysis.report.summary import Summary
 from torch_sfm.statistics.blocking import block_length
 
 _BINS_PER_SPREAD = 16  # of U, within a run's standard deviation; the bins' width then biases a weight by under 0.1%

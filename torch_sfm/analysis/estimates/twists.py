@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from torch_sfm.analysis.estimates.grouping import file_name, group
 from torch_sfm.analysis.figures.plot import Exhibit, Plot
-from torch_sfm.analysis.grouping import file_name, group
-from torch_sfm.analysis.report import Section
-from torch_sfm.analysis.summary import Summary
+from torch_sfm.analysis.report.page import Section
+from torch_sfm.analysis.report.summary import Summary
 
 _DIGITS = 9  # two momenta that agree to so many decimals are the same
 

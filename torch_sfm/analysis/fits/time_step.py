@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.stats import chi2
 
+from torch_sfm.analysis.estimates.grouping import file_name, group, shared_observables
 from torch_sfm.analysis.figures.plot import Exhibit, Plot
-from torch_sfm.analysis.grouping import file_name, group, shared_observables
-from torch_sfm.analysis.report import Section, Table, with_error
-from torch_sfm.analysis.summary import Summary
+from torch_sfm.analysis.report.page import Section, Table, with_error
+from torch_sfm.analysis.report.summary import Summary
 
 _POOR_FIT = 1e-3  # a χ² as unlikely as this shows that the next order in Δτ matters
 _DRAWN = ("chi", "phi2", "density_x")  # the numbers whose extrapolation gets a panel in the figure

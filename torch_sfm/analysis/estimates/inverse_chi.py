@@ -6,8 +6,8 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from torch_sfm.analysis.rpa import one_loop
-from torch_sfm.analysis.summary import Summary
+from torch_sfm.analysis.estimates.one_loop import one_loop
+from torch_sfm.analysis.report.summary import Summary
 from torch_sfm.errors import require
 from torch_sfm.statistics import gamma_method, jackknife
 from torch_sfm.storage import Run

@@ -4,13 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from torch_sfm.analysis.exponents import ExponentName, choose_points, paper_window, slope
+from torch_sfm.analysis.estimates.grouping import label
+from torch_sfm.analysis.estimates.one_loop import OneLoop, one_loop
+from torch_sfm.analysis.estimates.shell_effects import shell_effect
 from torch_sfm.analysis.figures.boson import AXIS_LABELS
 from torch_sfm.analysis.figures.plot import Exhibit, Plot
-from torch_sfm.analysis.grouping import label
-from torch_sfm.analysis.report import Table
-from torch_sfm.analysis.rpa import OneLoop, one_loop
-from torch_sfm.analysis.shell_effects import shell_effect
+from torch_sfm.analysis.fits.exponents import ExponentName, choose_points, paper_window, slope
+from torch_sfm.analysis.report.page import Table
 from torch_sfm.errors import CannotFitError
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.bands import nesting

@@ -3,15 +3,15 @@
 import math
 from itertools import pairwise
 
-from torch_sfm.analysis.binder import Crossing, Curve, binder_curves, crossing
-from torch_sfm.analysis.collapse import POOR_COLLAPSE, Collapse, Point, collapse
+from torch_sfm.analysis.estimates.grouping import by_size, file_name, group
+from torch_sfm.analysis.estimates.histograms import Series
+from torch_sfm.analysis.estimates.one_loop import one_loop
 from torch_sfm.analysis.figures import criticality as figures
-from torch_sfm.analysis.grouping import by_size, file_name, group
-from torch_sfm.analysis.histograms import Series
-from torch_sfm.analysis.phase_boundary import PhaseBoundary, Search, fit_crossings
-from torch_sfm.analysis.report import Section, Table, with_error
-from torch_sfm.analysis.rpa import one_loop
-from torch_sfm.analysis.summary import Summary
+from torch_sfm.analysis.fits.binder import Crossing, Curve, binder_curves, crossing
+from torch_sfm.analysis.fits.collapse import POOR_COLLAPSE, Collapse, Point, collapse
+from torch_sfm.analysis.fits.phase_boundary import PhaseBoundary, Search, fit_crossings
+from torch_sfm.analysis.report.page import Section, Table, with_error
+from torch_sfm.analysis.report.summary import Summary
 from torch_sfm.errors import CannotFitError
 
 Sizes = dict[int, list[Summary]]  # the runs of a scan over r, for each L

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torch_sfm.analysis.grouping import group, shared_observables
-from torch_sfm.analysis.report import Section, Table, with_error
-from torch_sfm.analysis.summary import Summary
+from torch_sfm.analysis.estimates.grouping import group, shared_observables
+from torch_sfm.analysis.report.page import Section, Table, with_error
+from torch_sfm.analysis.report.summary import Summary
 
 _FEWEST_REALISATIONS = 8  # with fewer, the error is itself uncertain by more than a quarter
 

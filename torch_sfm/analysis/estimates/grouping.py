@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from torch_sfm.analysis.report import Section
-from torch_sfm.analysis.summary import Summary
+from torch_sfm.analysis.report.page import Section
+from torch_sfm.analysis.report.summary import Summary
 from torch_sfm.model.naming import setting_text, unusual_settings
 
 _SYMBOLS = {"beta": "β"}

@@ -9,11 +9,11 @@ from types import ModuleType
 from typing import Any, Self
 
 from torch_sfm.analysis import topics
-from torch_sfm.analysis.array_files import LabelledArray
 from torch_sfm.analysis.figures.plot import Exhibit
-from torch_sfm.analysis.report import Section, Table
-from torch_sfm.analysis.settings import FitSettings
-from torch_sfm.analysis.summary import Summary
+from torch_sfm.analysis.report.array_files import LabelledArray
+from torch_sfm.analysis.report.page import Section, Table
+from torch_sfm.analysis.report.settings import FitSettings
+from torch_sfm.analysis.report.summary import Summary
 
 
 class Topic:

@@ -2,9 +2,9 @@
 
 import textwrap
 
-from torch_sfm.analysis.checks import fails_check
-from torch_sfm.analysis.report import Table
-from torch_sfm.analysis.summary import Summary
+from torch_sfm.analysis.estimates.checks import fails_check
+from torch_sfm.analysis.report.page import Table
+from torch_sfm.analysis.report.summary import Summary
 from torch_sfm.storage import Run
 from torch_sfm.storage.folder import flatten
 from torch_sfm.version import __version__

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torch_sfm.analysis.exponents import FEWEST_POINTS, slope
-from torch_sfm.analysis.summary import Summary
+from torch_sfm.analysis.fits.exponents import FEWEST_POINTS, slope
+from torch_sfm.analysis.report.summary import Summary
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.bands import hot_spots
 from torch_sfm.observables.green import green_function

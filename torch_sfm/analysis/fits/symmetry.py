@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torch_sfm.analysis.exponents import PowerLaw
-from torch_sfm.analysis.inverse_chi import Cuts, InverseChi
+from torch_sfm.analysis.estimates.inverse_chi import Cuts, InverseChi
+from torch_sfm.analysis.fits.exponents import PowerLaw
 
 REGIONS = (1.7, 3.6)  # the paper's limits on |q|^zΔ
 RADII = (0.63, 1.33)  # the values of |q| at which the paper compares the directions

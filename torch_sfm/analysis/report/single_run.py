@@ -5,21 +5,21 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from torch_sfm.analysis.array_files import LabelledArray
-from torch_sfm.analysis.exponent_table import exponent_entries, exponent_table
-from torch_sfm.analysis.exponents import ExponentName, PowerLaw
+from torch_sfm.analysis.estimates.gathering import joined_runs
+from torch_sfm.analysis.estimates.grouping import label
+from torch_sfm.analysis.estimates.inverse_chi import InverseChi
 from torch_sfm.analysis.figures import boson
 from torch_sfm.analysis.figures.plot import Exhibit
-from torch_sfm.analysis.gathering import joined_runs
-from torch_sfm.analysis.grouping import label
-from torch_sfm.analysis.inverse_chi import InverseChi
-from torch_sfm.analysis.provenance import check_table, parameter_table
-from torch_sfm.analysis.report import Section, Table, with_error, write_report
-from torch_sfm.analysis.self_energy import HotSpot
-from torch_sfm.analysis.settings import FitSettings
-from torch_sfm.analysis.summary import Summary
-from torch_sfm.analysis.symmetry import anisotropies, compare_forms
-from torch_sfm.analysis.topic import Topic, built_in_topics
+from torch_sfm.analysis.fits.exponents import ExponentName, PowerLaw
+from torch_sfm.analysis.fits.self_energy import HotSpot
+from torch_sfm.analysis.fits.symmetry import anisotropies, compare_forms
+from torch_sfm.analysis.report.array_files import LabelledArray
+from torch_sfm.analysis.report.exponent_table import exponent_entries, exponent_table
+from torch_sfm.analysis.report.page import Section, Table, with_error, write_report
+from torch_sfm.analysis.report.provenance import check_table, parameter_table
+from torch_sfm.analysis.report.settings import FitSettings
+from torch_sfm.analysis.report.summary import Summary
+from torch_sfm.analysis.report.topic import Topic, built_in_topics
 from torch_sfm.errors import CannotFitError
 
 

@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from torch_sfm.analysis.array_files import write_groups
-from torch_sfm.analysis.best_exponents import add_exponents
-from torch_sfm.analysis.criticality import Criticality
-from torch_sfm.analysis.disorder import add_disorder_averages
-from torch_sfm.analysis.exponent_table import exponent_entries
-from torch_sfm.analysis.grouping import file_name
-from torch_sfm.analysis.phase_boundary import phase_entry
-from torch_sfm.analysis.report import Section
-from torch_sfm.analysis.single_run import RunAnalysis
-from torch_sfm.analysis.time_step import add_time_step_limits
-from torch_sfm.analysis.topic import Topic
-from torch_sfm.analysis.twists import add_joined_twists
+from torch_sfm.analysis.estimates.disorder import add_disorder_averages
+from torch_sfm.analysis.estimates.grouping import file_name
+from torch_sfm.analysis.estimates.twists import add_joined_twists
+from torch_sfm.analysis.fits.phase_boundary import phase_entry
+from torch_sfm.analysis.fits.time_step import add_time_step_limits
+from torch_sfm.analysis.report.array_files import write_groups
+from torch_sfm.analysis.report.best_exponents import add_exponents
+from torch_sfm.analysis.report.criticality import Criticality
+from torch_sfm.analysis.report.exponent_table import exponent_entries
+from torch_sfm.analysis.report.page import Section
+from torch_sfm.analysis.report.single_run import RunAnalysis
+from torch_sfm.analysis.report.topic import Topic
 from torch_sfm.storage.files import FORMAT_VERSION, write_json, writing
 
 

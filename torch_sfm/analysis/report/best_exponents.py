@@ -3,14 +3,14 @@
 import math
 from dataclasses import replace
 
-from torch_sfm.analysis.checks import ALARM
-from torch_sfm.analysis.exponent_table import all_exponents, exponent_table, papers_values
-from torch_sfm.analysis.exponents import SYMBOLS, PowerLaw
+from torch_sfm.analysis.estimates.checks import ALARM
+from torch_sfm.analysis.estimates.grouping import file_name, group
+from torch_sfm.analysis.estimates.nesting_series import nesting_series
 from torch_sfm.analysis.figures import campaign as figures
-from torch_sfm.analysis.grouping import file_name, group
-from torch_sfm.analysis.nesting_series import nesting_series
-from torch_sfm.analysis.report import Section
-from torch_sfm.analysis.single_run import RunAnalysis
+from torch_sfm.analysis.fits.exponents import SYMBOLS, PowerLaw
+from torch_sfm.analysis.report.exponent_table import all_exponents, exponent_table, papers_values
+from torch_sfm.analysis.report.page import Section
+from torch_sfm.analysis.report.single_run import RunAnalysis
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.bands import nesting
 

@@ -9,14 +9,14 @@ from pathlib import Path
 from matplotlib.figure import Figure
 from tqdm import tqdm
 
-from torch_sfm.analysis.campaign import Campaign
-from torch_sfm.analysis.gathering import gather, joined_runs, name_below
-from torch_sfm.analysis.grouping import label
-from torch_sfm.analysis.report import Section, Table, write_report
-from torch_sfm.analysis.settings import FitSettings
-from torch_sfm.analysis.single_run import RunAnalysis
-from torch_sfm.analysis.summary import Summary
-from torch_sfm.analysis.topic import Topic
+from torch_sfm.analysis.estimates.gathering import gather, joined_runs, name_below
+from torch_sfm.analysis.estimates.grouping import label
+from torch_sfm.analysis.report.campaign import Campaign
+from torch_sfm.analysis.report.page import Section, Table, write_report
+from torch_sfm.analysis.report.settings import FitSettings
+from torch_sfm.analysis.report.single_run import RunAnalysis
+from torch_sfm.analysis.report.summary import Summary
+from torch_sfm.analysis.report.topic import Topic
 from torch_sfm.errors import require
 from torch_sfm.storage import Run
 from torch_sfm.storage.files import read_json, write_json
