@@ -6,8 +6,9 @@ from scipy.linalg import sqrtm
 from tests import dense
 from tests.helpers import bound, constant_and_dense_t, random_field
 from torch_sfm import SfmError, SpinFermionModel
-from torch_sfm.fermions import ExactAction, PaperAction, Propagator, SchurAction, hermitian_root, paper
-from torch_sfm.fermions import flavors as carriers
+from torch_sfm.fermions import ExactAction, PaperAction, Propagator, SchurAction
+from torch_sfm.fermions.actions import flavors as carriers
+from torch_sfm.fermions.actions import hermitian_root, paper
 from torch_sfm.fermions.propagator import shift_band_y
 
 ACTIONS = {

@@ -13,7 +13,8 @@ from tests import dense
 from tests.helpers import plant_error_in_trace, random_field
 from torch_sfm import SpinFermionModel
 from torch_sfm.errors import NumericalError
-from torch_sfm.fermions import FilteredAction, SchurAction, filtered, hermitian_root, krylov
+from torch_sfm.fermions import FilteredAction, SchurAction, krylov
+from torch_sfm.fermions.actions import filtered, hermitian_root
 from torch_sfm.kernel.compiled import supported_variants
 from torch_sfm.model.lattice import to_modes
 

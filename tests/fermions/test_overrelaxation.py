@@ -4,7 +4,8 @@ import torch
 
 from tests.helpers import Z_LIMIT, random_field
 from torch_sfm import SpinFermionModel
-from torch_sfm.fermions import SchurAction, overrelaxation
+from torch_sfm.fermions import SchurAction
+from torch_sfm.fermions.actions import overrelaxation
 
 
 def action_and_field(kernel="auto", **settings):

@@ -11,7 +11,8 @@ from tests.model import own_models
 from torch_sfm import HMC, Chain, Run, SfmError, SpinFermionModel, default_tuners, recorders
 from torch_sfm.analysis import analyze, one_loop
 from torch_sfm.cli import main
-from torch_sfm.fermions import ExactAction, FilteredAction, filtered
+from torch_sfm.fermions import ExactAction, FilteredAction
+from torch_sfm.fermions.actions import filtered
 from torch_sfm.observables import Identity, OrderParameter, Susceptibility
 from torch_sfm.statistics import gamma_method
 

@@ -14,9 +14,9 @@ from tests.reference import FIXED_MODEL, WIDER, fixed_field
 from torch_sfm import SpinFermionModel
 from torch_sfm.analysis import one_loop
 from torch_sfm.fermions import ExactAction, FilteredAction, PaperAction, Propagator, SchurAction
-from torch_sfm.fermions import filtered as filtered_module
-from torch_sfm.fermions import flavors as flavors_module
-from torch_sfm.fermions import paper as paper_module
+from torch_sfm.fermions.actions import filtered as filtered_module
+from torch_sfm.fermions.actions import flavors as flavors_module
+from torch_sfm.fermions.actions import paper as paper_module
 from torch_sfm.model.one_loop import boson_precision
 from torch_sfm.observables.green import green_function, inverse_diagonal, occupation
 from torch_sfm.observables.superfluid import CurrentResponse

@@ -50,7 +50,7 @@ def test_a_solver_that_keeps_failing_stops_the_run_with_the_cure(tmp_path, capsy
     ("action", "limit"),
     [
         ("filtered", None),
-        ("filtered", "fermions.schur._WIDEST_ANGLE"),
+        ("filtered", "fermions.actions.schur._WIDEST_ANGLE"),
         ("filtered", "fermions.krylov.LONGEST_BASIS"),
         ("schur", None),
         ("schur", "solvers.arnoldi.MOST_VECTORS"),

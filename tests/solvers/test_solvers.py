@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy.linalg import sqrtm
 
 from torch_sfm.errors import NumericalError
-from torch_sfm.fermions.hermitian_root import _REACHES
+from torch_sfm.fermions.actions.hermitian_root import _REACHES
 from torch_sfm.solvers.arnoldi import SHIFTS, WEIGHTS, InverseRoot, approximation_error
 from torch_sfm.solvers.cg import conjugate_gradient
 from torch_sfm.solvers.gmres import GMRES

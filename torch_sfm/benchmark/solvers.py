@@ -11,8 +11,8 @@ from torch import Tensor
 from torch_sfm.analysis.figures.plot import Plot
 from torch_sfm.benchmark.chains import Bench, Case, Measured
 from torch_sfm.benchmark.comparison import time_paper_force
+from torch_sfm.fermions.actions.paper import FourierMatrix
 from torch_sfm.fermions.complement import shifted_kinetic
-from torch_sfm.fermions.paper import FourierMatrix
 from torch_sfm.kernel.twin import complex_noise
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.solvers.vectors import real_dot

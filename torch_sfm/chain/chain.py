@@ -82,6 +82,7 @@ class Chain:
         pool: Pool = pool_alone,
     ) -> None:
         self.model = model
+        self.first_model = model
         self.callbacks = sorted(callbacks, key=lambda callback: callback.order)
         self.warmup = int(warmup)
         self.samples = int(samples)

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torch_sfm.chain.memory import return_free_memory
-from torch_sfm.fermions.action import FermionAction, Pseudofermions
+from torch_sfm.fermions.actions.base import FermionAction, Pseudofermions
 from torch_sfm.model.parts import BosonAction
 from torch_sfm.samplers.metric import Metric
 

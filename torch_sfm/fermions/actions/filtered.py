@@ -9,11 +9,11 @@ from torch import Tensor
 
 from torch_sfm.errors import NumericalError
 from torch_sfm.fermions import krylov
-from torch_sfm.fermions.action import ENERGY_ERROR, Pseudofermions
+from torch_sfm.fermions.actions.base import ENERGY_ERROR, Pseudofermions
+from torch_sfm.fermions.actions.flavors import Flavors, failed_spectrum_record, spectrum_record
+from torch_sfm.fermions.actions.hermitian_root import HermitianRoot
+from torch_sfm.fermions.actions.schur import SchurAction
 from torch_sfm.fermions.complement import SchurComplement
-from torch_sfm.fermions.flavors import Flavors, failed_spectrum_record, spectrum_record
-from torch_sfm.fermions.hermitian_root import HermitianRoot
-from torch_sfm.fermions.schur import SchurAction
 from torch_sfm.kernel.interface import ForceTerm
 from torch_sfm.solvers.filter import filter_coupling
 

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from torch import Tensor
 
-from torch_sfm.fermions.action import ENERGY_ERROR
+from torch_sfm.fermions.actions.base import ENERGY_ERROR
 from torch_sfm.fermions.complement import SchurComplement
 from torch_sfm.kernel.interface import ForceTerm
 from torch_sfm.solvers.arnoldi import WEIGHTS, InverseRoot, Space

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from torch_sfm.errors import NumericalError
-from torch_sfm.fermions.action import ENERGY_ERROR
+from torch_sfm.fermions.actions.base import ENERGY_ERROR
+from torch_sfm.fermions.actions.flavors import APPROXIMATION_ERROR, Flavors
 from torch_sfm.fermions.complement import SchurComplement
-from torch_sfm.fermions.flavors import APPROXIMATION_ERROR, Flavors
 from torch_sfm.kernel.interface import ForceTerm
 from torch_sfm.solvers.multishift import MultishiftCG, ShiftedSolutions
 from torch_sfm.solvers.rational import Rational, rational_power

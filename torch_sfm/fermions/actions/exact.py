@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from torch_sfm.errors import NumericalError, require
-from torch_sfm.fermions.action import FermionAction, Pseudofermions
+from torch_sfm.fermions.actions.base import FermionAction, Pseudofermions
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.slicing import ExponentialSlicing
 from torch_sfm.model.spin import spin_product

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_sfm.errors import NumericalError, require
-from torch_sfm.fermions.action import ENERGY_ERROR, FermionAction, Pseudofermions, check_solver_settings
+from torch_sfm.fermions.actions.base import ENERGY_ERROR, FermionAction, Pseudofermions, check_solver_settings
 from torch_sfm.fermions.complement import SchurComplement, shifted_kinetic
 from torch_sfm.fermions.propagator import Propagator, shift_band_y
 from torch_sfm.kernel.twin import Vertex, complex_noise, to_sites, to_waves

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from torch_sfm.errors import require
-from torch_sfm.fermions.action import FermionAction, Pseudofermions, check_solver_settings
+from torch_sfm.fermions.actions.base import FermionAction, Pseudofermions, check_solver_settings
+from torch_sfm.fermions.actions.flavors import DirectRoot, Flavors, Pair
+from torch_sfm.fermions.actions.hermitian_root import HermitianRoot
+from torch_sfm.fermions.actions.overrelaxation import rank_of, translate_to_rank
 from torch_sfm.fermions.complement import SchurComplement
-from torch_sfm.fermions.flavors import DirectRoot, Flavors, Pair
-from torch_sfm.fermions.hermitian_root import HermitianRoot
-from torch_sfm.fermions.overrelaxation import rank_of, translate_to_rank
 from torch_sfm.kernel.interface import ForceTerm, Slopes
 from torch_sfm.kernel.select import KernelName
 from torch_sfm.model import SpinFermionModel
