@@ -1,20 +1,21 @@
-"""What all studies share: the models to run, chains that are kept on disk, and timers.
+"""What all studies share: the models to run, chains that are kept on disk, and tables.
 
 The cost of an effective sample is a count of forces, times the seconds per force. The count needs a long chain, but
 is the same on every machine, so that chain is stored and reused. The seconds are timed afresh, on a few trajectories.
 """
 
-import math
-import time
+import subprocess
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
-import numpy as np
 import torch
 
 from torch_sfm.analysis import Summary, summarize
+from torch_sfm.benchmark.timing import Measured, Timer, in_turns, seconds, seconds_per_force, with_ratio
 from torch_sfm.chain import Chain
+from torch_sfm.errors import require
 from torch_sfm.io import recorders
 from torch_sfm.observables.order_parameter import SLOWEST
 from torch_sfm.recipe import Recipe, load_recipe
@@ -29,37 +30,6 @@ ONLY_SLOWEST = tuple(
 # E is the operator that each iteration of a solve applies: see SchurComplement. A force's gradient costs as much as
 # this many applications of it: one and a half for each of its two terms, and one for Tr E.
 _APPLICATIONS_PER_GRADIENT = 4
-
-
-@dataclass(frozen=True)
-class Measured:
-    """A value with its standard error. Products and quotients take the two errors to be independent."""
-
-    value: float
-    error: float = 0.0
-
-    @classmethod
-    def mean_of(cls, values: Sequence[float]) -> "Measured":
-        """Return the mean of independent values. With only one, its error is nan."""
-        mean = float(np.mean(values))
-        error = float(np.std(values, ddof=1) / math.sqrt(len(values))) if len(values) > 1 else math.nan
-        return cls(mean, error)
-
-    def _joined(self, value: float, other: "Measured") -> "Measured":
-        """Give a product or a quotient its error: the relative errors of both sides add in quadrature."""
-        return Measured(value, abs(value) * math.hypot(self.error / self.value, other.error / other.value))
-
-    def __mul__(self, other: "Measured") -> "Measured":
-        return self._joined(self.value * other.value, other)
-
-    def __truediv__(self, other: "Measured") -> "Measured":
-        return self._joined(self.value / other.value, other)
-
-    def __str__(self) -> str:
-        def short(number: float, digits: int) -> str:
-            return np.format_float_positional(number, digits, fractional=False, trim="-")
-
-        return short(self.value, 3) + (f" ± {short(self.error, 2)}" if self.error > 0 else "")
 
 
 @dataclass(frozen=True)
@@ -93,6 +63,14 @@ def slowest_tau(summary: Summary) -> Measured:
     return Measured(slowest.tau_int, slowest.tau_int_error)
 
 
+def run_main_recipe(launcher: Sequence[str], folder: Path, overrides: Sequence[str]) -> None:
+    """Sample critical_v5 into a folder, in another process. `launcher` is a Python, or torchrun with its flags."""
+    command = [*launcher, "-m", "torch_sfm", "sample", "critical_v5", *overrides, f"run.dir={folder}"]
+    # In the run's own folder, Python cannot import a checkout in place of the installed package.
+    done = subprocess.run(command, cwd=folder, capture_output=True, text=True, errors="replace")
+    require(done.returncode == 0, f"{' '.join(command)} failed:\n{done.stderr}")
+
+
 @dataclass(frozen=True)
 class Counts:
     """The work that a stored run has spent, in forces and iterations. Unlike seconds, it is the same on any machine."""
@@ -106,7 +84,7 @@ class Counts:
 
     def per_effective_sample(self, name: str) -> Measured:
         """Return the "forces" or the "iterations" that one effective sample takes."""
-        return self.tau_int * Measured(self.summary.sampler[name])
+        return self.tau_int * self.summary.sampler[name]
 
     @property
     def iterations_per_force(self) -> Measured:
@@ -117,13 +95,23 @@ class Counts:
     def applications_per_effective_sample(self) -> Measured:
         """The applications of E: those of the iterations and the gradients, and one for the traces at the two ends."""
         sampler = self.summary.sampler
-        return self.tau_int * Measured(sampler["iterations"] + 1 + _APPLICATIONS_PER_GRADIENT * sampler["forces"])
+        return self.tau_int * (sampler["iterations"] + 1 + _APPLICATIONS_PER_GRADIENT * sampler["forces"])
 
     def thermalised_chain(self, recipe: Recipe | None = None) -> Chain:
         """Return a chain with this run's last field and its tuning. It writes nothing, and may have another recipe."""
         chain = (recipe or self.recipe).chain(warmup=0, samples=0)
         adopt_field_and_tuning(chain, self.recipe.dir)
         return chain
+
+
+def cost_rows(runs: Sequence[Counts], times: Sequence[Measured]) -> list[list[object]]:
+    """Return the rows of a table that compares two runs, given the seconds per force of each."""
+    counts = [run.per_effective_sample("forces") for run in runs]
+    return [
+        ["forces per effective sample", *with_ratio(*counts)],
+        ["seconds per force", *with_ratio(*times)],
+        ["seconds per effective sample", *with_ratio(counts[0] * times[0], counts[1] * times[1])],
+    ]
 
 
 @dataclass(frozen=True)
@@ -134,7 +122,7 @@ class Bench:
         folder: Where the chains and the tables are kept.
         quick: Whether to shrink each study, just to show that it runs. Its figures then mean little.
         max_samples: The most samples for each chain of the scaling studies.
-        baseline: The path of a Python in which the first release is installed.
+        baseline: The path of a Python in which an earlier release is installed.
     """
 
     folder: Path
@@ -174,13 +162,25 @@ class Bench:
             recipe.chain(*writers, index=index, samples=samples).run()
         return Counts(recipe, summarize(recipe.dir))
 
-    def warmup(self, trajectories: int) -> list[str]:
+    def warmup(self, trajectories: int) -> str:
         """Return the override that sets the length of the warm-up."""
-        return [f"run.warmup={30 if self.quick else trajectories}"]
+        return f"run.warmup={30 if self.quick else trajectories}"
 
     def thermalise(self, case: Case) -> Counts:
         """Run a chain that is long enough to give a typical field and its tuning, but too short to give τ_int."""
-        return self.count(case.recipe("default", *self.warmup(60), "run.seed=1"), None, samples=8)
+        return self.count(case.recipe("default", self.warmup(60), "run.seed=1"), None, samples=8)
+
+    def time_calls(self, *works: Callable[[], object]) -> list[Measured]:
+        """Return the seconds that each function takes."""
+        return in_turns((partial(seconds, work, self.timing_seconds / 4) for work in works), self.rounds)
+
+    def force_timer(self, chain: Chain) -> Timer:
+        """Return a timer of a chain's seconds per force."""
+        return partial(seconds_per_force, chain, self.timing_seconds)
+
+    def time_forces(self, *runs: Counts) -> list[Measured]:
+        """Return each run's seconds per force."""
+        return in_turns((self.force_timer(run.thermalised_chain()) for run in runs), max(self.rounds // 2, 2))
 
     def report(self, name: str, title: str, header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
         """Print a table in Markdown, and keep it in the folder."""
@@ -191,46 +191,3 @@ class Bench:
         text = "\n".join([f"{title}. Threads: {torch.get_num_threads()}.", "", *lines, ""])
         write_atomically(self.folder / f"{name}.md", text.encode())
         print(f"\n{text}", flush=True)
-
-
-def seconds(work: Callable[[], object], at_least: float) -> float:
-    """Return the mean seconds of a call. It is called once, and then again until `at_least` seconds have passed."""
-    calls = 0
-    start = time.perf_counter()
-    with torch.no_grad():
-        while calls == 0 or time.perf_counter() - start < at_least:
-            work()
-            calls += 1
-    return (time.perf_counter() - start) / calls
-
-
-def _means_of_rounds(rounds: list[list[float]]) -> list[Measured]:
-    """Average each contender's times over the rounds. The first round only warms the caches, and does not count."""
-    return [Measured.mean_of(times) for times in zip(*rounds[1:], strict=True)]
-
-
-def in_turns(bench: Bench, *works: Callable[[], object]) -> list[Measured]:
-    """Return the seconds that each function takes. They take turns, so that a busy machine slows all alike."""
-    rounds = []
-    for _ in range(1 + bench.rounds):
-        rounds.append([seconds(work, bench.timing_seconds / 4) for work in works])
-    return _means_of_rounds(rounds)
-
-
-def chains_in_turns(chains: Sequence[Chain], rounds: int, at_least: float) -> list[Measured]:
-    """Return each chain's seconds per force. They take turns of `at_least` seconds, as in `in_turns`."""
-    times = []
-    for _ in range(1 + rounds):
-        times.append([seconds_per_force(chain, at_least) for chain in chains])
-    return _means_of_rounds(times)
-
-
-def seconds_per_force(chain: Chain, at_least: float) -> float:
-    """Return the whole time of a trajectory, with its heat bath, energies and measurements, divided by its forces."""
-    forces = []
-
-    def trajectory() -> None:
-        chain.samples += 1
-        forces.append(chain.run().state.record["forces"])
-
-    return seconds(trajectory, at_least) / float(np.mean(forces))

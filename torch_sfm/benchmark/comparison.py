@@ -1,12 +1,12 @@
 """The default algorithm against the paper's."""
 
 import time
-from dataclasses import dataclass
 
 import numpy as np
 import torch
 
-from torch_sfm.benchmark.chains import Bench, Case, Counts, Measured, seconds_per_force
+from torch_sfm.benchmark.chains import Bench, Case, Counts, cost_rows
+from torch_sfm.benchmark.timing import Measured, in_turns, with_ratio
 from torch_sfm.chain import Chain
 from torch_sfm.errors import NumericalError
 from torch_sfm.fermions import PaperAction
@@ -46,26 +46,35 @@ def loosest_tolerance(counts: Counts, case: Case, trajectories: int) -> float:
     return float(read_json(path, "tolerance")["tolerance"])
 
 
-@dataclass(frozen=True)
-class PaperForce:
-    seconds: float
-    iterations: int
-    converged: bool
+class PaperTimer:
+    """Times forces of the paper's algorithm. It is not charged for its heat bath or its energies.
 
+    Attributes:
+        iterations: Those of each force so far.
+        converged: Whether all of their solves did.
+    """
 
-def time_paper_force(chain: Chain) -> PaperForce:
-    """Time one force of the paper's algorithm. It is not charged for its heat bath or its energies."""
-    sampler, action = paper_sampler(chain)
-    q = sampler.metric.coordinates(chain.state.phi)
-    sampler.potential.refresh(q, chain.state.phi, chain.generator(sampler))
-    before = action.iterations
-    start = time.perf_counter()
-    try:
-        with torch.no_grad():
-            sampler.potential.gradient(q)
-    except NumericalError:
-        return PaperForce(time.perf_counter() - start, action.max_iterations, converged=False)
-    return PaperForce(time.perf_counter() - start, action.iterations - before, converged=True)
+    def __init__(self, run: Counts, case: Case, override: str) -> None:
+        self.chain = run.thermalised_chain(case.recipe("paper", override))
+        self.iterations: list[int] = []
+        self.converged = True
+
+    def __call__(self, source: Chain | None = None) -> float:
+        """Return the seconds of one force, on the run's last field or on the present one of `source`."""
+        sampler, action = paper_sampler(self.chain)
+        phi = (source or self.chain).state.phi
+        q = sampler.metric.coordinates(phi)
+        sampler.potential.refresh(q, phi, self.chain.generator(sampler))
+        before = action.iterations
+        start = time.perf_counter()
+        try:
+            with torch.no_grad():
+                sampler.potential.gradient(q)
+            self.iterations.append(action.iterations - before)
+        except NumericalError:
+            self.iterations.append(action.max_iterations)
+            self.converged = False
+        return time.perf_counter() - start
 
 
 def count_paper(bench: Bench, case: Case) -> tuple[Counts, float]:
@@ -81,30 +90,47 @@ def compare(bench: Bench) -> None:
     """Seconds per effective sample on case A, against the paper's algorithm."""
     case = bench.case("A")
     paper, tolerance = count_paper(bench, case)
-    ours = bench.count(case.recipe("default", *bench.warmup(300)), 10 * bench.effective_samples)
-    baseline = paper.thermalised_chain(case.recipe("paper", f"sampler.action.tolerance={tolerance}"))
-    chain = ours.thermalised_chain()
-    forces = []
-    our_seconds = []
-    for _ in range(1 + bench.rounds):  # in turns, so that a busy machine slows both alike
-        forces += [time_paper_force(baseline) for _ in range(_FORCES_PER_TURN)]
-        our_seconds.append(seconds_per_force(chain, bench.timing_seconds))
-    # Each pair below holds the paper's value, and then the default's. The first turn's seconds are not counted.
-    paper_seconds = [force.seconds for force in forces[_FORCES_PER_TURN:]]
-    times = Measured.mean_of(paper_seconds), Measured.mean_of(our_seconds[1:])
-    counts = paper.per_effective_sample("forces"), ours.per_effective_sample("forces")
-    costs = times[0] * counts[0], times[1] * counts[1]
-    iterations = (Measured.mean_of([force.iterations for force in forces]), ours.iterations_per_force)
+    ours = bench.count(case.recipe("default", bench.warmup(300)), 10 * bench.effective_samples)
+    paper_timer = PaperTimer(paper, case, f"sampler.action.tolerance={tolerance}")
+
+    def paper_turn() -> float:
+        return float(np.mean([paper_timer() for _ in range(_FORCES_PER_TURN)]))
+
+    times = in_turns([paper_turn, bench.force_timer(ours.thermalised_chain())], bench.rounds)
+    rows = [
+        ["acceptance", *(Measured(run.summary.sampler["acceptance"]) for run in (paper, ours)), ""],
+        ["tau_int", paper.tau_int, ours.tau_int, ""],
+        ["iterations per force", *with_ratio(Measured.mean_of(paper_timer.iterations), ours.iterations_per_force)],
+        *cost_rows([paper, ours], times),
+    ]
     bench.report(
-        "compare",
-        f"{case}; the paper's CG at tolerance {tolerance:g}",
-        ["", "paper", "default", "ratio"],
-        [
-            ["acceptance", *(Measured(run.summary.sampler["acceptance"]) for run in (paper, ours)), ""],
-            ["tau_int", paper.tau_int, ours.tau_int, ""],
-            ["forces per effective sample", *counts, counts[0] / counts[1]],
-            ["iterations per force", *iterations, iterations[0] / iterations[1]],
-            ["seconds per force", *times, times[0] / times[1]],
-            ["seconds per effective sample", *costs, costs[0] / costs[1]],
-        ],
+        "compare", f"{case}; the paper's CG at tolerance {tolerance:g}", ["", "paper", "default", "ratio"], rows
     )
+
+
+def _force_row(bench: Bench, case: Case, tolerance: float, rounds: int) -> list[object]:
+    """Time both algorithms in turns, on the same fields, and return the table's row."""
+    ours = bench.thermalise(case)
+    chain = ours.thermalised_chain()
+    paper = PaperTimer(ours, case, f"sampler.action.tolerance={tolerance}")
+    our_timer = bench.force_timer(chain)
+    our_timer()  # This warms the caches. The paper's forces are too slow to need that.
+    paper_time, our_time = in_turns([lambda: paper(chain), our_timer], rounds, uncounted=0)
+    bound = "" if paper.converged else "over "  # a solve that gave up would have taken longer
+    iterations = Measured.mean_of(paper.iterations), ours.iterations_per_force
+    return [case, f"{tolerance:g}", *iterations, f"{bound}{paper_time}", our_time, f"{bound}{paper_time / our_time}"]
+
+
+def forces(bench: Bench) -> None:
+    """Time the paper's solver, CG, at low temperature, on fields that the default algorithm has thermalised.
+
+    The tolerance that CG needs here is not known, since it has no chain of its own. So it is timed at two: the loosest
+    that case A allows, and the one in its recipe.
+    """
+    _, loosest = count_paper(bench, bench.case("A"))
+    usual = bench.case("A").recipe("paper").settings["sampler"]["action"]["tolerance"]
+    rows = []
+    for name, rounds in (("B", bench.rounds), ("C", 2)):
+        rows += [_force_row(bench, bench.case(name), tolerance, rounds) for tolerance in sorted({loosest, usual})]
+    header = ["", "CG's tolerance", "iterations, paper", "default", "seconds, paper", "default", "ratio"]
+    bench.report("forces", "One force", header, rows)

@@ -8,7 +8,8 @@ import tempfile
 
 import torch
 
-from torch_sfm.benchmark.chains import Bench, Case, Measured, in_turns, seconds_per_force
+from torch_sfm.benchmark.chains import Bench, Case
+from torch_sfm.benchmark.timing import Measured, in_turns, with_ratio
 from torch_sfm.fermions.complement import SchurComplement
 from torch_sfm.io import recorders
 from torch_sfm.kernel.twin import to_sites, to_waves
@@ -26,7 +27,7 @@ def _machine_limits(bench: Bench) -> tuple[Measured, Measured]:
     """Return the operations per second of a matrix product, and the bytes per second of a sum beyond the cache."""
     matrix = torch.randn(_MATRIX_SIZE, _MATRIX_SIZE)
     stream = torch.ones(2, 10**6 if bench.quick else 3 * 10**7)
-    product, add = in_turns(bench, lambda: matrix @ matrix, lambda: stream[0].add_(stream[1]))
+    product, add = bench.time_calls(lambda: matrix @ matrix, lambda: stream[0].add_(stream[1]))
     operations = 2 * _MATRIX_SIZE**3
     bytes_moved = 3 * stream[0].nbytes  # two arrays are read, and one is written
     return Measured(operations) / product, Measured(bytes_moved) / add
@@ -40,18 +41,17 @@ def _propagator_row(bench: Bench, model: SpinFermionModel) -> list[object]:
     packed = complement.kernel.pack(spinor)
     table = spinor[0].clone()
     out = torch.empty_like(packed)
-    plain, application = in_turns(
-        bench,
+    plain, application = bench.time_calls(
         lambda: to_sites(to_waves(spinor).mul_(table)),
         lambda: complement.kernel.apply(complement.deviation, packed, out),
     )
     count = spinor.numel()
-    propagator = application / Measured(2)  # one application of the kernel holds two propagators
+    propagator = application / 2  # one application of the kernel holds two propagators
     # Each complex number passes four transforms (by the usual 5 n log₂ n), the vertex V twice, and four tables.
     operations = 4 * 5 * math.log2(count / 2) + 2 * 10 + 4 * 6
     rates = (Measured(amount * count / 1e9) / application for amount in (operations, _BYTES_MOVED))
-    times = (time * Measured(1e9 / count) for time in (plain, propagator))
-    return [f"L = {model.L}, β = {model.beta:g}", complement.kernel.name, *times, plain / propagator, *rates]
+    times = (time * 1e9 / count for time in (plain, propagator))
+    return [f"L = {model.L}, β = {model.beta:g}", complement.kernel.name, *with_ratio(*times), *rates]
 
 
 def kernel(bench: Bench) -> None:
@@ -62,8 +62,7 @@ def kernel(bench: Bench) -> None:
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
     rows = [_propagator_row(bench, SpinFermionModel(size // 5 if bench.quick else size, 20)) for size in (20, 80)]
-    giga = Measured(1e9)
-    rows.append(["this machine's limits", "", "", "", "", *(limit / giga for limit in _machine_limits(bench))])
+    rows.append(["this machine's limits", "", "", "", "", *(limit / 1e9 for limit in _machine_limits(bench))])
     header = ["lattice", "kernel", "torch.fft, ns", "kernel, ns", "ratio", "GFLOP/s", "GB/s"]
     bench.report("kernel", "One propagator, for each complex number", header, rows)
     torch.set_num_threads(threads)
@@ -84,13 +83,12 @@ def large(bench: Bench) -> None:
     threads = torch.get_num_threads()
     with multiprocessing.get_context("spawn").Pool(1) as pool:  # a fresh process, whose peak is the run's alone
         memory = pool.apply(_peak_memory, (case.L, case.beta))
-    chain = bench.thermalise(case).thermalised_chain()
-    times: dict[int, list[float]] = {1: [], threads: []}
-    for _ in range(1 + bench.rounds):
-        for count, values in times.items():
-            torch.set_num_threads(count)
-            values.append(seconds_per_force(chain, bench.timing_seconds))
-    one = Measured.mean_of(times[1][1:])  # the first round is not counted
-    many = Measured.mean_of(times[threads][1:])
+    timer = bench.force_timer(bench.thermalise(case).thermalised_chain())
+
+    def with_threads(count: int) -> float:
+        torch.set_num_threads(count)
+        return timer()
+
+    times = in_turns([lambda: with_threads(1), lambda: with_threads(threads)], bench.rounds)
     header = ["seconds per force, 1 thread", "all threads", "ratio", "peak memory, GB"]
-    bench.report("large", str(case), header, [[one, many, one / many, Measured(memory / 1e9)]])
+    bench.report("large", str(case), header, [[*with_ratio(*times), Measured(memory / 1e9)]])

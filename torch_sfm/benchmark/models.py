@@ -1,10 +1,11 @@
-"""What the wider models cost: exponential slices, a twist and disorder."""
+"""What other models and actions cost: exponential slices, a twist, disorder, one flavor and the exact determinant."""
 
 from dataclasses import replace
 
 from torch_sfm.analysis import one_loop
 from torch_sfm.analysis.estimates.shell_effects import shell_effect
-from torch_sfm.benchmark.chains import ONLY_SLOWEST, Bench, Case, Counts, Measured, chains_in_turns
+from torch_sfm.benchmark.chains import ONLY_SLOWEST, Bench, Case, Counts, cost_rows
+from torch_sfm.benchmark.timing import Measured, in_turns, with_ratio
 from torch_sfm.recipe import load_recipe
 
 _EXPONENTIAL = "model.slicing=exponential"
@@ -12,6 +13,8 @@ _TWIST = "model.twist=[0.5, 0.25]"
 _DISORDER = "model.disorder={g: 0.2, r: 0.1}"
 _ABOVE_CRITICAL = 0.126  # as far above the one-loop r_c as the paper's r = 1.26 is, for v1 at β = 10
 _TINY_STEP = 0.01  # with exponential slices, it stands for Δτ → 0
+# The exact determinant is granted the best that it could do: one trajectory of one step for each effective sample.
+_FEWEST_FORCES = 3
 
 
 def _at_equal_distance(case: Case) -> Case:
@@ -21,13 +24,12 @@ def _at_equal_distance(case: Case) -> Case:
 
 
 def _count(bench: Bench, case: Case) -> Counts:
-    return bench.count(case.recipe("default", *bench.warmup(60)), None, samples=30 if bench.quick else 250)
+    return bench.count(case.recipe("default", bench.warmup(60)), None, samples=30 if bench.quick else 250)
 
 
 def _seconds_per_trajectory(bench: Bench, counts: list[Counts]) -> list[Measured]:
-    chains = [count.thermalised_chain() for count in counts]
-    per_force = chains_in_turns(chains, bench.rounds, bench.timing_seconds / 2)
-    return [time * Measured(count.summary.sampler["forces"]) for time, count in zip(per_force, counts, strict=True)]
+    per_force = bench.time_forces(*counts)
+    return [time * count.summary.sampler["forces"] for time, count in zip(per_force, counts, strict=True)]
 
 
 def models(bench: Bench) -> None:
@@ -68,8 +70,29 @@ def time_step(bench: Bench) -> None:
 def determinant(bench: Bench) -> None:
     """Time the model for which a determinant code's times are known: bauer_o3 with exponential slices."""
     sizes = (4,) if bench.quick else (6, 8, 12)
-    settings = [_EXPONENTIAL, *ONLY_SLOWEST, *bench.warmup(60)]
+    settings = [_EXPONENTIAL, *ONLY_SLOWEST, bench.warmup(60)]
     counts = [bench.count(load_recipe("bauer_o3", [f"model.L={size}", *settings]), None, samples=300) for size in sizes]
     times = _seconds_per_trajectory(bench, counts)
     rows = [[size, count.tau_int, time * count.tau_int] for size, count, time in zip(sizes, counts, times, strict=True)]
     bench.report("determinant", "bauer_o3, exponential", ["L", "tau_int", "seconds per effective sample"], rows)
+
+
+def flavors(bench: Bench) -> None:
+    """Compare the cost of an effective sample with one flavor and with two, in case A."""
+    case = bench.case("A")
+    one = bench.count(case.recipe("default", "model.n_flavors=1", bench.warmup(300)), 2 * bench.effective_samples)
+    two = bench.count(case.recipe("default", bench.warmup(300)), 10 * bench.effective_samples)
+    rows = cost_rows([one, two], bench.time_forces(one, two))
+    bench.report("flavors", str(case), ["", "one flavor", "two flavors", "ratio"], rows)
+
+
+def exact(bench: Bench) -> None:
+    """Compare pseudofermions with a lower bound on the cost of the exact determinant, on small lattices."""
+    rows = []
+    for size in (4,) if bench.quick else (4, 6, 8):
+        case = Case("v2", size, 1 if bench.quick else 10)
+        ours = bench.count(case.recipe("default", bench.warmup(150)), bench.effective_samples)
+        chains = ours.thermalised_chain(case.recipe("default", "sampler.action=exact")), ours.thermalised_chain()
+        exact_time, our_time = in_turns(map(bench.force_timer, chains), bench.rounds // 2)
+        rows.append([case, *with_ratio(exact_time * _FEWEST_FORCES, our_time * ours.per_effective_sample("forces"))])
+    bench.report("exact", "Seconds per effective sample", ["", "exact, at least", "pseudofermions", "ratio"], rows)

@@ -1,15 +1,17 @@
-"""Today's defaults against those of the first release, which is installed beside this one."""
+"""Today's defaults against those of an earlier release, which is installed beside this one."""
 
 import subprocess
 import sys
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 from torch_sfm.analysis import InverseChi, Summary, summarize
 from torch_sfm.analysis.fits.exponents import PowerLaw
-from torch_sfm.benchmark.chains import ONLY_SLOWEST, Bench, Measured, slowest_tau
+from torch_sfm.benchmark.chains import ONLY_SLOWEST, Bench, run_main_recipe, slowest_tau
+from torch_sfm.benchmark.timing import Measured, in_turns, with_ratio
 from torch_sfm.errors import require
 
 _QUIET = ("run.threads=1", "run.tensorboard=false", "run.progress=false")
@@ -17,7 +19,7 @@ _QUIET = ("run.threads=1", "run.tensorboard=false", "run.progress=false")
 
 @dataclass(frozen=True)
 class Plan:
-    """The chains of one case. Each pair holds the first release's value, then today's."""
+    """The chains of one case. Each pair holds the baseline's value, then today's."""
 
     warmups: tuple[int, int]
     samples: tuple[int, int]  # 100 τ_int or more, except in case C, whose order parameter neither chain equilibrates
@@ -55,42 +57,32 @@ def _sample(bench: Bench, name: str) -> list[Side]:
         folder = (bench.folder / label / name).resolve()
         folder.mkdir(parents=True, exist_ok=True)
         settings = [*bench.case(name).overrides, *observables, *_QUIET]
-        settings += [f"run.warmup={warmup}", f"run.samples={samples}", f"run.dir={folder}"]
-        # In the run's own folder, Python cannot import a checkout in place of the installed package.
-        command = [python, "-m", "torch_sfm", "sample", "critical_v5", *settings]
-        done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
-        require(done.returncode == 0, f"{python} could not run case {name}:\n{done.stderr}")
+        run_main_recipe([python], folder, [*settings, f"run.warmup={warmup}", f"run.samples={samples}"])
         sides.append(Side(python, folder, summarize(folder)))
     return sides
 
 
-def _seconds_per_trajectory(bench: Bench, sides: list[Side], overrides: Sequence[str], turn: int) -> list[Measured]:
-    """Time each side in a process of its own, which runs worker.py, for `turn` trajectories at a stretch.
+def _next_turn(worker: subprocess.Popen[str]) -> float:
+    """Let a process that runs worker.py take a turn, and return its seconds per force."""
+    assert worker.stdin is not None and worker.stdout is not None
+    print(file=worker.stdin, flush=True)
+    answer = worker.stdout.readline()
+    require(bool(answer), "a process that was being timed stopped, for the reason above")
+    return float(answer)
 
-    The two take turns, so that a busy machine slows both alike. The first turn is not counted.
-    """
+
+def _seconds_per_trajectory(bench: Bench, sides: list[Side], overrides: Sequence[str], turn: int) -> list[Measured]:
+    """Time each side in a process of its own, for `turn` trajectories at a stretch."""
     script = Path(__file__).with_name("worker.py").read_text()
-    seconds_per_force: list[list[float]] = [[] for _ in sides]
     with ExitStack() as stack:
-        workers = []
+        timers = []
         for side in sides:
-            command = [side.python, "-c", script, str(side.folder), *overrides]
-            worker = subprocess.Popen(
-                command, cwd=side.folder, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
-            )
-            workers.append(stack.enter_context(worker))
-        for _ in range(1 + bench.rounds):
-            for worker, times in zip(workers, seconds_per_force, strict=True):
-                assert worker.stdin is not None and worker.stdout is not None
-                print(turn, file=worker.stdin, flush=True)
-                answer = worker.stdout.readline().split()
-                require(len(answer) == 2, "a process that was being timed stopped, for the reason above")
-                seconds, forces = map(float, answer)
-                times.append(seconds / forces)
-    return [
-        Measured.mean_of(times[1:]) * Measured(side.summary.sampler["forces"])
-        for side, times in zip(sides, seconds_per_force, strict=True)
-    ]
+            command = [side.python, "-c", script, str(side.folder), str(turn), *overrides]
+            pipe = subprocess.PIPE
+            worker = stack.enter_context(subprocess.Popen(command, cwd=side.folder, stdin=pipe, stdout=pipe, text=True))
+            timers.append(partial(_next_turn, worker))
+        times = in_turns(timers, bench.rounds)
+    return [time * side.summary.sampler["forces"] for side, time in zip(sides, times, strict=True)]
 
 
 def _z_delta_variance(side: Side) -> Measured:
@@ -98,11 +90,11 @@ def _z_delta_variance(side: Side) -> Measured:
     error = PowerLaw(InverseChi(side.summary), "z_delta").exponent.error
     blocks = len(side.summary.blocks("identity_virial").counts)
     relative_error = (2 / (blocks - 1)) ** 0.5  # of a variance that is estimated from so many blocks
-    return Measured(error**2 * side.summary.run.samples) * Measured(1, relative_error)
+    return Measured(1, relative_error) * error**2 * side.summary.run.samples
 
 
 def _row(name: str, pair: Sequence[Measured]) -> list[object]:
-    return [name, *pair, pair[0] / pair[1]]
+    return [name, *with_ratio(*pair)]
 
 
 def release(bench: Bench) -> None:
@@ -120,5 +112,5 @@ def release(bench: Bench) -> None:
             times = _seconds_per_trajectory(bench, sides, [], _MAIN_JOB_TURN)
             costs = [_z_delta_variance(side) * time for side, time in zip(sides, times, strict=True)]
             rows.append(_row("main job: seconds per sample", times))
-            rows.append(_row("main job: seconds to zΔ ± 0.01", [cost / Measured(0.01**2) for cost in costs]))
-    bench.report("release", "Against the first release, on one thread", ["", "first release", "today", "ratio"], rows)
+            rows.append(_row("main job: seconds to zΔ ± 0.01", [cost / 0.01**2 for cost in costs]))
+    bench.report("release", "Against an earlier release, on one thread", ["", "baseline", "today", "ratio"], rows)

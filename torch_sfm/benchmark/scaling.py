@@ -3,22 +3,17 @@
 import numpy as np
 
 from torch_sfm.analysis.figures.plot import Plot
-from torch_sfm.benchmark.chains import Bench, Case, Counts, Measured, seconds_per_force
+from torch_sfm.benchmark.chains import Bench, Case, Counts
+from torch_sfm.benchmark.timing import Measured
 
 _QUANTITIES = ("tau_int", "forces", "applications", "seconds")
 _CHAINS = 2
 
 
-def _count(bench: Bench, case: Case) -> Counts:
-    return bench.count(case.recipe("default", *bench.warmup(60)), bench.effective_samples, _CHAINS, bench.max_samples)
-
-
 def _costs(bench: Bench, counts: Counts) -> list[Measured]:
-    """Return the values of _QUANTITIES for one run. The first of the timings is not counted."""
-    chain = counts.thermalised_chain()
+    """Return the values of _QUANTITIES for one run."""
     forces = counts.per_effective_sample("forces")
-    timings = [seconds_per_force(chain, bench.timing_seconds) for _ in range(4)]
-    time = Measured.mean_of(timings[1:])
+    (time,) = bench.time_forces(counts)
     return [counts.tau_int, forces, counts.applications_per_effective_sample, forces * time]
 
 
@@ -32,7 +27,8 @@ def _exponent(x: np.ndarray, values: list[Measured]) -> tuple[Measured, np.ndarr
 
 def _study(bench: Bench, name: str, variable: str, x: np.ndarray, cases: list[Case]) -> None:
     """Run the cases, in which `variable` has the values `x`, and report how each cost grows with it."""
-    counts = [_count(bench, case) for case in cases]
+    recipes = [case.recipe("default", bench.warmup(60)) for case in cases]
+    counts = [bench.count(recipe, bench.effective_samples, _CHAINS, bench.max_samples) for recipe in recipes]
     costs = [_costs(bench, count) for count in counts]
     plot = Plot(len(_QUANTITIES), width=3.3)
     exponents = []

@@ -9,8 +9,9 @@ from scipy.linalg import eigvalsh_tridiagonal
 from torch import Tensor
 
 from torch_sfm.analysis.figures.plot import Plot
-from torch_sfm.benchmark.chains import Bench, Case, Measured
-from torch_sfm.benchmark.comparison import time_paper_force
+from torch_sfm.benchmark.chains import Bench, Case
+from torch_sfm.benchmark.comparison import PaperTimer
+from torch_sfm.benchmark.timing import Measured, advance
 from torch_sfm.fermions.actions.paper import FourierMatrix
 from torch_sfm.fermions.complement import shifted_kinetic
 from torch_sfm.kernel.twin import complex_noise
@@ -59,18 +60,13 @@ def _preconditioner_row(bench: Bench, case: Case) -> list[Measured]:
     """Return the preconditioner's gains in iterations and in seconds, and then both condition numbers."""
     ours = bench.thermalise(case)
     chain = ours.thermalised_chain()
-    plain = ours.thermalised_chain(case.recipe("paper", "sampler.action.preconditioner=False"))
-    preconditioned = ours.thermalised_chain(case.recipe("paper", "sampler.action.preconditioner=True"))
+    plain, preconditioned = (PaperTimer(ours, case, f"sampler.action.preconditioner={on}") for on in (False, True))
     rows = []
     for _ in range(2 if bench.quick else 3):
-        chain.samples += 10  # enough trajectories for a new field
-        chain.run()
-        plain.state = chain.state
-        preconditioned.state = chain.state
-        slow = time_paper_force(plain)
-        fast = time_paper_force(preconditioned)
-        gains = slow.iterations / fast.iterations, slow.seconds / fast.seconds
-        rows.append([*gains, *condition_numbers(chain.model, chain.state.phi)])
+        advance(chain, 10)  # enough trajectories for a new field
+        gain_in_seconds = plain(chain) / preconditioned(chain)
+        gain_in_iterations = plain.iterations[-1] / preconditioned.iterations[-1]
+        rows.append([gain_in_iterations, gain_in_seconds, *condition_numbers(chain.model, chain.state.phi)])
     return [Measured.mean_of(column) for column in zip(*rows, strict=True)]
 
 

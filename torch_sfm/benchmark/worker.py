@@ -1,39 +1,43 @@
-"""Times trajectories for release.py, in a process of its own. It must also run on the first release.
+"""Times trajectories for release.py, in a process of its own. It runs on every release, so it uses only released names.
 
-The arguments are a run's folder, and overrides of its recipe. For each line of its input, which holds a number of
-trajectories, it runs that many and prints their seconds and their forces.
+The arguments are a run's folder, the number of trajectories in a turn, and overrides of the run's recipe. For each
+line of its input it runs one turn, and prints its seconds per force.
 """
 
 import sys
+import tempfile
 import time
-from pathlib import Path
 
 import torch
 
-from torch_sfm import Callback, Chain
+from torch_sfm import Callback, Chain, recorders
 from torch_sfm.recipe import load_recipe
-from torch_sfm.storage.checkpoints import adopt_field_and_tuning
+
+_ENDLESS = 10**9  # as a number of samples or of seconds
 
 
-class ForceCounter(Callback):
-    forces = 0.0
+class Turns(Callback):
+    def __init__(self, length: int) -> None:
+        super().__init__()
+        self.length = length
+        self.forces: list[float] = []
+        self.start = time.perf_counter()
 
     def on_sample(self, chain: Chain) -> None:
-        self.forces += chain.state.record["forces"]
-
-
-def serve(run: Path, overrides: list[str]) -> None:
-    torch.set_num_threads(1)
-    counter = ForceCounter()
-    chain = load_recipe(run / "recipe.yaml", overrides).chain(counter, warmup=0, samples=0)
-    adopt_field_and_tuning(chain, run)
-    for line in sys.stdin:
-        chain.samples += int(line)
-        counter.forces = 0
-        start = time.perf_counter()
-        chain.run()
-        print(time.perf_counter() - start, counter.forces, flush=True)
+        self.forces.append(chain.state.record["forces"])
+        if len(self.forces) == self.length:
+            print((time.perf_counter() - self.start) / sum(self.forces), flush=True)
+            if not sys.stdin.readline():
+                sys.exit()
+            self.forces = []
+            self.start = time.perf_counter()
 
 
 if __name__ == "__main__":
-    serve(Path(sys.argv[1]), sys.argv[2:])
+    run, turn, *overrides = sys.argv[1:]
+    torch.set_num_threads(1)
+    recipe = load_recipe(f"{run}/recipe.yaml", overrides)
+    sys.stdin.readline()
+    with tempfile.TemporaryDirectory() as folder:
+        writers = recorders(folder, start_from=run, checkpoint_every=_ENDLESS, tensorboard=False, progress=False)
+        recipe.chain(*writers, Turns(int(turn)), warmup=0, samples=_ENDLESS).run()

@@ -1,4 +1,4 @@
-"""Measure speed, against the paper's algorithm and the first release.
+"""Measure speed, against the paper's algorithm and an earlier release.
 
 Chains are kept in the folder, so a second call only times them again. Run it on an idle machine.
 """
@@ -14,15 +14,15 @@ from torch_sfm.errors import require
 _STUDIES = {  # each is a function, in this file of the benchmark package
     "compare": "comparison",
     "release": "release",
-    "forces": "forces",
+    "forces": "comparison",
     "kernel": "kernel",
     "large": "kernel",
     "volume": "scaling",
     "beta": "scaling",
     "solves": "solvers",
     "preconditioner": "solvers",
-    "flavors": "actions",
-    "exact": "actions",
+    "flavors": "models",
+    "exact": "models",
     "models": "models",
     "time_step": "models",
     "determinant": "models",
@@ -38,7 +38,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--quick", action="store_true", help="tiny lattices, to see in two minutes that it all runs")
     parser.add_argument("--dir", type=Path, default=Path("runs/benchmark"), help="default: %(default)s")
     parser.add_argument("--max-samples", type=int, default=10**6, help="cut each chain of volume and beta short")
-    parser.add_argument("--baseline", metavar="PYTHON", help="for release: one that has the first release installed")
+    parser.add_argument("--baseline", metavar="PYTHON", help="for release: one that has an earlier release installed")
     parser.add_argument("--threads", type=int, help="for both algorithms (default: all cores)")
 
 
@@ -49,7 +49,7 @@ def run(options: Namespace) -> int:
     baseline = options.baseline and shutil.which(os.path.expanduser(options.baseline))
     require(
         "release" not in names or bool(baseline),
-        "the study release needs --baseline, the path of a Python in which the first release is installed",
+        "the study release needs --baseline, the path of a Python in which an earlier release is installed",
     )
     for name in names:
         require(name in _STUDIES, f"there is no study {name}: choose from {', '.join(_STUDIES)} or all")
