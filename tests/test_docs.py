@@ -22,7 +22,7 @@ from torch_sfm.cli import COMMANDS, main
 from torch_sfm.recipe import load_recipe
 from torch_sfm.recipe.components import ACTIONS, OBSERVABLES, SAMPLERS, TUNERS
 from torch_sfm.recipe.load import shipped_recipes
-from torch_sfm.storage.folder import flatten
+from torch_sfm.trees import flatten
 
 REFERENCE = (ROOT / "docs/reference.md").read_text()
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

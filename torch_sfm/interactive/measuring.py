@@ -19,7 +19,6 @@ from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.subclass import describe_model
 from torch_sfm.observables import OrderParameter
 from torch_sfm.storage import Run
-from torch_sfm.storage.manifest import describe_chain
 
 
 class StoredFields(Sampler):
@@ -103,4 +102,4 @@ def measure(
         measured.append(replace(keepers.stored_chain(index), origin=(original.name, list(original.fields))))
         if not chain.finished:
             break
-    return Result(run_of(describe_chain(chain), chain, measured, problems))
+    return Result(run_of(chain, measured, problems))

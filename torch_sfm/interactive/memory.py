@@ -11,9 +11,9 @@ from torch_sfm.monitor.target import SampleTarget
 from torch_sfm.storage import Run
 from torch_sfm.storage.binning import SampleKeeper
 from torch_sfm.storage.fields import FieldKeeper
-from torch_sfm.storage.identity import describe_parts
 from torch_sfm.storage.manifest import describe_launch
 from torch_sfm.storage.reader import IN_MEMORY
+from torch_sfm.storage.specification import RunSpecification
 from torch_sfm.storage.stored_chain import StoredChain
 
 log = logging.getLogger(__name__)
@@ -55,14 +55,9 @@ def run_to_the_end(chain: Chain) -> list[str]:
     return []
 
 
-def run_of(recipe: dict[str, Any], chain: Chain, stored: list[StoredChain], problems: list[str]) -> Run:
-    """The run that some chains like `chain` have made."""
-    parts = describe_parts(chain)
-    manifest = {
-        "recipe": recipe,
-        "parts": parts,
-        "launches": [describe_launch(chain, parts, len(stored)) | {"step": 0}],
-    }
-    run = Run.in_memory(manifest, stored)
+def run_of(chain: Chain, stored: list[StoredChain], problems: list[str], recipe: dict[str, Any] | None = None) -> Run:
+    """Return the run that some chains like `chain` have made, from a `recipe` if they have one."""
+    specification = RunSpecification.of_chain(chain, recipe)
+    run = Run.in_memory(specification, describe_launch(chain, specification, len(stored)) | {"step": 0}, stored)
     run.problems += problems
     return run

@@ -17,7 +17,6 @@ from torch_sfm.model.bands import read_bands
 from torch_sfm.observables import SuperfluidDensity
 from torch_sfm.recipe import Recipe, load_recipe
 from torch_sfm.storage.checkpoints import adopt_field_and_tuning
-from torch_sfm.storage.manifest import describe_chain
 from torch_sfm.storage.reader import IN_MEMORY
 
 _MAIN_JOB = "critical_v5"  # a model is sampled and measured as in this recipe
@@ -130,5 +129,4 @@ def sample(
     finally:
         torch.set_num_threads(threads)
     is_the_recipes = physics is not model and not wanted
-    settings = recipe.settings if is_the_recipes else describe_chain(chain)
-    return Result(run_of(settings, chain, [keepers.stored_chain(0)], problems))
+    return Result(run_of(chain, [keepers.stored_chain(0)], problems, recipe.settings if is_the_recipes else None))

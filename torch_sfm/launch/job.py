@@ -29,7 +29,7 @@ def check_runnable(recipe: Recipe, ranks: Ranks) -> torch.device:
     """Check that a recipe fits this machine and agrees with any run in its folder, and return this rank's device."""
     device = choose_device(recipe, ranks.local_index)
     check_memory(recipe, device, ranks.local_count)
-    check_same_run(recipe.dir, recipe.settings)
+    check_same_run(recipe.dir, recipe.specification)
     return device
 
 

@@ -6,12 +6,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from torch_sfm.compat.runs import upgrade_status
 from torch_sfm.errors import require
 from torch_sfm.monitor.target import expected_samples
 from torch_sfm.storage.files import read_json
 from torch_sfm.storage.folder import MANIFEST, SCAN_MANIFEST, ChainFolder, chain_folders, find_runs
 from torch_sfm.storage.locks import may_be_running
 from torch_sfm.storage.manifest import read_manifest
+
+_COUNTS = ("step", "samples", "acceptance", "effective_samples", "reached_target")  # in every status file
 
 
 @dataclass(frozen=True)
@@ -42,24 +45,15 @@ class Status:
 
 
 def _seconds_left(chain: dict[str, Any], plan: dict[str, Any], ranks: int) -> float:
-    """Estimate how much longer a chain has to run, from the content of its status file.
-
-    This uses the chain's latest pace. An older file has only the mean pace of the chain's whole life.
-    """
-    if not chain["step"]:
-        return math.nan
-    pace = chain.get("seconds_per_step") or chain.get("seconds", math.nan) / chain["step"]
+    """Estimate how much longer a chain has to run, at the latest pace in its status file."""
+    pace = chain.get("seconds_per_step") or math.nan
     target = (plan.get("effective_samples") or 0) / ranks
     samples = expected_samples(plan["samples"], target, chain["samples"], chain["effective_samples"])
     return float(pace * max(plan["warmup"] + samples - chain["step"], 0))
 
 
-def _checkpoint_age(folder: ChainFolder, chain: dict[str, Any]) -> float:
-    """Return the seconds since a chain's status was written.
-
-    Copying a folder changes the times of its files, so the file's own time is used only if its content gives none.
-    """
-    return max(time.time() - (chain.get("written_at") or folder.status.stat().st_mtime), 0)
+def _read_status(folder: ChainFolder) -> dict[str, Any]:
+    return upgrade_status(read_json(folder.status, *_COUNTS), folder.status.stat().st_mtime)
 
 
 def run_status(run: Path, plan: dict[str, Any] | None = None) -> Status:
@@ -74,10 +68,9 @@ def run_status(run: Path, plan: dict[str, Any] | None = None) -> Status:
     manifest = read_manifest(run)
     plan = plan or manifest["recipe"]["run"]
     ranks = manifest["chains"]
-    keys = ("step", "samples", "acceptance", "effective_samples", "reached_target")
-    chains = {folder.index: read_json(folder.status, *keys) for folder in chain_folders(run) if folder.status.exists()}
+    chains = {folder.index: _read_status(folder) for folder in chain_folders(run) if folder.status.exists()}
     # If the run was resumed with fewer ranks, its other chains keep their samples but no longer advance.
-    active = [chains.get(index, dict.fromkeys(keys, 0)) for index in range(ranks)]
+    active = [chains.get(index, dict.fromkeys(_COUNTS, 0)) for index in range(ranks)]
     target = (plan.get("effective_samples") or math.inf) / ranks
 
     def done(chain: dict[str, Any]) -> bool:
@@ -94,7 +87,7 @@ def run_status(run: Path, plan: dict[str, Any] | None = None) -> Status:
         state = "sampling"
     samples = sum(chain["samples"] for chain in chains.values())
     accepted = sum((chain["acceptance"] or 0) * chain["samples"] for chain in chains.values())
-    ages = [_checkpoint_age(ChainFolder(run, index), chain) for index, chain in chains.items() if index < ranks]
+    ages = [max(time.time() - chain["written_at"], 0) for index, chain in chains.items() if index < ranks]
     return Status(
         folder=run,
         state=state,

@@ -19,10 +19,9 @@ from torch_sfm import fermions, observables, samplers, tuners
 from torch_sfm.chain import Callback, Observable, Sampler
 from torch_sfm.errors import SettingError, require
 from torch_sfm.model import SpinFermionModel
-from torch_sfm.recipe import first_release
-from torch_sfm.recipe.text import Tree, as_mapping
 from torch_sfm.recipe.values import convert, suggestion
 from torch_sfm.storage.user_code import RECIPE_MODULE_PREFIX
+from torch_sfm.trees import Tree, as_mapping
 
 # The first of each is the default.
 SAMPLERS: dict[str, type] = {"hmc": samplers.HMC, "nuts": samplers.NUTS}
@@ -113,35 +112,29 @@ def _is_action(kind: Any) -> bool:
     return fermions.FermionAction in (kind, *get_args(kind))
 
 
-def resolve_arguments(cls: type, given: Tree, key: str, folder: Path, as_first_release: bool = False) -> Tree:
+def resolve_arguments(cls: type, given: Tree, key: str, folder: Path) -> Tree:
     """Return a value for every argument of a class: the given one, converted to its type, or else the default."""
     parameters = parameters_of(cls)
     for name in given:
         require(name in parameters, f"unknown key {key}.{name}: {suggestion(name, parameters)}")
-    former_defaults = first_release.former_defaults(cls) if as_first_release else {}
     resolved: Tree = {}
     for name, (kind, default) in parameters.items():
         if _is_action(kind):
-            resolved[name] = resolve_component(given.get(name), f"{key}.{name}", folder, as_first_release)
+            resolved[name] = resolve_component(given.get(name), f"{key}.{name}", folder)
         elif name in given:
             resolved[name] = convert(given[name], kind, f"{key}.{name}")
-        elif name in former_defaults:
-            resolved[name] = former_defaults[name]
         else:
             require(default is not inspect.Parameter.empty, f"{key}.{name} is needed, and has no default")
             resolved[name] = list(default) if isinstance(default, tuple) else default
     return resolved
 
 
-def resolve_component(given: Any, key: str, folder: Path, as_first_release: bool = False) -> Tree:
+def resolve_component(given: Any, key: str, folder: Path) -> Tree:
     """Return a component's `name` and all of its arguments, from whatever the recipe gives at its key."""
     arguments = as_mapping(given)
     built_in, _ = _choices(key)
-    default_name = next(iter(built_in), "")
-    if as_first_release and built_in is ACTIONS:
-        default_name = first_release.ACTION
-    name = convert(arguments.pop("name", default_name), str, f"{key}.name")
-    resolved = resolve_arguments(find_class(name, key, folder), arguments, key, folder, as_first_release)
+    name = convert(arguments.pop("name", next(iter(built_in), "")), str, f"{key}.name")
+    resolved = resolve_arguments(find_class(name, key, folder), arguments, key, folder)
     return {"name": name.lower() if name.lower() in built_in else name, **resolved}
 
 

@@ -3,22 +3,24 @@
 import logging
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import cast
 
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from torch_sfm.compat.recipes import FORMER_RECIPES
 from torch_sfm.decoding import decode
 from torch_sfm.errors import SettingError, require
-from torch_sfm.recipe import first_release
 from torch_sfm.recipe.scan import Scan, expand
 from torch_sfm.recipe.schema import Recipe
-from torch_sfm.recipe.text import MAX_BYTES, Tree, apply_override, parse
+from torch_sfm.recipe.text import MAX_BYTES, apply_override, parse
 from torch_sfm.recipe.values import suggestion
-from torch_sfm.storage.folder import MANIFEST, flatten
+from torch_sfm.storage.folder import MANIFEST
 from torch_sfm.storage.manifest import begun_by_first_release, read_manifest
+from torch_sfm.trees import Tree, flatten
 
 log = logging.getLogger(__name__)
 
@@ -58,7 +60,7 @@ def _read(path: Path) -> str:
 def _first_release_text(text: str) -> str:
     """If the text is that of a shipped recipe, return what it was in the first release. Any other stays as it is."""
     shipped = shipped_recipes()
-    for name, former_text in first_release.RECIPES.items():
+    for name, former_text in FORMER_RECIPES.items():
         if _read(shipped[name]) == text:
             return former_text
     return text
@@ -105,8 +107,8 @@ def _follow_references(tree: Tree) -> Tree:
         raise SettingError(f"cannot fill in a ${{…}} of the recipe: {str(error).splitlines()[0]}") from None
 
 
-def _job(tree: Tree, folder: Path, as_first_release: bool = False) -> Recipe | Scan:
-    return expand(tree, folder, as_first_release) if tree.get("scan") else Recipe(tree, folder, as_first_release)
+def _job(tree: Tree, folder: Path, make_recipe: Callable[[Tree, Path], Recipe] = Recipe) -> Recipe | Scan:
+    return expand(tree, folder, make_recipe) if tree.get("scan") else make_recipe(tree, folder)
 
 
 def _stored_runs(job: Recipe | Scan) -> list[Path]:
@@ -130,7 +132,7 @@ def load_job(name: str | Path, overrides: Sequence[str] = ()) -> Recipe | Scan:
     stored = _stored_runs(job)
     if stored and not any(map(begun_by_first_release, stored)):
         return job
-    former = _job(former_tree, path.parent, as_first_release=True)
+    former = _job(former_tree, path.parent, partial(Recipe, as_first_release=True))
     if not any(map(begun_by_first_release, _stored_runs(former))):
         return job
     log.info(

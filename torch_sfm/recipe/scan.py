@@ -25,10 +25,10 @@ from torch_sfm.model.bands import nesting, read_bands
 from torch_sfm.model.one_loop import boson_precision, critical_r
 from torch_sfm.model.subclass import BASE_KEYS
 from torch_sfm.recipe.models import model_arguments
-from torch_sfm.recipe.schema import Recipe, fingerprint
-from torch_sfm.recipe.text import Tree, as_mapping, set_key
+from torch_sfm.recipe.schema import NAMING_DEFAULTS, Recipe
+from torch_sfm.recipe.text import set_key
 from torch_sfm.recipe.values import convert, suggestion
-from torch_sfm.storage.folder import flatten
+from torch_sfm.trees import Tree, as_mapping, flatten
 
 MAX_POINTS = 1000
 _MAX_FORMULA = 200  # characters
@@ -195,17 +195,17 @@ def _scan_folder(recipe: Recipe, lists: Tree, formulas: Tree) -> Path:
     swept = set()
     for entry in [*lists, *formulas]:
         swept |= {key for key in flatten(recipe.settings) if key == entry or key.startswith(f"{entry}.")}
-    return Path("runs") / f"scan_{fingerprint(recipe.settings, swept, [sorted(lists), formulas])}"
+    return Path("runs") / f"scan_{recipe.specification.short_hash(NAMING_DEFAULTS, swept, [sorted(lists), formulas])}"
 
 
-def expand(tree: Tree, folder: Path, as_first_release: bool = False) -> Scan:
-    """Turn a recipe with a `scan` section into one recipe for each point. The arguments are those of `Recipe`."""
+def expand(tree: Tree, folder: Path, make_recipe: Callable[[Tree, Path], Recipe]) -> Scan:
+    """Turn a recipe with a `scan` section into one recipe for each point, which `make_recipe` makes."""
     lists, formulas = _lists_and_formulas(tree["scan"])
     base = {key: value for key, value in tree.items() if key != "scan"}
     points: dict[str, Recipe] = {}
     for values in itertools.product(*lists.values()):
         point, free = _point_tree(base, dict(zip(lists, values, strict=True)), formulas, folder)
-        recipe = Recipe(point, folder, as_first_release)
+        recipe = make_recipe(point, folder)
         name = _point_name(recipe, free, list(lists))
         require(name not in points, f"scan lists the point {name} twice")
         points[name] = recipe

@@ -1,30 +1,29 @@
 """A recipe with every key resolved, and the chain that it describes."""
 
-import hashlib
-import json
+import copy
 import os
-import re
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
 import torch
 
 from torch_sfm.chain import Callback, Chain
+from torch_sfm.compat.recipes import resolve_as_first_release
 from torch_sfm.errors import SettingError, require
 from torch_sfm.model import SpinFermionModel
-from torch_sfm.model.naming import setting_text, unusual_settings
 from torch_sfm.recipe.components import OBSERVABLES, TUNERS, build_component, resolve_arguments, resolve_component
 from torch_sfm.recipe.models import build_model, resolve_model
-from torch_sfm.recipe.text import WAS_LIST, Tree, as_mapping
 from torch_sfm.recipe.values import BOOLEANS, Seconds, suggestion
 from torch_sfm.samplers import Watchdog
 from torch_sfm.storage.checkpoints import Resume
-from torch_sfm.storage.manifest import begun_by_first_release, identity
+from torch_sfm.storage.manifest import begun_by_first_release
+from torch_sfm.storage.specification import RunSpecification
+from torch_sfm.trees import WAS_LIST, Tree, as_mapping
 
 SECTIONS = ("model", "run", "sampler", "tuners", "observables", "scan")
 _USUAL_OBSERVABLES = ("order_parameter", "susceptibility", "identity", "green", "superfluid_density")
-_LONGEST_NAME = 200  # characters of a folder's name that describe the model; file systems allow 255 in all
 _MOST_THREADS = 1024  # a larger number is surely a mistake
 
 
@@ -58,7 +57,7 @@ class RunSettings:
         require(threads <= _MOST_THREADS, f"run.threads is {threads}: it must be at most {_MOST_THREADS}")
 
 
-def _resolve_group(given: Any, section: str, built_in: dict[str, str], folder: Path, as_first_release: bool) -> Tree:
+def _resolve_group(given: Any, section: str, built_in: dict[str, str], folder: Path) -> Tree:
     """Resolve the section `tuners` or `observables`. A member that is switched off becomes None.
 
     `built_in` says for each built-in member whether it is "on" or "off" by default. Any other key must name a class.
@@ -66,7 +65,7 @@ def _resolve_group(given: Any, section: str, built_in: dict[str, str], folder: P
     require(not isinstance(given, str) or not given, f"{section} must hold keys, such as {next(iter(built_in))}")
     members = as_mapping(given)
     is_list = members.pop(WAS_LIST, False) or isinstance(given, list)
-    if is_list and not as_first_release:  # a list names all that is wanted; the first release left the rest on
+    if is_list:  # a list names all that is wanted
         built_in = dict.fromkeys(built_in, "off")
     resolved: Tree = {}
     for slot, value in (built_in | members).items():
@@ -75,7 +74,7 @@ def _resolve_group(given: Any, section: str, built_in: dict[str, str], folder: P
             f"unknown key {section}.{slot}: {suggestion(slot, built_in)} (one of your own needs name: file.py:Class)",
         )
         is_off = value is None or (isinstance(value, str) and BOOLEANS.get(value.lower()) is False)
-        resolved[slot] = None if is_off else resolve_component(value, f"{section}.{slot}", folder, as_first_release)
+        resolved[slot] = None if is_off else resolve_component(value, f"{section}.{slot}", folder)
     return resolved
 
 
@@ -85,20 +84,20 @@ def _one_spelling(path: str) -> str:
     return str(whole.relative_to(Path.cwd()) if whole.is_relative_to(Path.cwd()) else whole)
 
 
-def resolve(tree: Tree, folder: Path, as_first_release: bool = False) -> Tree:
-    """Check a recipe, and return its settings with every default filled in: today's, or the first release's."""
-    for section in tree:
+def resolve(tree: Tree, folder: Path) -> Tree:
+    """Check a recipe, and return its settings with every default filled in."""
+    for section in sorted(tree.keys() - SECTIONS):
         # A key such as `L` may have been written at the top, and not in its section.
-        nested = [f"{name}.{key}" for name in ("model", "run") for key in _DEFAULTS[name] if key == section]
+        nested = [f"{name}.{section}" for name in ("model", "run") if section in NAMING_DEFAULTS.settings[name]]
         advice = f"did you mean {nested[0]}?" if nested else suggestion(section, SECTIONS)
-        require(section in SECTIONS, f"unknown key {section}: {advice}")
+        raise SettingError(f"unknown key {section}: {advice}")
     for section in ("model", "run"):
         given = tree.get(section) or {}
         require(isinstance(given, dict), f"{section} must hold keys, each on its own line, as in `L: 20`")
     model = resolve_model(tree.get("model") or {}, folder)
     run = resolve_arguments(RunSettings, tree.get("run") or {}, "run", folder)
     run["device"] = run["device"].lower()
-    if run["start_from"] and not as_first_release:
+    if run["start_from"]:
         run["start_from"] = _one_spelling(run["start_from"])
     tuners = dict.fromkeys(TUNERS, "on")
     observables = dict.fromkeys(OBSERVABLES, "off") | dict.fromkeys(_USUAL_OBSERVABLES, "on")
@@ -107,37 +106,14 @@ def resolve(tree: Tree, folder: Path, as_first_release: bool = False) -> Tree:
     return {
         "model": model,
         "run": run,
-        "sampler": resolve_component(tree.get("sampler"), "sampler", folder, as_first_release),
-        "tuners": _resolve_group(tree.get("tuners"), "tuners", tuners, folder, as_first_release),
-        "observables": _resolve_group(tree.get("observables"), "observables", observables, folder, as_first_release),
+        "sampler": resolve_component(tree.get("sampler"), "sampler", folder),
+        "tuners": _resolve_group(tree.get("tuners"), "tuners", tuners, folder),
+        "observables": _resolve_group(tree.get("observables"), "observables", observables, folder),
     }
 
 
-# Folders are named against these, so that a change of default can never give two different runs one name.
-_DEFAULTS = resolve({}, Path(), as_first_release=True)
-
-
-def fingerprint(settings: Tree, skip: set[str], extra: Any = None) -> str:
-    """Return a short hash of the settings that shape the samples, less the keys in `skip`, and of `extra`.
-
-    Settings at their defaults are left out, so that a key that a later release adds changes no folder's name.
-    """
-    defaults = identity(_DEFAULTS)
-    special = {}
-    for key, value in identity(settings).items():
-        is_default = key in defaults and defaults[key] == value
-        if key not in skip and not is_default:
-            special[key] = value
-    return hashlib.sha256(json.dumps([special, extra], sort_keys=True).encode()).hexdigest()[:6]
-
-
-def _default_dir(settings: Tree) -> Path:
-    """Return the folder of a run that has no run.dir. It is named by the model, the seed and a hash of the rest."""
-    named = unusual_settings(settings["model"])
-    parts = [setting_text("bands", named.pop("bands"))]
-    parts += [f"{key}{setting_text(key, value, digits=6)}" for key, value in named.items()]
-    readable = re.sub(r"[^\w.+-]", "", "_".join(parts).replace(", ", "_"))[:_LONGEST_NAME]
-    return Path("runs") / f"{readable}_seed{settings['run']['seed']}_{fingerprint(settings, skip=set())}"
+# Folders are named against the oldest defaults, so that a change of default can never give two runs one name.
+NAMING_DEFAULTS = RunSpecification(resolve_as_first_release({}, partial(resolve, folder=Path())))
 
 
 class Recipe:
@@ -157,14 +133,20 @@ class Recipe:
     def __init__(self, tree: Tree, folder: Path, as_first_release: bool = False) -> None:
         self._folder = folder
         self.first_release_tree = tree  # what the first release would have read under the same command
-        self.settings = resolve(tree, folder, as_first_release)
+        fill_in = partial(resolve, folder=folder)
+        self.settings = resolve_as_first_release(tree, fill_in) if as_first_release else fill_in(tree)
         self.run = RunSettings(**self.settings["run"])
-        self.move_to(Path(self.run.dir or _default_dir(self.settings)))
+        self.move_to(Path(self.run.dir or self.specification.default_folder(NAMING_DEFAULTS)))
         self.callbacks()  # to let each check its arguments now
 
     def __repr__(self) -> str:
         model = self.model(torch.device("cpu"))
         return f"<Recipe for {self.run.warmup} + {self.run.samples} trajectories of {model!r}, in {self.dir}>"
+
+    @property
+    def specification(self) -> RunSpecification:
+        """What the run is, for comparing it with others."""
+        return RunSpecification(copy.deepcopy(self.settings))
 
     def move_to(self, folder: Path) -> None:
         """Choose another folder for the run. This changes only the recipe, and moves no files.

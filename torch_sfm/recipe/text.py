@@ -13,14 +13,12 @@ import yaml
 
 from torch_sfm.decoding import UNREADABLE
 from torch_sfm.errors import SettingError, require
+from torch_sfm.trees import WAS_LIST, Tree, as_mapping
 
 # No real recipe comes near these limits. They keep a wrong or hostile file from exhausting the memory.
 MAX_BYTES = 100_000
 MAX_DEPTH = 10
 MAX_VALUES = 20_000
-
-Tree = dict[str, Any]  # a recipe or one of its sections, as nested dictionaries
-WAS_LIST = "(was a list)"  # marks a list of tuners or observables into which an override has set a key
 
 
 def parse(text: str, source: str) -> Any:
@@ -94,17 +92,6 @@ def set_key(tree: Tree, dotted: str, value: Any) -> None:
             tree[key][WAS_LIST] = True
         tree = tree[key]
     tree[last] = value
-
-
-def as_mapping(value: Any) -> Tree:
-    """Write out the short forms: `paper` for `{name: paper}`, and `[a, b]` for `{a: {}, b: {}}`."""
-    if isinstance(value, dict):
-        return dict(value)
-    if isinstance(value, list):
-        return {str(name): {} for name in value}
-    if not value or value.lower() in ("true", "on", "yes", "false", "off", "no"):  # a switch names no class
-        return {}
-    return {"name": value}
 
 
 def apply_override(tree: Tree, override: str) -> None:

@@ -90,8 +90,8 @@ class Binner(Callback, ABC):
         if self.scalars:
             self.store(chain)
 
-    def contents(self, identity: dict[str, Any]) -> Bin:
-        """Return the open bin, marked with the chain's `identity`, and with its sums in the measured precision."""
+    def contents(self, marks: dict[str, Any]) -> Bin:
+        """Return the open bin, with the chain's `marks`, and with its sums in the measured precision."""
         arrays = {}
         for name, array in self.arrays.items():
             values = array["sum"].cpu().numpy()
@@ -100,7 +100,7 @@ class Binner(Callback, ABC):
             arrays[name] = ArraySum(values, array["count"], tuple(array["axes"]), values.shape)
         scalars = _columns(self.scalars)
         trajectories = _columns(self.trajectories)
-        return Bin(self.first_sample, len(self.scalars), scalars, trajectories, arrays, identity)
+        return Bin(self.first_sample, len(self.scalars), scalars, trajectories, arrays, marks)
 
 
 class SampleWriter(Binner):
@@ -121,7 +121,7 @@ class SampleWriter(Binner):
                     path.unlink()
 
     def store(self, chain: Chain) -> None:
-        write_bin(self._folder.bin(self.bin), self.contents(self._resume.identity))
+        write_bin(self._folder.bin(self.bin), self.contents(self._resume.marks))
 
 
 class SampleKeeper(Binner):

@@ -9,6 +9,7 @@ from typing import Any
 import h5py
 import numpy as np
 
+from torch_sfm.compat.runs import upgrade_bin_attributes
 from torch_sfm.errors import DamagedFileError
 from torch_sfm.storage.files import FORMAT_VERSION, HEADER_SIZE, read_sealed, write_sealed
 
@@ -40,7 +41,7 @@ class Bin:
         scalars: Each measured number, sample by sample. It is nan where a sample was not measured.
         trajectories: Each number of the sampler's record, sample by sample.
         arrays: Each measured array, summed over the bin.
-        identity: The digests that say which chain it comes from. The first release stored none.
+        marks: The digests that say which chain it comes from, as `RunSpecification.marks` gives them.
     """
 
     first_sample: int
@@ -48,14 +49,14 @@ class Bin:
     scalars: dict[str, np.ndarray]
     trajectories: dict[str, np.ndarray]
     arrays: dict[str, ArraySum]
-    identity: dict[str, Any] = field(default_factory=dict)
+    marks: dict[str, Any] = field(default_factory=dict)
 
 
 def write_bin(path: Path, bin: Bin) -> None:
     buffer = io.BytesIO()
     with h5py.File(buffer, "w", userblock_size=HEADER_SIZE) as file:
         file.attrs.update(format_version=FORMAT_VERSION, first_sample=bin.first_sample, samples=bin.samples)
-        file.attrs["identity"] = json.dumps(bin.identity)
+        file.attrs["identity"] = json.dumps(bin.marks)
         for name, columns in (("scalars", bin.scalars), ("trajectories", bin.trajectories)):
             file[name] = np.reshape(list(columns.values()), (len(columns), bin.samples)).T
             file[name].attrs["columns"] = json.dumps(list(columns))
@@ -101,9 +102,10 @@ def read_bin(path: Path, only: str | None = None) -> Bin:
                 values = data[()] if name == only else np.empty(0)
                 axes = tuple(json.loads(data.attrs["axes"]))
                 arrays[name] = ArraySum(values, int(data.attrs["count"]), axes, data.shape)
-            first_sample = int(file.attrs["first_sample"])
-            samples = int(file.attrs["samples"])
-            identity = dict(json.loads(file.attrs.get("identity", "{}")))
-            return Bin(first_sample, samples, scalars, trajectories, arrays, identity)
+            attributes = upgrade_bin_attributes(dict(file.attrs))
+            marks = dict(json.loads(attributes["identity"]))
+            return Bin(
+                int(attributes["first_sample"]), int(attributes["samples"]), scalars, trajectories, arrays, marks
+            )
     except (OSError, KeyError, ValueError, TypeError) as error:
         raise DamagedFileError(f"{path} is damaged: {error}") from error

@@ -13,10 +13,10 @@ import torch
 from torch_sfm.chain import Callback, Chain
 from torch_sfm.errors import DamagedFileError, StorageError, is_out_of_memory, require
 from torch_sfm.storage.files import HEADER_SIZE, read_sealed, write_sealed, writing
-from torch_sfm.storage.folder import MANIFEST, ChainFolder, chain_folders
-from torch_sfm.storage.identity import chain_identity, check_same_parts, describe_parts
+from torch_sfm.storage.folder import ChainFolder, chain_folders
 from torch_sfm.storage.locks import claim
-from torch_sfm.storage.manifest import check_same_run, describe_chain, read_manifest, record_launch
+from torch_sfm.storage.manifest import check_same_run, record_launch, record_moved_model
+from torch_sfm.storage.specification import RunSpecification
 
 log = logging.getLogger(__name__)
 
@@ -98,7 +98,7 @@ def adopt_field_and_tuning(chain: Chain, other_run: Path) -> None:
     require(
         state["phi"].shape == chain.model.field_shape,
         f"run.start_from has a field of shape {tuple(state['phi'].shape)}, and this model needs "
-        f"{chain.model.field_shape}: both runs must have the same L, β/Δτ and n_components",
+        f"{chain.model.field_shape}: both runs must have the same L, Ly, β/Δτ and n_components",
     )
     require(chain.sampler.name in state["callbacks"], f"run.start_from did not use the sampler {chain.sampler.name}")
     chain.start_from(state["phi"])
@@ -118,7 +118,7 @@ class Resume(Callback):
         self.chains = chains
         self.start_from = start_from
         self.accept_changed_code = accept_changed_code
-        self.identity: dict[str, Any] = {}  # what the chain's bins are marked with; it is set at the start
+        self.marks: dict[str, Any] = {}  # what the chain's bins are marked with; it is set when the warm-up is over
 
     def on_start(self, chain: Chain) -> None:
         self._lock = claim(self.run, chain.index)
@@ -129,13 +129,8 @@ class Resume(Callback):
             raise
 
     def _resume(self, chain: Chain, folder: ChainFolder) -> None:
-        recipe = self.recipe or describe_chain(chain)
-        check_same_run(self.run, recipe)
-        parts = describe_parts(chain)
-        if (self.run / MANIFEST).exists():
-            has_samples = any(other.bins() for other in chain_folders(self.run))
-            stored = read_manifest(self.run).get("parts", {})
-            check_same_parts(self.run, stored, parts, has_samples, self.accept_changed_code)
+        specification = RunSpecification.of_chain(chain, self.recipe)
+        check_same_run(self.run, specification, self.accept_changed_code)
         if state := newest_checkpoint(folder, chain.model.device):
             require(
                 state.get("model", chain.model_digest) == chain.model_digest,
@@ -152,9 +147,19 @@ class Resume(Callback):
             for step, path in folder.checkpoints().items():
                 if step > chain.step:  # it is newer than the one that was loaded, so it could not be read
                     path.replace(path.with_suffix(".damaged"))
-        self.identity = chain_identity(chain, recipe, parts)
+        self.marks = {}
         if chain.index == 0:
-            record_launch(self.run, recipe, parts, chain, self.chains)
+            record_launch(self.run, specification, chain, self.chains)
+
+    def on_checkpoint(self, chain: Chain) -> None:
+        """Once the warm-up is over, the model can no longer move. Record it then, before any bin is written."""
+        if not self.marks and not chain.warming_up:
+            specification = RunSpecification.of_chain(chain, self.recipe)
+            self.marks = specification.marks(chain.stream)
+            if chain.index == 0:
+                record_moved_model(self.run, specification.moved)
+
+    on_sample = on_checkpoint
 
     def on_stop(self, chain: Chain) -> None:
         self._lock.release()

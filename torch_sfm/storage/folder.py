@@ -3,7 +3,6 @@
 import re
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 MANIFEST = "run.json"
 SCAN_MANIFEST = "scan.json"
@@ -65,14 +64,3 @@ def find_runs(folder: Path) -> list[Path]:
     if (folder / MANIFEST).is_file():
         return [folder]
     return sorted(path.parent for depth in (1, 2, 3) for path in folder.glob("*/" * depth + MANIFEST))
-
-
-def flatten(tree: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    """Turn nested dictionaries into one with dotted keys, so that {"model": {"L": 4}} becomes {"model.L": 4}."""
-    flat: dict[str, Any] = {}
-    for key, value in tree.items():
-        if isinstance(value, dict):
-            flat |= flatten(value, f"{prefix}{key}.")
-        else:
-            flat[prefix + key] = value
-    return flat

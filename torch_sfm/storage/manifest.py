@@ -1,100 +1,55 @@
-"""The manifest, run.json. It says what a run is, and a resume must not change that."""
+"""The manifest, run.json, which holds a run's specification and its launches, and the files that go with it."""
 
-import os
+import io
 import platform
-import textwrap
 from datetime import UTC, datetime
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
 
+import numpy as np
 import torch
 import yaml
 
 from torch_sfm.chain import Chain
-from torch_sfm.errors import require
-from torch_sfm.model.naming import USUAL_SETTINGS
-from torch_sfm.model.subclass import describe_model
+from torch_sfm.compat.runs import is_from_first_release, upgrade_manifest
+from torch_sfm.errors import DamagedFileError
+from torch_sfm.model.maps import MAP_KEYS
+from torch_sfm.model.subclass import source_of
 from torch_sfm.storage.files import read_json, write_atomically, write_json
-from torch_sfm.storage.folder import MANIFEST, flatten
-from torch_sfm.storage.model_files import store_maps, store_source
+from torch_sfm.storage.folder import MANIFEST
+from torch_sfm.storage.specification import RunSpecification
+from torch_sfm.trees import Tree
 from torch_sfm.version import __version__
 
-# These say how long, where and how visibly a chain runs, and have no bearing on its samples.
-FREE_KEYS = frozenset(
-    f"run.{key}"
-    for key in (
-        *("dir", "samples", "effective_samples", "max_time", "device", "threads"),
-        *("checkpoint_every", "tensorboard", "progress", "accept_changed_code", "fields_every"),
-    )
-)
-_LONGEST_VALUE = 200  # characters of a setting in a message; a map may have thousands
+MODEL_SOURCE = "model_source.txt"  # not .py, since it is a record and is never imported
 
 
-def identity(recipe: dict[str, Any]) -> dict[str, Any]:
-    """Return the settings of a resolved recipe that shape the samples, under dotted keys."""
-    recipe = recipe | {"model": USUAL_SETTINGS | recipe["model"]}  # a run may be older than some of the model's keys
-    flat = {key: value for key, value in flatten(recipe).items() if key not in FREE_KEYS}
-    # A generator's state moves between two GPUs, but not between a GPU and a CPU.
-    return flat | {"run.device": recipe["run"]["device"].partition(":")[0]}
-
-
-def describe_chain(chain: Chain) -> dict[str, Any]:
-    """Describe a chain that was made in Python. This takes the place of a recipe in its manifest."""
-    run = {"seed": chain.seed, "warmup": chain.warmup, "samples": chain.samples, "device": str(chain.model.device)}
-    run["precision"] = "double" if chain.model.dtype == torch.float64 else "single"
-    shaping = [callback for callback in chain.callbacks if callback.order == 0]  # the recorders have other orders
-    callbacks = {callback.name: {"name": type(callback).__name__} for callback in shaping}
-    return {"model": describe_model(chain.model), "run": run, "callbacks": callbacks}
-
-
-def read_manifest(run: Path) -> dict[str, Any]:
-    return read_json(run / MANIFEST, "recipe", "chains", "launches")
+def read_manifest(run: Path) -> Tree:
+    """Return the content of a run's manifest, in today's format."""
+    stored = read_json(run / MANIFEST, "recipe", "chains", "launches")
+    try:
+        return upgrade_manifest(stored)
+    except (KeyError, TypeError, AttributeError) as error:
+        raise DamagedFileError(f"{run / MANIFEST} is damaged ({error!r}): restore it from a copy") from error
 
 
 def begun_by_first_release(run: Path) -> bool:
-    """Return whether the folder holds a run that was first launched by version 0.1, which had other defaults."""
-    if not (run / MANIFEST).is_file():
-        return False
-    launches = read_manifest(run)["launches"]
-    return bool(launches) and launches[0]["versions"]["torch-sfm"].startswith("0.1.")
+    return (run / MANIFEST).is_file() and is_from_first_release(read_manifest(run))
 
 
-def _brief(value: Any) -> str:
-    return textwrap.shorten(str(value), _LONGEST_VALUE, placeholder=" …")
+def check_same_run(run: Path, specification: RunSpecification, accept_changed_code: bool = False) -> None:
+    """Refuse to go on in a folder that holds another run than the specified one."""
+    if (run / MANIFEST).exists():
+        specification.check_resumes(RunSpecification.of_manifest(read_manifest(run)), run, accept_changed_code)
 
 
-def check_same_run(run: Path, recipe: dict[str, Any]) -> None:
-    """Refuse to go on in a folder whose run has other settings than this recipe."""
-    if not (run / MANIFEST).exists():
-        return
-    old = identity(read_manifest(run)["recipe"])
-    new = identity(recipe)
-    # The path to the run that this one started from depends on the working folder, so only its last part is compared.
-    for settings in (old, new):
-        if settings.get("run.start_from"):
-            settings["run.start_from"] = os.path.basename(os.path.normpath(settings["run.start_from"]))
-    # A setting that the stored run lacks belongs to another component, whose name then differs too,
-    # or was added by a later release, with a default that does as before.
-    keys = [key for key in old | new if key in old or key.endswith(".name") or key.startswith("model.")]
-    changes = [
-        f"{key} was {_brief(old.get(key, 'absent'))}, is {_brief(new.get(key, 'absent'))}"
-        for key in keys
-        if old.get(key) != new.get(key)
-    ]
-    require(
-        not changes,
-        f"{run} holds a run with other settings ({'; '.join(changes)}): restore them, or choose another run.dir",
-    )
-
-
-def describe_launch(chain: Chain, parts: dict[str, Any], chains: int) -> dict[str, Any]:
+def describe_launch(chain: Chain, specification: RunSpecification, chains: int) -> Tree:
     """Return the manifest's record of when, and with which programs, a run was started or resumed."""
     return {
         "time": datetime.now(UTC).isoformat(timespec="seconds"),
         "step": chain.step,
         "ranks": chains,
-        "code": {name: part["code"] for name, part in parts.items() if part["code"]},
+        "code": {name: part["code"] for name, part in specification.parts.items() if part["code"]},
         "threads": torch.get_num_threads(),
         "kernel": getattr(getattr(chain.sampler, "action", None), "kernel_name", None),
         "versions": {"torch-sfm": __version__, "python": platform.python_version()}
@@ -102,18 +57,41 @@ def describe_launch(chain: Chain, parts: dict[str, Any], chains: int) -> dict[st
     }
 
 
-def record_launch(run: Path, recipe: dict[str, Any], parts: dict[str, Any], chain: Chain, chains: int) -> None:
+def record_launch(run: Path, specification: RunSpecification, chain: Chain, chains: int) -> None:
     """Add this launch to the manifest, and write the files that go with it: recipe.yaml, and those of the model."""
-    launches = read_manifest(run)["launches"] if (run / MANIFEST).exists() else []
-    launch = describe_launch(chain, parts, chains)
-    write_json(run / MANIFEST, {"recipe": recipe, "parts": parts, "chains": chains, "launches": [*launches, launch]})
+    recipe = specification.settings
+    manifest = read_manifest(run) if (run / MANIFEST).exists() else {}
+    launches = [*manifest.get("launches", []), describe_launch(chain, specification, chains)]
+    manifest |= {"recipe": recipe, "parts": specification.parts, "chains": chains, "launches": launches}
+    manifest.pop("format_version", None)  # it is written in today's
+    write_json(run / MANIFEST, manifest)
     if "sampler" in recipe:  # a chain that was made in Python has no recipe that could be run
-        runnable = recipe | {"model": store_maps(run, recipe["model"])}
+        runnable = recipe | {"model": _store_maps(run, recipe["model"])}
         runnable["run"] = recipe["run"] | {"accept_changed_code": False}  # it is asked for anew with each edit
         write_atomically(run / "recipe.yaml", recipe_text(runnable).encode())
-    if "name" in recipe["model"]:  # the model is a class of the user's own
-        store_source(run, chain.model)
+    # The source of a user's class is kept as it was when the run began.
+    if "name" in recipe["model"] and not (run / MODEL_SOURCE).exists() and (source := source_of(chain.model)):
+        write_atomically(run / MODEL_SOURCE, source.encode())
 
 
-def recipe_text(recipe: dict[str, Any]) -> str:
+def record_moved_model(run: Path, moved: Tree) -> None:
+    """Note in the manifest which of the model's settings the warm-up has changed."""
+    manifest = read_manifest(run)
+    if manifest.get("moved", {}) != moved:
+        write_json(run / MANIFEST, manifest | {"moved": moved})
+
+
+def _store_maps(run: Path, model: Tree) -> Tree:
+    """Write a model's maps as files, and return its settings with their names: a large map would not fit a recipe."""
+    model = dict(model)
+    for key in MAP_KEYS:
+        if model.get(key) is not None:
+            buffer = io.BytesIO()
+            np.save(buffer, np.array(model[key]))
+            write_atomically(run / f"{key}.npy", buffer.getbuffer())
+            model[key] = f"{key}.npy"
+    return model
+
+
+def recipe_text(recipe: Tree) -> str:
     return yaml.safe_dump(recipe, sort_keys=False, allow_unicode=True)

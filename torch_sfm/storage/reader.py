@@ -19,6 +19,7 @@ from torch_sfm.storage.bins import ArraySum, Bin, read_bin
 from torch_sfm.storage.fields import read_field
 from torch_sfm.storage.folder import MANIFEST, chain_folders
 from torch_sfm.storage.manifest import read_manifest
+from torch_sfm.storage.specification import RunSpecification
 from torch_sfm.storage.stored_chain import StoredChain, find_copies, read_chain
 
 IN_MEMORY = Path("(in memory)")  # stands for the folder of a run that has none
@@ -33,8 +34,9 @@ class Run:
         discard: How many samples to drop from the start of each chain.
 
     Attributes:
-        model: The run's model. A class of the user's own is replaced by the built-in one.
-        recipe: All of its settings.
+        model: The model that was sampled. A class of the user's own is replaced by the built-in one.
+        recipe: All of its settings, with the model at which the warm-up began.
+        specification: Its `RunSpecification`, which says whether another run has the same model or measurements.
         problems: What was left out: files that are damaged or missing, chains of other runs, and copies.
 
     Examples:
@@ -56,23 +58,25 @@ class Run:
         if not (self.folder / MANIFEST).is_file():
             raise StorageError(f"{self.folder} is not a run's folder: it has no {MANIFEST}")
         manifest = read_manifest(self.folder)
-        self._describe(manifest)
-        chains = [read_chain(chain, manifest, self.model, self.problems) for chain in chain_folders(self.folder)]
+        self._describe(RunSpecification.of_manifest(manifest), manifest["launches"])
+        folders = chain_folders(self.folder)
+        chains = [read_chain(chain, self.specification, self.model, self.problems) for chain in folders]
         chains = [chain for chain in chains if chain.bins]
         copies = find_copies(chains)
         self.problems += [f"{path} repeats {kept.name}, and counts once: remove it" for path, kept in copies.items()]
         self._keep([chain for chain in chains if chain.folder not in copies], discard)
 
-    def _describe(self, manifest: dict[str, Any]) -> None:
-        """Take the recipe, the model and the list of launches from the manifest."""
-        self.recipe: dict[str, Any] = manifest["recipe"]
-        self.parts: dict[str, Any] = manifest.get("parts", {})
-        self.launches: list[dict[str, Any]] = manifest["launches"]
+    def _describe(self, specification: RunSpecification, launches: list[dict[str, Any]]) -> None:
+        """Take the recipe and the model from the specification."""
+        self.specification = specification
+        self.recipe = specification.settings
+        self.parts = specification.parts
+        self.launches = launches
         self.problems: list[str] = []
         try:
             for key in MAP_KEYS:  # a path in place of a map would let a run make its reader open any file
-                require(not isinstance(self.recipe["model"].get(key), str), f"model.{key} must hold numbers")
-            self.model = stored_model(self.recipe["model"], self.parts.get("model", {}).get("symmetries"))
+                require(not isinstance(specification.model.get(key), str), f"model.{key} must hold numbers")
+            self.model = stored_model(specification.model, self.parts.get("model", {}).get("symmetries"))
         except (KeyError, TypeError, AttributeError, SettingError) as error:
             raise DamagedFileError(f"{self.folder / MANIFEST} is damaged: {error}") from error
 
@@ -88,16 +92,17 @@ class Run:
         )
 
     @classmethod
-    def in_memory(cls, manifest: dict[str, Any], chains: list[StoredChain]) -> "Run":
+    def in_memory(cls, specification: RunSpecification, launch: dict[str, Any], chains: list[StoredChain]) -> "Run":
         """Return a run that has no folder. `torch_sfm.sample` makes its run with this.
 
         Args:
-            manifest: What run.json would hold.
+            specification: What the run is.
+            launch: The record of its start, as run.json would hold it.
             chains: The bins of each chain, with the values of their arrays.
         """
         run = cls.__new__(cls)
         run.folder = IN_MEMORY
-        run._describe(manifest)
+        run._describe(specification, [launch])
         run._keep([chain for chain in chains if chain.bins], discard=0)
         return run
 

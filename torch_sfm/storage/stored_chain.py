@@ -9,10 +9,9 @@ import numpy as np
 
 from torch_sfm.errors import DamagedFileError
 from torch_sfm.model import SpinFermionModel
-from torch_sfm.model.naming import model_digest
 from torch_sfm.storage.bins import Bin, read_bin
 from torch_sfm.storage.folder import ChainFolder
-from torch_sfm.storage.identity import measurement_digests
+from torch_sfm.storage.specification import RunSpecification
 
 
 @dataclass(frozen=True)
@@ -22,13 +21,13 @@ class StoredChain:
     Args:
         folder: The chain's folder.
         bins: Its bins, in order, by their paths.
-        marks: Fingerprints of its samples. Two chains that share any mark are copies of the same chain.
+        fingerprints: What is unique to its samples. Two chains that share any of these are copies of the same chain.
         fields: The fields that were kept, or their files, by the number of their sample.
     """
 
     folder: Path
     bins: dict[Path, Bin]
-    marks: frozenset[tuple[Any, ...]]
+    fingerprints: frozenset[tuple[Any, ...]]
     fields: Mapping[int, Path | np.ndarray]
     origin: tuple[str, list[int]] | None = None  # if it was measured on kept fields: their chain, and their samples
 
@@ -37,7 +36,7 @@ class StoredChain:
         """A text that is the same for all that was measured on this chain of fields."""
         if self.origin:
             return self.origin[0]
-        return str(next(iter(self.bins.values())).identity.get("stream") or self.folder)
+        return str(next(iter(self.bins.values())).marks.get("stream") or self.folder)
 
     @property
     def worth(self) -> tuple[int, int]:
@@ -59,37 +58,37 @@ class StoredChain:
             elif cut < bin.samples:
                 scalars = {name: values[cut:] for name, values in bin.scalars.items()}
                 trajectories = {name: values[cut:] for name, values in bin.trajectories.items()}
-                bins[path] = Bin(count, bin.samples - cut, scalars, trajectories, {}, bin.identity)
+                bins[path] = Bin(count, bin.samples - cut, scalars, trajectories, {}, bin.marks)
         fields = {sample: field for sample, field in self.fields.items() if sample >= count}
         return replace(self, bins=bins, fields=fields)
 
 
-def _marks(bin: Bin, model: str) -> list[tuple[Any, ...]]:
+def _fingerprints(bin: Bin, model: str) -> list[tuple[Any, ...]]:
     """Return the fingerprints of a bin, each with the digest of its `model`.
 
     One is the name of the chain's random stream. The other is the place and the size of the bin's first move, which
-    also works for the first release, which stored no stream.
+    also tells a chain that has no named stream.
     """
-    marks: list[tuple[Any, ...]] = []
-    if stream := bin.identity.get("stream"):
-        marks.append((model, stream))
+    fingerprints: list[tuple[Any, ...]] = []
+    if stream := bin.marks.get("stream"):
+        fingerprints.append((model, stream))
     jumps = bin.trajectories.get("esjd", bin.scalars.get("chi", np.zeros(0)))
     moves = np.flatnonzero(jumps > 0)
     if len(moves) > 0:
         first = int(moves[0])
-        marks.append((model, bin.first_sample + first, float(jumps[first])))
-    return marks
+        fingerprints.append((model, bin.first_sample + first, float(jumps[first])))
+    return fingerprints
 
 
-def _why_foreign(bin: Bin, manifest: dict[str, Any], model: SpinFermionModel) -> str | None:
+def _why_foreign(bin: Bin, specification: RunSpecification, model: SpinFermionModel) -> str | None:
     """Return what shows that a bin comes from another run, in words for a message, or None if nothing does."""
-    if bin.identity.get("model") not in (None, model_digest(manifest["recipe"]["model"])):
+    if bin.marks.get("model") not in (None, specification.model_digest()):
         return "another model"
-    ours = measurement_digests(manifest.get("parts", {}))
-    for name, theirs in bin.identity.get("measures", {}).items():
+    ours = specification.measurement_digests()
+    for name, theirs in bin.marks.get("measures", {}).items():
         if ours.get(name, theirs) != theirs:
             return f"other settings of {name}"
-    # A bin of the first release does not name its model, but the shapes of its arrays may give it away.
+    # If a bin has no marks, the shapes of its arrays may still give it away.
     lengths = dict.fromkeys(("omega", "fermion_omega"), model.n_slices)
     lengths |= dict.fromkeys(("qx", "qy", "kx", "ky"), model.L)
     for name in {"susceptibility", "green", "occupation"} & bin.arrays.keys():
@@ -102,7 +101,7 @@ def _why_foreign(bin: Bin, manifest: dict[str, Any], model: SpinFermionModel) ->
 
 
 def read_chain(
-    folder: ChainFolder, manifest: dict[str, Any], model: SpinFermionModel, problems: list[str]
+    folder: ChainFolder, specification: RunSpecification, model: SpinFermionModel, problems: list[str]
 ) -> StoredChain:
     """Read a chain's bins. One that is damaged, missing or of another run is left out, and named in `problems`."""
     bins = {}
@@ -117,7 +116,7 @@ def read_chain(
         except FileNotFoundError:
             problems.append(f"{path} is missing; its samples are left out")
         else:
-            if reason := _why_foreign(bin, manifest, model):
+            if reason := _why_foreign(bin, specification, model):
                 foreign.append((path, reason))
             else:
                 bins[path] = bin
@@ -125,9 +124,9 @@ def read_chain(
         _, first_reason = foreign[0]
         foreign = [(folder.path, first_reason)]
     problems += [f"{path} comes from a run with {reason}, and is left out: move it away" for path, reason in foreign]
-    digest = model_digest(manifest["recipe"]["model"])
-    marks = frozenset(mark for bin in bins.values() for mark in _marks(bin, digest))
-    return StoredChain(folder.path, bins, marks, folder.fields())
+    digest = specification.model_digest()
+    fingerprints = frozenset(each for bin in bins.values() for each in _fingerprints(bin, digest))
+    return StoredChain(folder.path, bins, fingerprints, folder.fields())
 
 
 def find_copies(chains: Iterable[StoredChain]) -> dict[Path, Path]:
@@ -135,8 +134,8 @@ def find_copies(chains: Iterable[StoredChain]) -> dict[Path, Path]:
     owners: dict[tuple[Any, ...], Path] = {}
     copies = {}
     for chain in sorted(chains, key=lambda chain: chain.worth, reverse=True):
-        if known := chain.marks & owners.keys():
-            copies[chain.folder] = min(owners[mark] for mark in known)
+        if known := chain.fingerprints & owners.keys():
+            copies[chain.folder] = min(owners[fingerprint] for fingerprint in known)
         else:
-            owners |= dict.fromkeys(chain.marks, chain.folder)
+            owners |= dict.fromkeys(chain.fingerprints, chain.folder)
     return copies

@@ -4,11 +4,8 @@ import os
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from torch_sfm.arguments import digest
 from torch_sfm.errors import DamagedFileError
 from torch_sfm.storage import Run
-from torch_sfm.storage.folder import flatten
-from torch_sfm.storage.manifest import identity
 from torch_sfm.storage.stored_chain import find_copies
 
 
@@ -25,9 +22,7 @@ def _kind(run: Run) -> str:
     """Return a key that two runs share just if they differ in nothing but their seed."""
     if "run" not in run.recipe:
         return str(run.folder)
-    settings = identity(run.recipe) | flatten({"parts": run.parts})
-    # A run may be older than some settings. To lack one is the same as to leave it unset.
-    return digest({key: value for key, value in settings.items() if value is not None and key != "run.seed"})
+    return run.specification.digest_without_seed()
 
 
 def name_below(path: Path, top: Path) -> str:

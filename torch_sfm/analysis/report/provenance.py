@@ -6,7 +6,7 @@ from torch_sfm.analysis.estimates.checks import fails_check
 from torch_sfm.analysis.report.page import Table
 from torch_sfm.analysis.report.summary import Summary
 from torch_sfm.storage import Run
-from torch_sfm.storage.folder import flatten
+from torch_sfm.trees import flatten
 from torch_sfm.version import __version__
 
 _LONGEST_VALUE = 200  # characters; a map may have thousands

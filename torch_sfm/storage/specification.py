@@ -1,0 +1,239 @@
+"""What a run is. Every question of the kind "is this the same run?" is answered here."""
+
+import copy
+import os
+import re
+import textwrap
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torch_sfm.arguments import arguments_of, digest
+from torch_sfm.chain import Chain, Observable, Sampler
+from torch_sfm.compat.runs import without_later_arguments
+from torch_sfm.errors import require
+from torch_sfm.model import SpinFermionModel
+from torch_sfm.model.naming import model_digest, setting_text, unusual_settings
+from torch_sfm.model.subclass import describe_model
+from torch_sfm.storage.folder import chain_folders
+from torch_sfm.storage.user_code import code_digest
+from torch_sfm.trees import Tree, flatten
+from torch_sfm.tuners import Tuner
+
+# These keys of the section `run` say how long, where and how visibly a chain runs, and have no bearing on its samples.
+_FREE_KEYS = (
+    *("dir", "samples", "effective_samples", "max_time", "threads"),
+    *("checkpoint_every", "tensorboard", "progress", "accept_changed_code", "fields_every"),
+)
+_LONGEST_VALUE = 200  # characters of a setting in a message; a map may have thousands
+_LONGEST_NAME = 200  # characters of a folder's name that describe the model; file systems allow 255 in all
+_HASH_IN_A_NAME = 6  # characters
+
+
+@dataclass(frozen=True)
+class RunSpecification:
+    """All that shapes a run's samples. `Recipe.specification` and `Run.specification` are of this class.
+
+    Args:
+        settings: The resolved recipe, with the model at which the chain starts. For a chain that was made in Python,
+            it has the sections `model`, `run` and `callbacks`.
+        parts: The class, the arguments and a digest of the user's code, for the model and for each sampler, tuner and
+            observable, by name. It is empty where they are not known, as in a recipe that has not made its chain.
+        moved: The model's settings that the warm-up has changed, with the values at which it left them.
+    """
+
+    settings: Tree
+    parts: dict[str, Tree] = field(default_factory=dict)
+    moved: Tree = field(default_factory=dict)
+
+    @classmethod
+    def of_chain(cls, chain: Chain, recipe: Tree | None = None) -> "RunSpecification":
+        """Return the specification of a chain as it stands.
+
+        Args:
+            chain: The chain.
+            recipe: The settings from which it was made, if it has a recipe.
+        """
+        first_model = chain.model
+        first = describe_model(first_model)
+        moved = {key: value for key, value in describe_model(chain.model).items() if value != first.get(key)}
+        settings = recipe or _settings_in_python(chain, first)
+        return cls(copy.deepcopy(settings), _describe_parts(chain), moved)
+
+    @classmethod
+    def of_manifest(cls, manifest: Tree) -> "RunSpecification":
+        """Return the specification of a stored run.
+
+        Args:
+            manifest: The content of its run.json, in today's format.
+        """
+        return cls(manifest["recipe"], manifest["parts"], manifest.get("moved", {}))
+
+    @property
+    def model(self) -> Tree:
+        """The settings of the model that is sampled, which is the one at the end of the warm-up."""
+        return dict(self.settings["model"] | self.moved)
+
+    def model_digest(self, *ignored: str) -> str:
+        """Return a digest that two runs share just if they sample the same model.
+
+        Args:
+            *ignored: Settings in which the models may differ, such as "r" or "disorder.seed".
+        """
+        return model_digest({key: value for key, value in unusual_settings(self.model).items() if key not in ignored})
+
+    def measurement_digests(self) -> dict[str, str]:
+        """Return a digest for each observable, which two runs share just if it measures the same thing in both."""
+        digests = {}
+        for name, part in self.parts.items():
+            if part.get("measures"):
+                arguments = without_later_arguments(part["class"], part["arguments"])
+                arguments.pop("every", None)  # no mean depends on it
+                digests[name] = digest([part["class"], arguments])
+        return digests
+
+    def marks(self, stream: str | None) -> Tree:
+        """Return the digests that are stored with each bin, by which a reader notices copies and other runs' bins.
+
+        Args:
+            stream: The chain's `stream`, which names its random numbers.
+        """
+        return {"model": self.model_digest(), "measures": self.measurement_digests(), "stream": stream}
+
+    def digest_without_seed(self) -> str:
+        """Return a digest that two runs share just if they differ only in their seed, and so can be joined."""
+        everything = self._shaping_settings() | flatten({"parts": self.parts, "moved": self.moved})
+        return digest({key: value for key, value in everything.items() if value is not None and key != "run.seed"})
+
+    def _shaping_settings(self) -> Tree:
+        """Return the settings that shape the samples, under dotted keys."""
+        run = {key: value for key, value in self.settings.get("run", {}).items() if key not in _FREE_KEYS}
+        # A generator's state moves between two GPUs, but not between a GPU and a CPU.
+        run["device"] = run.get("device", "cpu").partition(":")[0]
+        return flatten(self.settings | {"run": run})
+
+    def short_hash(self, defaults: "RunSpecification", skip: Collection[str] = (), extra: Any = None) -> str:
+        """Return the hash in the name of a default folder.
+
+        Args:
+            defaults: Settings that equal these are left out, so that a key that is added later changes no name.
+            skip: Further keys to leave out.
+            extra: Anything else that the name must depend on.
+        """
+        usual = defaults._shaping_settings().items()
+        settings = self._shaping_settings().items()
+        special = {key: value for key, value in settings if key not in skip and (key, value) not in usual}
+        return digest([special, extra])[:_HASH_IN_A_NAME]
+
+    def default_folder(self, defaults: "RunSpecification") -> Path:
+        """Return the folder of a run that has no run.dir. It is named by the first model, the seed and a hash.
+
+        Args:
+            defaults: As in `short_hash`.
+        """
+        named = unusual_settings(self.settings["model"])
+        words = [setting_text("bands", named.pop("bands"))]
+        words += [f"{key}{setting_text(key, value, digits=6)}" for key, value in named.items()]
+        readable = re.sub(r"[^\w.+-]", "", "_".join(words).replace(", ", "_"))[:_LONGEST_NAME]
+        return Path("runs") / f"{readable}_seed{self.settings['run']['seed']}_{self.short_hash(defaults)}"
+
+    def check_resumes(self, stored: "RunSpecification", folder: Path, accept_changed_code: bool = False) -> None:
+        """Refuse to resume a run if that would mix the samples of two different things, and name the differences.
+
+        Args:
+            stored: The run that is to be resumed.
+            folder: Its folder.
+            accept_changed_code: Whether to let edits of the user's code pass.
+        """
+        changes = self._changed_settings(stored)
+        require(
+            not changes,
+            f"{folder} holds a run with other settings ({'; '.join(changes)}): restore them, or choose another run.dir",
+        )
+        if not (stored.parts and self.parts):
+            return
+        changes = self._changed_parts(stored)
+        require(
+            not changes,
+            f"{folder} holds a run with other callbacks ({'; '.join(changes)}): restore them, or choose another folder",
+        )
+        has_samples = any(chain.bins() for chain in chain_folders(folder))  # until then, an observable may be edited
+        have_acted = [name for name, part in stored.parts.items() if has_samples or not part.get("measures")]
+        edited = [name for name in have_acted if stored.parts[name]["code"] != self.parts[name]["code"]]
+        require(
+            accept_changed_code or not edited,
+            f"the code of {', '.join(edited)} has changed since the run in {folder} began, so its averages could mix "
+            "two different things. Choose another run.dir. If the edit only mends a fault and changes no result, "
+            "accept it with run.accept_changed_code=true, or from Python with recorders(…, accept_changed_code=True)",
+        )
+
+    def _changed_settings(self, stored: "RunSpecification") -> list[str]:
+        old, new = stored._shaping_settings(), self._shaping_settings()
+        # The path to the run that this one started from depends on the working folder, so only its last part counts.
+        for settings in (old, new):
+            if settings.get("run.start_from"):
+                settings["run.start_from"] = os.path.basename(os.path.normpath(settings["run.start_from"]))
+        # A new argument of a user's callback, whose name is file.py:Class, is judged as an edit of its code.
+        for key in new.keys() - old.keys():
+            owner = key.rpartition(".")[0]
+            if owner != "model" and ":" in str(old.get(f"{owner}.name")):
+                del new[key]
+        return _differences(old, new, missing="absent")
+
+    def _changed_parts(self, stored: "RunSpecification") -> list[str]:
+        changes = [f"{name} is missing" for name in stored.parts if name not in self.parts]
+        for name, part in self.parts.items():
+            if name not in stored.parts:
+                changes.append(f"{name} is new")
+                continue
+            old, new = _class_and_arguments(stored.parts[name]), _class_and_arguments(part)
+            if part["code"]:  # as above, a new argument of a user's class is an edit of its code
+                new = {key: value for key, value in new.items() if key in old or key.endswith("class")}
+            changes += [f"{name}: {change}" for change in _differences(old, new)]
+        return changes
+
+
+def _class_and_arguments(part: Tree) -> Tree:
+    return flatten(part.get("arguments", {})) | {"class": part.get("class")}
+
+
+def _differences(old: Tree, new: Tree, missing: str | None = None) -> list[str]:
+    """Describe each setting that has changed. One that is absent counts as None, and is shown as `missing`."""
+
+    def shown(settings: Tree, key: str) -> str:
+        return textwrap.shorten(str(settings.get(key, missing)), _LONGEST_VALUE, placeholder=" …")
+
+    return [f"{key} was {shown(old, key)}, is {shown(new, key)}" for key in old | new if old.get(key) != new.get(key)]
+
+
+def placement_of(model: SpinFermionModel) -> Tree:
+    """Return the values of run.device and run.precision that a model has."""
+    return {"device": str(model.device), "precision": "double" if model.dtype == torch.float64 else "single"}
+
+
+def _settings_in_python(chain: Chain, first_model: Tree) -> Tree:
+    """Describe a chain that was made in Python. This takes the place of a recipe."""
+    run = {"seed": chain.seed, "warmup": chain.warmup, "samples": chain.samples} | placement_of(chain.model)
+    shaping = [callback for callback in chain.callbacks if callback.order == 0]  # the recorders have other orders
+    callbacks = {callback.name: {"name": type(callback).__name__} for callback in shaping}
+    return {"model": first_model, "run": run, "callbacks": callbacks}
+
+
+def _describe_parts(chain: Chain) -> dict[str, Tree]:
+    model = chain.model
+    parts: dict[str, Tree] = {"model": {"code": code_digest(model) if model.is_customised else None}}
+    if model.is_customised:  # the analysis never executes that class, and must be told these
+        parts["model"]["symmetries"] = [bool(model.mirror_axes), bool(model.is_reversible)]
+        parts["model"]["own_bands"] = model.overrides("band_energies", "kinetic_eigenvalues")
+    for callback in chain.callbacks:
+        if isinstance(callback, Sampler | Tuner | Observable):
+            parts[callback.name] = {
+                "class": type(callback).__qualname__,
+                "arguments": arguments_of(callback),
+                "code": code_digest(callback),
+                "measures": isinstance(callback, Observable),
+            }
+    return parts
