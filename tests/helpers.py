@@ -9,7 +9,7 @@ import torch
 from torch_sfm import Callback, Run
 from torch_sfm.chain.state import scalars_of
 from torch_sfm.cli import main
-from torch_sfm.fermions.complement import SchurComplement
+from torch_sfm.fermions.solver import SchurComplement
 from torch_sfm.statistics import Estimate, gamma_method
 
 ROOT = Path(__file__).parents[1]
@@ -107,7 +107,8 @@ def constant_and_dense_t(action, phi):
     shape = (2, *action.model.lattice_shape)
     basis = torch.eye(np.prod(shape), dtype=torch.complex128).view(-1, *shape)
     constant = action.energy(phi, [torch.zeros_like(basis[0])])
-    return constant, torch.stack([action.complement.apply(vector).flatten() for vector in basis])
+    complement = SchurComplement(action.fast_solver, phi)
+    return constant, torch.stack([complement.apply(vector).flatten() for vector in basis])
 
 
 def plant_error_in_trace(monkeypatch, share, only=None):

@@ -10,6 +10,7 @@ from torch_sfm.fermions import ExactAction, PaperAction, Propagator, SchurAction
 from torch_sfm.fermions.actions import flavors as carriers
 from torch_sfm.fermions.actions import hermitian_root, paper
 from torch_sfm.fermions.propagator import shift_band_y
+from torch_sfm.fermions.solver import SchurComplement
 
 ACTIONS = {
     "schur": SchurAction,
@@ -125,16 +126,17 @@ def test_an_odd_flavors_force_is_the_gradient_of_its_action(action, flavors, exa
         assert (up - down) / 2e-4 == pytest.approx(float((gradient * direction).sum()), rel=1e-5)
 
 
-def dense_complement(action):
+def dense_complement(action, phi):
+    complement = SchurComplement(action.fast_solver, phi)
     kernel, basis = action.complement.kernel, torch.eye(640).cfloat().view(-1, 2, *action.model.lattice_shape)
-    return torch.stack([kernel.unpack(action.complement.apply(kernel.pack(v))).flatten() for v in basis]).T.cdouble()
+    return torch.stack([kernel.unpack(complement.apply(kernel.pack(v))).flatten() for v in basis]).T.cdouble()
 
 
 def test_the_direct_root_equals_the_dense_one():
     model = SpinFermionModel(L=4, beta=2, g=1.5, n_flavors=1)
     action, phi = bound(SchurAction(), model), random_field(model, 0)
     (source,), energy = action.heat_bath(phi, torch.Generator())
-    kernel, t = action.complement.kernel, dense_complement(action).numpy()
+    kernel, t = action.complement.kernel, dense_complement(action, phi).numpy()
     noise = kernel.unpack(kernel.noise(torch.Generator())).flatten().numpy()
     assert np.linalg.norm(kernel.unpack(source).flatten().numpy() - sqrtm(t) @ noise) < 2e-3
     assert action.energy(phi, [source]) == pytest.approx(energy, abs=0.01)
@@ -150,12 +152,14 @@ def test_one_flavor_equals_the_dense_root_or_says_that_it_cannot(monkeypatch, re
             action.heat_bath(phi, torch.Generator())
         return
     (source,), energy = action.heat_bath(phi, torch.Generator())
-    kernel, t = action.complement.kernel, dense_complement(action)
+    kernel, t = action.complement.kernel, dense_complement(action, phi)
     values, vectors = torch.linalg.eigh(t.mH @ t)
     noise = kernel.unpack(kernel.noise(torch.Generator())).flatten().cdouble()
     expected = vectors @ (values**0.25 * (vectors.mH @ noise))
     assert (kernel.unpack(source).flatten() - expected).norm() < 2e-3
-    assert energy - action._mean_field_energy() == pytest.approx(float(noise.norm() ** 2), abs=0.01)
+    assert energy - SchurComplement(action.fast_solver, phi).mean_field_action() == pytest.approx(
+        float(noise.norm() ** 2), abs=0.01
+    )
     assert list(action.watched.values())[:2] == pytest.approx(values[[0, -1]].tolist(), rel=0.1)
 
 

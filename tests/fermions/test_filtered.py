@@ -14,9 +14,12 @@ from tests.helpers import plant_error_in_trace, random_field
 from torch_sfm import SpinFermionModel
 from torch_sfm.errors import NumericalError
 from torch_sfm.fermions import FilteredAction, SchurAction, krylov
-from torch_sfm.fermions.actions import filtered, hermitian_root
+from torch_sfm.fermions.actions import flavors as carriers
+from torch_sfm.fermions.actions import hermitian_root
+from torch_sfm.fermions.solver import SchurComplement
 from torch_sfm.kernel.compiled import supported_variants
 from torch_sfm.model.lattice import to_modes
+from torch_sfm.solvers.filter import Filter
 
 KERNELS = [*supported_variants(), "torch"]
 
@@ -29,7 +32,7 @@ def bound(model, kind=FilteredAction, **options):
 
 @pytest.fixture
 def exact_energies(monkeypatch):
-    for module in (filtered, hermitian_root):
+    for module in (carriers, hermitian_root):
         monkeypatch.setattr(module, "ENERGY_ERROR", 1e-11)
 
 
@@ -45,23 +48,22 @@ def dense_matrix(action, function):
 def test_the_trace_is_that_of_the_dense_matrix(kernel, size, slices, components, mean):
     model = SpinFermionModel(size, slices / 10, dense.SKEWED_BANDS, g=2, n_components=components)
     action = bound(model, kernel=kernel)
-    action.complement.set_field(random_field(model, mean))
-    t = dense_matrix(action, action.complement.apply)
-    assert action.complement.trace() == pytest.approx(t.trace().real - len(t), abs=2e-4)
+    complement = SchurComplement(action.fast_solver, random_field(model, mean))
+    t = dense_matrix(action, complement.apply)
+    assert complement.trace() == pytest.approx(t.trace().real - len(t), abs=2e-4)
 
 
 def spread_of_weight_over_determinant(flavors, root="auto"):
     """S = |Fϕ|² + c integrates to exp(−c) / |det F|², which must be det D^Nf up to a constant."""
     model = SpinFermionModel(L=4, beta=0.3, g=3, n_flavors=flavors).double()
     action, differences = bound(model, root=root), []
-    complement, carrier = action.complement, action._flavors[0]
+    carrier = action._flavors[0]
     for mean in (0, 0.5, 2):
         phi = random_field(model, mean)
+        complement = SchurComplement(action.fast_solver, phi)
         zero = torch.zeros(2, *model.lattice_shape, dtype=torch.complex128)
         log_weight = -action.energy(phi, [zero] * len(action._flavors))
-        f = dense_matrix(
-            action, lambda v: krylov.result(complement, krylov.expand(complement, v, carrier.power, 1e-12, 99), v)
-        )
+        f = dense_matrix(action, lambda v, on=complement: krylov.expand(on, v, carrier.f, 1e-12).result(v))
         log_weight -= 2 * np.linalg.slogdet(f)[1]
         if root == "hermitian":
             log_weight += np.linalg.slogdet(dense_matrix(action, complement.apply))[1]
@@ -117,20 +119,23 @@ def test_the_compiled_force_equals_the_twins(kernel, half, slices, components, f
 
 
 @pytest.mark.parametrize("kernel", KERNELS)
-@pytest.mark.parametrize(("power", "g"), [(1, 1), (-1, 1), (0.5, 1.5), (-1.5, 1.5), (1, 3)])
+@pytest.mark.parametrize(
+    ("power", "rate", "g"),
+    [(1, 1, 1), (-1, -1, 1), (0.5, 0.5, 1.5), (-1.5, -1.5, 1.5), (1, 1, 3), (0.5, 0, 1.5), (-0.5, 0, 1.5)],
+)
 @pytest.mark.parametrize("adjoint", [False, True])
-def test_an_expansion_is_within_its_goal_of_the_dense_filter(kernel, power, g, adjoint):
+def test_an_expansion_is_within_its_goal_of_the_dense_filter(kernel, power, rate, g, adjoint):
     model = SpinFermionModel(L=4, beta=1.2, g=g)
     action = bound(model, kernel=kernel)
-    complement, kernel = action.complement, action.complement.kernel
-    complement.set_field(random_field(model, 0))
+    complement = SchurComplement(action.fast_solver, random_field(model, 0))
+    kernel = complement.kernel
     t = dense_matrix(action, complement.apply)
     t = t.conj().T if adjoint else t
     source = kernel.noise(torch.Generator())
-    exact = expm(power * (t - np.eye(len(t)))) @ fractional_matrix_power(t, -power)
+    exact = expm(rate * (t - np.eye(len(t)))) @ fractional_matrix_power(t, -power)
     exact = exact @ kernel.unpack(source).flatten().numpy()
     for goal in (0.1, 0.002):
-        found = krylov.result(complement, krylov.expand(complement, source, power, goal, 200, adjoint), source)
+        found = krylov.expand(complement, source, Filter(power, rate), goal, adjoint).result(source)
         assert np.linalg.norm(kernel.unpack(found).flatten().numpy() - exact) < 1.5 * goal
 
 
@@ -142,7 +147,7 @@ def test_a_hard_expansion_takes_the_twins_steps_with_any_number_of_threads(kerne
         torch.set_num_threads(threads)
         action = bound(model, kernel=name)
         gradient = action.gradient(phi, [action.complement.kernel.pack(source)])
-        results.append((gradient, action.iterations, action.complement.trace()))
+        results.append((gradient, action.iterations, SchurComplement(action.fast_solver, phi).trace()))
     twin, one, three = results
     assert twin[1] > 30 and abs(one[1] - twin[1]) <= 2
     assert torch.equal(one[0], three[0]) and one[1:] == three[1:]
@@ -161,7 +166,7 @@ def error_of_energy_change(size, beta, flavors):
     change = ours.energy(end, [source]) - energy
     same = [ours.complement.kernel.unpack(source).cdouble()]
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(filtered, "ENERGY_ERROR", 1e-4)
+        patch.setattr(carriers, "ENERGY_ERROR", 1e-4)
         return abs(exact.energy(end, same) - exact.energy(start, same) - change)
 
 
@@ -211,11 +216,12 @@ def test_a_failed_expansion_raises_and_leaves_nothing_behind(kernel):
     assert torch.equal(action.gradient(phi, pseudofermions), before)
 
 
-def test_a_spectrum_near_the_negative_axis_is_noticed_and_the_safe_root_takes_over():
+@pytest.mark.parametrize("kind", [FilteredAction, SchurAction])
+def test_a_spectrum_near_the_negative_axis_is_noticed_and_the_safe_root_takes_over(kind):
     model = SpinFermionModel(L=4, beta=1, g=4, n_flavors=1)
-    action, phi = bound(model), 2 * random_field(model, 0)
-    action.complement.set_field(phi)
-    widest = abs(np.angle(np.linalg.eigvals(dense_matrix(action, action.complement.apply)), deg=True)).max()
+    action, phi = bound(model, kind), 2 * random_field(model, 0)
+    complement = SchurComplement(action.fast_solver, phi)
+    widest = abs(np.angle(np.linalg.eigvals(dense_matrix(action, complement.apply)), deg=True)).max()
     with contextlib.suppress(NumericalError):  # a heat bath that fails must be noticed as well
         action.heat_bath(phi, torch.Generator())
     assert widest > 160 and action.watched["spectrum_angle"] > 150

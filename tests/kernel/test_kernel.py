@@ -15,7 +15,7 @@ from tests.kernel.sources import CSRC, needs_compiler
 from torch_sfm import SfmError, SpinFermionModel
 from torch_sfm.errors import NumericalError
 from torch_sfm.fermions import SchurAction
-from torch_sfm.fermions.complement import SchurComplement
+from torch_sfm.fermions.solver import SchurComplement, Solver
 from torch_sfm.kernel import compiled
 from torch_sfm.kernel.compiled import supported_variants
 from torch_sfm.kernel.interface import ForceTerm, Sandwich
@@ -107,8 +107,7 @@ def test_a_hard_solve_takes_the_twins_iterations_with_any_number_of_threads(vari
 
     def solve(name, threads):
         torch.set_num_threads(threads)
-        complement = SchurComplement(model, name, 5, 500)
-        complement.set_field(phi)
+        complement = SchurComplement(Solver(model, name, 5, 500), phi)
         packed = complement.kernel.pack(source)
         solution, iterations = complement.solve(packed, 1e-5)
         assert (complement.apply(solution) - packed).norm() < 1.2e-5 * source.norm()

@@ -12,7 +12,7 @@ from torch_sfm import HMC, Chain, Run, SfmError, SpinFermionModel, default_tuner
 from torch_sfm.analysis import analyze, one_loop
 from torch_sfm.cli import main
 from torch_sfm.fermions import ExactAction, FilteredAction
-from torch_sfm.fermions.actions import filtered
+from torch_sfm.fermions.actions import flavors
 from torch_sfm.observables import Identity, OrderParameter, Susceptibility
 from torch_sfm.statistics import gamma_method
 
@@ -47,7 +47,7 @@ def test_one_loop_sees_a_users_own_terms():
 
 @pytest.mark.parametrize("slicing", ["linear", "exponential"])
 def test_an_own_vertex_has_the_exact_determinants_weight_and_a_true_force(monkeypatch, slicing):
-    monkeypatch.setattr(filtered, "ENERGY_ERROR", 1e-11)
+    monkeypatch.setattr(flavors, "ENERGY_ERROR", 1e-11)
     model = own_models.Saturating(L=4, beta=0.3, g=4, slicing=slicing).double()
     Chain(model, [HMC(action := FilteredAction(1e-11))])
     exact, differences = ExactAction(), []

@@ -14,7 +14,6 @@ from tests.reference import FIXED_MODEL, WIDER, fixed_field
 from torch_sfm import SpinFermionModel
 from torch_sfm.analysis import one_loop
 from torch_sfm.fermions import ExactAction, FilteredAction, PaperAction, Propagator, SchurAction
-from torch_sfm.fermions.actions import filtered as filtered_module
 from torch_sfm.fermions.actions import flavors as flavors_module
 from torch_sfm.fermions.actions import paper as paper_module
 from torch_sfm.model.one_loop import boson_precision
@@ -88,7 +87,7 @@ def test_the_filtered_action_integrates_to_the_product_of_slices(variant):
 @every_variant
 @pytest.mark.parametrize("kind", [FilteredAction, SchurAction, PaperAction, ExactAction])
 def test_the_whole_force_is_the_gradient_of_the_whole_action(monkeypatch, variant, kind):
-    for module in (filtered_module, flavors_module, paper_module):
+    for module in (flavors_module, paper_module):
         monkeypatch.setattr(module, "ENERGY_ERROR", 1e-11)
     model = small(variant, n_components=2).double()
     action, phi = bound(kind(), model), random_field(model, 0.5)

@@ -53,7 +53,7 @@ def test_a_solver_that_keeps_failing_stops_the_run_with_the_cure(tmp_path, capsy
         ("filtered", "fermions.actions.schur._WIDEST_ANGLE"),
         ("filtered", "fermions.krylov.LONGEST_BASIS"),
         ("schur", None),
-        ("schur", "solvers.arnoldi.MOST_VECTORS"),
+        ("schur", "fermions.krylov.LONGEST_BASIS"),
     ],
 )
 def test_one_flavor_takes_the_safe_root_when_it_must_and_keeps_it(monkeypatch, sampler, action, limit):

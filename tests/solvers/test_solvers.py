@@ -3,11 +3,9 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.linalg import sqrtm
 
 from torch_sfm.errors import NumericalError
 from torch_sfm.fermions.actions.hermitian_root import _REACHES
-from torch_sfm.solvers.arnoldi import SHIFTS, WEIGHTS, InverseRoot, approximation_error
 from torch_sfm.solvers.cg import conjugate_gradient
 from torch_sfm.solvers.gmres import GMRES
 from torch_sfm.solvers.multishift import BLOCK, MultishiftCG
@@ -19,16 +17,21 @@ def problem(size, radius):
     return deviation, torch.randn(size, dtype=torch.complex128)
 
 
+def gmres(deviation, source, tolerance, restart, max_iterations):
+    basis = source.new_empty(restart + 1, *source.shape)
+    return GMRES(restart, max_iterations).solve(deviation, source, tolerance, basis)
+
+
 @given(size=st.integers(20, 60), radius=st.floats(0, 0.7), restart=st.integers(3, 30))
 def test_gmres_equals_a_direct_solve(size, radius, restart):
     deviation, source = problem(size, radius)
-    solution, _ = GMRES(restart, 500).solve(lambda v, out: torch.mv(deviation, v, out=out), source, 1e-11)
+    solution, _ = gmres(lambda v, out: torch.mv(deviation, v, out=out), source, 1e-11, restart, 500)
     torch.testing.assert_close(solution, torch.linalg.solve(torch.eye(size) + deviation, source), atol=1e-9, rtol=0)
 
 
 def test_gmres_goes_on_where_the_series_diverges():
     deviation, source = torch.linspace(0, 5, 50).to(torch.complex128), problem(50, 0)[1]
-    solution, _ = GMRES(5, 500).solve(lambda v, out: torch.mul(deviation, v, out=out), source, 1e-11)
+    solution, _ = gmres(lambda v, out: torch.mul(deviation, v, out=out), source, 1e-11, 5, 500)
     torch.testing.assert_close(solution, source / (1 + deviation))
 
 
@@ -48,7 +51,7 @@ def test_cg_equals_a_direct_solve_and_gains_from_a_preconditioner():
 def test_solvers_raise_when_they_do_not_converge(poison):
     deviation, source = problem(40, 0.9)
     with pytest.raises(NumericalError, match="GMRES did not converge"):
-        GMRES(2, 5).solve(lambda v, out: torch.mv(poison * deviation, v, out=out), source, 1e-10)
+        gmres(lambda v, out: torch.mv(poison * deviation, v, out=out), source, 1e-10, 2, 5)
     with pytest.raises(NumericalError, match="CG did not converge"):
         conjugate_gradient((poison * deviation @ deviation.mH).mv, source, 1e-10, 5)
 
@@ -67,36 +70,6 @@ def test_multishift_cg_equals_direct_solves_and_sees_the_spectrum(radius, blocks
     assert not blocks or result.spectrum == pytest.approx(ends, rel=1e-3)
     with pytest.raises(NumericalError, match="multishift CG did not converge"):
         MultishiftCG(3).solve(matrix.mv, source, shifts, 1e-10)
-
-
-@given(size=st.integers(70, 100), radius=st.floats(0, 0.6))
-def test_the_inverse_root_equals_the_dense_one(size, radius):
-    deviation, source = problem(size, radius)
-    space = InverseRoot(100).solve(lambda v, out: torch.mv(deviation, v, out=out), source, 1e-8, 1e-7)
-    expected = np.linalg.solve(sqrtm(np.eye(size) + deviation.numpy()), source.numpy())
-    np.testing.assert_allclose(space.source_plus_change(WEIGHTS @ space.solutions, source), expected, atol=1e-7)
-
-
-def test_the_inverse_root_sees_a_lone_eigenvalue():
-    deviation, source = torch.linspace(-0.2, 0.2, 200).to(torch.complex128), problem(200, 0)[1]
-    deviation[0] = np.exp(2.4j) - 1
-    space = InverseRoot(100).solve(lambda v, out: torch.mul(deviation, v, out=out), source, 1e-3, 1e-7)
-    assert np.angle(space.eigenvalues).max() == pytest.approx(2.4, abs=1e-3)
-
-
-@pytest.mark.parametrize("eigenvalue", [-0.5 + 0.01j, 1e-4, torch.nan])
-def test_the_inverse_root_raises_on_an_eigenvalue_out_of_reach(eigenvalue):
-    deviation, source = torch.linspace(-0.2, 0.2, 200).to(torch.complex128), problem(200, 0)[1]
-    deviation[0] = eigenvalue - 1
-    with pytest.raises(NumericalError, match="root of an odd flavor did not converge"):
-        InverseRoot(100).solve(lambda v, out: torch.mul(deviation, v, out=out), source, 1e-4, 1e-7)
-
-
-def test_the_pade_approximant_has_its_stated_error():
-    z = np.array([0.005, 200, np.exp(1j * np.radians(160)), 0.001, -1 + 0.1j])
-    errors = abs((WEIGHTS / (z[:, None] + SHIFTS)).sum(1) * np.sqrt(z) - 1)
-    np.testing.assert_allclose(approximation_error(z), errors, rtol=0.01)
-    assert errors[:3].max() < 1e-7
 
 
 @pytest.mark.parametrize("reach", _REACHES)

@@ -10,7 +10,7 @@ import torch
 
 from torch_sfm.benchmark.chains import Bench, Case
 from torch_sfm.benchmark.timing import Measured, in_turns, with_ratio
-from torch_sfm.fermions.complement import SchurComplement
+from torch_sfm.fermions.solver import SchurComplement, Solver
 from torch_sfm.io import recorders
 from torch_sfm.kernel.twin import to_sites, to_waves
 from torch_sfm.model import SpinFermionModel
@@ -35,9 +35,8 @@ def _machine_limits(bench: Bench) -> tuple[Measured, Measured]:
 
 def _propagator_row(bench: Bench, model: SpinFermionModel) -> list[object]:
     """Time a propagator with torch.fft and with the kernel, and return the table's row."""
-    complement = SchurComplement(model)
     spinor = torch.randn(2, *model.lattice_shape, dtype=torch.complex64)
-    complement.set_field(torch.randn(model.field_shape))
+    complement = SchurComplement(Solver(model), torch.randn(model.field_shape))
     packed = complement.kernel.pack(spinor)
     table = spinor[0].clone()
     out = torch.empty_like(packed)

@@ -257,9 +257,9 @@ class Chain:
         """
         # Memory peaks during measurements, and their solves need fewer basis vectors than the sampler's left behind.
         if is_large(phi):
-            self.fast_action.complement.kernel.forget_basis()
+            self.fast_action.fast_solver.kernel.forget_basis()
         return_free_memory(phi)
-        return Propagator(self.model, phi, tolerance, self.fast_action.complement)
+        return Propagator(self.model, phi, tolerance, self.fast_action.fast_solver)
 
     def state_dict(self) -> dict[str, Any]:
         """Return what a checkpoint keeps: the field, the random numbers' state, and the state of each callback."""

@@ -1,4 +1,4 @@
-"""How det D enters the chain: one file an action, and the kernels that they run on."""
+"""How det D enters the chain: the actions, and the solver that they share with the propagator."""
 
 from torch_sfm.fermions.actions.base import FermionAction
 from torch_sfm.fermions.actions.exact import ExactAction
@@ -6,5 +6,6 @@ from torch_sfm.fermions.actions.filtered import FilteredAction
 from torch_sfm.fermions.actions.paper import PaperAction
 from torch_sfm.fermions.actions.schur import SchurAction
 from torch_sfm.fermions.propagator import Propagator
+from torch_sfm.fermions.solver import Solver
 
-__all__ = ["ExactAction", "FermionAction", "FilteredAction", "PaperAction", "Propagator", "SchurAction"]
+__all__ = ["ExactAction", "FermionAction", "FilteredAction", "PaperAction", "Propagator", "SchurAction", "Solver"]

@@ -32,8 +32,8 @@ class BornGreen:
     def __init__(self, propagator: Propagator) -> None:
         model = propagator.model
         dtype = model.dtype.to_complex()
-        self._kernel = propagator.complement.kernel
-        vertex = (self._kernel.coupling * propagator.complement.field).to(model.dtype)
+        self._complement = propagator.complement
+        vertex = (self._complement.kernel.coupling * self._complement.field).to(model.dtype)
         self._vertex_modes = torch.fft.fftn(vertex, dim=SPACETIME, norm="forward")
         kinetic = model.kinetic_eigenvalues().to(dtype)
 
@@ -75,12 +75,13 @@ class BornGreen:
 
         It keeps only its own tables, so that the memory of this object can be freed before the solves begin.
         """
-        kernel = self._kernel
+        complement = self._complement
         diagonal = self.diagonal[:, 0] - self._after * self._self_energy * self._before
         tables = self._after, self._middle, self._before, diagonal
-        sandwiches = [Sandwich(*(kernel.table(table[band]) for table in tables)) for band in range(2)]
+        sandwiches = [Sandwich(*(complement.kernel.table(table[band]) for table in tables)) for band in range(2)]
 
         def apply(source: Tensor) -> Tensor:
+            kernel = complement.kernel
             result = torch.empty_like(source)
             for band, sandwich in enumerate(sandwiches):
                 packed = kernel.pack(source[band])

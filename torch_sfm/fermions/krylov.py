@@ -12,23 +12,25 @@ import torch
 from torch import Tensor
 
 from torch_sfm.errors import NumericalError
-from torch_sfm.fermions.complement import SchurComplement
-from torch_sfm.kernel.interface import LONGEST_BASIS, Recurrence
-from torch_sfm.solvers.filter import filter_matrix, taylor_coefficients
+from torch_sfm.fermions.solver import SchurComplement
+from torch_sfm.kernel.interface import LONGEST_BASIS, Kernel, Recurrence
+from torch_sfm.solvers.filter import Filter, taylor_coefficients
 
-_FEWEST_STEPS = 2  # f has no first order, so one step shows nothing of it
+_FEWEST_STEPS = 2  # f may have no first order, and then one step shows nothing of it
 
 
 class Expansion(NamedTuple):
     """f(E) · source, written in an Arnoldi basis.
 
     Args:
-        start: The index in the kernel's shared memory at which the basis begins. It holds until that is next used.
+        kernel: The kernel whose shared memory holds the basis.
+        start: The index at which the basis begins there. It holds until that memory is next used.
         matrix: E in this basis. Its last column is zero, since E was not applied to the last vector.
         norm: The length of the source. The first basis vector is the source divided by it.
         weights: The weights with which the basis vectors add up to f(E) · source.
     """
 
+    kernel: Kernel
     start: int
     matrix: np.ndarray
     norm: float
@@ -44,15 +46,27 @@ class Expansion(NamedTuple):
         """How often E was applied."""
         return len(self.matrix) - 1
 
+    def _spinors(self, weights: np.ndarray, offset: Tensor | None = None) -> Tensor:
+        """Return one spinor for each row of `weights`, which refer to this basis, with `offset` added."""
+        return self.kernel.combine(self.kernel.basis(self.end)[self.start : self.end], weights, offset)
+
+    def result(self, source: Tensor) -> Tensor:
+        """Return f(E) · source as a spinor.
+
+        Only its small difference from the source is summed and rounded, so single precision is enough at any size.
+        """
+        change = self.weights.copy()
+        change[0] -= self.norm
+        return self._spinors(change[None], offset=source)[0]
+
+    def with_images(self, weights: np.ndarray) -> tuple[Tensor, ...]:
+        """Return the spinors with these rows of weights, and 1 + E times each, which needs no application of E."""
+        images = weights + weights @ self.matrix.T
+        return self._spinors(np.concatenate([weights, images])).chunk(2)
+
 
 def expand(
-    complement: SchurComplement,
-    source: Tensor,
-    power: float,
-    goal: float,
-    max_steps: int,
-    adjoint: bool = False,
-    start: int = 0,
+    complement: SchurComplement, source: Tensor, f: Filter, goal: float, adjoint: bool = False, start: int = 0
 ) -> Expansion:
     """Grow a basis until f(E) · source is known to within the length `goal`.
 
@@ -61,22 +75,21 @@ def expand(
     multiplied by f's Taylor coefficient of that order, since f may be easier or harder than an inverse.
 
     Args:
-        complement: The Schur complement whose E is used, on its present field.
+        complement: The Schur complement whose E is used.
         source: The spinor that f(E) acts on.
-        power: The power in the filter f(E) = [exp(E) / (1 + E)]^power.
-        goal: The error allowed, as an absolute length.
-        max_steps: The most applications of E. NumericalError is raised if they are not enough.
+        f: The function.
+        goal: The error allowed, as an absolute length. NumericalError is raised if it cannot be reached.
         adjoint: Whether to take E† in place of E.
         start: The place in the kernel's shared memory at which the basis begins. What lies before it is kept.
     """
     kernel = complement.kernel
-    max_steps = min(max_steps, LONGEST_BASIS)
+    max_steps = min(kernel.max_iterations, LONGEST_BASIS)
     norm = math.sqrt(kernel.squared_norm(source))
     torch.mul(source, 1 / norm if norm > 0 else 0, out=kernel.basis(start + 1, keep=start)[start])
 
     # Each basis vector is a polynomial of E times the first, and the residual is the norm over the newest polynomial's
     # value at −1. So after m steps the second estimate meets the goal once that value reaches enough[m].
-    taylor = abs(taylor_coefficients(power, LONGEST_BASIS + 2))
+    taylor = abs(taylor_coefficients(f, LONGEST_BASIS + 2))
     enough = norm / goal * np.maximum(taylor[:-1], taylor[1:]) if norm > 0 else np.zeros(LONGEST_BASIS + 1)
     enough[:_FEWEST_STEPS] = math.inf
     size = max_steps + 1
@@ -96,29 +109,11 @@ def expand(
         if reached < enough[steps]:
             error = goal * enough[steps] / reached
             continue
-        filtered = filter_matrix(matrix, power)
+        filtered = f.of_matrix(matrix)
         if filtered is not None:
             error = norm * abs(filtered[-1, 0])
             if error <= goal:
-                return Expansion(start, matrix, norm, norm * filtered[:, 0])
+                return Expansion(kernel, start, matrix, norm, norm * filtered[:, 0])
     raise NumericalError(
         f"the filter did not converge: its error is {error:.1e} after {steps} iterations, and {goal:.1e} is needed"
     )
-
-
-def spinors(
-    complement: SchurComplement, expansion: Expansion, weights: np.ndarray, offset: Tensor | None = None
-) -> Tensor:
-    """Return one spinor for each row of `weights`, which refer to the expansion's basis, with `offset` added."""
-    kernel = complement.kernel
-    return kernel.combine(kernel.basis(expansion.end)[expansion.start : expansion.end], weights, offset)
-
-
-def result(complement: SchurComplement, expansion: Expansion, source: Tensor) -> Tensor:
-    """Return f(E) · source as a spinor.
-
-    Only its small difference from the source is summed and rounded, so single precision is enough at any size.
-    """
-    change = expansion.weights.copy()
-    change[0] -= expansion.norm
-    return spinors(complement, expansion, change[None], offset=source)[0]

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_sfm.errors import require
-from torch_sfm.fermions.complement import SchurComplement
+from torch_sfm.fermions.solver import SchurComplement, Solver
 from torch_sfm.kernel.interface import Sandwich
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.lattice import shift_by_q
@@ -34,10 +34,9 @@ class Propagator:
 
     Args:
         model: Its `D` is the matrix.
-        phi: The field.
+        phi: The field. It is copied, so the propagator stays with this field whatever happens later.
         tolerance: The relative residual of each solve.
-        complement: A Schur complement to borrow, which saves its memory. The propagator then holds only until the
-            owner next uses it.
+        complement: The model's `Solver`, such as `chain.solver`, to save the memory of another. None makes a new one.
 
     Examples:
         >>> import torch
@@ -52,13 +51,17 @@ class Propagator:
     """
 
     def __init__(
-        self, model: SpinFermionModel, phi: Tensor, tolerance: float = 1e-5, complement: SchurComplement | None = None
+        self,
+        model: SpinFermionModel,
+        phi: Tensor,
+        tolerance: float = 1e-5,
+        complement: Solver | SchurComplement | None = None,
     ) -> None:
-        self.model = model
+        solver = complement.solver if isinstance(complement, SchurComplement) else complement or Solver(model)
+        self.model = solver.model
         self.tolerance = tolerance
         self.iterations = 0
-        self.complement = complement or SchurComplement(model)
-        self.complement.set_field(phi)
+        self.complement = SchurComplement(solver, phi.clone())
 
     def solve(self, source: Tensor, adjoint: bool = False) -> Tensor:
         """Return D⁻¹ times a spinor.
@@ -98,7 +101,7 @@ class Propagator:
         """
         complement = self.complement
         kernel = complement.kernel
-        gy = complement.gy
+        gy = complement.solver.gy
         left = -complement.deviation.after
         right = complement.deviation.before
         if adjoint:
@@ -129,7 +132,7 @@ class Propagator:
     def _vertex(self, waves: Tensor) -> Tensor:
         """Apply the kernel's V, which takes each band to the other."""
         kernel = self.complement.kernel
-        one = torch.ones_like(self.complement.gy)
+        one = torch.ones_like(self.complement.solver.gy)
 
         def scatter(band: Tensor) -> Tensor:
             packed = kernel.pack(band)
@@ -147,7 +150,7 @@ class Propagator:
         return (free * source).sub_(self._vertex(wave).mul_(out))
 
     def mean_field(self) -> Tensor:
-        """Return the diagonal of D⁻¹ for the uniform part of the present field alone, of shape (2, 1, N, L, L)."""
+        """Return the diagonal of D⁻¹ for the uniform part of the field alone, of shape (2, 1, N, L, L)."""
         kinetic = self.model.kinetic_eigenvalues()[:, None]
         self_energy = self.complement.gap / shift_by_q(kinetic.flip(0))
         dtype = self.model.dtype.to_complex()

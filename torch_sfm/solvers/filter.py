@@ -1,10 +1,8 @@
-"""The filter f(z) = [exp(z) / (1 + z)]^power, for the small matrices that Arnoldi's method leaves.
-
-`power` is a whole or a half number, and may be negative. Half powers take the principal root.
-"""
+"""The filter, a function of the small matrices that Arnoldi's method leaves."""
 
 import functools
 import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import sqrtm
@@ -22,51 +20,69 @@ def _exponential(matrix: np.ndarray) -> np.ndarray:
     norm = abs(matrix).sum(axis=0).max()
     halvings = math.ceil(math.log2(max(norm / _SERIES_NORM, 1)))
     small = matrix / 2**halvings
-    identity = np.eye(len(matrix))
-    result = identity
+    unit = np.eye(len(matrix))
+    result = unit
     for order in range(_SERIES_TERMS, 0, -1):
-        result = identity + small @ result / order
+        result = unit + small @ result / order
     return np.linalg.matrix_power(result, 2**halvings)
 
 
-def filter_matrix(matrix: np.ndarray, power: float) -> np.ndarray | None:
-    """Return f(matrix), or None if that has no real value.
+class Filter(NamedTuple):
+    """The function f(z) = exp(rate · z) / (1 + z)^power. It has no first order if `rate` equals `power`.
 
-    It has none if 1 + matrix is singular, or if a half power meets a negative eigenvalue of it.
+    `power` is a whole or a half number, and may be negative. Half powers take the principal root.
     """
-    base = np.eye(len(matrix)) + matrix
-    exponent = -power
-    if power != round(power):  # a half power is a whole power of the root
-        base = sqrtm(base)
-        exponent = 2 * exponent
-        if np.iscomplexobj(base) or not np.isfinite(base).all():
+
+    power: float
+    rate: float
+
+    @property
+    def inverse(self) -> "Filter":
+        """The function 1/f."""
+        return Filter(-self.power, -self.rate)
+
+    @property
+    def takes_root(self) -> bool:
+        """Whether the power is a half number."""
+        return self.power != round(self.power)
+
+    def of_matrix(self, matrix: np.ndarray) -> np.ndarray | None:
+        """Return f(matrix), or None if that has no real value.
+
+        It has none if 1 + matrix is singular, or if a half power meets a negative eigenvalue of it.
+        """
+        base = np.eye(len(matrix)) + matrix
+        exponent = -self.power
+        if self.takes_root:  # a half power is a whole power of the root
+            base = sqrtm(base)
+            exponent = 2 * exponent
+            if np.iscomplexobj(base) or not np.isfinite(base).all():
+                return None
+        try:
+            return _exponential(self.rate * matrix) @ np.linalg.matrix_power(base, round(exponent))
+        except np.linalg.LinAlgError:
             return None
-    try:
-        return _exponential(power * matrix) @ np.linalg.matrix_power(base, round(exponent))
-    except np.linalg.LinAlgError:
-        return None
 
+    def coupling(self, left: np.ndarray, right: np.ndarray) -> np.ndarray | None:
+        """Return the matrix C for which w₀† δf(E) v₀ = Σ C[i, j] · w_i† δE v_j, for any small change δE.
 
-def filter_coupling(left: np.ndarray, right: np.ndarray, power: float) -> np.ndarray | None:
-    """Return the matrix C for which w₀† δf(E) v₀ = Σ C[i, j] · w_i† δE v_j, for any small change δE.
-
-    `right` is the matrix of E in the Arnoldi basis v, and `left` that of E† in the basis w. C is the upper
-    right block of f at a block matrix (Higham, Functions of Matrices, 2008, theorem 3.6).
-    """
-    size = len(left)
-    blocks = np.zeros((size + len(right), size + len(right)))
-    blocks[:size, :size] = left
-    blocks[size:, size:] = right.T
-    blocks[0, size] = 1
-    filtered = filter_matrix(blocks, power)
-    return None if filtered is None else filtered[:size, size:]
+        `right` is the matrix of E in the Arnoldi basis v, and `left` that of E† in the basis w. C is the upper
+        right block of f at a block matrix (Higham, Functions of Matrices, 2008, theorem 3.6).
+        """
+        size = len(left)
+        blocks = np.zeros((size + len(right), size + len(right)))
+        blocks[:size, :size] = left
+        blocks[size:, size:] = right.T
+        blocks[0, size] = 1
+        filtered = self.of_matrix(blocks)
+        return None if filtered is None else filtered[:size, size:]
 
 
 @functools.cache
-def taylor_coefficients(power: float, count: int) -> np.ndarray:
-    """Return the first `count` Taylor coefficients of f about z = 0. They follow from (1 + z) f′ = power · z · f."""
+def taylor_coefficients(f: Filter, count: int) -> np.ndarray:
+    """Return the first `count` Taylor coefficients of f. They follow from (1 + z) f′ = (rate − power + rate · z) f."""
     coefficients = np.zeros(count)
-    coefficients[0] = 1
+    coefficients[:2] = 1, f.rate - f.power
     for k in range(1, count - 1):
-        coefficients[k + 1] = (power * coefficients[k - 1] - k * coefficients[k]) / (k + 1)
+        coefficients[k + 1] = (f.rate * coefficients[k - 1] + (f.rate - f.power - k) * coefficients[k]) / (k + 1)
     return coefficients

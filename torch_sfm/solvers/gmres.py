@@ -34,25 +34,16 @@ class GMRES:
     def __init__(self, restart: int, max_iterations: int) -> None:
         self.restart = restart
         self.max_iterations = max_iterations
-        self._basis: Tensor | None = None
 
-    def _own_basis(self, source: Tensor) -> Tensor:
-        if self._basis is None or self._basis.shape[1:] != source.shape or self._basis.dtype != source.dtype:
-            self._basis = source.new_empty((self.restart + 1, *source.shape))
-        return self._basis
-
-    def solve(
-        self, deviation: Deviation, source: Tensor, tolerance: float, basis: Tensor | None = None
-    ) -> tuple[Tensor, int]:
+    def solve(self, deviation: Deviation, source: Tensor, tolerance: float, basis: Tensor) -> tuple[Tensor, int]:
         """Return x and the number of times that E was applied.
 
         Args:
             deviation: A function `deviation(vector, out)` that writes E times the vector into `out`.
             source: The right-hand side.
             tolerance: The length of the residual at which to stop, relative to that of the source.
-            basis: Memory for restart + 1 vectors, which is overwritten. With None, the solver keeps its own.
+            basis: Memory for restart + 1 vectors, which is overwritten.
         """
-        basis = self._own_basis(source) if basis is None else basis
         rows = flat(basis).view(len(basis), -1)  # the same memory, as real numbers
         solution = torch.zeros_like(source)
         source_norm = math.sqrt(real_dot(source, source))

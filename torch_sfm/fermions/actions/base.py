@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torch_sfm.arguments import RemembersArguments
 from torch_sfm.errors import require
+from torch_sfm.fermions.solver import Solver, SolverSettings
 from torch_sfm.kernel.interface import Fourier
 from torch_sfm.model import SpinFermionModel
 
@@ -20,35 +21,46 @@ class FermionAction(RemembersArguments, ABC):
     """The base of the ways in which the fermions' determinant can enter a chain.
 
     The determinant costs too much to compute on a large lattice. It is written instead as an integral over
-    pseudofermions ϕ, which are ordinary complex fields, with an action S(φ, ϕ) such that
+    pseudofermions ζ, which are ordinary complex fields, with an action S(φ, ζ) such that
 
-        ∫ dϕ exp(−S(φ, ϕ)) ∝ det D(φ)^Nf
+        ∫ dζ exp(−S(φ, ζ)) ∝ det D(φ)^Nf
 
-    For each trajectory, a sampler draws ϕ with `heat_bath`, holds it fixed while `gradient` gives the force on φ, and
+    For each trajectory, a sampler draws ζ with `heat_bath`, holds it fixed while `gradient` gives the force on φ, and
     calls `energy` for the accept step. A subclass must define these three. A method that cannot reach its tolerance
     raises NumericalError. The base class takes no arguments.
     """
 
     model: SpinFermionModel
+    fast_solver: Solver  # only an action with `solver_settings` has one
     # These two are running totals. A sampler records how much each trajectory adds to them.
     solves = 0
     iterations = 0
     tolerance = 1e-4  # the relative error that is allowed in the force's solves
     tolerance_is_free = False  # whether a tuner may change `tolerance`
 
+    @property
+    def solver_settings(self) -> SolverSettings | None:
+        """The settings of the fast `Solver` on which this action works, or None if it needs none."""
+        return None
+
     def bind(self, model: SpinFermionModel) -> None:
-        """Prepare the action for a model. This must come before any other use, and a sampler does it by itself.
+        """Prepare the action for a model. This must come before any other use, and a chain does it by itself.
+
+        In a chain, the action works on the chain's solver. Alone, it makes its own.
 
         Args:
             model: The model. The action's tables are made on its device and in its precision.
         """
         self.model = model
-        self.fourier = Fourier(model)
+        self.fourier = Fourier(self.model)
+        has_solver = hasattr(self, "fast_solver") and self.fast_solver.model is self.model
+        if self.solver_settings and not has_solver:
+            self.fast_solver = Solver(self.model, *self.solver_settings)
 
     @property
     def kernel_name(self) -> str:
         """The name of the code that applies the fermion matrix: "torch", or that of a compiled kernel."""
-        return "torch"
+        return self.fast_solver.kernel.name if self.solver_settings else "torch"
 
     @property
     def watched(self) -> dict[str, float]:
@@ -77,7 +89,7 @@ class FermionAction(RemembersArguments, ABC):
 
     @abstractmethod
     def heat_bath(self, phi: Tensor, generator: torch.Generator) -> tuple[Pseudofermions, float]:
-        """Draw pseudofermions ϕ from the distribution exp(−S) at fixed φ. Return them and the action S(φ, ϕ).
+        """Draw pseudofermions ζ from the distribution exp(−S) at fixed φ. Return them and the action S(φ, ζ).
 
         Args:
             phi: The boson field.
@@ -87,20 +99,20 @@ class FermionAction(RemembersArguments, ABC):
     def overrelax(self, phi: Tensor, generator: torch.Generator, rank: float | None) -> tuple[Pseudofermions, float]:
         """Do as `heat_bath` does, but draw only among the pseudofermions that have a given `noise_rank`.
 
-        A sampler asks for 1 minus the last rank, so that the noise pushes the order parameter one way and then the
-        other. The base class ignores the rank.
+        A sampler asks for 1 minus the last quantile, so that the noise pushes the order parameter one way and then the
+        other. The base class ignores it.
 
         Args:
             phi: The boson field.
             generator: The source of the random numbers.
-            rank: A number between 0 and 1, or None for a plain heat bath.
+            rank: The quantile, between 0 and 1, or None for a plain heat bath.
         """
         return self.heat_bath(phi, generator)
 
     def noise_rank(self, phi: Tensor) -> float | None:
-        """Return how hard the ϕ of the latest `energy` pushes the order parameter, as a rank among all possible ϕ.
+        """Return how hard the ζ of the latest `energy` pushes the order parameter, as a quantile of all possible ζ.
 
-        The rank is uniform between 0 and 1. It is None if the action has no such measure.
+        The quantile is uniform between 0 and 1. It is None if the action has no such measure.
 
         Args:
             phi: The boson field that was given to that call of `energy`.
@@ -109,23 +121,23 @@ class FermionAction(RemembersArguments, ABC):
 
     @abstractmethod
     def energy(self, phi: Tensor, pseudofermions: Pseudofermions) -> float:
-        """Return the action S(φ, ϕ), to an absolute error of 0.01, since it decides the accept step.
+        """Return the action S(φ, ζ), to an absolute error of 0.01, since it decides the accept step.
 
         Args:
             phi: The boson field.
-            pseudofermions: The ϕ that `heat_bath` or `overrelax` drew.
+            pseudofermions: The ζ that `heat_bath` or `overrelax` drew.
         """
 
     @abstractmethod
     def gradient(self, phi: Tensor, pseudofermions: Pseudofermions) -> Tensor:
-        """Return ∂S/∂φ at fixed ϕ, with the shape of `phi`. This is minus the fermions' force.
+        """Return ∂S/∂φ at fixed ζ, with the shape of `phi`. This is minus the fermions' force.
 
         It may be rough, since the accept step corrects its error. But it must depend on its arguments alone, and not
         on an earlier solve, or trajectories are not reversible.
 
         Args:
             phi: The boson field.
-            pseudofermions: The ϕ that `heat_bath` or `overrelax` drew.
+            pseudofermions: The ζ that `heat_bath` or `overrelax` drew.
         """
 
 

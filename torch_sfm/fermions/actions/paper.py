@@ -1,4 +1,4 @@
-"""The paper's action, ϕ†(DD†)⁻¹ϕ."""
+"""The paper's action, ζ†(DD†)⁻¹ζ."""
 
 from typing import Literal
 
@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torch_sfm.errors import NumericalError, require
 from torch_sfm.fermions.actions.base import ENERGY_ERROR, FermionAction, Pseudofermions, check_solver_settings
-from torch_sfm.fermions.complement import SchurComplement, shifted_kinetic
 from torch_sfm.fermions.propagator import Propagator, shift_band_y
+from torch_sfm.fermions.solver import SolverSettings, shifted_kinetic
 from torch_sfm.kernel.twin import Vertex, complex_noise, to_sites, to_waves
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.lattice import squared_modulus
@@ -28,6 +28,7 @@ class FourierMatrix:
     """
 
     def __init__(self, model: SpinFermionModel, kinetic: Tensor, phi: Tensor) -> None:
+        self.phi = phi
         self.kinetic = kinetic
         self.kinetic_dagger = kinetic.conj().resolve_conj()
         mapping = KernelVertex(model)
@@ -51,7 +52,7 @@ class FourierMatrix:
 class PaperAction(FermionAction):
     """The action of Lunts, Albergo and Lindsey, which leaves the whole determinant to pseudofermions.
 
-    Each pair of flavors has one pseudofermion ϕ = Dξ, made from a white noise ξ, with the action ϕ†(DD†)⁻¹ϕ. So the
+    Each pair of flavors has one pseudofermion ζ = Dξ, made from a white noise ξ, with the action ζ†(DD†)⁻¹ζ. So the
     number of flavors must be even. It is far slower than the default action, and serves as the baseline of the
     benchmarks.
 
@@ -87,25 +88,16 @@ class PaperAction(FermionAction):
         self._exact_kinetic = shifted_kinetic(model)[:, None]
         self._kinetic = self._exact_kinetic.to(model.dtype.to_complex())
         self._free_inverse = (1 / squared_modulus(self._exact_kinetic)).to(self._kinetic.dtype)
-        self._fast = SchurComplement(model, max_iterations=self.max_iterations) if self.solver == "gmres" else None
 
     @property
-    def kernel_name(self) -> str:
-        return self._fast.kernel.name if self._fast else "torch"
-
-    def _matrix(self, phi: Tensor) -> FourierMatrix:
-        """Return the matrix on this field, in the model's precision. The fast solver, if used, gets the field too."""
-        if self._fast:
-            self._propagator = Propagator(self.model, phi, complement=self._fast)
-        return FourierMatrix(self.model, self._kinetic, phi)
+    def solver_settings(self) -> SolverSettings | None:
+        return SolverSettings(max_iterations=self.max_iterations) if self.solver == "gmres" else None
 
     def _solve(self, matrix: FourierMatrix, source: Tensor, tolerance: float) -> Tensor:
         """Return (DD†)⁻¹ source, to this relative residual."""
         source = source.to(self._kinetic.dtype)
-        if self._fast:
-            inverse = self._propagator
-            inverse.tolerance = tolerance
-            inverse.iterations = 0
+        if self.solver == "gmres":
+            inverse = Propagator(self.model, matrix.phi, tolerance, self.fast_solver)
             once = inverse.solve_kernel_matrix(shift_band_y(source))
             solution = shift_band_y(inverse.solve_kernel_matrix(once, adjoint=True))
             iterations = inverse.iterations
@@ -122,14 +114,14 @@ class PaperAction(FermionAction):
         return [exact(xi) for xi in noise], real_dot(noise, noise) + exact.vertex_action
 
     def energy(self, phi: Tensor, pseudofermions: Pseudofermions) -> float:
-        matrix = self._matrix(phi)
+        matrix = FourierMatrix(self.model, self._kinetic, phi)
         exact = FourierMatrix(self.model, self._exact_kinetic, phi)
         return sum(self._quadratic_form(matrix, exact, source) for source in pseudofermions) + exact.vertex_action
 
     def _quadratic_form(self, matrix: FourierMatrix, exact: FourierMatrix, source: Tensor) -> float:
-        """Return ϕ†(DD†)⁻¹ϕ to within ENERGY_ERROR, by solves with `matrix` and residuals from the double `exact`.
+        """Return ζ†(DD†)⁻¹ζ to within ENERGY_ERROR, by solves with `matrix` and residuals from the double `exact`.
 
-        For any x with the residual r = ϕ − DD†x, it equals x†(ϕ + r) + r†(DD†)⁻¹r. The solution x is refined until the
+        For any x with the residual r = ζ − DD†x, it equals x†(ζ + r) + r†(DD†)⁻¹r. The solution x is refined until the
         last term is small.
         """
         solution = self._solve(matrix, source, self.tolerance).to(source.dtype)
@@ -143,12 +135,12 @@ class PaperAction(FermionAction):
         raise NumericalError("the action did not settle under refinement; use run.precision=double")
 
     def gradient(self, phi: Tensor, pseudofermions: Pseudofermions) -> Tensor:
-        matrix = self._matrix(phi)
+        matrix = FourierMatrix(self.model, self._kinetic, phi)
         mapping = KernelVertex(self.model)
         gradient = torch.zeros_like(phi, dtype=self.model.dtype)
         for source in pseudofermions:
             solution = self._solve(matrix, source, self.tolerance)
-            # With x = (DD†)⁻¹ϕ, the action changes by −2 Re x† δD D†x, and δD joins each band to the other.
+            # With x = (DD†)⁻¹ζ, the action changes by −2 Re x† δD D†x, and δD joins each band to the other.
             left = to_sites(solution)
             right = to_sites(matrix(solution, dagger=True))
             bilinear = spin_bilinear(left[0], right[1]) + spin_bilinear(left[1], right[0])

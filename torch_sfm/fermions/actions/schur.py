@@ -1,6 +1,6 @@
 """The unfiltered action, in which pseudofermions carry only the fluctuations about the mean field."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable
 from typing import Literal
 
 import torch
@@ -8,16 +8,17 @@ from torch import Tensor
 
 from torch_sfm.errors import require
 from torch_sfm.fermions.actions.base import FermionAction, Pseudofermions, check_solver_settings
-from torch_sfm.fermions.actions.flavors import DirectRoot, Flavors, Pair
+from torch_sfm.fermions.actions.flavors import FilteredFlavors, Flavors, Pair
 from torch_sfm.fermions.actions.hermitian_root import HermitianRoot
-from torch_sfm.fermions.actions.overrelaxation import rank_of, translate_to_rank
-from torch_sfm.fermions.complement import SchurComplement
+from torch_sfm.fermions.actions.overrelaxation import quantile_of, translate_to_quantile
+from torch_sfm.fermions.solver import SchurComplement, Solver, SolverSettings
 from torch_sfm.kernel.interface import ForceTerm, Slopes
 from torch_sfm.kernel.select import KernelName
 from torch_sfm.model import SpinFermionModel
+from torch_sfm.solvers.filter import Filter
 
-# Once an eigenvalue of T lies at more than this many degrees from the positive axis, an odd flavor takes the safe root.
-# The fast one fails only near 180, but the fields within a trajectory need a margin.
+# Once an eigenvalue of 1 + E lies at more than this many degrees from the positive axis, an odd flavor takes the safe
+# root. The fast one fails only near 180, but the fields within a trajectory need a margin.
 _WIDEST_ANGLE = 130
 
 
@@ -25,13 +26,14 @@ class SchurAction(FermionAction):
     """An action that takes the mean-field part of the determinant exactly, and leaves the rest to pseudofermions.
 
     Eliminating band y leaves a matrix on band x alone, the Schur complement. It is split into a table S̄, which is
-    diagonal in Fourier space and holds the mean field, and an operator T = 1 + E, which is close to 1. Each pair of
-    flavors has one pseudofermion ϕ, and the action
+    diagonal in Fourier space and holds the mean field, and an operator 1 + E, which is close to 1. Each pair of
+    flavors has one pseudofermion ζ, and the action
 
-        S = |T⁻¹ϕ|² − 4 Σ log|S̄|
+        S = |(1 + E)⁻¹ζ|² − 4 Σ log|S̄|
 
-    An odd flavor has T^−½ in place of T⁻¹, and half of the second term. That root needs the eigenvalues of T to stay
-    off the negative axis. Once one comes near it, the flavor changes for good to a slower but safe root, that of T†T.
+    An odd flavor has the power −½ in place of −1, and half of the second term. That root needs the eigenvalues of 1 + E
+    to stay off the negative axis. Once one comes near it, the flavor changes for good to a slower but safe root, that
+    of the Hermitian (1 + E)†(1 + E).
 
     This action is noisier than FilteredAction, but its solver has no limit of its own on the number of iterations.
 
@@ -40,12 +42,14 @@ class SchurAction(FermionAction):
             None leaves it to the tuners.
         restart: The number of iterations after which GMRES, the solver, starts again from its residual, from 1 to 200.
             More help with hard solves, and take more memory.
-        max_iterations: The most applications of T in one solve.
-        kernel: The code that applies T: "torch", or the compiled "generic", "avx2" or "avx512". "auto" takes the
+        max_iterations: The most applications of E in one solve.
+        kernel: The code that applies E: "torch", or the compiled "generic", "avx2" or "avx512". "auto" takes the
             fastest that can run.
         root: How an odd flavor is treated. "auto" changes to the safe root only once it must, and "hermitian" takes
             it from the start.
     """
+
+    _overrelaxes = True
 
     def __init__(
         self,
@@ -65,24 +69,32 @@ class SchurAction(FermionAction):
         self.kernel = kernel
         self.root = root
 
+    @property
+    def solver_settings(self) -> SolverSettings:
+        return SolverSettings(self.kernel, self.restart, self.max_iterations)
+
+    @property
+    def complement(self) -> Solver:
+        """Another name for `fast_solver`, which is what a `Propagator` takes as its `complement`."""
+        return self.fast_solver
+
     def bind(self, model: SpinFermionModel) -> None:
         super().bind(model)
-        self.complement = SchurComplement(model, self.kernel, self.restart, self.max_iterations)
-        self.fourier = self.complement.kernel
+        self.fourier = self.fast_solver.kernel
         self._make_flavors(hermitian=self.root == "hermitian")
 
     def _make_flavors(self, hermitian: bool) -> None:
         """Share the flavors out among pseudofermions. An odd one comes last, and has the safe root if `hermitian`."""
-        kinds: list[type[Flavors]] = [Pair] * (self.model.n_flavors // 2)
-        has_odd_flavor = self.model.n_flavors % 2 == 1
-        if has_odd_flavor:
-            kinds.append(HermitianRoot if hermitian else DirectRoot)
-        self._flavors: list[Flavors] = [kind(self.complement, self.max_iterations, self._count) for kind in kinds]
-        self._hermitian = hermitian and has_odd_flavor
+        self._hermitian = hermitian and self.model.n_flavors % 2 == 1
+        self._n_fast_flavors = self.model.n_flavors - 1 if self._hermitian else self.model.n_flavors
+        self._flavors = self._fast_flavors()
+        if self._hermitian:
+            self._flavors.append(HermitianRoot(self._count, self.max_iterations))
 
-    @property
-    def kernel_name(self) -> str:
-        return self.complement.kernel.name
+    def _fast_flavors(self) -> list[Flavors]:
+        """Return the pseudofermions of all flavors that do not have the safe root."""
+        n_pairs, n_odd = divmod(self._n_fast_flavors, 2)
+        return [Pair(self._count)] * n_pairs + [FilteredFlavors(self._count, Filter(power=0.5, rate=0))] * n_odd
 
     @property
     def watched(self) -> dict[str, float]:
@@ -103,57 +115,61 @@ class SchurAction(FermionAction):
         self.solves += 1
         self.iterations += iterations
 
-    def _mean_field_energy(self) -> float:
+    def _exact_part(self, complement: SchurComplement) -> float:
         """Return the part of the action that does not depend on the pseudofermions."""
-        complement = self.complement
-        return -2 * self.model.n_flavors * complement.log_mean_modulus() + complement.vertex.action(complement.field)
+        return complement.mean_field_action()
 
     def heat_bath(self, phi: Tensor, generator: torch.Generator) -> tuple[Pseudofermions, float]:
         return self.overrelax(phi, generator, None)
 
     def overrelax(self, phi: Tensor, generator: torch.Generator, rank: float | None) -> tuple[Pseudofermions, float]:
-        self.complement.set_field(phi)
-        noises = [self.complement.kernel.noise(generator) for _ in self._flavors]
-        # The safe root, which comes last, does not find its ξ at the end of a trajectory, and so has no rank.
-        ranked = len(noises) - 1 if self._hermitian else len(noises)
-        if rank is not None and ranked > 0:
-            noises[:ranked] = translate_to_rank(self.complement, noises[:ranked], rank)
-        drawn = [flavors.heat_bath(noise) for flavors, noise in zip(self._flavors, noises, strict=True)]
+        complement = SchurComplement(self.fast_solver, phi)
+        noises = [complement.kernel.noise(generator) for _ in self._flavors]
+        # The safe root, which comes last, does not find its ξ at the end of a trajectory, and so has no quantile.
+        n_fast = len(noises) - 1 if self._hermitian else len(noises)
+        if self._overrelaxes and rank is not None and n_fast > 0:
+            noises[:n_fast] = translate_to_quantile(complement, noises[:n_fast], quantile=rank)
+        drawn = [flavors.heat_bath(complement, noise) for flavors, noise in zip(self._flavors, noises, strict=True)]
         pseudofermions = [source for source, _ in drawn]
-        return pseudofermions, sum(energy for _, energy in drawn) + self._mean_field_energy()
+        return pseudofermions, sum(energy for _, energy in drawn) + self._exact_part(complement)
 
     def energy(self, phi: Tensor, pseudofermions: Pseudofermions) -> float:
-        self.complement.set_field(phi)
-        found = [flavors.energy(source) for flavors, source in zip(self._flavors, pseudofermions, strict=True)]
-        self._latest_noises = [noise for _, noise in found if noise is not None]
-        return sum(energy for energy, _ in found) + self._mean_field_energy()
+        complement = SchurComplement(self.fast_solver, phi)
+        pairs = zip(self._flavors, pseudofermions, strict=True)
+        found = [flavors.energy(complement, source) for flavors, source in pairs]
+        noises = [noise for _, noise in found if noise is not None]
+        self._latest = (complement, noises) if self._overrelaxes and noises else None
+        return sum(energy for energy, _ in found) + self._exact_part(complement)
 
     def noise_rank(self, phi: Tensor) -> float | None:
-        return rank_of(self.complement, self._latest_noises) if self._latest_noises else None
-
-    def _force_terms(self, pseudofermions: Pseudofermions, tolerance: float) -> Iterator[ForceTerm]:
-        """Yield the terms of all pseudofermions, one at a time, since each takes the memory of several spinors."""
-        for flavors, source in zip(self._flavors, pseudofermions, strict=True):
-            yield from flavors.force_terms(source, tolerance)
+        return quantile_of(*self._latest) if self._latest else None
 
     def gradient(self, phi: Tensor, pseudofermions: Pseudofermions, tolerance: float | None = None) -> Tensor:
         """Return ∂S/∂φ at fixed pseudofermions, with the shape of `phi`.
 
         Args:
             phi: The boson field.
-            pseudofermions: The ϕ that `heat_bath` or `overrelax` drew.
+            pseudofermions: The ζ that `heat_bath` or `overrelax` drew.
             tolerance: The relative error of the solves, for this call alone. None stands for the action's own.
         """
-        complement = self.complement
-        kernel = complement.kernel
-        complement.set_field(phi)
+        complement = SchurComplement(self.fast_solver, phi)
+        # The terms are made one at a time, since each takes the memory of several spinors.
+        terms = (
+            term
+            for flavors, source in zip(self._flavors, pseudofermions, strict=True)
+            for term in flavors.force_terms(complement, source, tolerance or self.tolerance)
+        )
+        return complement.total_gradient(self._slopes(complement, terms))
+
+    def _slopes(self, complement: SchurComplement, terms: Iterable[ForceTerm]) -> Slopes:
+        """Return the slopes of the whole action, given the pseudofermions' terms."""
         gradient = None
         gap_slope = 0.0
-        for term in self._force_terms(pseudofermions, tolerance or self.tolerance):
+        for term in terms:
             # The slope of Σ log|S̄| must be counted once, so the first term carries it for all flavors.
             mean_field_flavors = self.model.n_flavors if gradient is None else 0
-            gap_slope += kernel.gap_slope(complement.deviation, term, mean_field_flavors)
-            part = kernel.gradient(complement.deviation, term.z, term.x)
+            gap_slope += complement.kernel.gap_slope(complement.deviation, term, mean_field_flavors)
+            part = complement.kernel.gradient(complement.deviation, term.z, term.x)
             gradient = part if gradient is None else gradient.add_(part)
         assert gradient is not None
-        return complement.total_gradient(Slopes(gradient.mul_(-2), gap_slope))
+        return Slopes(gradient.mul_(-2), gap_slope)
