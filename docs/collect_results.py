@@ -16,7 +16,7 @@ from pathlib import Path
 from torch_sfm.analysis.figures.campaign import NestingPoint, exponents_against_v
 from torch_sfm.analysis.fits.exponents import Exponent
 from torch_sfm.analysis.report.exponent_table import PAPER_EXPONENTS, PAPER_LATTICES
-from torch_sfm.model.bands import nesting, paper_bands
+from torch_sfm.model import SpinFermionModel
 from torch_sfm.storage.files import write_json
 
 RUNS = Path("runs/results")
@@ -108,7 +108,7 @@ def draw_exponents_of_paper() -> None:
         exponents = {}
         for name in ("z", "eta"):
             exponents[name] = Exponent(*(models[bands][name][field.name] for field in fields(Exponent)))
-        points.append(NestingPoint(nesting(paper_bands(bands)), exponents, PAPER_EXPONENTS.get(bands, {})))
+        points.append(NestingPoint(SpinFermionModel(bands=bands).nesting(), exponents, PAPER_EXPONENTS.get(bands, {})))
     exhibit = exponents_against_v(points, n_flavors=2, title="the paper's model")
     (TARGET / "exponents.png").write_bytes(exhibit.png)
     (TARGET / "exponents.csv").write_bytes(exhibit.csv)

@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from torch_sfm.chain import Callback, Chain, Observable
     from torch_sfm.interactive import Result, measure, sample
     from torch_sfm.io import Run, recorders
-    from torch_sfm.model import SpinFermionModel
+    from torch_sfm.model import SpinFermionModel, Term
     from torch_sfm.samplers import HMC
     from torch_sfm.tuners import Tuner, default_tuners
 
@@ -23,6 +23,7 @@ __all__ = [
     "Run",
     "SfmError",
     "SpinFermionModel",
+    "Term",
     "Tuner",
     "__version__",
     "default_tuners",

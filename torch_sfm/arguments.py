@@ -4,6 +4,7 @@ import hashlib
 import inspect
 import json
 import math
+import re
 import textwrap
 from pathlib import Path
 from typing import Any, Self
@@ -27,6 +28,11 @@ def as_python(value: Any) -> Any:
     if isinstance(value, dict):
         return {as_python(key): as_python(item) for key, item in value.items()}
     return value
+
+
+def snake_case(class_name: str) -> str:
+    """Turn a name such as MyTuner into my_tuner."""
+    return re.sub(r"(?<=[a-z0-9])(?=[A-Z])", "_", class_name).lower()
 
 
 def digest(data: Any) -> str:

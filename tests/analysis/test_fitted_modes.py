@@ -14,7 +14,6 @@ from torch_sfm.analysis.estimates.inverse_chi import _quietest_identity_share
 from torch_sfm.analysis.estimates.nesting_series import nesting_series
 from torch_sfm.analysis.estimates.one_loop import one_loop
 from torch_sfm.analysis.fits.exponents import PowerLaw
-from torch_sfm.model.bands import nesting
 from torch_sfm.observables import Identity, OrderParameter, Susceptibility
 
 
@@ -91,7 +90,7 @@ def test_several_noise_vectors_give_the_mean_of_as_many_measurements():
 
 def test_models_form_series_at_fixed_g_and_at_fixed_lambda():
     models = {bands: SpinFermionModel(bands=bands, L=4, beta=1) for bands in ("v1", "v3", "v5")}
-    weak_g = round(math.sqrt(59 * nesting(models["v5"].band_pair)) / 3, 3)
+    weak_g = round(math.sqrt(59 * models["v5"].nesting()) / 3, 3)
     models["weak v5"] = SpinFermionModel(bands="v5", L=8, beta=1, g=weak_g, r=0.1)
     models["alone"] = SpinFermionModel(bands="v5", L=4, beta=1, u=1)
     assert nesting_series(models) == {"fixed g": ["v1", "v3", "v5"], "λ = 59": ["v1", "weak v5"]}

@@ -56,7 +56,7 @@ def test_the_papers_action_equals_the_dense_form(exact_energies):
     model = SpinFermionModel(L=4, beta=0.5, g=2).double()
     phi, source = random_field(model), torch.randn(2, 2, *model.lattice_shape, dtype=torch.complex128)
     xi = np.linalg.solve(dense.matrix(model, phi), dense.waves(model) @ source.flatten().numpy())
-    energy = bound(PaperAction(), model).energy(phi, [shift_band_y(source)])
+    energy = bound(PaperAction(), model).energy(phi, [shift_band_y(model.lattice, source)])
     assert energy == pytest.approx(np.vdot(xi, xi).real, rel=1e-11)
 
 

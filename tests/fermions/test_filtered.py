@@ -18,7 +18,7 @@ from torch_sfm.fermions.actions import flavors as carriers
 from torch_sfm.fermions.actions import hermitian_root
 from torch_sfm.fermions.solver import SchurComplement
 from torch_sfm.kernel.compiled import supported_variants
-from torch_sfm.model.lattice import to_modes
+from torch_sfm.lattice.fourier import to_modes
 from torch_sfm.solvers.filter import Filter
 
 KERNELS = [*supported_variants(), "torch"]

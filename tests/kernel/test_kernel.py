@@ -20,7 +20,6 @@ from torch_sfm.kernel import compiled
 from torch_sfm.kernel.compiled import supported_variants
 from torch_sfm.kernel.interface import ForceTerm, Sandwich
 from torch_sfm.kernel.select import describe_kernel, make_kernel
-from torch_sfm.model.lattice import symmetrize_modes
 from torch_sfm.samplers import Metric
 
 
@@ -58,7 +57,7 @@ def assert_equals_twin(model, variant):
     tables[3] *= 0.01  # A small diagonal keeps 1 + operator easy to solve.
     spinors = torch.randn(2, 2, *model.lattice_shape, dtype=torch.complex64)
     mode_scale = 1 + torch.rand(model.lattice_shape)[..., : model.L // 2 + 1]
-    scale = Metric.spread(symmetrize_modes(mode_scale))
+    scale = Metric.spread(model.lattice.symmetrize_modes(mode_scale))
 
     ours = make_kernel(model, variant, restart=3, max_iterations=200)
     twin = make_kernel(model, "torch", restart=3, max_iterations=200)

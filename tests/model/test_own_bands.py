@@ -8,7 +8,8 @@ from tests.helpers import TINY, Collect
 from torch_sfm import Run, SfmError, SpinFermionModel, recorders
 from torch_sfm.analysis import analyze
 from torch_sfm.cli import main
-from torch_sfm.model.bands import hopping_for_nesting, hot_spots, nesting, paper_family
+from torch_sfm.model.bands import paper_family
+from torch_sfm.model.hot_spots import hopping_for_nesting, nesting
 from torch_sfm.recipe import load_recipe
 
 
@@ -29,7 +30,7 @@ def test_bad_hoppings_are_named(hoppings):
 
 @pytest.mark.parametrize("v", [0.001, 0.0092, 0.149, 1])
 def test_the_hopping_for_a_nesting_has_it(v):
-    assert nesting(paper_family(hopping_for_nesting(v, -0.44), -0.44)) == pytest.approx(v, rel=1e-6)
+    assert nesting(paper_family(hopping_for_nesting(v, -0.44), -0.44), (1, 1)) == pytest.approx(v, rel=1e-6)
 
 
 def test_the_bands_command_prints_a_recipe(tmp_path, capsys):
@@ -49,4 +50,4 @@ def test_spectra_are_not_averaged_over_reflections_that_the_bands_lack(tmp_path)
     assert run.mean("occupation")[0, 1, 1] - run.mean("occupation")[0, 1, -1] < -0.1
     result = analyze(tmp_path)
     assert "averaged over them" in result.text
-    assert len(result.runs[0].hot_spots) == len(hot_spots(chain.model.band_pair)) > 0
+    assert len(result.runs[0].hot_spots) == len(chain.model.hot_spots()) > 0

@@ -8,8 +8,8 @@ from tests import dense
 from tests.helpers import random_field
 from tests.reference import FIXED, FIXED_MODEL, fixed_field
 from torch_sfm import SfmError, SpinFermionModel
-from torch_sfm.model.bands import hot_spots, nesting, paper_bands
-from torch_sfm.model.lattice import fold, folded_index, symmetrize_modes
+from torch_sfm.lattice import Lattice
+from torch_sfm.lattice.fourier import fold, folded_index
 
 
 @given(
@@ -54,8 +54,8 @@ def test_autograd_works_through_the_model():
 
 @pytest.mark.parametrize(("name", "v"), [("v1", 0.149), ("v2", 0.072), ("v3", 0.036), ("v4", 0.018), ("v5", 0.0092)])
 def test_bands_have_the_papers_nesting(name, v):
-    assert nesting(paper_bands(name)) == pytest.approx(v, rel=0.025)  # it quotes two digits
-    assert len(hot_spots(paper_bands(name))) == 4
+    assert SpinFermionModel(bands=name).nesting() == pytest.approx(v, rel=0.025)  # it quotes two digits
+    assert len(SpinFermionModel(bands=name).hot_spots()) == 4
 
 
 @pytest.mark.parametrize(
@@ -76,5 +76,5 @@ def test_symmetrizing_averages_over_the_whole_group():
     table = torch.zeros(5, 6, 4)
     table[1, 5, 2] = 8
     expected = {(t, x, y) for t in (1, 4) for x, y in ((1, 2), (5, 2), (2, 1), (4, 1))}
-    result = symmetrize_modes(table)
+    result = Lattice(table.shape[-2], table.shape[-2], table.shape[-3]).symmetrize_modes(table)
     assert set(map(tuple, result.nonzero().tolist())) == expected and result.max() == 1

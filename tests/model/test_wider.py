@@ -16,11 +16,11 @@ from torch_sfm.analysis import one_loop
 from torch_sfm.fermions import ExactAction, FilteredAction, PaperAction, Propagator, SchurAction
 from torch_sfm.fermions.actions import flavors as flavors_module
 from torch_sfm.fermions.actions import paper as paper_module
-from torch_sfm.model.one_loop import boson_precision
 from torch_sfm.observables.green import green_function, inverse_diagonal, occupation
 from torch_sfm.observables.superfluid import CurrentResponse
 from torch_sfm.samplers import Metric
 from torch_sfm.samplers.potential import Potential, dot
+from torch_sfm.theory.one_loop import boson_precision
 
 EXPONENTIAL, TWIST, DISORDER = {"slicing": "exponential"}, {"twist": [0.5, 0.25]}, {"disorder": {"g": 0.7, "r": 0.3}}
 VARIANTS = {"exponential": EXPONENTIAL, "twist": TWIST, "disorder": DISORDER, "all": EXPONENTIAL | TWIST | DISORDER}

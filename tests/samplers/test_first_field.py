@@ -7,7 +7,7 @@ import torch
 
 from tests.helpers import BOSONS, Z_LIMIT, sample
 from torch_sfm import HMC, Chain, Run, SfmError, SpinFermionModel
-from torch_sfm.model.mean_field import mean_field
+from torch_sfm.theory.mean_field import mean_field
 
 ORDERED = SpinFermionModel(L=8, beta=4, g=0, r=-4, u=4)  # its potential is lowest at |φ| = √(−r/u) = 1
 

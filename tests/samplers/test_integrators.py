@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from tests.helpers import random_field
 from torch_sfm import SpinFermionModel
 from torch_sfm.fermions import SchurAction
-from torch_sfm.model.lattice import from_modes, symmetrize_modes, to_modes
+from torch_sfm.lattice.fourier import from_modes, to_modes
 from torch_sfm.samplers import Metric
 from torch_sfm.samplers.integrators import INTEGRATORS, Integrator
 from torch_sfm.samplers.potential import Potential, dot
@@ -23,7 +23,9 @@ def potential_at_random_field(dtype):
     model = SpinFermionModel(L=4, beta=0.7, u=0.5).to(dtype)
     action, phi = SchurAction(tolerance=1e-4 if dtype == torch.float32 else 1e-11), random_field(model)
     action.bind(model)
-    metric = Metric(model.boson_eigenvalues()[..., :3] * symmetrize_modes(1 + torch.rand(7, 4, 3).double()))
+    metric = Metric(
+        model.boson_eigenvalues()[..., :3] * model.lattice.symmetrize_modes(1 + torch.rand(7, 4, 3).double())
+    )
     potential, q = Potential(action, metric), metric.coordinates(phi)
     potential.refresh(q, phi, torch.Generator())
     return potential, q, metric.draw_momentum(q, torch.Generator())

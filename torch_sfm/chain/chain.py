@@ -20,7 +20,6 @@ from torch_sfm.fermions import Propagator, SchurAction
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.check import check_model
 from torch_sfm.model.naming import model_digest
-from torch_sfm.model.subclass import describe_model
 
 # pool(key, values) returns the mean of `values` over the chains that warm up together. `key` names that average.
 Pool = Callable[[str, Tensor], Tensor]
@@ -81,7 +80,7 @@ class Chain:
         index: int = 0,
         pool: Pool = pool_alone,
     ) -> None:
-        self.model = model
+        self.model = model = model.frozen()
         self.first_model = model
         self.callbacks = sorted(callbacks, key=lambda callback: callback.order)
         self.warmup = int(warmup)
@@ -100,7 +99,7 @@ class Chain:
         self.state = ChainState(torch.zeros(model.field_shape, dtype=torch.float64, device=model.device))
         self.stop_reason: str | None = None
         self.between_steps = True  # False while only some callbacks have seen the latest trajectory
-        self.model_digest = model_digest(describe_model(model))
+        self.model_digest = model_digest(model.description)
         # The model is part of the key, or else runs of one seed would share their noise and have correlated errors.
         self._random = RandomStreams(f"{self.seed}/{self.model_digest}/{self.warmup}", self.index, model.device)
         self._measuring_action: SchurAction | None = None

@@ -12,14 +12,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> int:
-    from torch_sfm.model.bands import (
-        bands_name,
-        hopping_for_nesting,
-        hot_spots,
-        is_perfectly_nested,
-        nesting_at,
-        paper_family,
-    )
+    from torch_sfm.model.bands import bands_name, paper_family
+    from torch_sfm.model.hot_spots import hopping_for_nesting, hot_spots, is_perfectly_nested, nesting_at
 
     if options.nesting is None:
         pairs = {bands_name(model.bands): model.band_pair for model in chosen_models(options)}
@@ -31,9 +25,10 @@ def run(options: Namespace) -> int:
         for key, band in zip("xy", bands, strict=True):
             print(f"    {key}: {{hoppings: {band.as_setting()['hoppings']}, mu: {band.mu}}}")
         spots = [
-            f"# hot spot at k = ({k[0]:7.4f}, {k[1]:7.4f}): v = {nesting_at(bands, k):.5g}" for k in hot_spots(bands)
+            f"# hot spot at k = ({k[0]:7.4f}, {k[1]:7.4f}): v = {nesting_at(bands, (1, 1), k):.5g}"
+            for k in hot_spots(bands, (1, 1))
         ]
-        if is_perfectly_nested(bands):
+        if is_perfectly_nested(bands, (1, 1)):
             spots = [
                 "# the nesting is perfect, v = 0: the Fermi surfaces coincide, so every point of them is a hot spot"
             ]

@@ -11,12 +11,13 @@ from torch import Tensor
 
 from torch_sfm.fermions.propagator import Propagator
 from torch_sfm.kernel.interface import Sandwich
-from torch_sfm.model.lattice import SPACETIME, shift_by_q
+from torch_sfm.lattice import Lattice
+from torch_sfm.lattice.fourier import SPACETIME
 
 
-def _of_other_band(table: Tensor) -> Tensor:
+def _of_other_band(lattice: Lattice, table: Tensor) -> Tensor:
     """Give each band the table of the other at k + Q, which is where the vertex takes it."""
-    return shift_by_q(table.flip(0))
+    return lattice.shift_by_q(table.flip(0))
 
 
 class BornGreen:
@@ -39,9 +40,9 @@ class BornGreen:
 
         correlation = self._vertex_correlation(0, -1)
         fluctuation = correlation - correlation.mean()  # the uniform part would be counted twice in the other band
-        self._middle = _of_other_band(1 / kinetic)
+        self._middle = _of_other_band(model.lattice, 1 / kinetic)
         # The fermion is dressed once while it is in the other band. Doing so again cuts no more noise.
-        self._middle = _of_other_band(1 / (kinetic - self._convolve(fluctuation)))
+        self._middle = _of_other_band(model.lattice, 1 / (kinetic - self._convolve(fluctuation)))
         self._self_energy = self._convolve(correlation)
 
         free, out, into = (leg[:, 0] for leg in propagator.legs)

@@ -9,13 +9,13 @@ from torch import Tensor
 from torch_sfm.errors import require
 from torch_sfm.fermions.solver import SchurComplement, Solver
 from torch_sfm.kernel.interface import Sandwich
+from torch_sfm.lattice import Lattice
 from torch_sfm.model import SpinFermionModel
-from torch_sfm.model.lattice import shift_by_q
 
 
-def shift_band_y(waves: Tensor) -> Tensor:
+def shift_band_y(lattice: Lattice, waves: Tensor) -> Tensor:
     """Move band y by Q, which takes the sign (−1)^(x+y) out of the vertex."""
-    return torch.stack([waves[0], shift_by_q(waves[1])])
+    return torch.stack([waves[0], lattice.shift_by_q(waves[1])])
 
 
 class Legs(NamedTuple):
@@ -107,12 +107,12 @@ class Propagator:
         if adjoint:
             gy, left, right = (table.conj().resolve_conj() for table in (gy, right, left))
         first = kernel.pack(source[0])
-        second = kernel.pack(shift_by_q(source[1]))
+        second = kernel.pack(self.model.lattice.shift_by_q(source[1]))
         reduced = left * first - kernel.apply(Sandwich(left, None, gy), second, torch.empty_like(first))
         xi, iterations = complement.solve(reduced, self.tolerance, adjoint)
         self.iterations += iterations
         second = gy * second - kernel.apply(Sandwich(gy, None, right), xi, reduced)
-        return torch.stack([kernel.unpack(xi.mul_(right)), shift_by_q(kernel.unpack(second))])
+        return torch.stack([kernel.unpack(xi.mul_(right)), self.model.lattice.shift_by_q(kernel.unpack(second))])
 
     @cached_property
     def legs(self) -> Legs:
@@ -138,7 +138,9 @@ class Propagator:
             packed = kernel.pack(band)
             return kernel.unpack(kernel.apply(Sandwich(one, None, one), packed, torch.empty_like(packed)))
 
-        return torch.stack([scatter(shift_by_q(waves[1])), shift_by_q(scatter(waves[0]))])
+        return torch.stack(
+            [scatter(self.model.lattice.shift_by_q(waves[1])), self.model.lattice.shift_by_q(scatter(waves[0]))]
+        )
 
     def _solve_exponential(self, source: Tensor, adjoint: bool) -> Tensor:
         free, out, into = self.legs
@@ -152,7 +154,7 @@ class Propagator:
     def mean_field(self) -> Tensor:
         """Return the diagonal of D⁻¹ for the uniform part of the field alone, of shape (2, 1, N, L, L)."""
         kinetic = self.model.kinetic_eigenvalues()[:, None]
-        self_energy = self.complement.gap / shift_by_q(kinetic.flip(0))
+        self_energy = self.complement.gap / self.model.lattice.shift_by_q(kinetic.flip(0))
         dtype = self.model.dtype.to_complex()
         if self.model.slicing == "linear":
             return (1 / (kinetic - self_energy)).to(dtype)

@@ -12,16 +12,16 @@ from torch import Tensor
 
 from torch_sfm.kernel.interface import ForceTerm, Kernel, Sandwich, Slopes, TraceTables
 from torch_sfm.kernel.select import KernelName, make_kernel
+from torch_sfm.lattice.fourier import SPACETIME, squared_modulus
 from torch_sfm.model import SpinFermionModel
-from torch_sfm.model.lattice import SPACETIME, shift_by_q, squared_modulus
-from torch_sfm.model.one_loop import band_x_self_energy
-from torch_sfm.model.parts import KernelVertex
+from torch_sfm.model.kernel_vertex import KernelVertex
+from torch_sfm.theory.one_loop import band_x_self_energy
 
 
 def shifted_kinetic(model: SpinFermionModel) -> Tensor:
     """Return the tables Kx(k) and Ky(k + Q). With band y shifted so, V loses its sign exp(iQ·r)."""
     x, y = model.kinetic_eigenvalues()
-    return torch.stack([x, shift_by_q(y)])
+    return torch.stack([x, model.lattice.shift_by_q(y)])
 
 
 class SolverSettings(NamedTuple):

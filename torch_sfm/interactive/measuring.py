@@ -16,7 +16,6 @@ from torch_sfm.interactive.memory import Keepers, run_of, run_to_the_end
 from torch_sfm.interactive.result import Result
 from torch_sfm.interactive.sampling import require_observables
 from torch_sfm.model import SpinFermionModel
-from torch_sfm.model.subclass import describe_model
 from torch_sfm.observables import OrderParameter
 from torch_sfm.storage import Run
 
@@ -49,7 +48,7 @@ def _model_of(run: Run, given: SpinFermionModel | None) -> SpinFermionModel:
             "the run's model is a class of your own, and a run's code is never executed: pass that model as model=",
         )
         return SpinFermionModel(**run.model.settings)
-    ours = describe_model(given)
+    ours = given.description
     theirs = dict(run.model.settings)
     for settings in (ours, theirs):
         settings["name"] = settings.get("name", "").rpartition(":")[2]  # a recipe names the class's file too

@@ -14,8 +14,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_sfm.model import SpinFermionModel, lattice
-from torch_sfm.model.parts import KernelVertex
+from torch_sfm.lattice import fourier
+from torch_sfm.model import SpinFermionModel
+from torch_sfm.model.kernel_vertex import KernelVertex
 
 # The most steps of Arnoldi's method. Beyond them, Gram-Schmidt and the basis's memory cost too much.
 LONGEST_BASIS = 200
@@ -127,12 +128,12 @@ class Fourier:
 
     def to_modes(self, field: Tensor, scale: Tensor) -> Tensor:
         """Return scale · the modes of a field."""
-        return torch.view_as_real(lattice.to_modes(field)) * scale
+        return torch.view_as_real(fourier.to_modes(field)) * scale
 
     def from_modes(self, modes: Tensor, scale: Tensor) -> Tensor:
         """Return the field whose modes are scale · modes."""
         scaled = (modes * scale).to(self.model.dtype)
-        return lattice.from_modes(torch.view_as_complex(scaled))
+        return fourier.from_modes(torch.view_as_complex(scaled))
 
 
 class Kernel(Fourier, ABC):

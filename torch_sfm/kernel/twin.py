@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 
 from torch_sfm.kernel.interface import ForceTerm, Kernel, Recurrence, Sandwich, Slopes, TraceTables
+from torch_sfm.lattice.fourier import SPACETIME, squared_modulus
 from torch_sfm.model import SpinFermionModel
-from torch_sfm.model.lattice import SPACETIME, squared_modulus
-from torch_sfm.model.spin import spin_bilinear
+from torch_sfm.model.coupling import spin_bilinear
 from torch_sfm.solvers.gmres import GMRES, orthonormalize
 from torch_sfm.solvers.vectors import flat, precise_dot
 

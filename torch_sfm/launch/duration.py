@@ -11,15 +11,15 @@ import torch
 from torch import Tensor
 
 from torch_sfm.chain import Chain, Observable
+from torch_sfm.lattice.fourier import SPACETIME
 from torch_sfm.launch.resources import threads_for
 from torch_sfm.model import SpinFermionModel
-from torch_sfm.model.lattice import SPACETIME
 from torch_sfm.model.maps import MAP_KEYS
-from torch_sfm.model.mean_field import mean_field
-from torch_sfm.model.one_loop import critical_precision
 from torch_sfm.monitor.target import expected_samples
 from torch_sfm.recipe import Recipe
 from torch_sfm.samplers import HMC
+from torch_sfm.theory.mean_field import mean_field
+from torch_sfm.theory.one_loop import critical_precision
 from torch_sfm.tuners.length import TRAJECTORIES_PER_STEP
 
 METHOD = """\

@@ -74,12 +74,12 @@ def _read_file(path: Path, key: str) -> Any:
         raise SettingError(f"{where} is not an array of numbers that numpy.save wrote") from None
 
 
-def read_map(given: Any, size: int, key: str) -> list[list[float]] | None:
+def read_map(given: Any, sizes: tuple[int, int], key: str) -> list[list[float]] | None:
     """Check a map of g or r, and return it as nested lists: a row for each x, with a number for each y.
 
     Args:
         given: None, nested lists, an array, a tensor, or the path of a .npy or .csv file.
-        size: The lattice's L.
+        sizes: The lattice's sizes along x and y.
         key: The setting's name, for messages.
     """
     if given is None:
@@ -89,11 +89,12 @@ def read_map(given: Any, size: int, key: str) -> list[list[float]] | None:
     try:
         table = np.array(given.tolist() if hasattr(given, "tolist") else given)
     except ValueError:
-        raise SettingError(f"{key} has rows of different lengths: it needs {size} rows of {size} numbers") from None
+        needed = f"{sizes[0]} rows of {sizes[1]} numbers"
+        raise SettingError(f"{key} has rows of different lengths: it needs {needed}") from None
     require(table.dtype.kind in "iuf", f"{key} must hold real numbers alone")  # integer, unsigned or float
     require(
-        table.shape == (size, size),
-        f"{key} has the shape {table.shape}, and model.L = {size} needs ({size}, {size}): a row for each x, with a "
+        table.shape == sizes,
+        f"{key} has the shape {table.shape}, and model.L and model.Ly need {sizes}: a row for each x, with a "
         "number for each y and no labels",
     )
     require(bool(np.isfinite(table).all()), f"{key} holds a number that is not finite")
@@ -123,33 +124,47 @@ def read_disorder(given: Any) -> dict[str, Any] | None:
     return {"g": float(disorder["g"]), "r": float(disorder["r"]), "seed": int(seed)}
 
 
-def whole_map(name: str, given: list[list[float]] | None, disorder: dict[str, Any] | None, size: int) -> Any:
+def whole_map(key: str, given: Any, disorder: dict[str, Any] | None, sizes: tuple[int, int]) -> Any:
     """Return what is added to a coupling on each site: the given map plus the disorder, or None if there is neither.
 
     Args:
-        name: The coupling, "g" or "r".
+        key: The map's name, "g_map" or "r_map".
         given: Its map, as `read_map` returns it.
         disorder: The disorder, as `read_disorder` returns it.
-        size: The lattice's L.
+        sizes: The lattice's sizes along x and y.
     """
+    name = key.removesuffix("_map")
     total = None if given is None else np.array(given)
     if disorder is not None and disorder[name] > 0:
         # numpy promises that RandomState's numbers never change, so a stored seed always means the same disorder.
         generator = np.random.RandomState(np.random.MT19937(disorder["seed"]))
-        g_noise, r_noise = generator.standard_normal((2, size, size))
+        g_noise, r_noise = generator.standard_normal((2, *sizes))
         drawn = disorder[name] * (g_noise if name == "g" else r_noise)
         total = drawn if total is None else total + drawn
     return total
 
 
-def lowest_boson_level(masses: np.ndarray) -> float:
-    """Return the lowest eigenvalue of −∇² + r(x, y), where `masses` holds r(x, y).
-
-    With u = 0, the weight can be normalised only if it is positive.
-    """
-    size = len(masses)
-    # This is −∇² along one periodic axis. The Kronecker sum of two of them is −∇² in the plane.
-    ring = 2 * np.eye(size) - np.roll(np.eye(size), 1, axis=0) - np.roll(np.eye(size), -1, axis=0)
-    matrix = sparse.kronsum(sparse.csr_array(ring), sparse.csr_array(ring)) + sparse.diags_array(masses.ravel())
+def _lowest_boson_level(masses: np.ndarray) -> float:
+    """Return the lowest eigenvalue of −∇² + r(x, y), where `masses` holds r(x, y)."""
+    # These are −∇² along each periodic axis. Their Kronecker sum is −∇² in the plane.
+    along_x, along_y = (
+        2 * one - np.roll(one, 1, axis=0) - np.roll(one, -1, axis=0) for one in map(np.eye, masses.shape)
+    )
+    matrix = sparse.kronsum(sparse.csr_array(along_y), sparse.csr_array(along_x)) + sparse.diags_array(masses.ravel())
     below_all = masses.min() - 1  # `eigsh` finds the eigenvalue nearest to this, which is then the lowest
-    return float(eigsh(matrix.tocsc(), k=1, sigma=below_all, v0=np.ones(size**2), return_eigenvectors=False)[0])
+    return float(eigsh(matrix.tocsc(), k=1, sigma=below_all, v0=np.ones(masses.size), return_eigenvectors=False)[0])
+
+
+def check_norm(r: float, u: float, r_map: np.ndarray | None) -> None:
+    """Raise SettingError if the built-in S_B does not grow in every direction of φ, so that the weight has no sum."""
+    if u > 0:
+        return
+    if r_map is None:
+        require(r > 0, f"model.r is {r:g} with model.u = 0: the weight cannot be normalised; make one of them positive")
+        return
+    masses = r + r_map
+    require(
+        masses.min() > 0 or _lowest_boson_level(masses) > 0,
+        f"model.r_map or model.disorder.r lowers r to {masses.min():.3g} with model.u = 0, so far that the "
+        "weight cannot be normalised: raise model.r, or make model.u positive",
+    )

@@ -5,11 +5,14 @@ of a matrix K + V in which K is diagonal on the waves and V only joins the bands
 Below, a "step energy" is Δτ times a band's energy, and a "vertex" is a field of the vectors that multiply σ.
 """
 
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import torch
 from torch import Tensor
+
+if TYPE_CHECKING:
+    from torch_sfm.model.spin_fermion import SpinFermionModel
 
 SlicingName = Literal["linear", "exponential"]
 
@@ -26,6 +29,7 @@ class LinearSlicing:
 
     error_order = 1  # the power of Δτ in the error of an average
     largest_step_energy = 1.0  # beyond it a free slice is negative, and an occupation can come out negative too
+    keeps_vertex = True  # whether `kernel_vertex` leaves the vertex as it is
     log_factor_curvature = 0.0  # for a small vertex, `log_factor` is this times |vertex|²/2 on each site
 
     def free_slice(self, step_energies: Tensor) -> Tensor:
@@ -51,6 +55,17 @@ class LinearSlicing:
         """
         return gradient
 
+    def apply_matrix(self, model: "SpinFermionModel", vertex: Tensor, psi: Tensor, dagger: bool) -> Tensor:
+        """Return D ψ for the model's `vertex`, or D† ψ if `dagger` is set."""
+        kinetic = model.kinetic_eigenvalues()
+        return model.apply_table(kinetic.conj() if dagger else kinetic, psi) + model.apply_vertex(vertex, psi)
+
+    def from_kernel(
+        self, model: "SpinFermionModel", vertex: Tensor, psi: Tensor, image: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Turn a spinor `psi` and its `image` under K + V, with the kernel's `vertex`, into such a pair for D."""
+        return psi, image
+
 
 class ExponentialSlicing(LinearSlicing):
     """B = exp(−Δτ ε/2) exp(−V) exp(−Δτ ε/2), as in determinant Monte Carlo.
@@ -60,6 +75,7 @@ class ExponentialSlicing(LinearSlicing):
 
     error_order = 2
     largest_step_energy = 3.0  # beyond it the fastest states decay within a slice, and do not feel the vertex
+    keeps_vertex = False
     log_factor_curvature = 1.0
 
     def free_slice(self, step_energies: Tensor) -> Tensor:
@@ -85,6 +101,23 @@ class ExponentialSlicing(LinearSlicing):
         along = 1 - tangent.square()  # how it stretches a change along the vector
         radial = (along - across) * (vertex * gradient).sum(0) / length.square() - n_flavors * across
         return (across * gradient).addcmul_(radial, vertex)
+
+    def apply_matrix(self, model: "SpinFermionModel", vertex: Tensor, psi: Tensor, dagger: bool) -> Tensor:
+        # D = shift − exp(−Δτ ε/2) exp(−V) exp(−Δτ ε/2), in which only the shift is not Hermitian.
+        half_slice = model.free_slice().sqrt()
+        shift = model.shift_eigenvalues()[None]
+        even_part, odd_part = self.exponential_parts(vertex)
+        hopped = model.apply_table(half_slice, psi)
+        scattered = even_part * hopped - model.apply_vertex(odd_part, hopped)
+        return model.apply_table(shift.conj() if dagger else shift, psi) - model.apply_table(half_slice, scattered)
+
+    def from_kernel(
+        self, model: "SpinFermionModel", vertex: Tensor, psi: Tensor, image: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        # D = b^½ (1 + V/2)⁻¹ (K + V) (1 − K/2)⁻¹ b^½, where b is the free slice and V² is a number on each site.
+        root = model.free_slice().sqrt()
+        image = (image - model.vertex.apply(vertex / 2, image)) / (1 - vertex.square().sum(0) / 4)
+        return model.apply_table((1 - model.kinetic_eigenvalues() / 2) / root, psi), model.apply_table(root, image)
 
     @staticmethod
     def exponential_parts(vertex: Tensor) -> tuple[Tensor, Tensor]:

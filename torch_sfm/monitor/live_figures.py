@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
+from torch_sfm.lattice.fourier import folded_index
 from torch_sfm.model import SpinFermionModel
-from torch_sfm.model.lattice import folded_index
 
 # The plot against ω shows the frequencies below this, where the physics is, but no fewer than a few.
 _HIGHEST_FREQUENCY = 5

@@ -6,8 +6,8 @@ from torch import Tensor
 from torch_sfm.chain import Chain, Spectrum
 from torch_sfm.chain.state import Measurements
 from torch_sfm.fermions import Propagator
+from torch_sfm.lattice.fourier import SPACETIME
 from torch_sfm.model import SpinFermionModel
-from torch_sfm.model.lattice import SPACETIME
 from torch_sfm.observables.fermion_tools import StochasticObservable, free_green, only_band, random_phases
 from torch_sfm.observables.loops import loop_profiles, mean_of_distinct_pairs, require_two_loops
 

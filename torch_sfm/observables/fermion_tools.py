@@ -13,8 +13,8 @@ from torch import Tensor
 from torch_sfm.chain import Chain, Observable
 from torch_sfm.errors import require
 from torch_sfm.fermions import Propagator
+from torch_sfm.lattice.fourier import SPACETIME
 from torch_sfm.model import SpinFermionModel
-from torch_sfm.model.lattice import SPACETIME
 
 Operator = Callable[[Tensor], Tensor]
 

@@ -6,8 +6,8 @@ from torch import Tensor
 from torch_sfm.chain import Chain, Spectrum
 from torch_sfm.chain.state import Measurements
 from torch_sfm.fermions import Propagator
+from torch_sfm.lattice.fourier import fold
 from torch_sfm.model import SpinFermionModel
-from torch_sfm.model.lattice import fold
 from torch_sfm.observables.fermion_tools import StochasticObservable, phase_noise, solve_by_band
 
 

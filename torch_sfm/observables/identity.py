@@ -6,8 +6,7 @@ from torch_sfm.chain import Chain, Observable
 from torch_sfm.chain.state import Measurements
 from torch_sfm.errors import require
 from torch_sfm.fermions import FilteredAction
-from torch_sfm.model.lattice import squared_modulus, to_modes
-from torch_sfm.model.parts import BosonAction
+from torch_sfm.lattice.fourier import squared_modulus, to_modes
 from torch_sfm.observables.susceptibility import boson_spectrum
 
 _TOLERANCE = 1e-4  # the loosest for this force's solves, since no accept step corrects their error
@@ -45,7 +44,7 @@ class Identity(Observable):
             self.every = _EVERY_WITH_FILTER if is_filtered else _EVERY_OTHERWISE
 
     def setup(self, chain: Chain) -> None:
-        self._boson = BosonAction(chain.model)
+        self._boson = chain.model.action
         self._free = self._boson.eigenvalues().to(chain.model.dtype)
 
     def _fermion_gradient(self, chain: Chain, phi: Tensor) -> Tensor:

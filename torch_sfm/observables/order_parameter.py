@@ -5,13 +5,17 @@ from torch import Tensor
 
 from torch_sfm.chain import Chain, Observable
 from torch_sfm.chain.state import Measurements
-from torch_sfm.model.lattice import squared_modulus
+from torch_sfm.lattice.fourier import squared_modulus
+from torch_sfm.model.traits import is_linear_in_r
 
 SLOWEST = ("chi", "chi_q1", "chi_omega1", "phi2")
 
 
 class OrderParameter(Observable):
     """χ(0,0), χ at the first q and at the first ω, and φ². The Binder cumulant comes from the series of χ(0,0).
+
+    For a model with a user's code it also gives `r_slope`, which is ∂S/∂r, if the action is linear in r. The analysis
+    needs that to reweight the samples to another r. For a built-in model it follows from φ².
 
     Args:
         every: The samples between two measurements.
@@ -24,9 +28,12 @@ class OrderParameter(Observable):
         def chi(profile: Tensor, wave: int) -> float:
             return chain.model.dtau / volume * float(squared_modulus(torch.fft.rfft(profile)[:, wave]).sum())
 
-        return {
+        measured: Measurements = {
             "chi": chi(static.sum(2), 0),
             "chi_q1": (chi(static.sum(2), 1) + chi(static.sum(1), 1)) / 2,
             "chi_omega1": chi(phi.sum((2, 3)), 1),
             "phi2": float(phi.flatten() @ phi.flatten()) / volume,
         }
+        if chain.model.is_customised and is_linear_in_r(chain.model):
+            measured["r_slope"] = chain.model.slope(phi, "r")
+        return measured

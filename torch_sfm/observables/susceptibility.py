@@ -5,8 +5,8 @@ from torch import Tensor
 
 from torch_sfm.chain import Chain, Observable, Spectrum
 from torch_sfm.chain.state import Measurements
+from torch_sfm.lattice.fourier import fold, reflect, squared_modulus, to_modes
 from torch_sfm.model import SpinFermionModel
-from torch_sfm.model.lattice import fold, reflect, squared_modulus, to_modes
 
 
 def boson_spectrum(model: SpinFermionModel, table: Tensor) -> Spectrum:

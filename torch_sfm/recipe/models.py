@@ -1,4 +1,4 @@
-"""A recipe's `model` section, whose `name` may stand for a subclass of the user's own."""
+"""A recipe's `model` section, whose `name` and `terms` may stand for classes of the user's own."""
 
 import inspect
 from pathlib import Path
@@ -7,10 +7,10 @@ from typing import Any
 from torch_sfm.errors import require
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.maps import MAP_KEYS
-from torch_sfm.model.subclass import BASE_KEYS
-from torch_sfm.recipe.components import find_class, parameters_of
+from torch_sfm.model.spin_fermion import BASE_KEYS
+from torch_sfm.recipe.components import build_component, find_class, parameters_of, resolve_component
 from torch_sfm.recipe.text import Tree
-from torch_sfm.recipe.values import convert, suggestion
+from torch_sfm.recipe.values import BOOLEANS, convert, suggestion
 
 # Keys that a user may well try under `model`, but that belong under `model.bands`. They get a message of their own.
 _BAND_KEYS = ("mu", "μ", "hopping", "hoppings", "t", "t_tilde", "chemical_potential", "filling")
@@ -38,6 +38,24 @@ def _beside_recipe(path: str, folder: Path) -> str:
     return str(beside) if beside.is_file() else path
 
 
+def _resolve_terms(given: Any, folder: Path) -> Tree | None:
+    """Return the name and all arguments of each term that is switched on, under the label that the recipe gave it."""
+    require(
+        not given or (isinstance(given, dict) and "name" not in given),
+        "model.terms must give each term a label, as in model.terms.sextic={name: terms.py:Sextic, w: 0.5}",
+    )
+    wanted = {label: term for label, term in (given or {}).items() if BOOLEANS.get(str(term).lower(), term)}
+    return {label: resolve_component(term, f"model.terms.{label}", folder) for label, term in wanted.items()} or None
+
+
+def _construct(cls: type[SpinFermionModel], arguments: Tree, folder: Path) -> SpinFermionModel:
+    """Make a model from resolved arguments, in which the terms are still plain data."""
+    arguments = dict(arguments)
+    if terms := arguments.pop("terms", None):
+        arguments["terms"] = [build_component(term, f"model.terms.{label}", folder) for label, term in terms.items()]
+    return cls(**arguments)
+
+
 def model_arguments(given: Tree, folder: Path) -> Tree:
     """Return the given values converted to their types, and the defaults of all others. No map's file is read yet."""
     known = parameters_of(SpinFermionModel) | _accepted(_class_of(given, folder))
@@ -54,13 +72,13 @@ def model_arguments(given: Tree, folder: Path) -> Tree:
         arguments[name] = convert(given[name], kind, f"model.{name}") if name in given else default
         if name in MAP_KEYS and isinstance(arguments[name], str):
             arguments[name] = _beside_recipe(arguments[name], folder)
-    return arguments
+    return arguments | {"terms": _resolve_terms(given.get("terms"), folder)}
 
 
 def build_model(settings: Tree, folder: Path) -> SpinFermionModel:
     """Make the model from the settings that `resolve_model` returned."""
     cls = _class_of(settings, folder)
-    return cls(**{name: settings[name] for name in _accepted(cls)})
+    return _construct(cls, {name: settings[name] for name in _accepted(cls)}, folder)
 
 
 def resolve_model(given: Tree, folder: Path) -> Tree:
@@ -68,10 +86,11 @@ def resolve_model(given: Tree, folder: Path) -> Tree:
     arguments = model_arguments(given, folder)
     cls = _class_of(given, folder)
     accepted = _accepted(cls)
-    if cls is SpinFermionModel:
-        return cls(**arguments).settings
     # What the recipe leaves out is left to the class, which may have defaults of its own.
-    model = cls(**{name: arguments[name] for name in accepted if name in given})
+    model = _construct(cls, {name: arguments[name] for name in accepted if name in given}, folder)
+    terms = {"terms": arguments["terms"]}  # these name their files, which the model's own settings do not
+    if cls is SpinFermionModel:
+        return model.settings | terms
     own = {name: arguments[name] for name in accepted if name not in BASE_KEYS}
     settings = {"name": given["name"], **own, **model.settings}
     for name in given.keys() - accepted.keys() - {"name"}:
@@ -79,10 +98,11 @@ def resolve_model(given: Tree, folder: Path) -> Tree:
             arguments[name] == settings[name],
             f"model.{name} is given, but {cls.__name__} does not take it: add **settings to its constructor",
         )
-    changed = [name for name, value in build_model(settings, folder).settings.items() if value != settings[name]]
+    made_again = build_model(settings | terms, folder).settings
+    changed = [name for name, value in made_again.items() if value != settings[name]]
     require(
         not changed,
         f"{cls.__name__} changes model.{', model.'.join(changed)} on the way to SpinFermionModel, so a stored run "
         "could not be made again: give its own argument another name",
     )
-    return settings
+    return settings | terms

@@ -21,13 +21,12 @@ import torch
 
 from torch_sfm.errors import SettingError, require
 from torch_sfm.model import SpinFermionModel
-from torch_sfm.model.bands import nesting, read_bands
-from torch_sfm.model.one_loop import boson_precision, critical_r
-from torch_sfm.model.subclass import BASE_KEYS
+from torch_sfm.model.spin_fermion import BASE_KEYS
 from torch_sfm.recipe.models import model_arguments
 from torch_sfm.recipe.schema import NAMING_DEFAULTS, Recipe
 from torch_sfm.recipe.text import set_key
 from torch_sfm.recipe.values import convert, suggestion
+from torch_sfm.theory.one_loop import boson_precision, critical_r
 from torch_sfm.trees import Tree, as_mapping, flatten
 
 MAX_POINTS = 1000
@@ -56,9 +55,9 @@ class Scan:
 
 
 @functools.cache
-def _nesting(bands_as_json: str) -> float:
-    """Return the nesting v of some bands. They come as JSON, since a cache cannot take a dictionary as its key."""
-    return nesting(read_bands(json.loads(bands_as_json))[1])
+def _nesting(settings_as_json: str) -> float:
+    """Return the nesting v for some bands and a Q. They come as JSON, since a cache takes no dictionary as its key."""
+    return SpinFermionModel(**json.loads(settings_as_json)).nesting()
 
 
 @functools.cache
@@ -72,7 +71,7 @@ def _one_loop_r(settings_as_json: str) -> float:
 
 def _evaluate_one_loop_r(keywords: list[ast.keyword], model: Tree) -> float:
     """Compute a call such as one_loop_r(L=80), whose arguments replace some of the model's settings."""
-    settings = {key: model[key] for key in BASE_KEYS}
+    settings = {key: model[key] for key in BASE_KEYS if key != "terms"}
     for keyword in keywords:
         key = str(keyword.arg)
         if key not in _NUMERIC_KEYS:
@@ -91,7 +90,8 @@ def _evaluate(node: ast.expr, model: Tree) -> float:
             known = {key: value for key, value in model.items() if isinstance(value, int | float)} | {"pi": math.pi}
             if name != "v" and name not in known:
                 raise ValueError(f"{name} is unknown; {suggestion(name, [*known, 'v'])}")
-            return _nesting(json.dumps(model["bands"])) if name == "v" else float(known[name])
+            bands_and_q = json.dumps({"bands": model["bands"], "Q": model["Q"]})
+            return _nesting(bands_and_q) if name == "v" else float(known[name])
         case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
             return _OPERATORS[type(op)](_evaluate(left, model), _evaluate(right, model))
         case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:

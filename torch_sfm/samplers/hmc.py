@@ -15,11 +15,10 @@ from torch import Tensor
 from torch_sfm.chain import Chain, ChainState, Sampler
 from torch_sfm.errors import NumericalError, require
 from torch_sfm.fermions import FermionAction, FilteredAction
-from torch_sfm.model.mean_field import mean_field
-from torch_sfm.model.parts import BosonAction
 from torch_sfm.samplers.integrators import INTEGRATORS, Integrator, IntegratorName
 from torch_sfm.samplers.metric import Metric
 from torch_sfm.samplers.potential import Potential, dot
+from torch_sfm.theory.mean_field import mean_field
 
 DIVERGENCE = 1000.0  # a ΔH beyond this is a failure of the integrator, not a fluctuation
 _FIRST_TIME_PER_FORCE = 0.15  # short enough for a cold field at the usual couplings; the tuners go on from it
@@ -114,7 +113,7 @@ class HMC(Sampler):
         self.action.bind(model)
         # Every mass must be positive, but r may be zero or negative where higher terms hold the field. So all masses
         # are raised together until the lightest reaches a floor.
-        free = BosonAction(model).curvature()[..., : model.L // 2 + 1]
+        free = model.lattice.kept_modes(model.action.curvature())
         lightest = float(free.min())
         floor = model.dtau * math.sqrt(model.u) if model.u or lightest > 0 else model.dtau
         self.metric = Metric(free + max(floor - lightest, 0))

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torch_sfm.model.lattice import from_modes, reflect, to_modes
+from torch_sfm.lattice.fourier import from_modes, reflect, to_modes
 
 
 class Metric:

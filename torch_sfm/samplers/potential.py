@@ -5,7 +5,6 @@ from torch import Tensor
 
 from torch_sfm.chain.memory import return_free_memory
 from torch_sfm.fermions.actions.base import FermionAction, Pseudofermions
-from torch_sfm.model.parts import BosonAction
 from torch_sfm.samplers.metric import Metric
 
 
@@ -23,7 +22,7 @@ class Potential:
         self.action = action
         self.model = action.model
         self.metric = metric
-        self._boson = BosonAction(self.model)
+        self._boson = self.model.action
         self._stiffness = metric.spread(self._boson.eigenvalues() / metric.mass)
         self._pseudofermions: Pseudofermions = []
         self.forces = 0  # how often `gradient` has been called

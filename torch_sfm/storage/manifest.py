@@ -14,7 +14,7 @@ from torch_sfm.chain import Chain
 from torch_sfm.compat.runs import is_from_first_release, upgrade_manifest
 from torch_sfm.errors import DamagedFileError
 from torch_sfm.model.maps import MAP_KEYS
-from torch_sfm.model.subclass import source_of
+from torch_sfm.model.stored import source_of
 from torch_sfm.storage.files import read_json, write_atomically, write_json
 from torch_sfm.storage.folder import MANIFEST
 from torch_sfm.storage.specification import RunSpecification
@@ -70,7 +70,7 @@ def record_launch(run: Path, specification: RunSpecification, chain: Chain, chai
         runnable["run"] = recipe["run"] | {"accept_changed_code": False}  # it is asked for anew with each edit
         write_atomically(run / "recipe.yaml", recipe_text(runnable).encode())
     # The source of a user's class is kept as it was when the run began.
-    if "name" in recipe["model"] and not (run / MODEL_SOURCE).exists() and (source := source_of(chain.model)):
+    if chain.model.is_customised and not (run / MODEL_SOURCE).exists() and (source := source_of(chain.model)):
         write_atomically(run / MODEL_SOURCE, source.encode())
 
 

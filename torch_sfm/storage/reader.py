@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from torch_sfm.errors import DamagedFileError, SettingError, StorageError, require
-from torch_sfm.model.lattice import folded_index, momenta
+from torch_sfm.lattice.fourier import folded_index, momenta
 from torch_sfm.model.maps import MAP_KEYS
-from torch_sfm.model.subclass import stored_model
+from torch_sfm.model.stored import stored_model
 from torch_sfm.observables.order_parameter import SLOWEST
 from torch_sfm.statistics import Blocks, gamma_method
 from torch_sfm.storage import export
@@ -76,7 +76,7 @@ class Run:
         try:
             for key in MAP_KEYS:  # a path in place of a map would let a run make its reader open any file
                 require(not isinstance(specification.model.get(key), str), f"model.{key} must hold numbers")
-            self.model = stored_model(specification.model, self.parts.get("model", {}).get("symmetries"))
+            self.model = stored_model(specification.model, self.parts.get("model", {}))
         except (KeyError, TypeError, AttributeError, SettingError) as error:
             raise DamagedFileError(f"{self.folder / MANIFEST} is damaged: {error}") from error
 

@@ -17,7 +17,7 @@ from torch_sfm.compat.runs import without_later_arguments
 from torch_sfm.errors import require
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.naming import model_digest, setting_text, unusual_settings
-from torch_sfm.model.subclass import describe_model
+from torch_sfm.model.stored import stored_traits
 from torch_sfm.storage.folder import chain_folders
 from torch_sfm.storage.user_code import code_digest
 from torch_sfm.trees import Tree, flatten
@@ -58,8 +58,8 @@ class RunSpecification:
             recipe: The settings from which it was made, if it has a recipe.
         """
         first_model = chain.model
-        first = describe_model(first_model)
-        moved = {key: value for key, value in describe_model(chain.model).items() if value != first.get(key)}
+        first = first_model.description
+        moved = {key: value for key, value in chain.model.description.items() if value != first.get(key)}
         settings = recipe or _settings_in_python(chain, first)
         return cls(copy.deepcopy(settings), _describe_parts(chain), moved)
 
@@ -226,8 +226,7 @@ def _describe_parts(chain: Chain) -> dict[str, Tree]:
     model = chain.model
     parts: dict[str, Tree] = {"model": {"code": code_digest(model) if model.is_customised else None}}
     if model.is_customised:  # the analysis never executes that class, and must be told these
-        parts["model"]["symmetries"] = [bool(model.mirror_axes), bool(model.is_reversible)]
-        parts["model"]["own_bands"] = model.overrides("band_energies", "kinetic_eigenvalues")
+        parts["model"] |= stored_traits(model)
     for callback in chain.callbacks:
         if isinstance(callback, Sampler | Tuner | Observable):
             parts[callback.name] = {

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_sfm.chain import Chain
-from torch_sfm.model.lattice import squared_modulus, symmetrize_modes, to_modes
+from torch_sfm.lattice.fourier import squared_modulus, to_modes
 from torch_sfm.samplers import Metric
 from torch_sfm.tuners.schedule import Tuner
 
@@ -51,7 +51,7 @@ class _MetricTuner(Tuner, ABC):
             # `pool` may be called only once, so the two numbers travel at the end of the flattened sums.
             numbers = self.sums.new_tensor([self.count, self.sampler.step_size * self.sampler.n_steps])
             pooled = self.pool(chain, torch.cat([self.sums.flatten(), numbers]))
-            sums = symmetrize_modes(pooled[:-2].view_as(self.sums))
+            sums = chain.model.lattice.symmetrize_modes(pooled[:-2].view_as(self.sums))
             count, length = pooled[-2:].tolist()
             if float(sums[0].min()) > 0:  # else nothing was accepted, and nothing learnt
                 self.sampler.metric = self.new_metric(sums / count, length)

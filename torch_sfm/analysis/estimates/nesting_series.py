@@ -3,7 +3,6 @@
 import math
 
 from torch_sfm.model import SpinFermionModel
-from torch_sfm.model.bands import nesting
 from torch_sfm.model.naming import setting_text, unusual_settings
 
 _FREE_WITHIN_A_SERIES = ("bands", "L", "beta", "r")
@@ -22,7 +21,7 @@ def nesting_series(models: dict[str, SpinFermionModel]) -> dict[str, list[str]]:
 
     Along a series the bands change, and either g stays fixed or λ = g²c²/v does. A model can belong to one of each.
     """
-    nestings = {label: nesting(model.band_pair) for label, model in models.items()}
+    nestings = {label: model.nesting() for label, model in models.items()}
     series: dict[str, list[str]] = {}
     known_lambdas: list[float] = []
     for label, model in models.items():

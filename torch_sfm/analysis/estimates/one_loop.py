@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from torch_sfm.lattice.fourier import SPACETIME, fold
 from torch_sfm.model import SpinFermionModel
-from torch_sfm.model.lattice import SPACETIME, fold
-from torch_sfm.model.one_loop import boson_precision, critical_r
+from torch_sfm.theory.one_loop import boson_precision, critical_r
 
 
 @dataclass(frozen=True)

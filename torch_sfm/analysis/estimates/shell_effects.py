@@ -12,11 +12,11 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
+from torch_sfm.lattice import Lattice
+from torch_sfm.lattice.fourier import momenta
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.bands import read_bands
-from torch_sfm.model.lattice import momenta
 from torch_sfm.model.slicing import SLICINGS
-from torch_sfm.model.twist import twisted_momenta
 
 # The lattice that stands for an infinite one must outgrow the thermal length, which is about β.
 _SITES_PER_BETA = 4
@@ -51,7 +51,7 @@ def _bubble(bands: str, n_slices: int, dtau: float, slicing: str, size: int, twi
     """
     band_x, band_y = read_bands(json.loads(bands))[1]
     shift = torch.from_numpy(np.exp(1j * (momenta(n_slices) + np.pi / n_slices)))[:, None]
-    all_kx, ky = twisted_momenta(size, list(twist))
+    all_kx, ky = Lattice(size, size, n_slices, twist=(twist[0], twist[1])).fermion_momenta()
     sums = np.zeros(_FREQUENCIES)
     for kx in all_kx:
         energies = band_x.energy(kx, ky), band_y.energy(kx + np.pi, ky + np.pi)

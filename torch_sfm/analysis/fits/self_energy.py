@@ -8,7 +8,6 @@ import numpy as np
 from torch_sfm.analysis.fits.exponents import FEWEST_POINTS, slope
 from torch_sfm.analysis.report.summary import Summary
 from torch_sfm.model import SpinFermionModel
-from torch_sfm.model.bands import hot_spots
 from torch_sfm.observables.green import green_function
 from torch_sfm.statistics import Blocks, jackknife
 
@@ -86,7 +85,7 @@ def at_hot_spots(summary: Summary, blocks: Blocks | None = None) -> list[HotSpot
     """One for each band and each hot spot that the reflections do not relate. `blocks` are those of G, if at hand."""
     model = summary.run.model
     blocks = blocks or summary.blocks("green")
-    spots = hot_spots(model.band_pair)
+    spots = model.hot_spots()
     distinct = abs(spots) if model.mirror_axes else spots * np.where(spots[:, 1:] < 0, -1, 1)  # k → −k always holds
     return [
         _at_spot(model, blocks, band, k, "hot")

@@ -12,7 +12,6 @@ from torch_sfm.analysis.report.exponent_table import all_exponents, exponent_tab
 from torch_sfm.analysis.report.page import Section
 from torch_sfm.analysis.report.single_run import RunAnalysis
 from torch_sfm.model import SpinFermionModel
-from torch_sfm.model.bands import nesting
 
 Fits = dict[str, PowerLaw]
 
@@ -89,7 +88,7 @@ def _add_figures(section: Section, models: dict[str, Fits], title: str = "", suf
     by_flavors: dict[int, list[figures.NestingPoint]] = {}
     for fits in models.values():
         model = _model_of(fits)
-        v = nesting(model.band_pair)
+        v = model.nesting()
         if len(fits) == len(_WANTED) and 0 < v < 1:  # the small-v theory has no value elsewhere
             point = figures.NestingPoint(v, all_exponents(fits), papers_values(fits))
             by_flavors.setdefault(model.n_flavors, []).append(point)

@@ -13,7 +13,6 @@ from torch_sfm.analysis.fits.exponents import ExponentName, choose_points, paper
 from torch_sfm.analysis.report.page import Table
 from torch_sfm.errors import CannotFitError
 from torch_sfm.model import SpinFermionModel
-from torch_sfm.model.bands import nesting
 from torch_sfm.model.naming import setting_text
 
 
@@ -42,7 +41,7 @@ def one_loop_table(models: Sequence[SpinFermionModel]) -> Table:
     rows = []
     for model in models:
         result = one_loop(model)
-        numbers = f"{nesting(model.band_pair):.3g}", f"{result.critical_r:.4f}", f"{result.inverse_chi[0, 0, 0]:.4g}"
+        numbers = f"{model.nesting():.3g}", f"{result.critical_r:.4f}", f"{result.inverse_chi[0, 0, 0]:.4g}"
         exponents = _exponent(model, result, "delta"), _exponent(model, result, "z_delta")
         rows.append([label(model.settings), *numbers, *exponents])
     return Table("One loop; exponents in the paper's windows", ["model", "v", "r_c", "χ⁻¹(0,0)", "Δ", "zΔ"], rows)

@@ -13,7 +13,7 @@ from torch_sfm.analysis.estimates.checks import check_run
 from torch_sfm.analysis.report.array_files import LabelledArray, write_groups
 from torch_sfm.analysis.report.page import Table
 from torch_sfm.errors import require
-from torch_sfm.model.lattice import fold
+from torch_sfm.lattice.fourier import fold
 from torch_sfm.observables import BUILT_IN, StochasticObservable
 from torch_sfm.statistics import Blocks, Estimate, gamma_method, jackknife, r_hat
 from torch_sfm.statistics.blocking import block_length

@@ -12,7 +12,7 @@ from torch_sfm.analysis.figures.zone import zone_map
 from torch_sfm.analysis.report.array_files import LabelledArray
 from torch_sfm.analysis.report.page import Table, with_error
 from torch_sfm.analysis.report.topic import Topic
-from torch_sfm.model.lattice import fold, folded_index
+from torch_sfm.lattice.fourier import fold, folded_index
 from torch_sfm.observables.charge import density_modes, free_charge_susceptibility
 from torch_sfm.statistics import jackknife
 

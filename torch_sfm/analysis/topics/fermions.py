@@ -17,8 +17,7 @@ from torch_sfm.analysis.report.settings import FitSettings
 from torch_sfm.analysis.report.summary import Summary
 from torch_sfm.analysis.report.topic import Topic
 from torch_sfm.errors import CannotFitError
-from torch_sfm.model.bands import hot_spots
-from torch_sfm.model.lattice import folded_index
+from torch_sfm.lattice.fourier import folded_index
 from torch_sfm.statistics import Blocks, jackknife
 
 _LARGEST_OMEGA = 6  # in the figures; beyond it, G is close to 1/iω
@@ -152,7 +151,7 @@ class Fermions(Topic):
             "free fermions": (free, np.nan * free),
             f"HMC, {Plot.sizes(self.model)}": jackknife(both_bands, self._weight),
         }
-        spots = hot_spots(self.model.band_pair)
+        spots = self.model.hot_spots()
         plot = Plot(2)
         for title, (mean, error) in panels.items():
             plot.panel("$k_x$", "$k_y$", title)

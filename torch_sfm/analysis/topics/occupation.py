@@ -7,7 +7,6 @@ import numpy as np
 from torch_sfm.analysis.figures.plot import Exhibit, Plot
 from torch_sfm.analysis.figures.zone import both_bands, draw_fermi_surfaces, zone_map
 from torch_sfm.analysis.report.topic import Topic
-from torch_sfm.model.bands import hot_spots
 from torch_sfm.observables.green import occupation
 from torch_sfm.statistics import jackknife
 
@@ -21,7 +20,7 @@ class Occupation(Topic):
         run = self.summary.run
         free = both_bands(occupation(model, model.free_propagator()).numpy())
         measured = jackknife(lambda n: both_bands(run.unfold("occupation", n)), self.summary.blocks("occupation"))
-        spots = hot_spots(model.band_pair)
+        spots = model.hot_spots()
         quantity = r"$n_x(\mathbf{k}) + n_y(\mathbf{k} + \mathbf{Q})$"
         plot = Plot(2)
         for title, (mean, error) in {"free fermions": (free, np.nan * free), "HMC": measured}.items():

@@ -7,8 +7,8 @@ from torch.utils.checkpoint import checkpoint
 from torch_sfm.errors import NumericalError, require
 from torch_sfm.fermions.actions.base import FermionAction, Pseudofermions
 from torch_sfm.model import SpinFermionModel
+from torch_sfm.model.coupling import spin_product
 from torch_sfm.model.slicing import ExponentialSlicing
-from torch_sfm.model.spin import spin_product
 
 # Between two orthogonalisations, a vector may grow or shrink by exp of this. Double precision spans exp(36).
 _LARGEST_GROWTH = 7.0

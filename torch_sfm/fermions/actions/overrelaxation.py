@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_sfm.fermions.solver import SchurComplement
-from torch_sfm.model.lattice import from_modes, to_modes
+from torch_sfm.lattice.fourier import from_modes, to_modes
 
 
 def pushes(complement: SchurComplement, noises: list[Tensor]) -> Tensor:

@@ -10,10 +10,10 @@ from torch_sfm.fermions.actions.base import ENERGY_ERROR, FermionAction, Pseudof
 from torch_sfm.fermions.propagator import Propagator, shift_band_y
 from torch_sfm.fermions.solver import SolverSettings, shifted_kinetic
 from torch_sfm.kernel.twin import Vertex, complex_noise, to_sites, to_waves
+from torch_sfm.lattice.fourier import squared_modulus
 from torch_sfm.model import SpinFermionModel
-from torch_sfm.model.lattice import squared_modulus
-from torch_sfm.model.parts import KernelVertex
-from torch_sfm.model.spin import spin_bilinear
+from torch_sfm.model.coupling import spin_bilinear
+from torch_sfm.model.kernel_vertex import KernelVertex
 from torch_sfm.solvers.cg import conjugate_gradient
 from torch_sfm.solvers.vectors import real_dot
 
@@ -98,8 +98,8 @@ class PaperAction(FermionAction):
         source = source.to(self._kinetic.dtype)
         if self.solver == "gmres":
             inverse = Propagator(self.model, matrix.phi, tolerance, self.fast_solver)
-            once = inverse.solve_kernel_matrix(shift_band_y(source))
-            solution = shift_band_y(inverse.solve_kernel_matrix(once, adjoint=True))
+            once = inverse.solve_kernel_matrix(shift_band_y(self.model.lattice, source))
+            solution = shift_band_y(self.model.lattice, inverse.solve_kernel_matrix(once, adjoint=True))
             iterations = inverse.iterations
         else:
             smooth = self._free_inverse.mul if self.preconditioner else lambda residual: residual

@@ -1,4 +1,4 @@
-"""Fourier transforms of the boson field, and the lattice's symmetries. The last three axes are τ, x, y."""
+"""Fourier transforms of the boson field, and reflections of their tables. The last three axes are τ, x, y."""
 
 import numpy as np
 import torch
@@ -35,12 +35,6 @@ def reflect(table: Tensor, axis: int) -> Tensor:
     return table.flip(axis).roll(1, axis)
 
 
-def shift_by_q(table: Tensor) -> Tensor:
-    """Turn a table of f(k) into one of f(k + Q), with Q = (π, π). Doing so twice gives f(k) again."""
-    half = table.shape[-1] // 2
-    return table.roll((half, half), (-2, -1))
-
-
 def fold(table: Tensor, axes: tuple[int, ...]) -> Tensor:
     """Average over q → −q along each axis, and keep q ≥ 0."""
     for axis in axes:
@@ -53,13 +47,3 @@ def folded_index(size: int) -> np.ndarray:
     """Return, for each q in FFT order, the index of |q| along an axis that `fold` has halved."""
     index = np.arange(size)
     return np.minimum(index, size - index)
-
-
-def symmetrize_modes(table: Tensor) -> Tensor:
-    """Average a real table over all reflections and over the swap of x and y. It has the layout of `to_modes`."""
-    n_slices, size = table.shape[-3:-1]
-    folded = fold(table, (-3, -2))
-    folded = (folded + folded.transpose(-2, -1)) / 2
-    for axis, length in ((-3, n_slices), (-2, size)):
-        folded = folded.index_select(axis, torch.as_tensor(folded_index(length), device=table.device))
-    return folded

@@ -5,9 +5,9 @@ import math
 import torch
 from scipy.optimize import minimize_scalar
 
-from torch_sfm.model.lattice import SPACETIME, shift_by_q
-from torch_sfm.model.parts import KernelVertex
-from torch_sfm.model.spin_fermion import SpinFermionModel
+from torch_sfm.lattice.fourier import SPACETIME
+from torch_sfm.model import SpinFermionModel
+from torch_sfm.model.kernel_vertex import KernelVertex
 
 # The range of |φ| that is searched. A smaller order is lost in the fluctuations.
 _SMALLEST_FIELD = 0.018
@@ -20,8 +20,7 @@ def mean_field(model: SpinFermionModel) -> float:
 
     Where the coupling depends on the site, the fermions are given the mean of the vertex.
     """
-    kx, ky = model.kinetic_eigenvalues()
-    kinetic = kx * shift_by_q(ky)
+    kinetic = model.kinetic_eigenvalues()
     vertex = KernelVertex(model)
     phi = torch.zeros(model.field_shape, dtype=torch.float64, device=model.device)
 
@@ -29,9 +28,8 @@ def mean_field(model: SpinFermionModel) -> float:
         phi[0] = size
         field = vertex.field(phi)
         gap = vertex.coupling**2 * float(field.mean(SPACETIME).square().sum())
-        # A uniform field joins only k in band x to k + Q in band y, so the determinant is a product of 2 × 2 ones.
-        log_determinant = 2 * float((1 - gap / kinetic).abs().log().sum())  # 2 for spin
-        return float(model.boson_action(phi)) + vertex.action(field) - model.n_flavors * log_determinant
+        log_determinant = model.vertex.uniform_log_determinant(kinetic, gap)
+        return float(model.action.value(phi)) + vertex.action(field) - model.n_flavors * log_determinant
 
     bounds = math.log(_SMALLEST_FIELD), math.log(_LARGEST_FIELD)
     best = minimize_scalar(

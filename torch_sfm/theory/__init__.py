@@ -1,0 +1,1 @@
+"""What can be calculated without sampling: mean-field theory and one loop."""
