@@ -105,23 +105,28 @@ def test_the_notebook_finds_an_exponent_below_that_of_a_free_boson(tmp_path):
     assert 1.2 < float(re.match(r"Exponent\(([\d.]+)", shown[-1]["text/plain"])[1]) < 1.8
 
 
-def test_the_tutorials_own_term_is_sampled(tmp_path, monkeypatch):
-    tutorial = (ROOT / "docs/tutorial.md").read_text()
-    (tmp_path / "sextic.py").write_text(re.search(r"# sextic.py\n(.*?)```", tutorial, re.DOTALL)[1])
-    command = re.search(r"torch-sfm (sample quick model.name.*)", tutorial)[1].split()
+def test_the_tutorials_terms_and_its_subclass_are_sampled(tmp_path, monkeypatch, capsys):
+    write_files_of("tutorial.md", tmp_path)
     monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    runpy.run_path("combined.py")
+    assert "FreeBoson() + Quartic() + Sextic(w=0.5) + EasyPlane(mass=2)" in capsys.readouterr().out
+    commands = re.findall(r"torch-sfm (sample .* model\..*)", (ROOT / "docs/tutorial.md").read_text())
+    with_terms, with_subclass = map(str.split, commands)
     sizes = []
-    for w in (0, 0.5):
-        assert main([*command, *TINY[1:], *BOSONS[1:], f"model.w={w}", f"run.dir=w{w}"]) == 0
+    for w in (0, 2):
+        assert main([*with_terms, *BOSONS[1:], f"model.terms.sextic.w={w}", f"run.dir=w{w}"]) == 0
         summary = json.loads((tmp_path / f"w{w}/analysis/summary.json").read_text())
         assert not any("self-check" in warning for warning in summary["warnings"])
         sizes.append(summary["observables"]["phi2"])
     assert sizes[0]["mean"] - sizes[1]["mean"] > Z_LIMIT * (sizes[0]["error"] + sizes[1]["error"])
+    assert main([*with_subclass, *TINY[1:], *BOSONS, "run.samples=4", "run.dir=saturating"]) == 0
+    assert torch_sfm.Run("saturating").model.settings["w"] == 0.5
 
 
 def test_the_reference_lists_just_the_public_names():
     packages = [f"torch_sfm.{found.name}" for found in pkgutil.iter_modules(torch_sfm.__path__) if found.ispkg]
-    public = {name: set(importlib.import_module(name).__all__) for name in ("torch_sfm", *packages)}
+    public = {name: set(getattr(importlib.import_module(name), "__all__", ())) for name in ("torch_sfm", *packages)}
     rows = re.findall(r"^\| `(torch_sfm[.\w]*)` \|(.*)\|$", REFERENCE, re.MULTILINE)
     assert {name: set(re.findall(r"`(\w+)`", row)) for name, row in rows} == {k: v for k, v in public.items() if v}
     assert all(hasattr(importlib.import_module(module), name) for module, names in public.items() for name in names)

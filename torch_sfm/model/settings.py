@@ -123,14 +123,14 @@ def _refuse_edit(*_: Any, **__: Any) -> NoReturn:
 
 class _ReadOnlyList(list):
     __setitem__ = __delitem__ = __iadd__ = __imul__ = _refuse_edit
-    append = extend = insert = pop = remove = clear = sort = reverse = _refuse_edit  # type: ignore[assignment]
+    append = extend = insert = pop = remove = clear = sort = reverse = _refuse_edit
 
     def __reduce__(self) -> tuple[Any, ...]:
         return list, (list(self),)  # a copy may be edited
 
 
 class _ReadOnlyDict(dict):
-    __setitem__ = __delitem__ = __ior__ = update = pop = popitem = clear = setdefault = _refuse_edit  # type: ignore[assignment]
+    __setitem__ = __delitem__ = __ior__ = update = pop = popitem = clear = setdefault = _refuse_edit
 
     def __reduce__(self) -> tuple[Any, ...]:
         return dict, (dict(self),)
