@@ -9,11 +9,8 @@ from tests.kernel.sources import HEADERS, compiler_errors, needs_compiler
 from torch_sfm.kernel import binding
 
 STRUCTURES = {
-    binding.CStage: "fft_stage",
-    binding.CPlan: "fft_plan",
-    binding.CLattice: "lattice",
-    binding.CSandwich: "sandwich",
-    binding.CTraceResult: "trace_result",
+    structure: structure.__name__
+    for structure in (binding.CStage, binding.CPlan, binding.CLattice, binding.CSandwich, binding.CTraceResult)
 }
 NUMBERS = {ctypes.c_bool: "bool", ctypes.c_long: "long", ctypes.c_float: "float", ctypes.c_double: "double"}
 C_NAMES = {None: "void", **NUMBERS, **STRUCTURES}

@@ -91,7 +91,7 @@ def test_sixteen_lanes_work_on_any_processor(tmp_path, monkeypatch):
     source = CSRC / "generic.c"
     flags = ["-O0", "-w", "-shared", "-fPIC", "-DLANES=16"]
     subprocess.run(["cc", *flags, source, "-o", tmp_path / "wide.so", "-lm"], check=True, capture_output=True)
-    monkeypatch.setattr(compiled, "load_library", lambda: ctypes.CDLL(tmp_path / "wide.so"))
+    monkeypatch.setattr(compiled, "library_or_reason", lambda: ctypes.CDLL(tmp_path / "wide.so"))
     for size, beta in ((6, 1.7), (20, 4)):
         model = SpinFermionModel(L=size, beta=beta)
         assert make_kernel(model, "generic", 3, 9).table(torch.ones(model.lattice_shape)).shape[-1] == 16
@@ -140,13 +140,14 @@ def test_a_library_of_another_version_is_refused_by_name(source, tmp_path, monke
     subprocess.run(["cc", "-shared", "-fPIC", "-x", "c", "-", "-o", stale], input=source, text=True, check=True)
     spec = importlib.machinery.ModuleSpec("stale", None, origin=str(stale))
     monkeypatch.setattr(compiled.importlib.util, "find_spec", lambda name: spec)
-    monkeypatch.setattr(compiled, "_library_or_reason", compiled._library_or_reason.__wrapped__)
+    monkeypatch.setattr(compiled, "library_or_reason", compiled.library_or_reason.__wrapped__)
     with pytest.raises(SfmError, match="built from another version of its C; install torch-sfm again"):
         make_kernel(SpinFermionModel(L=4, beta=1), "generic", 5, 9)
 
 
 def test_without_the_library_the_twin_runs_and_says_why(monkeypatch):
-    monkeypatch.setattr(compiled, "load_library", lambda: None)
+    monkeypatch.setattr(compiled.importlib.util, "find_spec", lambda name: None)
+    monkeypatch.setattr(compiled, "library_or_reason", compiled.library_or_reason.__wrapped__)
     model = SpinFermionModel(L=4, beta=1)
     kernel = make_kernel(model, "auto", 5, 9)
     assert "slower path (the compiled kernel was not built" in describe_kernel(model, kernel.name)

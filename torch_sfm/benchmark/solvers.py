@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 import torch
-from scipy.linalg import eigvalsh_tridiagonal
+from scipy.sparse.linalg import LinearOperator, eigsh
 from torch import Tensor
 
 from torch_sfm.analysis.figures.plot import Plot
@@ -16,35 +16,22 @@ from torch_sfm.fermions.actions.paper import FourierMatrix
 from torch_sfm.fermions.solver import shifted_kinetic
 from torch_sfm.kernel.twin import complex_noise
 from torch_sfm.model import SpinFermionModel
-from torch_sfm.solvers.vectors import real_dot
+from torch_sfm.solvers.vectors import flat
 
-_LANCZOS_CHECK = 100  # steps between two looks at the extreme eigenvalues
-_SETTLED_GROWTH = 1.01  # a condition number that grows by no more than this factor between two looks has converged
+_EIGENVALUE_TOLERANCE = 0.02  # relative
+_LANCZOS_VECTORS = 60  # With fewer, the method restarts so often that the smallest eigenvalue converges slowly.
 
 
-def condition_number(operator: Callable[[Tensor], Tensor], vector: Tensor) -> float:
-    """Return the ratio of a positive operator's largest eigenvalue to its smallest, by Lanczos from a start vector.
+def condition_number(operator: Callable[[Tensor], Tensor], start: Tensor) -> float:
+    """Return the ratio of a positive operator's largest eigenvalue to its smallest, by Lanczos from a start vector."""
 
-    Lanczos builds a tridiagonal matrix, whose extreme eigenvalues approach those of the operator from within.
-    """
-    vector = vector / vector.norm()
-    previous = torch.zeros_like(vector)
-    diagonal = []
-    off_diagonal = [0.0]
-    last_ratio = 0.0
-    while True:
-        for _ in range(_LANCZOS_CHECK):
-            image = operator(vector).sub_(previous, alpha=off_diagonal[-1])
-            diagonal.append(real_dot(vector, image))
-            image.sub_(vector, alpha=diagonal[-1])
-            off_diagonal.append(float(image.norm()))
-            previous = vector
-            vector = image / off_diagonal[-1]
-        eigenvalues = eigvalsh_tridiagonal(diagonal, off_diagonal[1:-1])
-        ratio = eigenvalues[-1] / eigenvalues[0]
-        if not ratio > _SETTLED_GROWTH * last_ratio:  # written so that nan also ends the loop
-            return float(ratio)
-        last_ratio = ratio
+    def on_real_vector(vector: np.ndarray) -> np.ndarray:
+        return flat(operator(torch.from_numpy(vector).view(start.dtype).view(start.shape))).numpy()
+
+    first = flat(start).numpy()
+    matrix = LinearOperator((len(first), len(first)), on_real_vector, dtype=float)
+    ends, _ = eigsh(matrix, k=2, which="BE", v0=first, ncv=_LANCZOS_VECTORS, tol=_EIGENVALUE_TOLERANCE)  # both ends
+    return float(ends.max() / ends.min())
 
 
 def condition_numbers(model: SpinFermionModel, phi: Tensor) -> tuple[float, float]:

@@ -23,79 +23,35 @@ CONJUGATED = -1.0
 Array = c_void_p
 
 
-# The empty __slots__ of each structure make a misspelt field an error. Without them, ctypes would accept it and
-# leave the real field zero.
+def _structure(c_name: str, /, **fields: type) -> type[ctypes.Structure]:
+    """Return the type that stands for a structure of the C, whose fields have these names and this order."""
+    # The empty __slots__ make a misspelt field an error. Without them, ctypes would leave the real field zero.
+    return type(c_name, (ctypes.Structure,), {"__slots__": (), "_fields_": tuple(fields.items())})
 
 
-class CStage(ctypes.Structure):
-    """`fft_stage` of csrc/core/fft.h."""
-
-    __slots__ = ()
-    _fields_ = (
-        ("radix", c_long),
-        ("span", c_long),
-        ("inner", c_long),
-        ("twiddles", Array),
-        ("roots", Array),
-    )  # fmt: skip
-
-
-class CPlan(ctypes.Structure):
-    """`fft_plan` of csrc/core/fft.h."""
-
-    __slots__ = ()
-    _fields_ = (
-        ("size", c_long),
-        ("n_stages", c_long),
-        ("stages", POINTER(CStage)),
-    )  # fmt: skip
-
-
-class CLattice(ctypes.Structure):
-    """`lattice` of csrc/core/lattice.h, which describes the fields."""
-
-    __slots__ = ()
-    _fields_ = (
-        ("time", CPlan),
-        ("space", CPlan),
-        ("tau_blocks", c_long),
-        ("k_blocks", c_long),
-        ("plane_stride", c_long),
-        ("threads", c_long),
-        ("size_y", c_long),
-        ("slice_at_place", Array),
-        ("place_of_site", Array),
-        ("place_of_frequency", Array),
-        ("place_of_momentum", Array),
-        ("field", Array),
-        ("work", Array),
-        ("scratch_lines", Array),
-        ("partial_sums", Array),
-    )
-
-
-class CSandwich(ctypes.Structure):
-    """`sandwich` of csrc/core/lattice.h."""
-
-    __slots__ = ()
-    _fields_ = (
-        ("after", Array),
-        ("middle", Array),
-        ("before", Array),
-        ("diagonal", Array),
-        ("imaginary_sign", c_float),
-    )
-
-
-class CTraceResult(ctypes.Structure):
-    """`trace_result` of csrc/operators/trace.h."""
-
-    __slots__ = ()
-    _fields_ = (
-        ("trace", c_double),
-        ("trace_slope", c_double),
-        ("log_modulus_slope", c_double),
-    )  # fmt: skip
+# The C describes the fields of these structures, in core/fft.h, core/lattice.h and operators/trace.h.
+CStage = _structure("fft_stage", radix=c_long, span=c_long, inner=c_long, twiddles=Array, roots=Array)
+CPlan = _structure("fft_plan", size=c_long, n_stages=c_long, stages=POINTER(CStage))
+CLattice = _structure(
+    "lattice",
+    time=CPlan,
+    space=CPlan,
+    tau_blocks=c_long,
+    k_blocks=c_long,
+    plane_stride=c_long,
+    threads=c_long,
+    size_y=c_long,
+    slice_at_place=Array,
+    place_of_site=Array,
+    place_of_frequency=Array,
+    place_of_momentum=Array,
+    field=Array,
+    work=Array,
+    scratch_lines=Array,
+    partial_sums=Array,
+)
+CSandwich = _structure("sandwich", after=Array, middle=Array, before=Array, diagonal=Array, imaginary_sign=c_float)
+CTraceResult = _structure("trace_result", trace=c_double, trace_slope=c_double, log_modulus_slope=c_double)
 
 
 class Signature(NamedTuple):

@@ -37,7 +37,8 @@ _LARGEST_C_LONG = 2**31 - 1  # A C long holds this on every platform, and ctypes
 
 
 @functools.cache
-def _library_or_reason() -> ctypes.CDLL | str:
+def library_or_reason() -> ctypes.CDLL | str:
+    """Return the C library, or the reason to give a user if there is none that this machine can use."""
     spec = importlib.util.find_spec("torch_sfm.kernel._kernel")
     if spec is None:
         return "the compiled kernel was not built; install a C compiler, then install torch-sfm again"
@@ -50,26 +51,10 @@ def _library_or_reason() -> ctypes.CDLL | str:
     return library
 
 
-def load_library() -> ctypes.CDLL | None:
-    """Return the C library, or None if there is none that this machine can load."""
-    found = _library_or_reason()
-    return None if isinstance(found, str) else found
-
-
-def why_no_library() -> str:
-    """Return the reason to give a user when `supported_variants` is empty."""
-    found = _library_or_reason()
-    return found if isinstance(found, str) else "the compiled kernel was not built for this processor"
-
-
 def supported_variants() -> tuple[str, ...]:
     """Return the compiled variants that this processor runs, slowest first. There are none without the library."""
-    library = load_library()
-    return () if library is None else binding.runnable_variants(library)
-
-
-def _address(table: Tensor | None) -> int | None:
-    return None if table is None else table.data_ptr()
+    library = library_or_reason()
+    return () if isinstance(library, str) else binding.runnable_variants(library)
 
 
 def _c_argument(argument: object) -> object:
@@ -115,12 +100,12 @@ class CompiledKernel(Kernel):
     def __init__(self, model: SpinFermionModel, variant: str, restart: int, max_iterations: int) -> None:
         super().__init__(model, restart, max_iterations)
         self.name = variant
-        library = load_library()
+        library = library_or_reason()
         require(
             variant in supported_variants(),
             f"this object was made with the kernel {variant}, which cannot run here: resume from a checkpoint instead",
         )
-        assert library is not None
+        assert not isinstance(library, str)
         self._functions = binding.functions_of(library, variant)
         self._lanes: int = self._functions["lanes"]()
         self._max_threads = torch.get_num_threads()
@@ -133,47 +118,20 @@ class CompiledKernel(Kernel):
         self._time_plan = make_plan(model.n_slices)
         self._space_plan = make_plan(*model.lattice_shape[1:])
         self._memory: list[Tensor] = []  # The C holds bare pointers to these, so they must live as long as the kernel.
-        self._lattice = self._c_lattice()
-        self._spare = torch.zeros(_SPARE_WORK_ARRAYS * self._work_floats, dtype=torch.float32)
-        self._sums = torch.zeros(self._field_floats, dtype=torch.float32)  # A gradient is added up here.
+        self._allocate()
 
         self._index_at_place = _table_layout(self._time_plan, self._space_plan, self._lanes)
         self._place_of_index = self._index_at_place.flatten().argsort()[: self._volume]
         is_used = self._index_at_place[-1] < self._volume
         self._last_block_mask = torch.where(is_used, 1.0, 0.0).float()
-        self._spinor_shape = (self._k_blocks, _SPINS, model.n_slices, self._lanes)
+        self.spinor_shape = (self._lattice.k_blocks, _SPINS, model.n_slices, self._lanes)
         self._mode_shape = (*model.field_shape[:-1], model.lattice_shape[-1] // 2 + 1, _PARTS)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy is made anew, since the C's pointers mean nothing elsewhere. Each use sets the field again."""
         return type(self), (self.model, self.name, self.restart, self.max_iterations)
 
-    # Sizes and memory
-
-    @property
-    def spinor_shape(self) -> tuple[int, ...]:
-        return self._spinor_shape
-
-    @property
-    def _tau_blocks(self) -> int:
-        return math.ceil(self.model.n_slices / self._lanes)
-
-    @property
-    def _k_blocks(self) -> int:
-        return math.ceil(len(self._space_plan.sites) / self._lanes)
-
-    @property
-    def _plane_stride(self) -> int:
-        """The distance between a work array's planes. It is odd, so that they fall on different sets of the cache."""
-        return self._k_blocks * self._lanes + 1
-
-    @property
-    def _work_floats(self) -> int:
-        return self._tau_blocks * _SPINS * self._plane_stride * _PARTS * self._lanes
-
-    @property
-    def _field_floats(self) -> int:
-        return self._tau_blocks * len(self._space_plan.sites) * _COMPONENTS * self._lanes
+    # Memory
 
     def _keep(self, array: Tensor | np.ndarray) -> int:
         """Keep an array alive for the C, and return its address."""
@@ -181,40 +139,44 @@ class CompiledKernel(Kernel):
         self._memory.append(tensor)
         return tensor.data_ptr()
 
-    def _c_plan(self, plan: Plan) -> CPlan:
-        stages = (CStage * len(plan.stages))()
-        for index, stage in enumerate(plan.stages):
-            stages[index] = CStage(
-                radix=stage.radix,
-                span=stage.span,
-                inner=stage.inner,
-                twiddles=self._keep(stage.twiddles()),
-                roots=self._keep(stage.roots()),
-            )
-        return CPlan(size=len(plan.sites), n_stages=len(stages), stages=stages)
+    def _c_plan(self, plan: Plan) -> ctypes.Structure:
+        stages = [
+            CStage(stage.radix, stage.span, stage.inner, self._keep(stage.twiddles()), self._keep(stage.roots()))
+            for stage in plan.stages
+        ]
+        return CPlan(size=len(plan.sites), n_stages=len(stages), stages=(CStage * len(stages))(*stages))
 
-    def _c_lattice(self) -> CLattice:
-        scratch_line_floats = self._tau_blocks * self._lanes * _PARTS * self._lanes
+    def _allocate(self) -> None:
+        """Make all the arrays that the C works in, and the structure that describes them to it."""
+        lanes = self._lanes
+        sites = len(self._space_plan.sites)
+        tau_blocks = math.ceil(self.model.n_slices / lanes)
+        k_blocks = math.ceil(sites / lanes)
+        plane_stride = k_blocks * lanes + 1  # It is odd, so that the planes fall on different sets of the cache.
+        work_floats = tau_blocks * _SPINS * plane_stride * _PARTS * lanes
+        field_floats = tau_blocks * sites * _COMPONENTS * lanes
+        scratch_line_floats = tau_blocks * lanes * _PARTS * lanes
         scratch_floats = self._max_threads * binding.SCRATCH_LINES_PER_THREAD * scratch_line_floats
         # A solver takes the overlaps with its whole basis at once, and each has a partial sum for every line.
         most_sums = max(self.restart, LONGEST_BASIS) + 1
-        lines = _SPINS * self._k_blocks
-        return CLattice(
+        self._spare = torch.zeros(_SPARE_WORK_ARRAYS * work_floats, dtype=torch.float32)
+        self._sums = torch.zeros(field_floats, dtype=torch.float32)  # A gradient is added up here.
+        self._lattice = CLattice(
             time=self._c_plan(self._time_plan),
             space=self._c_plan(self._space_plan),
-            tau_blocks=self._tau_blocks,
-            k_blocks=self._k_blocks,
-            plane_stride=self._plane_stride,
+            tau_blocks=tau_blocks,
+            k_blocks=k_blocks,
+            plane_stride=plane_stride,
             threads=1,
             size_y=self.model.lattice_shape[-1],
             slice_at_place=self._keep(self._time_plan.sites),
             place_of_site=self._keep(self._space_plan.sites.argsort()),
             place_of_frequency=self._keep(self._time_plan.waves.argsort()),
             place_of_momentum=self._keep(self._space_plan.waves.argsort()),
-            field=self._keep(torch.zeros(self._field_floats, dtype=torch.float32)),
-            work=self._keep(torch.zeros(self._work_floats, dtype=torch.float32)),
+            field=self._keep(torch.zeros(field_floats, dtype=torch.float32)),
+            work=self._keep(torch.zeros(work_floats, dtype=torch.float32)),
             scratch_lines=self._keep(torch.zeros(scratch_floats, dtype=torch.float32)),
-            partial_sums=self._keep(torch.zeros(most_sums * lines, dtype=torch.float64)),
+            partial_sums=self._keep(torch.zeros(most_sums * _SPINS * k_blocks, dtype=torch.float64)),
         )
 
     # Calling the C
@@ -259,20 +221,20 @@ class CompiledKernel(Kernel):
             self._team.record(count - done_before, perf_counter() - start)
         return count
 
-    def _c_sandwich(self, operator: Sandwich, adjoint: bool = False) -> CSandwich:
+    def _c_sandwich(self, operator: Sandwich, adjoint: bool = False) -> ctypes.Structure:
         """Describe an operator to the C. V is Hermitian, so the adjoint has the conjugate tables in reverse order."""
         self._check(*operator)
         return CSandwich(
-            after=_address(operator.before if adjoint else operator.after),
-            middle=_address(operator.middle),
-            before=_address(operator.after if adjoint else operator.before),
-            diagonal=_address(operator.diagonal),
+            after=_c_argument(operator.before if adjoint else operator.after),
+            middle=_c_argument(operator.middle),
+            before=_c_argument(operator.after if adjoint else operator.before),
+            diagonal=_c_argument(operator.diagonal),
             imaginary_sign=binding.CONJUGATED if adjoint else binding.AS_GIVEN,
         )
 
     def _check(self, *tensors: Tensor | None) -> None:
         """Refuse all but spinors and tables. The C would not notice a stride, a lazy conjugate or a wrong size."""
-        shapes = (self._spinor_shape, self._index_at_place.shape)
+        shapes = (self.spinor_shape, self._index_at_place.shape)
         for tensor in tensors:
             if tensor is None:
                 continue
@@ -281,7 +243,7 @@ class CompiledKernel(Kernel):
                 raise ValueError("the kernel takes only what its pack() and table() give")
 
     def _check_basis(self, basis: Tensor) -> None:
-        if basis.shape[1:] != self._spinor_shape or basis.dtype != torch.complex64 or not basis.is_contiguous():
+        if basis.shape[1:] != self.spinor_shape or basis.dtype != torch.complex64 or not basis.is_contiguous():
             raise ValueError("the kernel takes only a stretch of what its basis() gives")
 
     # Layouts
@@ -300,7 +262,7 @@ class CompiledKernel(Kernel):
         sites = len(site_order)
         unused_lanes = -len(slice_order) % self._lanes
         padded = torch.cat([ordered, ordered.new_zeros(unused_lanes, sites, _PARTS)])
-        blocks = padded.view(self._tau_blocks, self._lanes, sites, _PARTS)
+        blocks = padded.view(-1, self._lanes, sites, _PARTS)
         return blocks.permute(0, 2, 3, 1).contiguous()  # [τ block][site][re, im][lane]
 
     def pack(self, spinor: Tensor) -> Tensor:
@@ -313,7 +275,7 @@ class CompiledKernel(Kernel):
     # Spinors and solvers
 
     def noise(self, generator: torch.Generator) -> Tensor:
-        noise = torch.randn(self._spinor_shape, generator=generator, dtype=torch.complex64)
+        noise = torch.randn(self.spinor_shape, generator=generator, dtype=torch.complex64)
         noise[-1] *= self._last_block_mask  # Unused lanes must be zero, since sums run over all lanes.
         return noise
 
@@ -365,7 +327,7 @@ class CompiledKernel(Kernel):
         rows = len(weights)
         count = basis.shape[0]
         weights = np.ascontiguousarray(weights, dtype=np.float64).reshape(rows, count)
-        out = basis.new_empty((rows, *self._spinor_shape))
+        out = basis.new_empty((rows, *self.spinor_shape))
         self._call("combine", out, rows, offset, basis, count, weights)
         return out
 
@@ -397,7 +359,7 @@ class CompiledKernel(Kernel):
         self._add_gradient(operator, left, right, is_first=True)
         return self._summed_gradient(1)
 
-    def _trace(self, operator: Sandwich, tables: TraceTables, sums: Tensor | None, weight: float) -> CTraceResult:
+    def _trace(self, operator: Sandwich, tables: TraceTables, sums: Tensor | None, weight: float) -> ctypes.Structure:
         """Compute Re Tr E, and its derivatives if there are `sums`.
 
         Args:
@@ -413,7 +375,7 @@ class CompiledKernel(Kernel):
         return result
 
     def trace(self, operator: Sandwich, tables: TraceTables) -> float:
-        return self._trace(operator, tables, sums=None, weight=0).trace
+        return float(self._trace(operator, tables, sums=None, weight=0).trace)
 
     def filtered_slopes(
         self, operator: Sandwich, terms: Iterable[ForceTerm], tables: TraceTables, filtered_flavors: int

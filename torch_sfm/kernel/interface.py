@@ -159,12 +159,8 @@ class Kernel(Fourier, ABC):
         self.restart = restart
         self.max_iterations = max_iterations
         self.coupling = KernelVertex(model).coupling
+        self.spinor_shape: tuple[int, ...] = (2, *model.lattice_shape)  # A kernel with its own layout changes this.
         self._basis: Tensor | None = None
-
-    @property
-    @abstractmethod
-    def spinor_shape(self) -> tuple[int, ...]:
-        """The shape of a spinor in the kernel's layout."""
 
     def basis(self, size: int, keep: int = 0) -> Tensor:
         """Return room for a row of spinors. All solvers share it, since it is most of a run's memory.

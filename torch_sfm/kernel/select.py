@@ -5,7 +5,8 @@ from typing import Literal
 import torch
 
 from torch_sfm.errors import require
-from torch_sfm.kernel.compiled import CompiledKernel, supported_variants, why_no_library
+from torch_sfm.kernel import compiled
+from torch_sfm.kernel.compiled import CompiledKernel, supported_variants
 from torch_sfm.kernel.interface import Kernel
 from torch_sfm.kernel.twin import TorchKernel
 from torch_sfm.model import SpinFermionModel
@@ -19,9 +20,8 @@ def _obstacle(model: SpinFermionModel) -> str | None:
         return f"the device is {model.device}"
     if model.dtype != torch.float32:
         return "the compiled kernel is single precision"
-    if not supported_variants():
-        return why_no_library()
-    return None
+    library = compiled.library_or_reason()
+    return library if isinstance(library, str) else None
 
 
 def make_kernel(model: SpinFermionModel, name: KernelName, restart: int, max_iterations: int) -> Kernel:

@@ -77,10 +77,6 @@ class TorchKernel(Kernel):
     def _solver(self) -> GMRES:
         return GMRES(self.restart, self.max_iterations)
 
-    @property
-    def spinor_shape(self) -> tuple[int, ...]:
-        return (2, *self.model.lattice_shape)
-
     def pack(self, spinor: Tensor) -> Tensor:
         return spinor.to(self.model.dtype.to_complex()).contiguous()
 

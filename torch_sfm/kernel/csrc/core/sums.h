@@ -21,6 +21,13 @@ static double total(const double *terms, long count) {
     return sum;
 }
 
+/* Gives every thread the totals of `count` sums, each of which has a partial sum for every line. */
+static void share_totals(const lattice *lat, long count, double *totals) {
+    for (long j = 0; j < count; j++) totals[j] = total(lat->partial_sums + j * line_count(lat), line_count(lat));
+    /* No thread may write new partial sums until all have read these. */
+#pragma omp barrier
+}
+
 #define FLOATS_PER_CVEC (2 * LANES)
 
 /* Each square is taken in double precision, since an energy must be right to 0.01 on a lattice of any size. */

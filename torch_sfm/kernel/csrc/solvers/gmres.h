@@ -41,9 +41,7 @@ static void overlaps(const lattice *lat, const vec *basis, long count, const vec
             }
             lat->partial_sums[j * lines + line] = lane_sum(even + odd);
         }
-    for (long j = 0; j < count; j++) result[j] = total(lat->partial_sums + j * lines, lines);
-    /* No thread may write new partial sums until all have read these. */
-#pragma omp barrier
+    share_totals(lat, count, result);
 }
 
 static double norm_of(const lattice *lat, const vec *spinor) {

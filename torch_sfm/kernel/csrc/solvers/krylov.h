@@ -115,10 +115,9 @@ static double update_and_measure(const lattice *lat, vec *spinor, double own_wei
         combine_line(lat, part, part, own_weight, basis + line * length, count, weights);
         lat->partial_sums[line] = line_overlap(part, part, length);
     }
-    const double norm = sqrt(total(lat->partial_sums, lines));
-    /* No thread may write new partial sums until all have read these. */
-#pragma omp barrier
-    return norm;
+    double square;
+    share_totals(lat, 1, &square);
+    return sqrt(square);
 }
 
 /* Makes recent[count] from op · recent[count − 1], as a unit vector at right angles to the `count` before it.
@@ -136,9 +135,7 @@ static void arnoldi_step(const lattice *lat, const sandwich *op, vec *recent, lo
         leave_line(lat, op, line, (cvec *)image, newest);
         line_overlaps(lat, recent + line * length, count + 1, image + line * length, lat->partial_sums + line, lines);
     }
-    for (long j = 0; j <= count; j++) column[j] = total(lat->partial_sums + j * lines, lines);
-    /* No thread may write new partial sums until all have read these. */
-#pragma omp barrier
+    share_totals(lat, count + 1, column);
 
     double weights[count];
     const double remainder = remaining_length(column, count);
