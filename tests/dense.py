@@ -19,21 +19,22 @@ def shift(n_slices):
 
 def hamiltonians(model, link_phase=lambda x, y: 0.0):
     """One for each band. `link_phase` is the vector potential on the link from (x, y) to (x + 1, y)."""
-    size, result = model.L, []
+    sizes, result = (model.L, model.Ly), []
+    sites = model.L * model.Ly
     if isinstance(model.bands, str):
         t, mu = BANDS[model.bands]
         bands = ([(1, 0, 1), (0, 2, t)], mu), ([(0, 1, 1), (2, 0, -t)], -mu)
     else:
         bands = [(band["hoppings"], band["mu"]) for band in model.bands.values()]
     for hops, potential in bands:
-        h = np.zeros((size,) * 4, complex)
-        for x, y in np.ndindex(size, size):
+        h = np.zeros(sizes * 2, complex)
+        for x, y in np.ndindex(sizes):
             for dx, dy, amplitude in hops:
                 phase = sum(link_phase(x + i, y + dy / 2) for i in range(dx))
-                phase += np.pi * (model.twist[0] * dx + model.twist[1] * dy) / size
-                h[x, y, (x + dx) % size, (y + dy) % size] -= amplitude * np.exp(1j * phase)
-        h = h.reshape(size**2, size**2)
-        result.append(h + h.conj().T - potential * np.eye(size**2))
+                phase += np.pi * (model.twist[0] * dx / model.L + model.twist[1] * dy / model.Ly)
+                h[x, y, (x + dx) % model.L, (y + dy) % model.Ly] -= amplitude * np.exp(1j * phase)
+        h = h.reshape(sites, sites)
+        result.append(h + h.conj().T - potential * np.eye(sites))
     return result
 
 
@@ -42,7 +43,7 @@ def slices(model, phi, **field):
     x, y = (np.kron(np.eye(2), model.dtau * h) for h in hamiltonians(model, **field))
     hopping = np.block([[x, 0 * x], [0 * x, y]])
     half_step = expm(-hopping / 2)
-    sign = (-1.0) ** np.add.outer(np.arange(model.L), np.arange(model.L))
+    sign = (-1.0) ** np.add.outer(model.Q[0] * np.arange(model.L), model.Q[1] * np.arange(model.Ly))
     coupling = model.dtau * (model.g + (0 if model.g_map is None else model.g_map)) / np.sqrt(model.n_flavors)
     paulis = PAULI[2:] if len(phi) == 1 else PAULI[: len(phi)]
     for vectors in np.asarray(phi, float).swapaxes(0, 1):
@@ -53,7 +54,7 @@ def slices(model, phi, **field):
 
 def matrix(model, phi, **field):
     """D = T − B, over band, spin, τ and site."""
-    n, sites = model.n_slices, model.L**2
+    n, sites = model.n_slices, model.L * model.Ly
     result = np.kron(np.eye(4), np.kron(shift(n), np.eye(sites))).astype(complex).reshape(4, n, sites, 4, n, sites)
     for tau, one_slice in enumerate(slices(model, phi, **field)):
         result[:, tau, :, :, tau] -= one_slice.reshape(4, sites, 4, sites)
@@ -67,7 +68,7 @@ def log_det(model, phi, **field):
 
 def waves(model):
     """Column j is the j-th wave exp(iθτ + ik·r), in FFT order, for each band and spin."""
-    n, size = model.n_slices, model.L
+    n = model.n_slices
     time = np.exp(1j * np.outer(np.arange(n), 2 * np.arange(n) + 1) * np.pi / n) / np.sqrt(n)
-    space = np.exp(2j * np.pi * np.outer(np.arange(size), np.arange(size)) / size) / np.sqrt(size)
-    return np.kron(np.eye(4), np.kron(time, np.kron(space, space)))
+    x, y = (np.exp(2j * np.pi * np.outer(range(m), range(m)) / m) / np.sqrt(m) for m in (model.L, model.Ly))
+    return np.kron(np.eye(4), np.kron(time, np.kron(x, y)))

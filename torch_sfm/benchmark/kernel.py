@@ -12,7 +12,7 @@ from torch_sfm.benchmark.chains import Bench, Case
 from torch_sfm.benchmark.timing import Measured, in_turns, with_ratio
 from torch_sfm.fermions.solver import SchurComplement, Solver
 from torch_sfm.io import recorders
-from torch_sfm.kernel.twin import to_sites, to_waves
+from torch_sfm.lattice.fourier import unitary_fft, unitary_ifft
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.recipe import load_recipe
 
@@ -41,7 +41,7 @@ def _propagator_row(bench: Bench, model: SpinFermionModel) -> list[object]:
     table = spinor[0].clone()
     out = torch.empty_like(packed)
     plain, application = bench.time_calls(
-        lambda: to_sites(to_waves(spinor).mul_(table)),
+        lambda: unitary_ifft(unitary_fft(spinor).mul_(table)),
         lambda: complement.kernel.apply(complement.deviation, packed, out),
     )
     count = spinor.numel()

@@ -74,9 +74,9 @@ class Propagator:
             source.shape == (2, 2, *self.model.lattice_shape),
             f"a spinor has the shape {(2, 2, *self.model.lattice_shape)}, not {tuple(source.shape)}",
         )
-        if self.model.slicing == "linear":
+        if self.model.slices.keeps_vertex:
             return self.solve_kernel_matrix(source, adjoint)
-        return self._solve_exponential(source, adjoint)
+        return self._solve_between_legs(source, adjoint)
 
     def green(self, source: Tensor, adjoint: bool = False) -> Tensor:
         """Return the Green function 𝒢 = D⁻¹T times a spinor. It takes one solve.
@@ -116,18 +116,10 @@ class Propagator:
 
     @cached_property
     def legs(self) -> Legs:
-        """The tables around the vertex in D⁻¹, each of shape (2, 1, N, L, L).
-
-        They hold only 1/K. The shorter formula with (1 ± K/2) on both sides would lose all digits where K is large.
-        """
+        """The tables around the vertex in D⁻¹, each of shape (2, 1, N, L, Ly)."""
         model = self.model
-        dtype = model.dtype.to_complex()
-        free = model.free_propagator()[:, None].to(dtype)
-        if model.slicing == "linear":
-            return Legs(free, free, free)
-        root = model.free_slice().sqrt()[:, None]
-        out = (1 / model.kinetic_eigenvalues()[:, None] - 0.5) / root
-        return Legs(free, out.to(dtype), (free * root).to(dtype))
+        tables = model.free_propagator(), *model.slices.legs(model)
+        return Legs(*(table[:, None].to(model.dtype.to_complex()) for table in tables))
 
     def _vertex(self, waves: Tensor) -> Tensor:
         """Apply the kernel's V, which takes each band to the other."""
@@ -142,7 +134,7 @@ class Propagator:
             [scatter(self.model.lattice.shift_by_q(waves[1])), self.model.lattice.shift_by_q(scatter(waves[0]))]
         )
 
-    def _solve_exponential(self, source: Tensor, adjoint: bool) -> Tensor:
+    def _solve_between_legs(self, source: Tensor, adjoint: bool) -> Tensor:
         free, out, into = self.legs
         if adjoint:
             free, out, into = free.conj(), into.conj(), out.conj()
@@ -156,7 +148,5 @@ class Propagator:
         kinetic = self.model.kinetic_eigenvalues()[:, None]
         self_energy = self.complement.gap / self.model.lattice.shift_by_q(kinetic.flip(0))
         dtype = self.model.dtype.to_complex()
-        if self.model.slicing == "linear":
-            return (1 / (kinetic - self_energy)).to(dtype)
         free, out, into = self.legs
         return free + out * (self_energy / (1 - self_energy / kinetic)).to(dtype) * into

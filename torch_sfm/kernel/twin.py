@@ -13,21 +13,11 @@ import torch
 from torch import Tensor
 
 from torch_sfm.kernel.interface import ForceTerm, Kernel, Recurrence, Sandwich, Slopes, TraceTables
-from torch_sfm.lattice.fourier import SPACETIME, squared_modulus
+from torch_sfm.lattice.fourier import SPACETIME, squared_modulus, unitary_fft, unitary_ifft
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.coupling import spin_bilinear
 from torch_sfm.solvers.gmres import GMRES, orthonormalize
 from torch_sfm.solvers.vectors import flat, precise_dot
-
-
-def to_sites(waves: Tensor) -> Tensor:
-    """Take the last three axes from (θ, k) to (τ, x, y), by a unitary transform."""
-    return torch.fft.ifftn(waves, dim=SPACETIME, norm="ortho")
-
-
-def to_waves(sites: Tensor) -> Tensor:
-    """Take the last three axes from (τ, x, y) to (θ, k), by a unitary transform."""
-    return torch.fft.fftn(sites, dim=SPACETIME, norm="ortho")
 
 
 def complex_noise(model: SpinFermionModel, generator: torch.Generator, *axes: int) -> Tensor:
@@ -95,13 +85,13 @@ class TorchKernel(Kernel):
 
     def _scatter(self, sites: Tensor) -> Tensor:
         """Apply V to a spinor in real space, and return the result in Fourier space."""
-        return to_waves(self._vertex(sites))
+        return unitary_fft(self._vertex(sites))
 
     def apply(self, operator: Sandwich, spinor: Tensor, out: Tensor, adjoint: bool = False) -> Tensor:
         after, middle, before, diagonal = _adjoint_of(operator) if adjoint else operator
-        waves = self._scatter(to_sites(before * spinor))
+        waves = self._scatter(unitary_ifft(before * spinor))
         if middle is not None:
-            waves = self._scatter(to_sites(middle * waves))
+            waves = self._scatter(unitary_ifft(middle * waves))
         torch.mul(after, waves, out=out)
         if diagonal is not None:
             out.addcmul_(diagonal, spinor)
@@ -139,11 +129,11 @@ class TorchKernel(Kernel):
     def gradient(self, operator: Sandwich, left: Tensor, right: Tensor) -> Tensor:
         after, middle, before, _ = operator
         assert middle is not None
-        left = to_sites(after.conj() * left)
-        right = to_sites(before * right)
+        left = unitary_ifft(after.conj() * left)
+        right = unitary_ifft(before * right)
         # The field stands in both vertices, and each gives one term.
-        gradient = spin_bilinear(left, to_sites(middle * self._scatter(right)))
-        gradient += spin_bilinear(to_sites(middle.conj() * self._scatter(left)), right)
+        gradient = spin_bilinear(left, unitary_ifft(middle * self._scatter(right)))
+        gradient += spin_bilinear(unitary_ifft(middle.conj() * self._scatter(left)), right)
         return self.coupling * gradient[self.model.spin_axes]
 
     def noise(self, generator: torch.Generator) -> Tensor:

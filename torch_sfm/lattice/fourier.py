@@ -12,6 +12,16 @@ def momenta(size: int) -> np.ndarray:
     return 2 * np.pi * np.fft.fftfreq(size)
 
 
+def unitary_fft(sites: Tensor) -> Tensor:
+    """Return the unitary Fourier transform of a complex field that is periodic along τ, x and y."""
+    return torch.fft.fftn(sites, dim=SPACETIME, norm="ortho")
+
+
+def unitary_ifft(waves: Tensor) -> Tensor:
+    """Return the field that has this transform. This is the inverse of `unitary_fft`."""
+    return torch.fft.ifftn(waves, dim=SPACETIME, norm="ortho")
+
+
 def to_modes(field: Tensor) -> Tensor:
     """Return the unitary Fourier transform of a real field.
 

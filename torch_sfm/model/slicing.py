@@ -5,6 +5,7 @@ of a matrix K + V in which K is diagonal on the waves and V only joins the bands
 Below, a "step energy" is Δτ times a band's energy, and a "vertex" is a field of the vectors that multiply σ.
 """
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
@@ -15,6 +16,8 @@ if TYPE_CHECKING:
     from torch_sfm.model.spin_fermion import SpinFermionModel
 
 SlicingName = Literal["linear", "exponential"]
+Hop = Callable[[Tensor], Tensor]  # hop(psi) is the free slice times psi
+Scatter = Callable[[Tensor, Tensor], Tensor]  # scatter(vertex, psi) is V psi
 
 _SHORTEST_VERTEX = 1e-12  # a floor on a vector's length, which avoids 0/0 in ratios such as sinh(x)/x
 _SMALLEST_DENOMINATOR = 1e-6  # K is infinite at θ = π and ε = 0; in the weight, 1/K of this size is as good as 0
@@ -29,8 +32,10 @@ class LinearSlicing:
 
     error_order = 1  # the power of Δτ in the error of an average
     largest_step_energy = 1.0  # beyond it a free slice is negative, and an occupation can come out negative too
-    keeps_vertex = True  # whether `kernel_vertex` leaves the vertex as it is
+    keeps_vertex = True  # whether `kernel_vertex` leaves the vertex as it is, so that K + V is D
     log_factor_curvature = 0.0  # for a small vertex, `log_factor` is this times |vertex|²/2 on each site
+    green_offset = 0.0  # G(iω,k) = −Δτ (D⁻¹ · `source_shift` − this)
+    log_det_per_energy = 0.0  # the part of ∂ log det D / ∂(a step energy on one slice) that `hopping_weight` leaves out
 
     def free_slice(self, step_energies: Tensor) -> Tensor:
         """Return the eigenvalues of the slice B at φ = 0."""
@@ -66,6 +71,23 @@ class LinearSlicing:
         """Turn a spinor `psi` and its `image` under K + V, with the kernel's `vertex`, into such a pair for D."""
         return psi, image
 
+    def apply_slice(self, hop: Hop, scatter: Scatter, vertex: Tensor, psi: Tensor) -> Tensor:
+        """Return B ψ on one time slice, or that of a matrix whose product over the slices has the same eigenvalues."""
+        return hop(psi) - scatter(vertex, psi)
+
+    def legs(self, model: "SpinFermionModel") -> tuple[Tensor, Tensor]:
+        """Return the tables `out` and `into` of D⁻¹ = (its value at φ = 0) − out · (V − V (K + V)⁻¹ V) · into."""
+        free = model.free_propagator()
+        return free, free
+
+    def source_shift(self, shift: Tensor) -> Tensor:
+        """Return the table that stands to the right of D⁻¹ in G and in a current: 1, or `shift`, which is T."""
+        return torch.ones_like(shift)
+
+    def hopping_weight(self, *step_energies: np.ndarray) -> np.ndarray:
+        """Return the weight in log det D of one or two changes of Δτ ε, which lead through two or three energies."""
+        return np.array(1.0 if len(step_energies) == 2 else 0.0)
+
 
 class ExponentialSlicing(LinearSlicing):
     """B = exp(−Δτ ε/2) exp(−V) exp(−Δτ ε/2), as in determinant Monte Carlo.
@@ -77,6 +99,8 @@ class ExponentialSlicing(LinearSlicing):
     largest_step_energy = 3.0  # beyond it the fastest states decay within a slice, and do not feel the vertex
     keeps_vertex = False
     log_factor_curvature = 1.0
+    green_offset = 0.5  # this makes G right to second order in Δτ
+    log_det_per_energy = -1.0
 
     def free_slice(self, step_energies: Tensor) -> Tensor:
         return torch.exp(-step_energies)
@@ -118,6 +142,25 @@ class ExponentialSlicing(LinearSlicing):
         root = model.free_slice().sqrt()
         image = (image - model.vertex.apply(vertex / 2, image)) / (1 - vertex.square().sum(0) / 4)
         return model.apply_table((1 - model.kinetic_eigenvalues() / 2) / root, psi), model.apply_table(root, image)
+
+    def apply_slice(self, hop: Hop, scatter: Scatter, vertex: Tensor, psi: Tensor) -> Tensor:
+        # B has half a hop on each side. A product of slices is cyclic, so the two halves are taken as one.
+        even_part, odd_part = self.exponential_parts(vertex)
+        return hop(even_part * psi - scatter(odd_part, psi))
+
+    def legs(self, model: "SpinFermionModel") -> tuple[Tensor, Tensor]:
+        # They hold only 1/K. The shorter formula with (1 ± K/2) on both sides would lose all digits where K is large.
+        root = model.free_slice().sqrt()
+        return (1 / model.kinetic_eigenvalues() - 0.5) / root, model.free_propagator() * root
+
+    def source_shift(self, shift: Tensor) -> Tensor:
+        return shift
+
+    def hopping_weight(self, *step_energies: np.ndarray) -> np.ndarray:
+        # det D = det exp(−Δτ ε) · det(T exp(Δτ ε) − exp(−V)). The first factor gives `log_det_per_energy`. In the
+        # second only the exponential changes, and its change gets exp(−Δτ ε/2) on either side.
+        ends = step_energies[0] + step_energies[-1]
+        return np.asarray(exponential_differences(*step_energies) * np.exp(-ends / 2))
 
     @staticmethod
     def exponential_parts(vertex: Tensor) -> tuple[Tensor, Tensor]:

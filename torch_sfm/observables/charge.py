@@ -26,7 +26,7 @@ def _overlap_on_sites(left: Tensor, right: Tensor) -> Tensor:
 def _connected(propagator: Propagator, generator: torch.Generator) -> Tensor:
     """The part with one fermion loop, over both channels and all q, from a source on one random site."""
     model = propagator.model
-    x, y = torch.randint(model.L, (2,), generator=generator, device=model.device).tolist()
+    x, y = (int(torch.randint(size, (), generator=generator, device=model.device)) for size in model.lattice.sizes)
     source = torch.zeros((2, 2, *model.lattice_shape), dtype=model.dtype.to_complex(), device=model.device)
     source[..., x, y] = random_phases(model, (2, 2, model.n_slices), generator)
     source = torch.fft.fft2(source, norm="ortho")

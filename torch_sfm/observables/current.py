@@ -1,8 +1,8 @@
 """The derivatives of the fermion matrix D with respect to a vector potential along x.
 
 The potential is a static wave of amplitude a, with the longest wavelength that fits the lattice: its momentum is
-q = 2π/L. The first derivative is the current J, and the second is the diamagnetic term. Each factor of the potential
-changes a fermion's momentum by ±q, so both are sums of a few shifts on the waves, each times a table.
+q = 2π/L along x, or 2π/Ly along y. The first derivative is the current J, and the second is the diamagnetic term. Each
+factor of the potential changes a fermion's momentum by ±q, so both are sums of shifts on the waves, each times a table.
 """
 
 from collections.abc import Callable
@@ -13,9 +13,8 @@ from torch import Tensor
 
 from torch_sfm.errors import require
 from torch_sfm.model import SpinFermionModel
-from torch_sfm.model.slicing import exponential_differences
 
-# An operator that takes the wave k − s·q to k, with the factor tables[s] of shape (2, 1, 1, L, L), for a few whole s.
+# An operator that takes the wave k − s·q to k, with the factor tables[s] of shape (2, 1, 1, L, Ly), for a few whole s.
 Tables = dict[int, np.ndarray]
 
 _SPINS = 2  # the tables are the same for both spins, so a trace sums over one and doubles that
@@ -35,9 +34,9 @@ def _hopping_derivative(model: SpinFermionModel, order: int, longitudinal: bool)
 
     The potential varies along x if `longitudinal`, and else along y.
     """
-    q = 2 * np.pi / model.L
+    q = 2 * np.pi / (model.lattice.Lx if longitudinal else model.lattice.Ly)
     kx, ky = np.meshgrid(*model.fermion_momenta(), indexing="ij")
-    tables = {s: np.zeros((2, 1, 1, model.L, model.L), complex) for s in range(-order, order + 1, 2)}
+    tables = {s: np.zeros((2, 1, 1, *model.lattice.sizes), complex) for s in range(-order, order + 1, 2)}
     for index, band in enumerate(model.band_pair):
         for (dx, dy), t in band.hoppings.items():
             # The Peierls phase of the hop from r is a · Re(amplitude · exp(iq·r)).
@@ -56,23 +55,20 @@ def _hopping_derivative(model: SpinFermionModel, order: int, longitudinal: bool)
     return tables
 
 
-class _Exponential:
-    """Turns changes of Δτ H into those of exp(Δτ H), with exp(−Δτ H/2) on either side.
-
-    det D = det exp(−Δτ H) · det(T exp(Δτ H) − exp(−V)), and only that exponential of the second factor depends on a.
-    """
+class _Slice:
+    """Turns changes of Δτ H into those of D, with the slicing's `hopping_weight`."""
 
     def __init__(self, model: SpinFermionModel, axis: int) -> None:
         self.axis = axis
+        self.slices = model.slices
         self.energies = np.array((model.dtau * model.band_energies()).tolist())[:, None, None]
 
     def _weight(self, *shifts: int) -> np.ndarray:
         """Return the weight of a change that leads through the energies at k, and at k − s·q for each of the shifts."""
-        points = [np.roll(self.energies, s, self.axis) for s in (0, *shifts)]
-        return np.asarray(exponential_differences(*points) * np.exp(-(points[0] + points[-1]) / 2))
+        return self.slices.hopping_weight(*(np.roll(self.energies, s, self.axis) for s in (0, *shifts)))
 
     def once(self, change: Tables) -> Tables:
-        """Return the part of the exponential's derivative that is linear in a change of Δτ H."""
+        """Return the part of the derivative that is linear in a change of Δτ H."""
         return {s: table * self._weight(s) for s, table in change.items()}
 
     def twice(self, change: Tables) -> Tables:
@@ -82,25 +78,24 @@ class _Exponential:
             for first, first_table in change.items():
                 term = 2 * last_table * np.roll(first_table, last, self.axis) * self._weight(last, last + first)
                 result[last + first] = result.get(last + first, 0) + term
-        return result
+        return {s: table for s, table in result.items() if table.any()}  # a linear slice has no such terms
 
 
 class GaugeVertex:
-    """The derivative of order 1 or 2 of D, in the field A_x = a·cos(2πy/L), or a·cos(2πx/L) if `longitudinal`.
+    """The derivative of order 1 or 2 of D, in the field A_x = a·cos(2πy/Ly), or a·cos(2πx/L) if `longitudinal`.
 
-    With exponential slices, it is what multiplies D⁻¹T in the derivative of log det D. The second derivative then has
-    two parts: that of the hopping itself, and with `two_currents` that of two first derivatives in one slice.
+    It is what multiplies D⁻¹ · `source_shift` in the derivative of log det D. The second derivative has two parts: that
+    of the hopping itself, and with `two_currents` that of two first derivatives in one slice.
     """
 
     def __init__(self, model: SpinFermionModel, order: int, longitudinal: bool, two_currents: bool = False) -> None:
         self.axis = -2 if longitudinal else -1
         tables = _hopping_derivative(model, 1 if two_currents else order, longitudinal)
-        self._constant = 0.0  # the derivative of log det exp(−Δτ H), for all slices and one spin
-        if model.slicing == "exponential":
-            exponential = _Exponential(model, self.axis)
-            if order == 2 and not two_currents:
-                self._constant = -model.n_slices * float(tables[0].real.sum())
-            tables = exponential.twice(tables) if two_currents else exponential.once(tables)
+        self._constant = 0.0  # what the hopping adds to the derivative without a Green function, for one spin
+        if order == 2 and not two_currents:
+            self._constant = model.slices.log_det_per_energy * model.n_slices * float(tables[0].real.sum())
+        one_slice = _Slice(model, self.axis)
+        tables = one_slice.twice(tables) if two_currents else one_slice.once(tables)
         dtype = model.dtype.to_complex()
         self.tables = {s: torch.as_tensor(table, dtype=dtype, device=model.device) for s, table in tables.items()}
 
@@ -114,9 +109,9 @@ class GaugeVertex:
     def trace(self, diagonal: Tensor) -> float:
         """Return tr(Q G), where Q is this second derivative.
 
-        G is a Green function that is diagonal on the waves, and `diagonal` is its table, of shape (2, 1, N, L, L).
+        G is a Green function that is diagonal on the waves, and `diagonal` is its table, of shape (2, 1, N, L, Ly).
         """
-        return _SPINS * (float((self.tables[0] * diagonal).real.double().sum()) + self._constant)
+        return _SPINS * (float((self.tables.get(0, 0) * diagonal).real.double().sum()) + self._constant)
 
     def loop(self, elements: Callable[[int, int], Tensor]) -> float:
         """Return Im tr(J G), where J is this first derivative. `elements` gives those of G, as BornGreen's does."""

@@ -1,6 +1,6 @@
 """The parts from which a fermionic observable is built: noise vectors, solves, transforms and traces.
 
-A spinor has the shape (2, 2, N, L, L). Its first axis is the band, and its second the spin. "On the waves", the other
+A spinor has the shape (2, 2, N, L, Ly). Its first axis is the band, and its second the spin. "On the waves", the other
 three are the frequency, kx and ky. "On the sites", they are τ, x and y.
 """
 
@@ -13,7 +13,7 @@ from torch import Tensor
 from torch_sfm.chain import Chain, Observable
 from torch_sfm.errors import require
 from torch_sfm.fermions import Propagator
-from torch_sfm.lattice.fourier import SPACETIME
+from torch_sfm.lattice.fourier import unitary_fft, unitary_ifft
 from torch_sfm.model import SpinFermionModel
 
 Operator = Callable[[Tensor], Tensor]
@@ -49,7 +49,7 @@ def to_sites(waves: Tensor) -> Tensor:
     Args:
         waves: The spinor on the waves, where a propagator acts.
     """
-    return torch.fft.ifftn(waves, dim=SPACETIME, norm="ortho") * _antiperiodic_phases(waves)
+    return unitary_ifft(waves) * _antiperiodic_phases(waves)
 
 
 def to_waves(sites: Tensor) -> Tensor:
@@ -58,7 +58,7 @@ def to_waves(sites: Tensor) -> Tensor:
     Args:
         sites: The spinor on the sites.
     """
-    return torch.fft.fftn(sites * _antiperiodic_phases(sites).conj(), dim=SPACETIME, norm="ortho")
+    return unitary_fft(sites * _antiperiodic_phases(sites).conj())
 
 
 def trace(operator: Operator, model: SpinFermionModel, generator: torch.Generator, noise_vectors: int = 1) -> complex:
@@ -80,7 +80,7 @@ def trace(operator: Operator, model: SpinFermionModel, generator: torch.Generato
         >>> from torch_sfm.fermions import Propagator
         >>> model = SpinFermionModel(L=4, beta=0.4)
         >>> green = Propagator(model, torch.zeros(model.field_shape)).green
-        >>> empty = trace(green, model, torch.Generator()).real / (model.n_slices * model.L**2)
+        >>> empty = trace(green, model, torch.Generator()).real / model.lattice.volume
         >>> round(4 - empty, 2)
         1.95
     """
@@ -114,7 +114,7 @@ def solve_by_band(solve: Operator, source: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def free_green(model: SpinFermionModel) -> Tensor:
-    """𝒢 = D⁻¹T on the waves with no coupling, of shape (2, N, L, L), in double precision."""
+    """𝒢 = D⁻¹T on the waves with no coupling, of shape (2, N, L, Ly), in double precision."""
     return model.shift_eigenvalues() * model.free_propagator()
 
 

@@ -12,24 +12,21 @@ from torch_sfm.observables.fermion_tools import StochasticObservable, phase_nois
 
 
 def inverse_diagonal(propagator: Propagator, generator: torch.Generator) -> Tensor:
-    """An estimate of D⁻¹'s diagonal on the waves, averaged over spin: shape (2, N, L, L)."""
+    """An estimate of D⁻¹'s diagonal on the waves, averaged over spin: shape (2, N, L, Ly)."""
     noise = phase_noise(propagator.model, generator)
     return (noise.conj() * solve_by_band(propagator.solve, noise)[0]).mean(1)
 
 
 def green_function(model: SpinFermionModel, diagonal: Tensor) -> Tensor:
     """G(iω,k) from the diagonal of D⁻¹."""
-    if model.slicing == "exponential":  # this form is right to second order in Δτ
-        diagonal = model.shift_eigenvalues().to(diagonal.dtype) * diagonal - 0.5
-    return -model.dtau * diagonal.flip(1)  # ω = −θ/Δτ
+    centred = model.slices.source_shift(model.shift_eigenvalues()).to(diagonal.dtype) * diagonal
+    return -model.dtau * (centred - model.slices.green_offset).flip(1)  # ω = −θ/Δτ
 
 
 def displaced_green(model: SpinFermionModel, green: Tensor) -> Tensor:
     """The diagonal of 𝒢 = D⁻¹T on the waves, from G(iω,k) at all ω. This undoes `green_function`."""
-    diagonal = green.flip(1) / -model.dtau
-    if model.slicing == "exponential":
-        return diagonal + 0.5
-    return model.shift_eigenvalues() * diagonal
+    shift = model.shift_eigenvalues()
+    return (green.flip(1) / -model.dtau + model.slices.green_offset) * shift / model.slices.source_shift(shift)
 
 
 def occupation(model: SpinFermionModel, diagonal: Tensor) -> Tensor:

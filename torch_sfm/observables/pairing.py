@@ -13,7 +13,7 @@ from torch_sfm.solvers.vectors import precise_dot
 
 def uncorrelated_pairing(model: SpinFermionModel, green: Tensor) -> float:
     """Either susceptibility for two independent fermions, where `green` is the diagonal of 𝒢 for one spin."""
-    return model.dtau / (model.n_slices * model.L**2) * float(green.abs().square().sum())
+    return model.dtau / model.lattice.volume * float(green.abs().square().sum())
 
 
 class Pairing(StochasticObservable):
@@ -44,7 +44,7 @@ class Pairing(StochasticObservable):
                 within += precise_dot(solution[band], solution[band])
                 between += precise_dot(solution[1 - band], solution[1 - band])
                 diagonal[band] += (noise[band].conj() * solution[band]).mean(0) / self.noise_vectors
-        norm = model.dtau / (2 * model.n_slices * model.L**2 * self.noise_vectors)
+        norm = model.dtau / (2 * model.lattice.volume * self.noise_vectors)
         d_wave = norm * (within + between)
         s_wave = norm * (within - between)
         return {

@@ -49,12 +49,11 @@ class CurrentResponse:
         self.model = model
         self.current = GaugeVertex(model, 1, longitudinal)
         self.contacts = [GaugeVertex(model, 2, longitudinal), GaugeVertex(model, 2, not longitudinal)]
-        self._shift = model.shift_eigenvalues().to(model.dtype.to_complex())
-        # This factor turns 𝒢 = D⁻¹T into what the vertices multiply: D⁻¹ with linear slices, and else 𝒢 itself.
-        self._factor = self._shift.conj().resolve_conj()
-        if model.slicing == "exponential":
-            self._factor = torch.ones_like(self._shift)
-            self.contacts.append(GaugeVertex(model, 2, longitudinal, two_currents=True))
+        self.contacts.append(GaugeVertex(model, 2, longitudinal, two_currents=True))
+        shift = model.shift_eigenvalues().to(model.dtype.to_complex())
+        # The vertices multiply D⁻¹ · _shift, which is 𝒢 · _factor.
+        self._shift = model.slices.source_shift(shift)
+        self._factor = self._shift / shift
 
     def _loop(self, noise: Tensor, solution: Tensor) -> float:
         """Estimate Im tr(J 𝒢). Time reversal flips J, so the real part of that trace is only noise."""
@@ -75,10 +74,6 @@ class CurrentResponse:
         generator.set_state(state)
         return errors
 
-    def _shifted(self, waves: Tensor) -> Tensor:
-        """The source whose solve gives what the vertices multiply."""
-        return waves if self.model.slicing == "linear" else self._shift * waves
-
     def estimate(self, propagator: Propagator, noise_vectors: int, generator: torch.Generator) -> Terms:
         """Estimate the terms on the propagator's field, from so many noise vectors."""
         current = self.current
@@ -92,7 +87,7 @@ class CurrentResponse:
         for index in range(noise_vectors):
             noise = phase_noise(self.model, generator)
             # `within_bands` lacks the blocks of 𝒢 between the two bands, which would add only noise to a single trace.
-            within_bands, whole = solve_by_band(propagator.solve, self._shifted(noise))
+            within_bands, whole = solve_by_band(propagator.solve, self._shift * noise)
             loops[index] += self._loop(noise, within_bands)
             if index % _LOOPS_PER_BUBBLE == 0:
                 # The diagonal part's traces are known exactly, so the noise has to estimate only what is left.
@@ -100,7 +95,7 @@ class CurrentResponse:
                 contacts.append(
                     [contact.trace(diagonal) + precise_dot(noise, contact(within_bands)) for contact in self.contacts]
                 )
-                whole = propagator.solve(self._shifted(current(whole)))  # it is now 𝒢 J 𝒢 on the noise
+                whole = propagator.solve(current(whole).mul_(self._shift))  # it is now 𝒢 J 𝒢 on the noise
                 whole.addcmul_(diagonal, current(diagonal * noise), value=-1)
                 bubbles.append(current.bubble(diagonal) + precise_dot(current(noise), whole))
             del within_bands, whole
@@ -109,9 +104,9 @@ class CurrentResponse:
 
     def _terms(self, correlator: float, contacts: np.ndarray) -> Terms:
         """Turn the traces into the terms, for each unit of space and imaginary time."""
-        norm = 2 * self.model.n_flavors / (self.model.beta * self.model.L**2)
-        diamagnetic, crossed, *two_currents = contacts
-        correlator -= sum(two_currents)  # two currents within one slice are the correlator at equal times
+        norm = 2 * self.model.n_flavors / (self.model.beta * self.model.lattice.n_sites)
+        diamagnetic, crossed, two_currents = contacts
+        correlator -= two_currents  # two currents within one slice are the correlator at equal times
         return Terms(float(-norm * correlator), float(-norm * diamagnetic), float(-norm * crossed))
 
     def free(self) -> Terms:
@@ -139,7 +134,7 @@ def free_superfluid_density(model: SpinFermionModel) -> dict[str, float]:
 
 
 class SuperfluidDensity(StochasticObservable):
-    """The superfluid density ρs, exactly and in the paper's form ¼ [Λxx(2π/L, 0) − Λxx(0, 2π/L)].
+    """The superfluid density ρs, exactly and in the paper's form ¼ [Λxx(2π/L, 0) − Λxx(0, 2π/Ly)].
 
     By the Ward identity the first Λxx equals its own diamagnetic term on every field, so it takes no solves.
 

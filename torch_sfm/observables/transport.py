@@ -20,9 +20,9 @@ _WEIGHTING = 1 / 3
 
 
 def band_derivatives(model: SpinFermionModel) -> Tensor:
-    """∂ε/∂kx and ∂²ε/∂kx² for each band, of shape (2, 2, L, L). The first is the velocity."""
+    """∂ε/∂kx and ∂²ε/∂kx² for each band, of shape (2, 2, L, Ly). The first is the velocity."""
     kx, ky = np.meshgrid(*model.fermion_momenta(), indexing="ij")
-    tables = np.zeros((2, 2, model.L, model.L))
+    tables = np.zeros((2, 2, *model.lattice.sizes))
     for index, band in enumerate(model.band_pair):
         for (dx, dy), t in band.hoppings.items():
             tables[0, index] += 2 * t * dx * np.sin(dx * kx + dy * ky)
@@ -42,13 +42,13 @@ def _connected(propagator: Propagator, velocity: Tensor, generator: torch.Genera
     model = propagator.model
     start = int(torch.randint(model.n_slices, (), generator=generator, device=model.device))
     source = torch.zeros((2, 2, *model.lattice_shape), dtype=model.dtype.to_complex(), device=model.device)
-    source[:, :, start] = random_phases(model, (2, 2, model.L, model.L), generator)
+    source[:, :, start] = random_phases(model, (2, 2, *model.lattice.sizes), generator)
     source = torch.fft.fft(source, dim=2, norm="ortho")
     forward = propagator.green(velocity[:, None, None].to(model.dtype) * source)
     backward = propagator.green(source, adjoint=True)
     # The first term is there because the two currents may stand at the same time.
     (correlator,) = _overlap_on_slices(source - backward, forward, velocity[None])
-    return model.n_flavors / model.L**2 * correlator.real.roll(-start)
+    return model.n_flavors / model.lattice.n_sites * correlator.real.roll(-start)
 
 
 def _numbers(model: SpinFermionModel, in_time: Tensor, diamagnetic: float) -> dict[str, float]:
@@ -89,10 +89,10 @@ class Transport(StochasticObservable):
             return _overlap_on_slices(left, right, self._tables)
 
         loops = model.n_flavors * loop_profiles(propagator, profile, self.noise_vectors, generator, _WEIGHTING)
-        diamagnetic = float(2 * model.n_flavors * curvature.sum() - loops[:, 1].real.mean()) / model.L**2
+        diamagnetic = float(2 * model.n_flavors * curvature.sum() - loops[:, 1].real.mean()) / model.lattice.n_sites
         # By time reversal the current on a field is imaginary, so its square is negative.
         current_modes = torch.fft.fft(loops[:, 0].imag, norm="ortho")
-        disconnected = -model.dtau / model.L**2 * mean_of_distinct_pairs(current_modes)
+        disconnected = -model.dtau / model.lattice.n_sites * mean_of_distinct_pairs(current_modes)
         whole = disconnected + model.dtau * torch.fft.fft(_connected(propagator, velocity, generator)).real
         return {
             "lambda_xx": Spectrum(whole, ("omega",)),
@@ -105,6 +105,6 @@ class Transport(StochasticObservable):
     def free_values(model: SpinFermionModel) -> dict[str, float]:
         velocity, curvature = band_derivatives(model)
         filled = occupation(model, model.free_propagator())
-        per_site = model.n_flavors / model.L**2
+        per_site = model.n_flavors / model.lattice.n_sites
         constant = per_site * (velocity.square() * filled * (1 - filled / 2)).sum()  # a free current never decays
         return _numbers(model, constant.expand(model.n_slices), per_site * float((curvature * filled).sum()))

@@ -8,7 +8,6 @@ from torch_sfm.errors import NumericalError, require
 from torch_sfm.fermions.actions.base import FermionAction, Pseudofermions
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.coupling import spin_product
-from torch_sfm.model.slicing import ExponentialSlicing
 
 # Between two orthogonalisations, a vector may grow or shrink by exp of this. Double precision spans exp(36).
 _LARGEST_GROWTH = 7.0
@@ -33,9 +32,9 @@ class ExactAction(FermionAction):
             "sampler.action=exact needs slices, which a model's own kinetic_eigenvalues does not give: "
             "override band_energies, or use sampler.action=filtered",
         )
-        sites = model.L**2
+        sites = model.lattice.n_sites
         # The free slice becomes a dense matrix over the sites, by being applied to a unit vector on each of them.
-        unit_vectors = torch.eye(sites, dtype=torch.float64, device=model.device).view(sites, model.L, model.L)
+        unit_vectors = torch.eye(sites, dtype=torch.float64, device=model.device).view(sites, *model.lattice.sizes)
         waves = torch.fft.fft2(unit_vectors)
         self._free = torch.fft.ifft2(model.free_slice() * waves).reshape(2, 1, sites, sites).mT.contiguous()
         if not any(model.twist):
@@ -50,19 +49,10 @@ class ExactAction(FermionAction):
         real_columns = torch.view_as_real(psi).flatten(-2)
         return torch.view_as_complex((self._free @ real_columns).unflatten(-1, (-1, 2)))
 
-    def _slice(self, vertex: Tensor, psi: Tensor) -> Tensor:
-        """Return B · psi, for `psi` of shape (band, spin, site, column).
-
-        An exponential slice has half a hop on each side. The determinant is cyclic, so the two are taken as one.
-        """
-
-        def mix(vectors: Tensor) -> Tensor:
-            return spin_product(vectors.reshape(3, -1, 1, 1), psi.flip(0).unsqueeze(3)).squeeze(3)
-
-        if self.model.slicing == "linear":
-            return self._hop(psi) - mix(vertex)
-        even_part, odd_part = ExponentialSlicing.exponential_parts(vertex)
-        return self._hop(even_part.reshape(-1, 1) * psi - mix(odd_part))
+    @staticmethod
+    def _scatter(vertex: Tensor, psi: Tensor) -> Tensor:
+        """Return V · psi, for `vertex` of shape (3, site, 1) and `psi` of shape (band, spin, site, column)."""
+        return spin_product(vertex.unsqueeze(2), psi.flip(0).unsqueeze(3)).squeeze(3)
 
     def _advance(self, basis: Tensor, fields: Tensor) -> tuple[Tensor, Tensor]:
         """Apply the B of some slices to the lower half of the basis, and make it orthonormal again.
@@ -70,8 +60,9 @@ class ExactAction(FermionAction):
         Return the new basis, and the log of the determinant that this has divided out.
         """
         start, end = basis.chunk(2)
-        for field in fields.unbind(1):
-            end = self._slice(field, end.reshape(2, 2, self.model.L**2, -1)).flatten(0, 2)
+        for vertex in fields.flatten(2).unsqueeze(3).unbind(1):
+            psi = end.reshape(2, 2, self.model.lattice.n_sites, -1)
+            end = self.model.slices.apply_slice(self._hop, self._scatter, vertex, psi).flatten(0, 2)
         basis, triangle = torch.linalg.qr(torch.cat([start, end]))
         return basis, triangle.diagonal().abs().log().sum()
 
@@ -87,7 +78,7 @@ class ExactAction(FermionAction):
         rate = model.dtau * self._bandwidth + longest_vertex  # about the log of the most that one slice can stretch
         if not rate < _RUNAWAY_RATE:
             raise NumericalError("the field is no longer finite")
-        identity = torch.eye(4 * model.L**2, dtype=torch.complex128, device=model.device)
+        identity = torch.eye(4 * model.lattice.n_sites, dtype=torch.complex128, device=model.device)
         basis = torch.cat([identity, identity])
         total = field.new_zeros(())
         slices_at_once = max(int(_LARGEST_GROWTH / rate), 1)

@@ -9,8 +9,8 @@ from torch_sfm.errors import NumericalError, require
 from torch_sfm.fermions.actions.base import ENERGY_ERROR, FermionAction, Pseudofermions, check_solver_settings
 from torch_sfm.fermions.propagator import Propagator, shift_band_y
 from torch_sfm.fermions.solver import SolverSettings, shifted_kinetic
-from torch_sfm.kernel.twin import Vertex, complex_noise, to_sites, to_waves
-from torch_sfm.lattice.fourier import squared_modulus
+from torch_sfm.kernel.twin import Vertex, complex_noise
+from torch_sfm.lattice.fourier import squared_modulus, unitary_fft, unitary_ifft
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.coupling import spin_bilinear
 from torch_sfm.model.kernel_vertex import KernelVertex
@@ -38,11 +38,11 @@ class FourierMatrix:
 
     def __call__(self, waves: Tensor, dagger: bool = False) -> Tensor:
         """Return the matrix, or its adjoint if `dagger`, times a spinor in Fourier space."""
-        sites = to_sites(waves)
+        sites = unitary_ifft(waves)
         mixed = torch.empty_like(sites)
         self.vertex(sites[0], out=mixed[1])
         self.vertex(sites[1], out=mixed[0])
-        return to_waves(mixed).addcmul_(self.kinetic_dagger if dagger else self.kinetic, waves)
+        return unitary_fft(mixed).addcmul_(self.kinetic_dagger if dagger else self.kinetic, waves)
 
     def normal(self, waves: Tensor) -> Tensor:
         """Return DD† times a spinor in Fourier space, where D is this matrix."""
@@ -141,8 +141,8 @@ class PaperAction(FermionAction):
         for source in pseudofermions:
             solution = self._solve(matrix, source, self.tolerance)
             # With x = (DD†)⁻¹ζ, the action changes by −2 Re x† δD D†x, and δD joins each band to the other.
-            left = to_sites(solution)
-            right = to_sites(matrix(solution, dagger=True))
+            left = unitary_ifft(solution)
+            right = unitary_ifft(matrix(solution, dagger=True))
             bilinear = spin_bilinear(left[0], right[1]) + spin_bilinear(left[1], right[0])
             gradient.sub_(bilinear[self.model.spin_axes], alpha=2 * mapping.coupling)
         return mapping.pull_back(phi, gradient)
