@@ -9,20 +9,21 @@ from tests.analysis.synthetic import landau_series, planted_spectra
 from tests.helpers import Z_LIMIT
 from torch_sfm import SpinFermionModel
 from torch_sfm.analysis import InverseChi, one_loop
+from torch_sfm.analysis.estimates.ensemble import binder_cumulant
 from torch_sfm.analysis.fits.binder import binder_curve, binder_curves, crossing
 from torch_sfm.analysis.fits.exponents import PowerLaw, derived_exponents
 from torch_sfm.analysis.fits.phase_boundary import fit_boundary
 from torch_sfm.analysis.fits.symmetry import anisotropies, compare_forms
 from torch_sfm.analysis.report.one_loop import one_loop_table
-from torch_sfm.analysis.report.summary import binder_cumulant, block_length
 from torch_sfm.errors import CannotFitError
 from torch_sfm.statistics import Blocks
+from torch_sfm.statistics.jackknife import block_length
 
 
 def inverse_chi(model, spectra, tau=4):
     blocks = Blocks.from_series([spectra], block_length(tau, len(spectra)))
-    run = SimpleNamespace(folder="", model=model, array_names=["susceptibility"])
-    return InverseChi(SimpleNamespace(run=run, quarter_blocks=lambda name: blocks))
+    known = {"model": model, "specification": None, "array_names": ["susceptibility"]}
+    return InverseChi(SimpleNamespace(**known, quarter_blocks=lambda name: blocks))
 
 
 def assert_covers(hits):

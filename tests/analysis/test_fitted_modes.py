@@ -10,8 +10,8 @@ from tests.analysis.synthetic import ar1, planted_spectra, write_run
 from tests.helpers import Z_LIMIT, Collect
 from torch_sfm import HMC, Chain, SfmError, SpinFermionModel
 from torch_sfm.analysis import InverseChi, analyze, summarize
+from torch_sfm.analysis.estimates.grouping import nesting_series
 from torch_sfm.analysis.estimates.inverse_chi import _quietest_identity_share
-from torch_sfm.analysis.estimates.nesting_series import nesting_series
 from torch_sfm.analysis.estimates.one_loop import one_loop
 from torch_sfm.analysis.fits.exponents import PowerLaw
 from torch_sfm.observables import Identity, OrderParameter, Susceptibility

@@ -1,9 +1,16 @@
 """From samples to numbers and figures. Nothing here samples."""
 
+from torch_sfm.analysis.estimates.ensemble import Ensemble
 from torch_sfm.analysis.estimates.inverse_chi import InverseChi
 from torch_sfm.analysis.estimates.one_loop import one_loop
 from torch_sfm.analysis.figures.plot import Exhibit, Plot
+from torch_sfm.analysis.fits.binder import fit_crossing
+from torch_sfm.analysis.fits.collapse import fit_collapse
 from torch_sfm.analysis.fits.continuation import spectral_function
+from torch_sfm.analysis.fits.exponents import fit_exponent
+from torch_sfm.analysis.fits.phase_boundary import fit_phase_boundary
+from torch_sfm.analysis.fits.symmetry import fit_symmetry
+from torch_sfm.analysis.fits.time_step import fit_time_step
 from torch_sfm.analysis.report.array_files import LabelledArray
 from torch_sfm.analysis.report.folders import Analysis, analyze
 from torch_sfm.analysis.report.page import Table, with_error
@@ -13,6 +20,7 @@ from torch_sfm.analysis.report.topic import Topic
 
 __all__ = [
     "Analysis",
+    "Ensemble",
     "Exhibit",
     "FitSettings",
     "InverseChi",
@@ -22,6 +30,12 @@ __all__ = [
     "Table",
     "Topic",
     "analyze",
+    "fit_collapse",
+    "fit_crossing",
+    "fit_exponent",
+    "fit_phase_boundary",
+    "fit_symmetry",
+    "fit_time_step",
     "one_loop",
     "spectral_function",
     "summarize",

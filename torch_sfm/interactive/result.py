@@ -8,8 +8,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from torch_sfm.analysis import FitSettings, InverseChi, LabelledArray, Summary, Topic
-from torch_sfm.analysis.fits.exponents import Exponent
-from torch_sfm.analysis.report.exponent_table import all_exponents
+from torch_sfm.analysis.fits.exponents import Exponent, all_exponents
 from torch_sfm.analysis.report.single_run import RunAnalysis
 from torch_sfm.errors import require
 from torch_sfm.recipe.values import suggestion

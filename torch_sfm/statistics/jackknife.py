@@ -1,9 +1,21 @@
 """The jackknife over blocks of a chain, which may differ in size."""
 
+import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+
+_BLOCK_TAUS = 10  # blocks this many τ_int long understate an error by under 3%
+_FEWEST_BLOCKS = 12  # with fewer, an error is itself uncertain by more than a fifth
+_MOST_BLOCKS = 200  # more would only slow the jackknife
+
+
+def block_length(tau_int: float, samples: int, chains: int = 1) -> float:
+    """The samples in a block: as many as the autocorrelation asks, if that leaves enough blocks for an error."""
+    wanted = _BLOCK_TAUS * tau_int if math.isfinite(tau_int) else 1
+    fewest = math.ceil(_FEWEST_BLOCKS / max(chains, 1)) * max(chains, 1)  # a block never spans two chains
+    return max(min(wanted, samples / fewest), samples / _MOST_BLOCKS, 1)
 
 
 @dataclass(frozen=True)
@@ -13,10 +25,15 @@ class Blocks:
     Args:
         sums: The sum over each block. The first axis runs over the blocks.
         counts: How many measurements each block holds.
+        weights: Their total weight in each block, if the sums are weighted. By default each has the weight 1.
     """
 
     sums: np.ndarray
     counts: np.ndarray
+    weights: np.ndarray = None  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "weights", self.counts if self.weights is None else self.weights)
 
     @classmethod
     def from_series(cls, chains: Sequence[np.ndarray], length: float) -> "Blocks":
@@ -38,12 +55,12 @@ class Blocks:
         Args:
             linear: The function, such as a slice or a Fourier transform. It is applied to each block's sum.
         """
-        return Blocks(np.array([linear(block) for block in self.sums]), self.counts)
+        return replace(self, sums=np.array([linear(block) for block in self.sums]))
 
     @property
     def mean(self) -> np.ndarray:
         """The mean over all measurements."""
-        return self.sums.sum(axis=0, dtype=np.result_type(self.sums, float)) / self.counts.sum()
+        return self.sums.sum(axis=0, dtype=np.result_type(self.sums, float)) / self.weights.sum()
 
 
 def jackknife(
@@ -75,7 +92,7 @@ def jackknife(
     bias = 0
     for left_out in filled:
         rest = [
-            (mean * each.counts.sum() - each.sums[left_out]) / (each.counts.sum() - each.counts[left_out])
+            (mean * each.weights.sum() - each.sums[left_out]) / (each.weights.sum() - each.weights[left_out])
             for mean, each in zip(means, blocks, strict=True)
         ]
         change = np.asarray(function(*rest)) - value

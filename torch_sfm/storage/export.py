@@ -10,7 +10,7 @@ from torch_sfm.arguments import digest
 from torch_sfm.errors import require
 from torch_sfm.extras import import_extra
 from torch_sfm.statistics import jackknife
-from torch_sfm.statistics.blocking import block_length
+from torch_sfm.statistics.jackknife import block_length
 from torch_sfm.version import __version__
 
 if TYPE_CHECKING:

@@ -1,11 +1,13 @@
 """Finds the runs in some folders, counts each chain once, and joins the runs that differ only in their seed."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from torch_sfm.errors import DamagedFileError
+from torch_sfm.errors import DamagedFileError, require
 from torch_sfm.storage import Run
+from torch_sfm.storage.folder import find_runs
 from torch_sfm.storage.stored_chain import find_copies
 
 
@@ -18,11 +20,11 @@ class Gathered:
     warnings: list[str] = field(default_factory=list)
 
 
-def _kind(run: Run) -> str:
-    """Return a key that two runs share just if they differ in nothing but their seed."""
-    if "run" not in run.recipe:
-        return str(run.folder)
-    return run.specification.digest_without_seed()
+def run_folders(folder: Path) -> list[Path]:
+    """Return the folders of the runs in a folder, which may itself be one."""
+    found = find_runs(folder)
+    require(bool(found), f"there is no run in {folder}: name a run's folder, or one that holds runs")
+    return found
 
 
 def name_below(path: Path, top: Path) -> str:
@@ -38,37 +40,39 @@ def joined_runs(run: Run) -> list[str]:
     return sorted(name_below(folder, run.folder) for folder in others)
 
 
-def gather(paths: list[Path], top: Path, discard: int) -> Gathered:
+def gather(sources: Sequence[Path | Run], top: Path, discard: int) -> Gathered:
     """Read some runs, drop the chains that are copies, and join the runs that differ only in their seed.
 
     Args:
-        paths: The runs' folders.
+        sources: The runs or their folders. The runs are not changed.
         top: A folder that holds all of them. The notes name the runs relative to it.
         discard: How many samples to drop from the start of each chain.
     """
     gathered = Gathered()
     runs = []
-    for path in paths:
+    distinct = {source.resolve() if isinstance(source, Path) else id(source): source for source in sources}
+    for source in distinct.values():
         try:
-            runs.append(Run(path, discard))
+            runs.append(Run(source, discard) if isinstance(source, Path) else source.without_first(discard))
         except DamagedFileError as error:
             gathered.warnings.append(f"{error}; the run is left out")
     copies = find_copies(chain for run in runs for chain in run.stored_chains)
     for copy, original in copies.items():
         gathered.notes.append(f"{name_below(copy, top)} repeats {name_below(original, top)}, and counts once")
 
-    kinds: dict[str, list[Run]] = {}
+    kinds: dict[tuple[str, bool], list[Run]] = {}
     for run in runs:
         own_chains = [chain for chain in run.stored_chains if chain.folder not in copies]
         if own_chains or not run.stored_chains:  # a run that holds only copies is dropped, but an empty one is kept
             run.stored_chains = own_chains
-            kinds.setdefault(_kind(run), []).append(run)
+            kind = run.specification.digest_without_seed() if "run" in run.recipe else str(run.folder)
+            kinds.setdefault((kind, run.is_stored), []).append(run)
     for first, *others in kinds.values():
         if others:
             names = ", ".join(name_below(run.folder, top) for run in (first, *others))
             gathered.notes.append(f"{names} differ only in run.seed, and are taken as the chains of one run")
         for other in others:
-            first.stored_chains += other.stored_chains
-            first.problems += other.problems
+            first.stored_chains = first.stored_chains + other.stored_chains
+            first.problems = first.problems + other.problems
         gathered.runs.append(first)
     return gathered

@@ -1,91 +1,108 @@
-"""Sorts runs by their parameters."""
+"""Sorts ensembles, and the fits and topics that are made of them, by the parameters of their models."""
 
 import math
 import re
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, Protocol, TypeVar
 
-import numpy as np
-
-from torch_sfm.analysis.report.page import Section
-from torch_sfm.analysis.report.summary import Summary
+from torch_sfm.errors import require
+from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.naming import setting_text, unusual_settings
+from torch_sfm.storage.specification import RunSpecification
 
 _SYMBOLS = {"beta": "β"}
-_MOST_CURVES = 7  # as many as can be told apart in one figure
+_FREE_ALONG_NESTING = ("bands", "L", "Ly", "beta", "r")
+_SAME_LAMBDA = 0.02  # the relative difference up to which two values of λ count as one, since g is often rounded
 
 
-def label(settings: dict[str, Any]) -> str:
-    """Name a model by its bands, its sizes, its r, and whatever else differs from the default."""
-    named = unusual_settings(settings)
-    parts = [setting_text("bands", named.pop("bands"))]
-    parts += [f"{_SYMBOLS.get(key, key)} = {setting_text(key, value)}" for key, value in named.items()]
-    return ", ".join(parts)
+class HasModel(Protocol):
+    model: SpinFermionModel
+    specification: RunSpecification
 
 
-def _without(settings: dict[str, Any], keys: tuple[str, ...]) -> dict[str, Any]:
-    """Return a model's settings without some keys, among which may be "disorder.seed"; that lies one level down."""
-    rest = {key: value for key, value in settings.items() if key not in keys}
-    if "disorder.seed" in keys and rest["disorder"]:
-        rest["disorder"] = {key: value for key, value in rest["disorder"].items() if key != "seed"}
-    return rest
+Item = TypeVar("Item", bound=HasModel)
 
 
-def group(summaries: Iterable[Summary], *varying: str) -> dict[str, list[Summary]]:
-    """Group the runs that differ only in the `varying` parameters.
-
-    Each group is sorted by those parameters, and its key is the label of all the others.
-    """
-
-    def varying_values(summary: Summary) -> list[Any]:
-        return [summary.run.model.settings.get(key, 0) for key in varying]
-
-    groups: dict[str, list[Summary]] = {}
-    for summary in sorted(summaries, key=varying_values):
-        shared = _without(summary.run.model.settings, varying)
-        groups.setdefault(label(shared), []).append(summary)
-    return dict(sorted(groups.items()))
+def _describe(model: SpinFermionModel, *varying: str) -> list[str]:
+    """Name the settings of a model that do not vary. If L varies and Ly does not, the aspect ratio stands in for Ly."""
+    named = unusual_settings(model.settings)
+    if "L" in varying and "Ly" not in varying and "Ly" in named:
+        named["Ly/L"] = named.pop("Ly") / model.L
+    texts = {key: setting_text(key, value) for key, value in named.items() if key not in varying}
+    bands = [texts.pop("bands")] if "bands" in texts else []
+    return bands + [f"{_SYMBOLS.get(key, key)} = {text}" for key, text in texts.items()]
 
 
-def by_size(summaries: Iterable[Summary]) -> dict[int, list[Summary]]:
-    """Group runs by their L, smallest first."""
-    sizes: dict[int, list[Summary]] = {}
-    for summary in summaries:
-        sizes.setdefault(summary.run.model.L, []).append(summary)
-    return dict(sorted(sizes.items()))
-
-
-def temperature_scans(summaries: Iterable[Summary], section: Section) -> dict[str, list[Summary]]:
-    """Group the runs that differ only in β. If there are too many groups for a figure, the longest are kept."""
-    groups = group(summaries, "beta")
-    note = f"figures against T show only the {_MOST_CURVES} models that have the most temperatures"
-    if len(groups) > _MOST_CURVES and note not in section.notes:
-        section.notes.append(note)
-    longest = sorted(groups, key=lambda label: -len(groups[label]))[:_MOST_CURVES]
-    return {label: groups[label] for label in sorted(longest)}
-
-
-def temperatures(runs: Iterable[Summary]) -> np.ndarray:
-    return np.array([1 / run.run.model.beta for run in runs])
-
-
-def column(runs: Iterable[Summary], name: str) -> tuple[np.ndarray, np.ndarray]:
-    """Return the means and the errors of one number, with an entry for each run."""
-    mean, error = np.array([(run.observables[name].mean, run.observables[name].error) for run in runs]).T
-    return mean, error
-
-
-def shared_observables(runs: list[Summary]) -> list[str]:
-    """Return the names of the numbers that all runs have measured with a finite error, apart from the self-checks."""
-    return [
-        name
-        for name in runs[0].observables
-        if not name.startswith("identity")
-        and all(name in run.observables and math.isfinite(run.observables[name].error) for run in runs)
-    ]
+def label(model: SpinFermionModel, *varying: str) -> str:
+    """Name a model by its bands, its sizes, its r, and whatever else differs from the default and does not vary."""
+    return ", ".join(_describe(model, *varying))
 
 
 def file_name(text: str) -> str:
     """Turn a model's label into a part of a file's name."""
     plain = text.replace("β", "beta").replace("λ", "lambda").replace(" = ", "").replace(", ", "_")
-    return re.sub(r"[^\w.+-]", "", plain)
+    return re.sub(r"[^\w.+-]", "", plain.replace("/", "_over_"))
+
+
+def _value(item: HasModel, key: str) -> Any:
+    if key == "disorder.seed":
+        return (item.model.disorder or {}).get("seed", 0)
+    return item.model.lattice.twist if key == "twist" else getattr(item.model, key)
+
+
+def group(items: Iterable[Item], *varying: str) -> dict[str, list[Item]]:
+    """Group the items that differ only in the `varying` parameters.
+
+    Each group is sorted by those parameters, and its key is the label of all the others. Where L varies, Ly follows it
+    at a fixed aspect ratio, unless Ly is named too.
+    """
+    ignored = (*varying, "Ly") if "L" in varying else varying
+    groups: dict[str, list[Item]] = {}
+    digests: dict[str, str] = {}
+    for item in sorted(items, key=lambda item: [_value(item, key) for key in varying]):
+        name = label(item.model, *varying)
+        digest = item.specification.model_digest(*ignored)
+        if digests.setdefault(name, digest) != digest:  # two models can differ in what no label shows
+            name += f", variant {digest[:6]}"
+        groups.setdefault(name, []).append(item)
+    return dict(sorted(groups.items()))
+
+
+def one_series(items: Iterable[Item], *varying: str) -> list[Item]:
+    """Return the items sorted by the `varying` parameters, and refuse them if they differ in any other."""
+    groups = group(items, *varying)
+    require(len(groups) == 1, f"the runs may differ only in {' and '.join(varying)}, but are of: {'; '.join(groups)}")
+    return groups.popitem()[1]
+
+
+def by_value(items: Iterable[Item], key: str) -> dict[Any, list[Item]]:
+    """Group items by the value of one parameter, the smallest first."""
+    groups: dict[Any, list[Item]] = {}
+    for item in sorted(items, key=lambda item: _value(item, key)):
+        groups.setdefault(_value(item, key), []).append(item)
+    return groups
+
+
+def nesting_series(models: dict[str, SpinFermionModel]) -> dict[str, list[str]]:
+    """Return the labels of the models in each series along the nesting v, by its title. The plainest comes first.
+
+    Along a series the bands change, and either g stays fixed or λ = g²c²/v does. A model can belong to one of each.
+    """
+    nestings = {label: model.nesting() for label, model in models.items()}
+    series: dict[str, list[str]] = {}
+    known_lambdas: list[float] = []
+    for label, model in models.items():
+        series.setdefault(", ".join(["fixed g", *_describe(model, *_FREE_ALONG_NESTING)]), []).append(label)
+        if nestings[label] > 0:
+            own = (model.g * model.c) ** 2 / nestings[label]
+            shared = next((known for known in known_lambdas if math.isclose(own, known, rel_tol=_SAME_LAMBDA)), own)
+            known_lambdas.append(shared)
+            title = ", ".join([f"λ = {shared:.3g}", *_describe(model, *_FREE_ALONG_NESTING, "g")])
+            series.setdefault(title, []).append(label)
+    titles = [title for title, labels in series.items() if len({nestings[label] for label in labels}) > 1]
+    titles.sort(key=lambda title: (title.count(" = "), title))  # each unusual setting, and λ, brings one such sign
+    return {title: series[title] for title in titles}
+
+
+def size_text(model: SpinFermionModel) -> str:
+    return f"L = {model.L}" if model.lattice.is_square else f"L = {model.L}, Ly = {model.Ly}"

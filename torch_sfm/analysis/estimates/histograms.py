@@ -10,13 +10,19 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from torch_sfm.analysis.report.summary import Summary
-from torch_sfm.statistics.blocking import block_length
+from torch_sfm.errors import require
+from torch_sfm.statistics.jackknife import Blocks, block_length
 
-_BINS_PER_SPREAD = 16  # of U, within a run's standard deviation; the bins' width then biases a weight by under 0.1%
+_LEVELS_PER_SPREAD = 16  # U is rounded to so many levels within a standard deviation, which biases a weight by 0.1%
 _NEWTON_STEPS = 50
 _CONVERGED = 1e-6  # the change of a free energy in one step
 _RIDGE = 1e-6  # it fixes the free energies' common constant, and that of runs which overlap no other
+_LEAST_OVERLAP = 0.2  # a reweighted average must be worth this share of the shortest run
+
+NO_SLOPE = (
+    "the runs are not reweighted in r: a customised model needs its own ∂S/∂r for that, and a run lacks it on some "
+    "samples. A new run stores it as r_slope, if the action is linear in r"
+)
 
 
 @dataclass(frozen=True)
@@ -25,15 +31,9 @@ class Series:
 
     r: float
     chi: list[np.ndarray]
-    slope: list[np.ndarray]
+    slope: list[np.ndarray] | None  # None if it is not known
     tau_int: float
     block_length: float | None = None  # None chooses it from tau_int
-
-    @classmethod
-    def of(cls, summary: Summary) -> "Series":
-        run = summary.run
-        slope = [run.model.beta * run.model.L**2 / 2 * phi2 for phi2 in run.series("phi2")]
-        return cls(run.model.r, run.series("chi"), slope, summary.observables["chi"].tau_int, summary.block_length)
 
     @property
     def effective_samples(self) -> float:
@@ -54,39 +54,42 @@ class MultiHistogram:
     """The joined runs of one lattice. Its first replica is the data, and the others draw each run's blocks anew.
 
     Args:
-        runs: They differ only in r.
+        runs: They differ only in r, and are sorted by it.
         resamplings: How many replicas to draw.
-        rng: The source of the draws.
+        seed: That of the draws.
     """
 
-    def __init__(self, runs: Sequence[Series], resamplings: int, rng: np.random.Generator) -> None:
-        runs = sorted(runs, key=lambda run: run.r)
-        slopes = [np.concatenate(run.slope) for run in runs]
+    def __init__(self, runs: Sequence[Series], resamplings: int = 0, seed: int = 0) -> None:
+        slopes = [np.concatenate(run.slope) for run in runs if run.slope is not None]
+        require(len(slopes) == len(runs), NO_SLOPE)
+        self._runs = runs
         every_slope = np.concatenate(slopes)
-        width = max(min(slope.std() for slope in slopes) / _BINS_PER_SPREAD, np.finfo(float).eps)
-        _, bins = np.unique(np.round((every_slope - every_slope.mean()) / width), return_inverse=True)
-        self._levels = np.bincount(bins, every_slope - every_slope.mean()) / np.bincount(bins)  # U in each bin
+        width = max(min(slope.std() for slope in slopes) / _LEVELS_PER_SPREAD, np.finfo(float).eps)
+        _, self._level_of = np.unique(np.round((every_slope - every_slope.mean()) / width), return_inverse=True)
+        self._levels = np.bincount(self._level_of, every_slope - every_slope.mean()) / np.bincount(self._level_of)
+        self._run_of = np.repeat(np.arange(len(runs)), list(map(len, slopes)))
 
         # Each sample counts as the share 1/τ_int of an independent one.
-        self._sums = np.zeros((3, 1 + resamplings, len(self._levels)))  # of 1, χ and χ², for each replica and bin
+        self._sums = np.zeros((3, 1 + resamplings, len(self._levels)))  # of 1, χ and χ², for each replica and level
+        rng = np.random.default_rng(seed)
         counts = []
-        for run, own_bins in zip(runs, np.split(bins, np.cumsum([len(s) for s in slopes])[:-1]), strict=True):
+        for index, run in enumerate(runs):
             blocks = run.block_of_each_sample()
             n_blocks = blocks[-1] + 1
             histograms = np.zeros((3, n_blocks, len(self._levels)))
+            places = blocks, self._level_of[self._run_of == index]
             for power in range(3):
-                np.add.at(histograms[power], (blocks, own_bins), np.concatenate(run.chi) ** power / run.tau_int)
+                np.add.at(histograms[power], places, np.concatenate(run.chi) ** power / run.tau_int)
             draws = rng.multinomial(n_blocks, np.full(n_blocks, 1 / n_blocks), resamplings)
             drawn = np.vstack([np.ones(n_blocks), draws]) @ histograms
             self._sums += drawn
             counts.append(drawn[0].sum(axis=1))
 
-        r = np.array([run.r for run in runs])
         means = np.array([slope.mean() - every_slope.mean() for slope in slopes])
-        self._log_sampled = self._solve(r, means, np.array(counts).T)
+        self._solve(np.array([run.r for run in runs]), means, np.array(counts).T)
 
-    def _solve(self, r: np.ndarray, means: np.ndarray, counts: np.ndarray) -> np.ndarray:
-        """The log of the weight with which all runs together sampled each bin, for each replica.
+    def _solve(self, r: np.ndarray, means: np.ndarray, counts: np.ndarray) -> None:
+        """Find the log of the weight with which all runs together sampled each level, for each replica.
 
         It depends on the runs' free energies, which Newton's method finds. They start from the integral of ⟨U⟩ over r.
         """
@@ -94,21 +97,49 @@ class MultiHistogram:
         free_energies = np.tile(start, (len(counts), 1))
         exponents = np.log(counts)[..., None] - np.outer(r, self._levels)
         for _ in range(_NEWTON_STEPS):
-            shares = softmax(exponents + free_energies[..., None], axis=1)  # of each run in each bin
+            shares = softmax(exponents + free_energies[..., None], axis=1)  # of each run in each level
             weighted = shares * self._sums[0][:, None]
             expected = weighted.sum(axis=2)
-            curvature = (expected[..., None] + _RIDGE * counts.sum()) * np.eye(len(r)) - weighted @ shares.swapaxes(
-                1, 2
-            )
+            diagonal = (expected[..., None] + _RIDGE * counts.sum()) * np.eye(len(r))
+            curvature = diagonal - weighted @ shares.swapaxes(1, 2)
             step = np.linalg.solve(curvature, (counts - expected)[..., None])[..., 0].clip(-1, 1)
             free_energies += step
             if abs(step).max() < _CONVERGED:
                 break
-        return np.asarray(logsumexp(exponents + free_energies[..., None], axis=1))
+        self._log_sampled = logsumexp(exponents + free_energies[..., None], axis=1)
+        self._shares = shares[0]
+        self._curvature = curvature[0]
 
-    def moments(self, r: float) -> tuple[np.ndarray, np.ndarray, float]:
-        """Return ⟨χ⟩ and ⟨χ²⟩ at r for each replica, and the number of independent samples that they are worth."""
+    def _weights(self, r: float) -> np.ndarray:
+        """Return the weight at r of an independent sample, for each replica and level."""
         exponents = np.where(self._sums[0] > 0, -r * self._levels - self._log_sampled, -np.inf)
-        weights = np.exp(exponents - exponents.max(axis=1, keepdims=True))
-        norm, first, second = np.einsum("mdb,db->md", self._sums, weights)
-        return first / norm, second / norm, float(norm[0] ** 2 / (self._sums[0, 0] @ weights[0] ** 2))
+        return np.asarray(np.exp(exponents - exponents.max(axis=1, keepdims=True)))
+
+    def reaches(self, r: float) -> bool:
+        """Return whether the samples are worth enough at r for an average."""
+        weights = self._weights(r)[0]
+        worth = (self._sums[0, 0] @ weights) ** 2 / (self._sums[0, 0] @ weights**2)
+        return bool(worth > _LEAST_OVERLAP * min(run.effective_samples for run in self._runs))
+
+    def moments(self, r: float) -> np.ndarray:
+        """Return ⟨χ⟩ and ⟨χ²⟩ at r, for each replica."""
+        sums = np.einsum("mdb,db->md", self._sums, self._weights(r))
+        return np.asarray(sums[1:] / sums[0])
+
+    def blocks(self, values: np.ndarray, r: float) -> Blocks:
+        """Return weighted blocks at r of a table with a row for each sample. Rows that hold a nan are left out."""
+        own_blocks = np.concatenate([run.block_of_each_sample() for run in self._runs])
+        starts = np.flatnonzero(np.diff(own_blocks, prepend=-1) | np.diff(self._run_of, prepend=-1))
+        worth = np.array([[1 / run.tau_int] for run in self._runs])[self._run_of]
+        is_measured = ~np.isnan(values).any(axis=1, keepdims=True)
+        weights = is_measured * worth * self._weights(r)[0, self._level_of, None]
+        weighted = weights * np.nan_to_num(values)
+        deviations = weighted - weights * weighted.sum(axis=0) / weights.sum()
+
+        # Leaving out a block also moves the free energies, and with them the weights of all other blocks. That effect
+        # is added to the block's own sum, to first order. It changes the errors, and cancels in the mean.
+        shares = self._shares[:, self._level_of].T
+        imbalance = np.add.reduceat(worth * (shares - np.eye(len(self._runs))[self._run_of]), starts)
+        effect = imbalance @ np.linalg.solve(self._curvature, shares.T @ deviations)
+        sums = np.add.reduceat(weighted, starts) + effect
+        return Blocks(sums, np.ones(len(starts), int), np.add.reduceat(weights[:, 0], starts))

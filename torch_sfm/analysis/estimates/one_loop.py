@@ -1,4 +1,4 @@
-"""The one-loop (RPA) susceptibility of the lattice action. It needs no run, and leaves u out."""
+"""The one-loop susceptibility of the lattice action. It needs no run, and leaves u out."""
 
 from dataclasses import dataclass
 

@@ -2,23 +2,22 @@
 
 import numpy as np
 
-from torch_sfm.analysis.estimates.grouping import column
+from torch_sfm.analysis.estimates.ensemble import Ensemble, column
 from torch_sfm.analysis.estimates.one_loop import one_loop
 from torch_sfm.analysis.figures.plot import Exhibit, Plot
-from torch_sfm.analysis.fits.binder import Crossing, Curve
+from torch_sfm.analysis.fits.binder import Crossing, Curve, Search
 from torch_sfm.analysis.fits.collapse import Collapse
-from torch_sfm.analysis.fits.phase_boundary import PhaseBoundary, Search, boundary
-from torch_sfm.analysis.report.summary import Summary
+from torch_sfm.analysis.fits.phase_boundary import PhaseBoundary, boundary
 from torch_sfm.statistics.notation import with_error
 
 
 def binder(
-    name: str, title: str, runs: dict[int, list[Summary]], curves: dict[int, Curve], found: Crossing | None
+    name: str, title: str, runs: dict[int, list[Ensemble]], curves: dict[int, Curve], found: Crossing | None
 ) -> Exhibit:
     plot = Plot(width=5.5)
     plot.panel("$r$", "Binder cumulant $B$", title)
     for index, (size, curve) in enumerate(curves.items()):
-        plot.points(f"L = {size}", [run.run.model.r for run in runs[size]], *column(runs[size], "binder"), index)
+        plot.points(f"L = {size}", [run.model.r for run in runs[size]], *column(runs[size], "binder"), index)
         mean, error = (np.where(curve.reweighted, values, np.nan) for values in (curve.mean, curve.error))
         plot.line(f"_reweighted, L = {size}", curve.r, mean, error, index, linestyle="-")
         plot.line(f"_joined, L = {size}", curve.r, curve.mean, style=index, linestyle=":", linewidth=0.7)
@@ -59,13 +58,13 @@ def phase_diagram(
     return plot.finish("phase_diagram", "The phase boundary, from the crossings of the Binder curves.")
 
 
-def inverse_chi_against_r(name: str, title: str, sizes: dict[int, list[Summary]]) -> Exhibit:
+def inverse_chi_against_r(name: str, title: str, sizes: dict[int, list[Ensemble]]) -> Exhibit:
     plot = Plot(width=5.5)
     plot.panel("$r$", r"$\chi^{-1}(0,0)$", title)
     for index, (size, runs) in enumerate(sizes.items()):
-        r = np.array([run.run.model.r for run in runs])
+        r = np.array([run.model.r for run in runs])
         chi, error = column(runs, "chi")
-        model = runs[0].run.model
+        model = runs[0].model
         plot.points(f"L = {size}", r, 1 / chi, error / chi**2, index)
         start = one_loop(model).critical_r
         if start < r.max():
@@ -75,7 +74,7 @@ def inverse_chi_against_r(name: str, title: str, sizes: dict[int, list[Summary]]
     return plot.finish(name, f"χ⁻¹(0,0) against r at {title}.")
 
 
-def collapse(name: str, title: str, sizes: dict[int, list[Summary]], found: Collapse) -> Exhibit:
+def collapse(name: str, title: str, sizes: dict[int, list[Ensemble]], found: Collapse) -> Exhibit:
     plot = Plot(2)
     panels = {
         "binder": ("Binder cumulant $B$", f"ν = {with_error(found.nu, found.nu_error)}"),
@@ -86,7 +85,7 @@ def collapse(name: str, title: str, sizes: dict[int, list[Summary]], found: Coll
         for index, (size, runs) in enumerate(sizes.items()):
             scale = size**-found.gamma_over_nu if quantity == "chi" else 1
             mean, error = column(runs, quantity)
-            x = found.scaled(size, np.array([run.run.model.r for run in runs]))
+            x = found.scaled(size, np.array([run.model.r for run in runs]))
             plot.points(f"L = {size}", x, scale * mean, scale * error, index)
     quality = f"χ² = {found.chi_squared:.1f} for {found.degrees_of_freedom} degrees of freedom"
     return plot.finish(name, f"The finite-size collapse at {title}, with {quality}.")

@@ -18,6 +18,7 @@ from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 from matplotlib.transforms import ScaledTranslation
 from numpy.typing import ArrayLike
 
+from torch_sfm.analysis.estimates.grouping import size_text
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.storage.files import write_atomically, writing
 
@@ -148,7 +149,7 @@ class Plot:
         Args:
             model: The model.
         """
-        return f"L = {model.L}, β = {model.beta:g}"
+        return f"{size_text(model)}, β = {model.beta:g}"
 
     def _record(self, label: str, *columns: ArrayLike) -> None:
         panel = string.ascii_lowercase[len(self._opened) - 1]

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import torch
 
 from torch_sfm.analysis.figures.plot import Plot
 from torch_sfm.model import SpinFermionModel
@@ -14,25 +15,26 @@ def zone_map(
     plot: Plot, label: str, mean: np.ndarray, error: np.ndarray, twist: list[float], quantity: str, **more: Any
 ) -> None:
     """Draw an array over momenta in FFT order on the open panel, with a colour bar that names the `quantity`."""
-    size = len(mean)
-    steps = np.arange(-size // 2, size // 2 + 1)  # from one edge of the zone to the other
-    kx, ky = (2 * np.pi / size * (steps + part / 2 - round(part / 2)) for part in twist)
-    places = np.ix_(*((steps - round(part / 2)) % size for part in twist))
-    mesh = plot.map(label, kx, mean[places], error[places], y_axis=ky, **more)
+    momenta, places = [], []
+    for size, part in zip(mean.shape, twist, strict=True):
+        steps = np.arange(-size // 2, size // 2 + 1) - round(part / 2)  # from one edge of the zone to the other
+        momenta.append(2 * np.pi / size * (steps + part / 2))
+        places.append(steps % size)
+    mesh = plot.map(label, momenta[0], mean[np.ix_(*places)], error[np.ix_(*places)], y_axis=momenta[1], **more)
     plot.figure.colorbar(mesh, label=quantity, shrink=0.85)
     plot.axes.set(xlim=(-np.pi, np.pi), ylim=(-np.pi, np.pi))
 
 
 def draw_fermi_surfaces(plot: Plot, model: SpinFermionModel, spots: np.ndarray) -> None:
     """Draw that of band x as a solid line, that of band y shifted by Q as a dashed one, and dots on the hot spots."""
-    for band, shift, dash in zip(model.band_pair, (0, np.pi), ("solid", "dashed"), strict=True):
-        energy = band.energy(_FINE + shift, _FINE[:, None] + shift)
+    shifts = (0, 0), model.lattice.ordering_vector
+    for band, (Qx, Qy), dash in zip(model.band_pair, shifts, ("solid", "dashed"), strict=True):
+        energy = band.energy(_FINE + Qx, _FINE[:, None] + Qy)
         if energy.min() < 0 < energy.max():
             plot.axes.contour(_FINE, _FINE, energy, [0], colors="black", linestyles=dash, linewidths=0.6)
     plot.points("_hot spots", spots[:, 0], spots[:, 1], color="#d55e00", markeredgecolor="white", markersize=5)
 
 
-def both_bands(table: np.ndarray) -> np.ndarray:
+def both_bands(model: SpinFermionModel, table: np.ndarray) -> np.ndarray:
     """The value of band x at k, plus that of band y at k + Q."""
-    half = table.shape[-1] // 2
-    return np.asarray(table[0] + np.roll(table[1], (half, half), (0, 1)))
+    return np.asarray(table[0] + model.lattice.shift_by_q(torch.from_numpy(table[1])).numpy())

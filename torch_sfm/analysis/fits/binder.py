@@ -1,19 +1,22 @@
 """Binder curves against r, reweighted between runs, and where those of different sizes cross."""
 
+import logging
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.stats import chi2
 
-from torch_sfm.analysis.estimates.histograms import MultiHistogram, Series
-from torch_sfm.analysis.report.summary import binder_cumulant
-from torch_sfm.errors import CannotFitError
+from torch_sfm.analysis.estimates.ensemble import Ensemble, Sources, binder_cumulant, have_errors
+from torch_sfm.analysis.estimates.grouping import by_value, one_series
+from torch_sfm.analysis.estimates.histograms import NO_SLOPE, MultiHistogram, Series
+from torch_sfm.errors import CannotFitError, require
+
+log = logging.getLogger(__name__)
 
 _GRID_POINTS = 201
 _RESAMPLINGS = 400
-_LEAST_OVERLAP = 0.2  # a reweighted average must be worth this share of the shortest run
 _CLEAR_SPLIT = 2.5  # errors by which B must rise with L somewhere below a crossing, and fall somewhere above it
 _LEAST_PROBABILITY = 0.003  # three standard errors
 _ONE_SIGMA_TAIL = 0.1587  # the share of a normal distribution that lies beyond one standard error, on one side
@@ -27,6 +30,7 @@ class Curve:
     mean: np.ndarray
     replicas: np.ndarray
     reweighted: np.ndarray  # False where no run overlaps, and a straight line stands in
+    has_slope: bool  # False if a run lacks ∂S/∂r, so that nothing is reweighted
 
     @property
     def error(self) -> np.ndarray:
@@ -34,13 +38,22 @@ class Curve:
 
 
 def binder_curve(runs: Sequence[Series], grid: np.ndarray, n_components: int, seed: int = 0) -> Curve:
-    """Join runs that differ only in r, each of which is in `grid`."""
-    histogram = MultiHistogram(runs, _RESAMPLINGS, np.random.default_rng(seed))
-    second, fourth, worth = map(np.array, zip(*map(histogram.moments, grid), strict=True))
-    covered = worth > _LEAST_OVERLAP * min(run.effective_samples for run in runs)
-    cumulants = binder_cumulant(second[covered], fourth[covered], n_components).T
+    """Join runs that differ only in r, each of which is in `grid`. If one lacks its slope, none is reweighted."""
+    has_slope = all(run.slope is not None for run in runs)
+    if has_slope:
+        joined = MultiHistogram(sorted(runs, key=lambda run: run.r), _RESAMPLINGS, seed)
+        histograms = {r: joined for r in grid if joined.reaches(r)}
+    else:
+        flat = [replace(run, slope=[0 * chi for chi in run.chi]) for run in runs]  # at a run's own r, any slope will do
+        histograms = {
+            r: MultiHistogram([run for run in flat if run.r == r], _RESAMPLINGS, seed * len(runs) + index)
+            for index, r in enumerate(sorted({run.r for run in runs}))
+        }
+    covered = np.isin(grid, list(histograms))
+    second, fourth = np.array([histogram.moments(r) for r, histogram in histograms.items()]).transpose(1, 2, 0)
+    cumulants = binder_cumulant(second, fourth, n_components)
     curves = np.array([np.interp(grid, grid[covered], row, np.nan, np.nan) for row in cumulants])
-    return Curve(grid, curves[0], curves[1:], covered)
+    return Curve(grid, curves[0], curves[1:], covered, has_slope)
 
 
 def binder_curves(by_size: dict[int, list[Series]], n_components: int) -> dict[int, Curve]:
@@ -51,12 +64,38 @@ def binder_curves(by_size: dict[int, list[Series]], n_components: int) -> dict[i
 
 @dataclass(frozen=True)
 class Crossing:
+    """The point at which the Binder curves of several sizes cross.
+
+    Args:
+        sizes: The values of L.
+        r: The r of the crossing.
+        error: Its standard error.
+        reweighted: False if it lies where a straight line joins two runs. The error of that line is not counted.
+        chi_squared: That of all sizes' B at this r, about their mean. Two sizes always meet.
+        probability: That noise alone sets them as far apart.
+    """
+
     sizes: tuple[int, ...]
     r: float
     error: float
-    reweighted: bool  # False if it lies where a straight line joins two runs
-    chi_squared: float | None = None  # of all sizes' B at that r about their mean; two sizes always meet
-    probability: float | None = None  # that noise alone sets them as far apart
+    reweighted: bool
+    chi_squared: float | None = None
+    probability: float | None = None
+
+
+@dataclass(frozen=True)
+class Search:
+    """Where a crossing was looked for, at one temperature.
+
+    Args:
+        sizes: The values of L.
+        r_range: The lowest and the highest r of the runs.
+        one_loop: The critical r at one loop, on the largest of these lattices.
+    """
+
+    sizes: tuple[int, ...]
+    r_range: tuple[float, float]
+    one_loop: float
 
 
 def _sign_change(r: np.ndarray, growth: np.ndarray) -> float:
@@ -85,6 +124,7 @@ def crossing(curves: dict[int, Curve]) -> Crossing:
     Raises CannotFitError unless the curves part on both sides of it, and all meet there within their errors.
     """
     sizes = tuple(curves)
+    subject = f"the Binder curves of L = {', '.join(map(str, sizes))}"
     grid = next(iter(curves.values())).r
     stacked = np.array([[curve.mean, *curve.replicas] for curve in curves.values()])
     growth = np.tensordot(np.array(sizes) - np.mean(sizes), stacked, 1)
@@ -94,16 +134,42 @@ def crossing(curves: dict[int, Curve]) -> Crossing:
     rises_below = (scores[grid[shared] < found] > _CLEAR_SPLIT).any()
     falls_above = (scores[grid[shared] > found] < -_CLEAR_SPLIT).any()
     if not (rises_below and falls_above) or np.isnan(replicas).mean() > _ONE_SIGMA_TAIL:
-        raise CannotFitError(
-            f"the Binder curves of L = {', '.join(map(str, sizes))} have no clear crossing: "
-            "add values of r on both sides of it, or raise run.samples"
-        )
+        cure = "add values of r on both sides of it, or raise run.samples"
+        raise CannotFitError(f"{subject} have no clear crossing: {cure}")
     chi_squared, probability = _disagreement(curves, found)
     if probability < _LEAST_PROBABILITY:
         raise CannotFitError(
-            f"the Binder curves of L = {', '.join(map(str, sizes))} have no common crossing: at r = {found:.3f} they "
+            f"{subject} have no common crossing: at r = {found:.3f} they "
             f"differ by χ² = {chi_squared:.1f} for {len(sizes) - 2} degrees of freedom"
         )
     low, high = np.nanquantile(replicas, [_ONE_SIGMA_TAIL, 1 - _ONE_SIGMA_TAIL])
     reweighted = all(curve.reweighted[abs(grid - found).argmin()] for curve in curves.values())
     return Crossing(sizes, found, float(high - low) / 2, reweighted, chi_squared, probability)
+
+
+def is_usable(ensemble: Ensemble) -> bool:
+    """Return whether it has enough measurements of the order parameter for a scan over r."""
+    return have_errors(ensemble, "chi", "binder", "phi2")
+
+
+def curves_of(ensembles: Sequence[Ensemble]) -> dict[int, Curve]:
+    """Return the Binder curve of each size, from runs that differ only in L and r."""
+    series = {size: [run._series() for run in runs] for size, runs in by_value(ensembles, "L").items()}
+    return binder_curves(series, ensembles[0].model.n_components)
+
+
+def fit_crossing(sources: Sources) -> Crossing:
+    """Return the r at which the Binder curves of all sizes cross, or raise an `SfmError` that says why they do not.
+
+    Args:
+        sources: Runs that differ only in L and r. Rectangles must share their aspect ratio.
+    """
+    ensembles = one_series(Ensemble.each(sources), "L", "r")
+    require(all(map(is_usable, ensembles)), "a crossing needs runs that have measured observables.order_parameter")
+    sizes = by_value(ensembles, "L")
+    is_scan = len(sizes) > 1 and all(len(by_value(runs, "r")) > 1 for runs in sizes.values())
+    require(is_scan, "a crossing needs two values of L or more, each with two values of r or more")
+    curves = curves_of(ensembles)
+    if not all(curve.has_slope for curve in curves.values()):
+        log.warning(NO_SLOPE)
+    return crossing(curves)

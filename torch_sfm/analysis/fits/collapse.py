@@ -13,8 +13,10 @@ import numpy as np
 from scipy.optimize import least_squares
 from scipy.stats import chi2
 
-from torch_sfm.analysis.report.summary import Summary, binder_cumulant
-from torch_sfm.errors import CannotFitError
+from torch_sfm.analysis.estimates.ensemble import Ensemble, Sources, binder_cumulant
+from torch_sfm.analysis.estimates.grouping import one_series
+from torch_sfm.analysis.fits.binder import fit_crossing, is_usable
+from torch_sfm.errors import CannotFitError, require
 from torch_sfm.statistics import jackknife
 
 POOR_COLLAPSE = 0.01  # a χ² as unlikely as this shows corrections to scaling
@@ -34,14 +36,14 @@ class Point(NamedTuple):
     covariance: np.ndarray  # of these two
 
     @classmethod
-    def of(cls, summary: Summary) -> "Point":
-        model = summary.run.model
+    def of(cls, ensemble: Ensemble) -> "Point":
+        model = ensemble.model
 
         def values_and_sum(moments: np.ndarray) -> np.ndarray:
             values = binder_cumulant(moments[0], moments[1], model.n_components), np.log(moments[0])
             return np.array([*values, sum(values)])
 
-        means, errors = jackknife(values_and_sum, summary.chi_moments())
+        means, errors = jackknife(values_and_sum, ensemble.chi_moments())
         first, second, of_sum = errors**2
         shared = (of_sum - first - second) / 2
         return cls(model.L, model.r, means[:2], np.array([[first, shared], [shared, second]]))
@@ -115,11 +117,11 @@ def collapse(points: Sequence[Point], critical_r: float) -> Collapse:
     # No degree is known to be right. Akaike's criterion gives each a weight, and their spread enters the error.
     scores = np.array([fit.chi_squared + 2 * _count_parameters(fit.degree) for fit in fits])
     best = fits[scores.argmin()]
-    is_usable = np.array([np.isfinite(fit.variances).all() for fit in fits])
-    if not is_usable[scores.argmin()]:
+    is_fixed = np.array([np.isfinite(fit.variances).all() for fit in fits])
+    if not is_fixed[scores.argmin()]:
         raise not_fixed
-    fits = [fit for fit, usable in zip(fits, is_usable, strict=True) if usable]
-    weights = np.exp((scores.min() - scores[is_usable]) / 2)
+    fits = [fit for fit, fixed in zip(fits, is_fixed, strict=True) if fixed]
+    weights = np.exp((scores.min() - scores[is_fixed]) / 2)
     mean = np.average([fit.parameters for fit in fits], axis=0, weights=weights)
     variance = np.average([fit.variances + (fit.parameters - mean) ** 2 for fit in fits], axis=0, weights=weights)
     freedom = 2 * len(points) - _count_parameters(best.degree)
@@ -139,3 +141,15 @@ def collapse(points: Sequence[Point], critical_r: float) -> Collapse:
         degrees_of_freedom=freedom,
         probability=float(chi2.sf(best.chi_squared, freedom)),
     )
+
+
+def fit_collapse(sources: Sources, critical_r: float | None = None) -> Collapse:
+    """Return the finite-size collapse, with `nu`, `gamma_over_nu` and `critical_r`, and the error of each.
+
+    Args:
+        sources: At least six runs, which differ only in L and r.
+        critical_r: The guess from which the fit starts. None takes the Binder crossing.
+    """
+    ensembles = one_series(Ensemble.each(sources), "L", "r")
+    require(all(map(is_usable, ensembles)), "a collapse needs runs that have measured observables.order_parameter")
+    return collapse(list(map(Point.of, ensembles)), fit_crossing(ensembles).r if critical_r is None else critical_r)

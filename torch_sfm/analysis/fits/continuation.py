@@ -61,9 +61,9 @@ def _kernel(tau: np.ndarray, omega: np.ndarray) -> np.ndarray:
 
 
 def _covariance_of_mean(blocks: Blocks) -> np.ndarray:
-    deviations = blocks.sums - np.outer(blocks.counts, blocks.mean)
+    deviations = blocks.sums - np.outer(blocks.weights, blocks.mean)
     n_blocks, n_values = deviations.shape
-    covariance = deviations.T @ deviations / blocks.counts.sum() ** 2 * n_blocks / (n_blocks - 1)
+    covariance = deviations.T @ deviations / blocks.weights.sum() ** 2 * n_blocks / (n_blocks - 1)
     # The inverse of an estimated covariance is too large on average, by this factor.
     return np.asarray(covariance * (n_blocks - 1) / (n_blocks - n_values - 2) + _ROUNDING**2 * np.eye(n_values))
 
@@ -118,7 +118,7 @@ def spectral_function(tau: np.ndarray, green: Blocks, reach: float) -> SpectralF
     fredipy = import_extra("fredipy", "spectra", "the spectral function")
     tau = np.asarray(tau, float)
     require(green.sums.shape[1:] == tau.shape, "each block must hold one value of G for each τ")
-    green = Blocks(green.sums[green.counts > 0], green.counts[green.counts > 0])
+    green = Blocks(*(part[green.counts > 0] for part in (green.sums, green.counts, green.weights)))
     if len(green.counts) < FEWEST_BLOCKS:
         raise CannotFitError(
             f"no spectral function: its covariance needs {FEWEST_BLOCKS} blocks with a measurement of G, and there "

@@ -5,21 +5,25 @@ dynamical exponent z and the anomalous dimension η follow from these two.
 """
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
 
-from torch_sfm.analysis.estimates.inverse_chi import Cuts, InverseChi
-from torch_sfm.errors import CannotFitError
+from torch_sfm.analysis.estimates import inverse_chi
+from torch_sfm.analysis.estimates.ensemble import Ensemble, Sources
+from torch_sfm.analysis.estimates.grouping import group, one_series
+from torch_sfm.analysis.estimates.inverse_chi import DIAGONAL, Cuts, Direction, Estimator, InverseChi
+from torch_sfm.errors import CannotFitError, require
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.statistics.notation import with_error
 
 ExponentName = Literal["delta", "z_delta"]
 Window = tuple[float, float]  # it includes its start and not its end
 SYMBOLS = {"delta": "Δ", "z_delta": "zΔ", "z": "z", "eta": "η"}
+FITTED: tuple[ExponentName, ...] = ("delta", "z_delta")
 
-_SMALLEST_SIZES = {"delta": 22, "z_delta": 20}  # β and L, at which the paper's windows first hold three points
 FEWEST_POINTS = 3  # a line through two points could not show how well it fits
 _RESAMPLINGS = 10_000
 _RESAMPLING_SEEDS = {"delta": 1, "z_delta": 0}  # they differ, so that the draws for the two fits are independent
@@ -50,13 +54,6 @@ class Exponent:
         return f"Exponent({self}, point_error={self.point_error:.2g}, one_loop={self.one_loop:.3f})"
 
 
-def paper_window(name: ExponentName, model: SpinFermionModel) -> Window:
-    """Return the range of ω or of q in which the paper fits an exponent."""
-    if name == "delta":
-        return 10 * math.pi / model.beta, 2.0
-    return 8 * math.pi / model.L, 2.3
-
-
 def slope(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     """Return the slope of log y against log x, along the last axis. All points weigh the same, as in the paper."""
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -64,29 +61,71 @@ def slope(x: np.ndarray, y: np.ndarray) -> np.ndarray:
         return np.asarray((centred * np.log(y)).sum(axis=-1) / (centred**2).sum(axis=-1))
 
 
-def choose_points(name: ExponentName, x: np.ndarray, window: Window) -> np.ndarray:
-    """Return a mask of the positive x within a window, and refuse a window that holds too few for a fit."""
-    chosen = (x >= window[0] * (1 - _ROUNDING)) & (x < window[1] * (1 - _ROUNDING)) & (x > 0)
-    if chosen.sum() < FEWEST_POINTS:
-        variable, size, flag = ("ω", "β", "omega") if name == "delta" else ("q", "L", "q")
-        found = f"{window[0]:.3g} ≤ {variable} < {window[1]:.3g} holds {chosen.sum()}"
-        raise CannotFitError(
-            f"no fit of {SYMBOLS[name]}: {found if window[0] < window[1] else 'its window holds none'} of the "
-            f"{FEWEST_POINTS} points needed. The paper's window needs {size} ≥ {_SMALLEST_SIZES[name]}; use a larger "
-            f"{size}, or another --{flag}-window"
-        )
-    return chosen
+def cut_direction(model: SpinFermionModel) -> Direction:
+    """Return the direction in which zΔ is fitted: along Q, as in the paper, or along x if Q = 0.
+
+    On a rectangle it is the longer axis, which has the smallest momenta. Few of them lie on its diagonal.
+    """
+    if model.lattice.is_square and any(model.Q):
+        return model.lattice.Q
+    return (1, 0) if model.Ly <= model.L else (0, 1)
 
 
-class PowerLaw:
-    """The fit of χ⁻¹ − χ⁻¹(0,0) against ω (`delta`) or against q along the diagonal (`z_delta`)."""
+class Ray:
+    """The points along which an exponent is fitted: the frequencies (`delta`), or the momenta in one direction.
+
+    Attributes:
+        x: The values of ω or of |q|, from 0 up.
+        paper_window: The range of x in which the paper fits the exponent.
+    """
+
+    def __init__(self, model: SpinFermionModel, name: ExponentName, direction: Direction | None = None) -> None:
+        self.name = name
+        self.direction = direction or cut_direction(model)
+        # The smallest sizes are those at which the paper's window first holds three points.
+        if name == "delta":
+            self.x = inverse_chi.frequencies(model)
+            self.paper_window = 10 * math.pi / model.beta, 2.0
+            self._size, self._smallest = "β", 22
+        else:
+            self.x = inverse_chi.momenta_along(model.lattice, self.direction)
+            self.paper_window = 8 * math.pi / inverse_chi.period(model.lattice, self.direction), 2.3
+            self._size = "Ly" if model.Ly > model.L else "L"
+            self._smallest = 20 if self.direction == DIAGONAL else 18
+
+    def cut(self, cuts: Cuts) -> np.ndarray:
+        """Return the values at each of `x`."""
+        return cuts.dynamic if self.name == "delta" else cuts.along(self.direction)
+
+    def choose(self, window: Window) -> np.ndarray:
+        """Return a mask of the positive x within a window, and refuse a window that holds too few for a fit."""
+        chosen = (self.x >= window[0] * (1 - _ROUNDING)) & (self.x < window[1] * (1 - _ROUNDING)) & (self.x > 0)
+        if chosen.sum() < FEWEST_POINTS:
+            variable, flag = ("ω", "omega") if self.name == "delta" else ("q", "q")
+            found = f"{window[0]:.3g} ≤ {variable} < {window[1]:.3g} holds {chosen.sum()}"
+            raise CannotFitError(
+                f"no fit of {SYMBOLS[self.name]}: {found if window[0] < window[1] else 'its window holds none'} of the "
+                f"{FEWEST_POINTS} points needed. The paper's window needs {self._size} ≥ {self._smallest}; use a "
+                f"larger {self._size}, or another --{flag}-window"
+            )
+        return chosen
+
+    def paper_slope(self, cuts: Cuts) -> float:
+        """Return the exponent that these cuts give within the paper's window."""
+        chosen = self.choose(self.paper_window)
+        return float(slope(self.x[chosen], self.cut(cuts)[chosen]))
+
+
+class PowerLaw(Ray):
+    """The fit of χ⁻¹ − χ⁻¹(0,0) against ω (`delta`) or against q (`z_delta`)."""
 
     def __init__(self, chi: InverseChi, name: ExponentName, window: Window | None = None) -> None:
+        super().__init__(chi.model, name)
         self.chi = chi
-        self.name = name
-        self.window = window or paper_window(name, chi.model)
-        self.x = chi.omega if name == "delta" else math.sqrt(2) * chi.q
-        self.chosen = choose_points(name, self.x, self.window)
+        self.model = chi.model
+        self.specification = chi.summary.specification
+        self.window = window or self.paper_window
+        self.chosen = self.choose(self.window)
         self.y, _ = chi.estimate(self.cut)
         mean, error = chi.estimate(self.slope)
         if not np.isfinite([mean, error]).all():
@@ -95,10 +134,6 @@ class PowerLaw:
                 "Raise run.samples"
             )
         self.exponent = Exponent(float(mean), float(error), float(self.resampled().std()), self.slope(chi.one_loop))
-
-    def cut(self, cuts: Cuts) -> np.ndarray:
-        """Return the values that this fit uses, at each of `x`."""
-        return cuts.dynamic if self.name == "delta" else cuts.diagonal
 
     def slope(self, cuts: Cuts) -> float:
         """Return the exponent that these cuts give within the window."""
@@ -168,6 +203,75 @@ def derived_exponents(delta: PowerLaw, z_delta: PowerLaw) -> dict[str, Exponent]
         name: Exponent(float(means[i]), float(errors[i]), float(point_errors[i]), float(one_loop[i]))
         for i, name in enumerate(("z", "eta"))
     }
+
+
+Fits = dict[str, PowerLaw]
+
+
+def power_laws(chi: InverseChi, windows: dict[ExponentName, Window | None]) -> tuple[Fits, list[str]]:
+    """Fit each exponent that has a window, where None is the paper's. Return the fits, and why any are missing."""
+    fits: Fits = {}
+    reasons = []
+    for name, window in windows.items():
+        try:
+            fits[name] = PowerLaw(chi, name, window)
+        except CannotFitError as error:
+            reasons.append(str(error))
+    return fits, reasons
+
+
+def all_exponents(fits: Fits) -> dict[str, Exponent]:
+    """Return Δ and zΔ as far as they were fitted, and with both of them also z and η."""
+    exponents = {name: fit.exponent for name, fit in fits.items()}
+    return exponents | (derived_exponents(fits["delta"], fits["z_delta"]) if len(fits) == len(FITTED) else {})
+
+
+def _merit(fit: PowerLaw) -> list[float]:
+    """The larger lattice wins, and of equal ones the more precise."""
+    # Δ needs many small frequencies, and so a cold run. zΔ needs many small momenta, and so a wide one.
+    cold, wide = [fit.model.beta], sorted(fit.model.lattice.sizes, reverse=True)
+    return [*(cold + wide if fit.name == "delta" else wide + cold), -fit.exponent.error]
+
+
+def _best_of(fits: list[PowerLaw]) -> Fits:
+    candidates = {name: [fit for fit in fits if fit.name == name] for name in FITTED}
+    return {name: max(same, key=_merit) for name, same in candidates.items() if same}
+
+
+def best_fits(fits: Iterable[PowerLaw]) -> dict[str, Fits]:
+    """Take Δ from each model's coldest run and zΔ from its widest, at the r that has the largest lattices."""
+    best = {}
+    for label, family in group(fits, "L", "Ly", "beta", "r").items():
+        for_each_r = map(_best_of, group(family, "L", "Ly", "beta").values())
+        best[label] = max(for_each_r, key=lambda found: (len(found), list(map(_merit, found.values()))))
+    return best
+
+
+def fit_exponent(
+    sources: Sources,
+    name: str,
+    omega_window: Window | None = None,
+    q_window: Window | None = None,
+    estimator: Estimator = "auto",
+) -> Exponent:
+    """Return a critical exponent, or raise an `SfmError` that says why the runs do not give it.
+
+    Args:
+        sources: A run, or runs that differ only in L, Ly and β. Δ comes from the coldest, and zΔ from the widest.
+        name: "delta", "z_delta", "z" or "eta".
+        omega_window: The (start, end) of the fit of Δ, which holds its start but not its end. None is the paper's.
+        q_window: The same for the fit of zΔ.
+        estimator: How χ⁻¹ is estimated: "plain", "identity", or "auto", which is the second if it was measured.
+    """
+    require(name in SYMBOLS, f"there is no exponent {name}: choose from {', '.join(SYMBOLS)}")
+    windows = dict(zip(FITTED, (omega_window, q_window), strict=True))
+    needed = {fitted: window for fitted, window in windows.items() if name == fitted or name not in FITTED}
+    ensembles = one_series(Ensemble.each(sources), "L", "Ly", "beta")
+    found = [power_laws(InverseChi(ensemble, estimator), needed) for ensemble in ensembles]
+    exponents = all_exponents(_best_of([fit for fits, _ in found for fit in fits.values()]))
+    if name not in exponents:
+        raise CannotFitError("; ".join(dict.fromkeys(reason for _, reasons in found for reason in reasons)))
+    return exponents[name]
 
 
 def small_v_theory(v: np.ndarray, n_flavors: int) -> tuple[np.ndarray, np.ndarray]:

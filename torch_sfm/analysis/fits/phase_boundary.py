@@ -1,13 +1,14 @@
 """Fits the phase boundary r_c(T) = r_c − a·T^b, which extrapolates the critical r to zero temperature."""
 
 import warnings
-from dataclasses import asdict, dataclass
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import OptimizeWarning, curve_fit
 
-from torch_sfm.analysis.fits.binder import Crossing
+from torch_sfm.analysis.estimates.ensemble import Ensemble, Sources
+from torch_sfm.analysis.estimates.grouping import by_value, one_series
+from torch_sfm.analysis.fits.binder import Crossing, fit_crossing
 from torch_sfm.errors import CannotFitError
 
 FEWEST_TEMPERATURES = 4  # one more than the fit has parameters
@@ -15,21 +16,6 @@ FEWEST_TEMPERATURES = 4  # one more than the fit has parameters
 # The fit keeps the power b between these limits.
 _LOWEST_POWER = 0.1
 _HIGHEST_POWER = 5.0
-
-
-@dataclass(frozen=True)
-class Search:
-    """Where a crossing was looked for, at one temperature.
-
-    Args:
-        sizes: The values of L.
-        r_range: The lowest and the highest r of the runs.
-        one_loop: The critical r at one loop, on the largest of these lattices.
-    """
-
-    sizes: tuple[int, ...]
-    r_range: tuple[float, float]
-    one_loop: float
 
 
 def boundary(temperature: np.ndarray, critical_r: float, a: float, b: float) -> np.ndarray:
@@ -84,28 +70,16 @@ def fit_boundary(temperatures: np.ndarray, crossings: np.ndarray, errors: np.nda
     return PhaseBoundary(parameters, np.sqrt(covariance.diagonal()), float(misfit / degrees_of_freedom))
 
 
-def fit_crossings(by_temperature: dict[float, Crossing]) -> PhaseBoundary:
-    """Fit the boundary to the crossings of the Binder cumulant."""
+def boundary_through(by_temperature: dict[float, Crossing]) -> PhaseBoundary:
     rows = [(temperature, found.r, found.error) for temperature, found in by_temperature.items()]
-    temperatures, crossings, errors = np.array(rows).T
-    return fit_boundary(temperatures, crossings, errors)
+    return fit_boundary(*np.array(rows).T)
 
 
-def phase_entry(
-    by_temperature: dict[float, Crossing], fit: PhaseBoundary | None, searches: dict[float, Search]
-) -> dict[str, Any]:
-    """Return one model's part of phase_diagram.json."""
-    crossings = []
-    for temperature, found in by_temperature.items():
-        known = {key: value for key, value in asdict(found).items() if value is not None}
-        crossings.append({"T": temperature, **known})
-    entry: dict[str, Any] = {"crossings": crossings}
-    entry["no_clear_crossing"] = [
-        {"T": temperature, **asdict(search)}
-        for temperature, search in searches.items()
-        if temperature not in by_temperature
-    ]
-    if fit:
-        for name, mean, error in zip(("r_c", "a", "b"), fit.parameters, fit.errors, strict=True):
-            entry[name] = {"mean": mean, "error": error}
-    return entry
+def fit_phase_boundary(sources: Sources) -> PhaseBoundary:
+    """Fit r_c(T) = r_c − a·T^b to the Binder crossings. The result has r_c, a and b as `parameters`, with `errors`.
+
+    Args:
+        sources: Runs that differ only in L, r and β, and have a crossing at each of four values of β or more.
+    """
+    scans = by_value(one_series(Ensemble.each(sources), "beta", "L", "r"), "beta")
+    return boundary_through({1 / beta: fit_crossing(runs) for beta, runs in scans.items()})

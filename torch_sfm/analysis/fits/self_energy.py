@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from torch_sfm.analysis.estimates.ensemble import Ensemble
 from torch_sfm.analysis.fits.exponents import FEWEST_POINTS, slope
-from torch_sfm.analysis.report.summary import Summary
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.observables.green import green_function
 from torch_sfm.statistics import Blocks, jackknife
@@ -48,11 +48,11 @@ class HotSpot:
 
 def _nearest_momentum(model: SpinFermionModel, k: np.ndarray) -> tuple[float, tuple[float, float], tuple[int, int]]:
     """The distance from k to the lattice's nearest momentum, that momentum, and its indices."""
-    spacing = 2 * np.pi / model.L
+    spacing = 2 * np.pi / np.array(model.lattice.sizes)
     offset = np.array(model.twist) / 2
     steps = np.round(k / spacing - offset).astype(int)
     kx, ky = spacing * (steps + offset)
-    i, j = steps % model.L
+    i, j = steps % model.lattice.sizes
     return float(np.hypot(kx - k[0], ky - k[1])), (float(kx), float(ky)), (int(i), int(j))
 
 
@@ -66,6 +66,7 @@ def damping_exponent(omega: np.ndarray, self_energy: np.ndarray) -> float:
 
 
 def _at_spot(model: SpinFermionModel, blocks: Blocks, band: int, k: np.ndarray, kind: str) -> HotSpot:
+    k = abs(k) if model.mirror_axes else k  # G is then stored for a quarter of the zone
     # With a twist, the lattice may come nearer to the opposite spot, which has the same G.
     candidates = (k, -k) if any(model.twist) else (k,)
     distance, nearest, (i, j) = min(_nearest_momentum(model, candidate) for candidate in candidates)
@@ -81,35 +82,40 @@ def _at_spot(model: SpinFermionModel, blocks: Blocks, band: int, k: np.ndarray, 
     return HotSpot("xy"[band], nearest, distance, omega, *green, *self_energy, fit, (band, i, j), kind)
 
 
-def at_hot_spots(summary: Summary, blocks: Blocks | None = None) -> list[HotSpot]:
+def at_hot_spots(ensemble: Ensemble, blocks: Blocks | None = None) -> list[HotSpot]:
     """One for each band and each hot spot that the reflections do not relate. `blocks` are those of G, if at hand."""
-    model = summary.run.model
-    blocks = blocks or summary.blocks("green")
+    model = ensemble.model
+    blocks = blocks or ensemble.blocks("green")
     spots = model.hot_spots()
     distinct = abs(spots) if model.mirror_axes else spots * np.where(spots[:, 1:] < 0, -1, 1)  # k → −k always holds
     return [
         _at_spot(model, blocks, band, k, "hot")
         for spot in np.unique(distinct.round(8), axis=0)
-        for band, k in enumerate((spot, np.pi - spot))
+        for band, k in enumerate((spot, model.lattice.ordering_vector - spot))
     ]
 
 
 def cold_spot(model: SpinFermionModel, band: int) -> np.ndarray | None:
-    """The point of a band's Fermi surface at which scattering by Q costs the most energy. None if it has no surface."""
+    """The point of a band's Fermi surface at which scattering by Q costs the most energy.
+
+    It is None if the band has no Fermi surface, or if all of that is hot.
+    """
     axis = np.linspace(-np.pi, np.pi, _SEARCH_POINTS)
     kx, ky = np.meshgrid(axis, axis, indexing="ij")
     filled = model.band_pair[band].energy(kx, ky) < 0
     on_surface = (filled != np.roll(filled, 1, 0)) | (filled != np.roll(filled, 1, 1))
-    if not on_surface.any():
+    Qx, Qy = model.lattice.ordering_vector
+    scattered = model.band_pair[1 - band].energy(kx + Qx, ky + Qy)
+    cost = np.where(on_surface, abs(scattered), 0)
+    resolution = max(abs(np.diff(scattered, axis=along)).max() for along in (0, 1))  # the search's, in energy
+    if cost.max() <= resolution:
         return None
-    surface = np.stack([kx[on_surface], ky[on_surface]], axis=1)
-    cost = abs(model.band_pair[1 - band].energy(*(surface + np.pi).T))
-    k = surface[cost.argmax()]
+    k = axis[np.array(np.unravel_index(cost.argmax(), cost.shape))]
     return np.asarray(abs(k) if model.mirror_axes else k)
 
 
-def at_cold_spots(summary: Summary, blocks: Blocks) -> list[HotSpot]:
-    """One for each band that has a Fermi surface. `blocks` are those of G."""
-    model = summary.run.model
-    spots = {band: cold_spot(model, band) for band in range(2)}
+def at_cold_spots(ensemble: Ensemble, blocks: Blocks) -> list[HotSpot]:
+    """One for each band that has a cold spot, if the model's hot spots are known. `blocks` are those of G."""
+    model = ensemble.model
+    spots = {band: cold_spot(model, band) for band in range(2) if model.traits.has_hot_spots}
     return [_at_spot(model, blocks, band, k, "cold") for band, k in spots.items() if k is not None]

@@ -6,13 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.stats import chi2
 
-from torch_sfm.analysis.estimates.grouping import file_name, group, shared_observables
-from torch_sfm.analysis.figures.plot import Exhibit, Plot
-from torch_sfm.analysis.report.page import Section, Table, with_error
-from torch_sfm.analysis.report.summary import Summary
-
-_POOR_FIT = 1e-3  # a χ² as unlikely as this shows that the next order in Δτ matters
-_DRAWN = ("chi", "phi2", "density_x")  # the numbers whose extrapolation gets a panel in the figure
+from torch_sfm.analysis.estimates.ensemble import Ensemble, Sources, column, have_errors
+from torch_sfm.analysis.estimates.grouping import one_series
+from torch_sfm.errors import require
 
 
 @dataclass(frozen=True)
@@ -26,6 +22,11 @@ class Extrapolation:
     chi_squared: float
     degrees_of_freedom: int
 
+    @property
+    def probability(self) -> float:
+        """That noise alone gives so large a χ². It is nan for two runs."""
+        return float(chi2.sf(self.chi_squared, self.degrees_of_freedom))
+
 
 def extrapolate(power: int, steps: np.ndarray, means: np.ndarray, errors: np.ndarray) -> Extrapolation:
     """Fit a line in steps^power, weighted by the errors."""
@@ -36,48 +37,15 @@ def extrapolate(power: int, steps: np.ndarray, means: np.ndarray, errors: np.nda
     return Extrapolation(float(mean), math.sqrt(covariance[1, 1]), float(slope), power, chi_squared, len(steps) - 2)
 
 
-def _columns(runs: list[Summary], name: str) -> np.ndarray:
-    """Return three rows, with an entry for each run: the time steps, and a number's means and errors."""
-    return np.array([[run.run.model.dtau, run.observables[name].mean, run.observables[name].error] for run in runs]).T
+def fit_time_step(sources: Sources, name: str) -> Extrapolation:
+    """Return the limit of a number at Δτ → 0, as `mean` and `error`. The slicing decides the power of Δτ in the fit.
 
-
-def _figure(label: str, runs: list[Summary], fits: dict[str, Extrapolation]) -> Exhibit:
-    names = [name for name in _DRAWN if name in fits] or list(fits)[:1]
-    plot = Plot(len(names), width=3.8)
-    for name in names:
-        fit = fits[name]
-        steps, means, errors = _columns(runs, name)
-        plot.panel("Δτ" if fit.power == 1 else "Δτ²", name)
-        plot.points("runs", steps**fit.power, means, errors)
-        ends = np.array([0, steps.max() ** fit.power])
-        plot.line("_fit", ends, fit.mean + fit.slope * ends, style=1)
-        plot.points("Δτ → 0", 0, fit.mean, fit.error, style=1)
-    return plot.finish(f"time_step_{file_name(label)}", f"The limit of a small time step, at {label}.")
-
-
-def add_time_step_limits(section: Section, summaries: list[Summary]) -> dict[str, dict[str, Extrapolation]]:
-    """Extrapolate every number of each model that has two time steps or more, and add that to the report."""
-    limits = {}
-    for label, runs in group(summaries, "dtau").items():
-        steps = sorted({run.run.model.dtau for run in runs})
-        names = shared_observables(runs)
-        if len(steps) < 2 or not names:
-            continue
-        power = runs[0].run.model.slices.error_order
-        fits = {name: extrapolate(power, *_columns(runs, name)) for name in names}
-        limits[label] = fits
-        rows = [
-            [name, with_error(fit.mean, fit.error), f"{fit.chi_squared:.1f} / {fit.degrees_of_freedom}"]
-            for name, fit in fits.items()
-        ]
-        title = f"Δτ → 0 at {label}: a line in {'Δτ' if power == 1 else 'Δτ²'} through {', '.join(map(str, steps))}"
-        section.tables.append(Table(title, ["", "limit", "χ² / degrees of freedom"], rows))
-        section.exhibits.append(_figure(label, runs, fits))
-        if len(steps) == 2:
-            section.notes.append(f"{label}: two time steps cannot show whether the line holds; add a third")
-        elif poor := [name for name, fit in fits.items() if chi2.sf(fit.chi_squared, len(runs) - 2) < _POOR_FIT]:
-            section.warnings.append(
-                f"{label}: {', '.join(poor)} do not follow a line in Δτ^{power}, so their limits are off by more "
-                "than their errors. Leave out the largest model.dtau, and add a smaller one"
-            )
-    return limits
+    Args:
+        sources: Runs that differ only in `model.dtau`.
+        name: A measured number, or "binder".
+    """
+    ensembles = one_series(Ensemble.each(sources), "dtau")
+    steps = np.array([ensemble.model.dtau for ensemble in ensembles])
+    require(len(set(steps)) > 1, "the limit of a small time step needs two values of model.dtau or more")
+    require(all(have_errors(each, name) for each in ensembles), f"not all of these runs have {name} with an error")
+    return extrapolate(ensembles[0].model.slices.error_order, steps, *column(ensembles, name))

@@ -1,4 +1,4 @@
-"""What several runs show together. Each kind of result has a file of its own, and this one collects them."""
+"""What several runs show together. Exponents and scans over r have files of their own."""
 
 from dataclasses import asdict
 from pathlib import Path
@@ -6,39 +6,34 @@ from typing import Any
 
 import numpy as np
 
-from torch_sfm.analysis.estimates.disorder import add_disorder_averages
-from torch_sfm.analysis.estimates.grouping import file_name
-from torch_sfm.analysis.estimates.twists import add_joined_twists
-from torch_sfm.analysis.fits.phase_boundary import phase_entry
-from torch_sfm.analysis.fits.time_step import add_time_step_limits
+from torch_sfm.analysis.estimates.disorder import DisorderAverage, disorder_averages
+from torch_sfm.analysis.estimates.ensemble import Ensemble, shared_observables
+from torch_sfm.analysis.estimates.grouping import by_value, file_name, group
+from torch_sfm.analysis.estimates.twists import join_twists
+from torch_sfm.analysis.figures import campaign as figures
+from torch_sfm.analysis.fits.time_step import Extrapolation, fit_time_step
 from torch_sfm.analysis.report.array_files import write_groups
 from torch_sfm.analysis.report.best_exponents import add_exponents
 from torch_sfm.analysis.report.criticality import Criticality
 from torch_sfm.analysis.report.exponent_table import exponent_entries
-from torch_sfm.analysis.report.page import Section
+from torch_sfm.analysis.report.page import Section, Table, with_error
 from torch_sfm.analysis.report.single_run import RunAnalysis
 from torch_sfm.analysis.report.topic import Topic
 from torch_sfm.storage.files import FORMAT_VERSION, write_json, writing
 
-
-def _remove(path: Path) -> None:
-    """Remove what an earlier analysis may have left, from runs that are no longer among these."""
-    with writing(path):
-        path.unlink(missing_ok=True)
+_POOR_FIT = 1e-3  # a χ² as unlikely as this shows that the next order in Δτ matters
+_FEWEST_REALISATIONS = 8  # with fewer, the error is itself uncertain by more than a quarter
 
 
-def _save_numbers(path: Path, models: dict[str, Any]) -> None:
-    if models:
+def _save(path: Path, models: dict[str, Any]) -> None:
+    """Write each model's results. If there are none, remove what an earlier analysis of other runs may have left."""
+    if not models:
+        with writing(path):
+            path.unlink(missing_ok=True)
+    elif path.suffix == ".json":
         write_json(path, {"models": models})
     else:
-        _remove(path)
-
-
-def _save_arrays(path: Path, models: dict[str, dict[str, np.ndarray]]) -> None:
-    if models:
         write_groups(path, {file_name(label): arrays for label, arrays in models.items()})
-    else:
-        _remove(path)
 
 
 def _plain(models: dict[str, dict[str, Any]]) -> dict[str, Any]:
@@ -61,18 +56,26 @@ class Campaign:
 
     def __init__(self, runs: list[RunAnalysis]) -> None:
         self.runs = runs
-        summaries = [run.summary for run in runs]
+        ensembles: list[Ensemble] = [run.summary for run in runs]
         self.section = Section(f"{len(runs)} runs together")
         self.fits = add_exponents(self.section, runs)
-        criticality = Criticality(self.section, summaries)
-        self.crossings = criticality.crossings
-        self._searches = criticality.searches
-        self.collapses = criticality.collapses
-        self.boundaries = criticality.boundaries
+        self._criticality = Criticality(self.section, ensembles)
+        self.crossings = self._criticality.crossings
+        self.collapses = self._criticality.collapses
+        self.boundaries = self._criticality.boundaries
         self._add_topics()
-        self.time_step_limits = add_time_step_limits(self.section, summaries)
-        self.disorder_averages, self._disorder_arrays = add_disorder_averages(self.section, summaries)
-        self.joined_twists = add_joined_twists(self.section, summaries)
+        self.time_step_limits: dict[str, dict[str, Extrapolation]] = {}
+        self.disorder_averages: dict[str, dict[str, DisorderAverage]] = {}
+        self._disorder_arrays: dict[str, dict[str, np.ndarray]] = {}
+        self.joined_twists: dict[str, dict[str, np.ndarray]] = {}
+        for parameter, add, candidates in (
+            ("dtau", self._add_time_steps, ensembles),
+            ("disorder.seed", self._add_disorder, [run for run in ensembles if run.model.disorder]),
+            ("twist", self._add_twists, [run for run in ensembles if "green" in run.array_names]),
+        ):
+            for label, series in group(candidates, parameter).items():
+                if len(by_value(series, parameter)) > 1:
+                    add(label, series)
 
     def _add_topics(self) -> None:
         by_kind: dict[type[Topic], list[Topic]] = {}
@@ -82,18 +85,64 @@ class Campaign:
         for kind in sorted(by_kind, key=lambda kind: kind.order):
             kind.across_runs(by_kind[kind], self.section)
 
+    def _add_time_steps(self, label: str, runs: list[Ensemble]) -> None:
+        fits = {name: fit_time_step(runs, name) for name in shared_observables(runs)}
+        if not fits:
+            return
+        self.time_step_limits[label] = fits
+        steps = by_value(runs, "dtau")
+        power = runs[0].model.slices.error_order
+        rows = [
+            [name, with_error(fit.mean, fit.error), f"{fit.chi_squared:.1f} / {fit.degrees_of_freedom}"]
+            for name, fit in fits.items()
+        ]
+        title = f"Δτ → 0 at {label}: a line in {'Δτ' if power == 1 else 'Δτ²'} through {', '.join(map(str, steps))}"
+        self.section.tables.append(Table(title, ["", "limit", "χ² / degrees of freedom"], rows))
+        self.section.exhibits.append(figures.time_step(label, runs, fits))
+        if len(steps) == 2:
+            self.section.notes.append(f"{label}: two time steps cannot show whether the line holds; add a third")
+        elif poor := [name for name, fit in fits.items() if fit.probability < _POOR_FIT]:
+            self.section.warnings.append(
+                f"{label}: {', '.join(poor)} do not follow a line in Δτ^{power}, so their limits are off by more "
+                "than their errors. Leave out the largest model.dtau, and add a smaller one"
+            )
+
+    def _add_disorder(self, label: str, runs: list[Ensemble]) -> None:
+        self.disorder_averages[label] = disorder_averages(runs)
+        ensemble = Ensemble.over_disorder(runs)
+        arrays = self._disorder_arrays[label] = {}
+        for name in ensemble.array_names:
+            arrays[f"{name}/mean"], arrays[f"{name}/error"] = ensemble.spectrum(name)
+        rows = [
+            [name, with_error(average.mean, average.error), f"{average.spread:.2g}", f"{average.noise:.2g}"]
+            for name, average in self.disorder_averages[label].items()
+        ]
+        count = len(by_value(runs, "disorder.seed"))
+        header = ["", "value", "spread between them", "error of one run"]
+        self.section.tables.append(Table(f"Average over {count} realisations at {label}", header, rows))
+        if count < _FEWEST_REALISATIONS:
+            self.section.warnings.append(
+                f"{label}: the errors of an average over {count} realisations are rough. "
+                f"Scan model.disorder.seed over {_FEWEST_REALISATIONS} values or more"
+            )
+
+    def _add_twists(self, label: str, runs: list[Ensemble]) -> None:
+        joined = {name: join_twists(runs, name) for name in ("occupation", "green")}
+        self.joined_twists[label] = {f"{name}/{key}": part for name in joined for key, part in joined[name].items()}
+        self.section.exhibits.append(figures.twists(label, joined["occupation"]))
+        count = len(by_value(runs, "twist"))
+        points = np.isfinite(joined["occupation"]["mean"][0]).sum()
+        self.section.notes.append(f"{label}: {count} twists give G and n(k) at {points} momenta, in twists.h5")
+
     def save(self, folder: Path) -> None:
         """Write the files that docs/files.md lists for several runs."""
         version = {"format_version": FORMAT_VERSION}
         exponents = {label: exponent_entries(fits) | version for label, fits in self.fits.items()}
         write_json(folder / "exponents.json", exponents, versioned=False)
-        phases = {
-            label: phase_entry(self.crossings.get(label, {}), self.boundaries.get(label), searches)
-            for label, searches in self._searches.items()
-        }
+        phases = {label: self._criticality.phase_entry(label) for label in self._criticality.searches}
         write_json(folder / "phase_diagram.json", {"models": phases})
-        _save_numbers(folder / "collapse.json", {label: asdict(found) for label, found in self.collapses.items()})
-        _save_numbers(folder / "time_step.json", _plain(self.time_step_limits))
-        _save_numbers(folder / "disorder.json", _plain(self.disorder_averages))
-        _save_arrays(folder / "disorder.h5", self._disorder_arrays)
-        _save_arrays(folder / "twists.h5", self.joined_twists)
+        _save(folder / "collapse.json", {label: asdict(found) for label, found in self.collapses.items()})
+        _save(folder / "time_step.json", _plain(self.time_step_limits))
+        _save(folder / "disorder.json", _plain(self.disorder_averages))
+        _save(folder / "disorder.h5", self._disorder_arrays)
+        _save(folder / "twists.h5", self.joined_twists)

@@ -1,20 +1,22 @@
 """What scans over r and L say of the transition: Binder crossings, the collapse, and the phase boundary."""
 
-import math
+from collections.abc import Sequence
+from dataclasses import asdict
 from itertools import pairwise
+from typing import Any
 
-from torch_sfm.analysis.estimates.grouping import by_size, file_name, group
-from torch_sfm.analysis.estimates.histograms import Series
+from torch_sfm.analysis.estimates.ensemble import Ensemble
+from torch_sfm.analysis.estimates.grouping import by_value, file_name, group
+from torch_sfm.analysis.estimates.histograms import NO_SLOPE
 from torch_sfm.analysis.estimates.one_loop import one_loop
 from torch_sfm.analysis.figures import criticality as figures
-from torch_sfm.analysis.fits.binder import Crossing, Curve, binder_curves, crossing
-from torch_sfm.analysis.fits.collapse import POOR_COLLAPSE, Collapse, Point, collapse
-from torch_sfm.analysis.fits.phase_boundary import PhaseBoundary, Search, fit_crossings
+from torch_sfm.analysis.fits.binder import Crossing, Curve, Search, crossing, curves_of, is_usable
+from torch_sfm.analysis.fits.collapse import POOR_COLLAPSE, Collapse, fit_collapse
+from torch_sfm.analysis.fits.phase_boundary import PhaseBoundary, boundary_through
 from torch_sfm.analysis.report.page import Section, Table, with_error
-from torch_sfm.analysis.report.summary import Summary
 from torch_sfm.errors import CannotFitError
 
-Sizes = dict[int, list[Summary]]  # the runs of a scan over r, for each L
+Sizes = dict[int, list[Ensemble]]  # the runs of a scan over r, for each L
 
 _SHELL_ERRORS = 2  # a crossing gets a warning if the sizes' one-loop r_c differ by this many of its errors
 _NOTABLE_SHIFT = 0.003  # of r_c; a smaller one is below the error of most crossings, and cannot hide one
@@ -22,11 +24,6 @@ _CROSSOVER = (
     "O(3) symmetry cannot break at T > 0 in two dimensions, so a crossing there marks a crossover, at which the "
     "correlation length outgrows these lattices. Its ν is an effective exponent"
 )
-
-
-def _is_usable(summary: Summary) -> bool:
-    estimates = summary.observables
-    return all(name in estimates and math.isfinite(estimates[name].error) for name in ("chi", "binder", "phi2"))
 
 
 class Criticality:
@@ -39,23 +36,27 @@ class Criticality:
         boundaries: For each model, the fit through its crossings.
     """
 
-    def __init__(self, section: Section, summaries: list[Summary]) -> None:
+    def __init__(self, section: Section, ensembles: Sequence[Ensemble]) -> None:
         self._section = section
         self._crossing_rows: list[list[str]] = []
         self.crossings: dict[str, dict[float, Crossing]] = {}
         self.searches: dict[str, dict[float, Search]] = {}
         self.collapses: dict[str, Collapse] = {}
         self.boundaries: dict[str, PhaseBoundary] = {}
-        for family, runs in group(filter(_is_usable, summaries), "beta", "L", "r").items():
+        usable = list(filter(is_usable, ensembles))
+        for label, runs in group(usable, "L", "Ly", "r").items():
+            if len(group(runs, "L", "r")) > 1 and len(by_value(runs, "r")) > 1:
+                section.notes.append(f"{label}: only lattices of one aspect ratio Ly/L are compared for a crossing")
+        for family, runs in group(usable, "beta", "L", "r").items():
             for label, same_beta in group(runs, "L", "r").items():
                 self._analyse_scan(family, label, self._scanned_sizes(label, same_beta))
         self._add_tables()
         self._add_boundaries()
 
-    def _scanned_sizes(self, label: str, runs: list[Summary]) -> Sizes:
+    def _scanned_sizes(self, label: str, runs: list[Ensemble]) -> Sizes:
         """Those with several r. Beside real scans, two lone values were run for something else, and spoil the fit."""
-        sizes = by_size(runs)
-        counts = {size: len({run.run.model.r for run in same_size}) for size, same_size in sizes.items()}
+        sizes = by_value(runs, "L")
+        counts = {size: len(by_value(same_size, "r")) for size, same_size in sizes.items()}
         real_scans = [size for size, count in counts.items() if count > 2]
         fewest = 3 if len(real_scans) > 1 else 2
         for size, count in counts.items():
@@ -66,14 +67,16 @@ class Criticality:
     def _analyse_scan(self, family: str, label: str, sizes: Sizes) -> None:
         if not sizes:
             return
-        model = sizes[max(sizes)][0].run.model
-        series = {size: [Series.of(run) for run in runs] for size, runs in sizes.items()}
-        curves = binder_curves(series, model.n_components)
+        model = sizes[max(sizes)][0].model
+        scan = [run for runs in sizes.values() for run in runs]
+        curves = curves_of(scan)
+        if not all(curve.has_slope for curve in curves.values()):
+            self._section.notes.append(f"{label}: {NO_SLOPE}")
         found = None
         if len(sizes) > 1:
-            loops = {size: one_loop(runs[0].run.model).critical_r for size, runs in sizes.items()}
+            loops = {size: one_loop(runs[0].model).critical_r for size, runs in sizes.items()}
             found = self._cross(label, sizes, curves, loops)
-            values = [run.run.model.r for runs in sizes.values() for run in runs]
+            values = [run.model.r for run in scan]
             search = Search(tuple(sizes), (min(values), max(values)), loops[max(sizes)])
             self.searches.setdefault(family, {})[1 / model.beta] = search
         self._section.exhibits += [
@@ -93,7 +96,7 @@ class Criticality:
         """
         section = self._section
         shift = max(loops.values()) - min(loops.values())
-        is_twisted = any(sizes[max(sizes)][0].run.model.twist)
+        is_twisted = any(sizes[max(sizes)][0].model.twist)
         cure = "larger sizes" if is_twisted else "larger sizes, or a model.twist as `torch-sfm one-loop` suggests"
         shell_effects = (
             f"At one loop, shell effects move r_c by {shift:.3f} between these sizes; against them, use {cure}"
@@ -118,15 +121,16 @@ class Criticality:
         if found and shift > _SHELL_ERRORS * found.error:
             section.warnings.append(f"{label}: r_c is less certain than its error. {shell_effects}")
         if found and not found.reweighted:
+            reason = "do not overlap" if all(curve.has_slope for curve in curves.values()) else "are not reweighted"
             section.warnings.append(
-                f"{label}: the runs do not overlap at the crossing, so it rests on straight lines between them, "
+                f"{label}: the runs {reason} at the crossing, so it rests on straight lines between them, "
                 f"whose error is not counted. Add a run at r = {found.r:.3f}"
             )
         return found
 
     def _collapse(self, label: str, sizes: Sizes, critical_r: float) -> None:
         try:
-            found = collapse([Point.of(run) for runs in sizes.values() for run in runs], critical_r)
+            found = fit_collapse(sizes.values(), critical_r)
         except CannotFitError as error:
             self._section.notes.append(f"{label}: {error}")
             return
@@ -160,7 +164,7 @@ class Criticality:
         rows = []
         for label, found in self.crossings.items():
             try:
-                fit = self.boundaries[label] = fit_crossings(found)
+                fit = self.boundaries[label] = boundary_through(found)
             except CannotFitError as error:
                 section.notes.append(f"{label}: {error}")
                 continue
@@ -170,3 +174,16 @@ class Criticality:
         section.tables.append(Table("r_c(T) = r_c − a·T^b", ["", "r_c", "a", "b", "χ² per degree"], rows))
         if self.crossings:
             section.exhibits.append(figures.phase_diagram(self.searches, self.crossings, self.boundaries))
+
+    def phase_entry(self, label: str) -> dict[str, Any]:
+        """Return one model's part of phase_diagram.json."""
+        crossings = self.crossings.get(label, {})
+        unclear = {T: search for T, search in self.searches[label].items() if T not in crossings}
+        entry: dict[str, Any] = {
+            "crossings": [{"T": T, **asdict(found)} for T, found in crossings.items()],
+            "no_clear_crossing": [{"T": T, **asdict(search)} for T, search in unclear.items()],
+        }
+        if fit := self.boundaries.get(label):
+            for name, mean, error in zip(("r_c", "a", "b"), fit.parameters, fit.errors, strict=True):
+                entry[name] = {"mean": mean, "error": error}
+        return entry

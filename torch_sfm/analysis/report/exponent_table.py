@@ -3,7 +3,8 @@
 from dataclasses import asdict
 from typing import Any
 
-from torch_sfm.analysis.fits.exponents import SYMBOLS, Exponent, PowerLaw, derived_exponents, paper_window
+from torch_sfm.analysis.figures.plot import Plot
+from torch_sfm.analysis.fits.exponents import SYMBOLS, PowerLaw, all_exponents
 from torch_sfm.analysis.report.page import Table, with_error
 from torch_sfm.model import SpinFermionModel
 
@@ -15,32 +16,28 @@ PAPER_EXPONENTS = {
 PAPER_LATTICES = {"delta": {"L": 20, "beta": 80}, "z_delta": {"L": 80, "beta": 20}}
 
 
-def all_exponents(fits: dict[str, PowerLaw]) -> dict[str, Exponent]:
-    """Δ and zΔ as far as they were fitted, and with both of them also z and η."""
-    exponents = {name: fit.exponent for name, fit in fits.items()}
-    return exponents | (derived_exponents(fits["delta"], fits["z_delta"]) if len(fits) == 2 else {})
-
-
 def exponent_entries(fits: dict[str, PowerLaw]) -> dict[str, dict[str, Any]]:
-    """The same as plain data, with what each fit rests on."""
+    """Return the exponents as plain data, with what each fit rests on."""
     entries = {name: asdict(exponent) for name, exponent in all_exponents(fits).items()}
     for name, fit in fits.items():
         entries[name] |= {"window": fit.window, "points": int(fit.chosen.sum()), "estimator": fit.chi.estimator}
-        entries[name] |= {"L": fit.chi.model.L, "beta": fit.chi.model.beta}
-        summary = fit.chi.summary
-        entries[name]["samples"] = summary.run.samples
+        entries[name] |= {"L": fit.model.L, "beta": fit.model.beta}
+        if not fit.model.lattice.is_square:
+            entries[name]["Ly"] = fit.model.Ly
+        (run,) = fit.chi.summary.runs
+        entries[name]["samples"] = run.samples
         entries[name]["effective_samples"] = fit.effective_samples
-        entries[name]["slowest_effective_samples"] = summary.run.samples / summary.slowest_tau
+        entries[name]["slowest_effective_samples"] = run.samples / run.slowest_tau()
     return entries
 
 
 def _is_the_papers(fit: PowerLaw) -> bool:
     """Whether the paper made this very fit: of the same model, on the same lattice and in the same window."""
-    model = fit.chi.model
+    model = fit.model
     if not isinstance(model.bands, str) or model.bands not in PAPER_EXPONENTS:
         return False
     theirs = SpinFermionModel(bands=model.bands, **PAPER_LATTICES[fit.name])  # type: ignore[arg-type]
-    return model.settings == theirs.settings and fit.window == paper_window(fit.name, model)
+    return model.settings == theirs.settings and fit.window == fit.paper_window
 
 
 def papers_values(fits: dict[str, PowerLaw]) -> dict[str, tuple[float, float]]:
@@ -56,11 +53,11 @@ def exponent_table(title: str, fits: dict[str, PowerLaw]) -> Table:
     papers = {name: with_error(*value) for name, value in papers_values(fits).items()}
     rows = []
     for name, entry in exponent_entries(fits).items():
-        source = "L = {L}, β = {beta:g}, {points} points from {window[0]:.3g} to {window[1]:.3g}"
+        source = "{points} points from {window[0]:.3g} to {window[1]:.3g}"
         source += ", with {effective_samples:.0f} effective samples"
         ours = [with_error(entry["mean"], entry[kind]) for kind in ("error", "point_error")]
         theirs = [papers.get(name, "")] if papers else []
-        fit = source.format(**entry) if name in fits else ""
+        fit = f"{Plot.sizes(fits[name].model)}, {source.format(**entry)}" if name in fits else ""
         rows.append([SYMBOLS[name], *ours, *theirs, f"{entry['one_loop']:.3f}", fit])
     paper_header = ["paper, error from the points"] if papers else []
     return Table(title, ["", "error from the bins", "error from the points", *paper_header, "one loop", "fit"], rows)

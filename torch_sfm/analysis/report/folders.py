@@ -9,7 +9,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 from tqdm import tqdm
 
-from torch_sfm.analysis.estimates.gathering import gather, joined_runs, name_below
+from torch_sfm.analysis.estimates.gathering import gather, joined_runs, name_below, run_folders
 from torch_sfm.analysis.estimates.grouping import label
 from torch_sfm.analysis.report.campaign import Campaign
 from torch_sfm.analysis.report.page import Section, Table, write_report
@@ -17,10 +17,8 @@ from torch_sfm.analysis.report.settings import FitSettings
 from torch_sfm.analysis.report.single_run import RunAnalysis
 from torch_sfm.analysis.report.summary import Summary
 from torch_sfm.analysis.report.topic import Topic
-from torch_sfm.errors import require
 from torch_sfm.storage import Run
 from torch_sfm.storage.files import read_json, write_json
-from torch_sfm.storage.folder import find_runs
 
 log = logging.getLogger(__name__)
 
@@ -58,15 +56,15 @@ class Analysis:
 def _overview(runs: list[RunAnalysis], top: Path) -> Table:
     names = [name for name in _OVERVIEW if any(name in run.summary.observables for run in runs)]
     rows = []
-    for summary in sorted((run.summary for run in runs), key=lambda summary: _sort_key(summary.run.model.settings)):
+    for summary in sorted((run.summary for run in runs), key=_sort_key):
         numbers = [str(summary.observables.get(name, "")) for name in names]
         counts = [f"{summary.run.samples}", f"{summary.run.samples / summary.slowest_tau:.0f}"]
-        rows.append([label(summary.run.model.settings), *counts, *numbers, name_below(summary.run.folder, top)])
+        rows.append([label(summary.model), *counts, *numbers, name_below(summary.run.folder, top)])
     return Table("Runs", ["model", "samples", "effective", *names, "folder"], rows)
 
 
-def _sort_key(settings: dict) -> tuple:
-    return str(settings["bands"]), settings["beta"], settings["L"], settings["r"]
+def _sort_key(summary: Summary) -> tuple:
+    return str(summary.model.bands), summary.model.beta, summary.model.lattice.sizes, summary.model.r
 
 
 def _is_alone_and_whole(run: Run) -> bool:
@@ -94,9 +92,7 @@ def analyze(
     topics = list(topics)
     options = {"settings": asdict(settings), "run_figures": run_figures, "topics": [kind.__name__ for kind in topics]}
     given = [Path(os.path.expanduser(f)) for f in ([folders] if isinstance(folders, str | Path) else folders)]
-    for folder in given:
-        require(bool(find_runs(folder)), f"there is no run in {folder}: name a run's folder, or one that holds runs")
-    paths = list({run.resolve(): run for folder in given for run in find_runs(folder)}.values())
+    paths = list({run.resolve(): run for folder in given for run in run_folders(folder)}.values())
     top = given[0] if len(given) == 1 else Path(os.path.commonpath(map(os.path.abspath, given)))
     target = Path(os.path.expanduser(out)) if out else top / "analysis"
     if len(paths) == 1 and paths[0].resolve() == top.resolve():

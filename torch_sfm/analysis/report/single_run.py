@@ -10,9 +10,9 @@ from torch_sfm.analysis.estimates.grouping import label
 from torch_sfm.analysis.estimates.inverse_chi import InverseChi
 from torch_sfm.analysis.figures import boson
 from torch_sfm.analysis.figures.plot import Exhibit
-from torch_sfm.analysis.fits.exponents import ExponentName, PowerLaw
+from torch_sfm.analysis.fits.exponents import Fits, power_laws
 from torch_sfm.analysis.fits.self_energy import HotSpot
-from torch_sfm.analysis.fits.symmetry import anisotropies, compare_forms
+from torch_sfm.analysis.fits.symmetry import Anisotropy, FormFit, anisotropies, compare_forms, compared_directions
 from torch_sfm.analysis.report.array_files import LabelledArray
 from torch_sfm.analysis.report.exponent_table import exponent_entries, exponent_table
 from torch_sfm.analysis.report.page import Section, Table, with_error, write_report
@@ -40,13 +40,17 @@ class RunAnalysis:
     def __init__(self, summary: Summary, settings: FitSettings, topics: Iterable[type[Topic]] = ()) -> None:
         self.summary = summary
         self.notes: list[str] = []
-        self.fits: dict[str, PowerLaw] = {}
-        self.chi = InverseChi(summary, settings.estimator) if "susceptibility" in summary.run.array_names else None
+        self.fits: Fits = {}
+        self.forms: list[FormFit] = []
+        self.anisotropies: list[Anisotropy] = []
+        self.chi = InverseChi(summary, settings.estimator) if "susceptibility" in summary.array_names else None
         if self.chi:
-            self._fit(self.chi, "delta", settings.omega_window)
-            self._fit(self.chi, "z_delta", settings.q_window)
-        self.forms = compare_forms(self.fits["z_delta"]) if "z_delta" in self.fits else []
-        self.anisotropies = anisotropies(self.chi) if self.chi else []
+            self.fits, self.notes = power_laws(self.chi, {"delta": settings.omega_window, "z_delta": settings.q_window})
+            self.anisotropies = anisotropies(self.chi)
+            try:
+                self.forms = compare_forms(self.fits.get("z_delta"))
+            except CannotFitError as error:
+                self.notes.append(str(error))
         kinds = sorted([*built_in_topics(), *topics], key=lambda kind: kind.order)
         self.topics = [kind(summary, settings) for kind in kinds if kind.applies(summary, settings)]
         self._add_notes(settings)
@@ -54,21 +58,15 @@ class RunAnalysis:
     def __repr__(self) -> str:
         return f"<RunAnalysis of {self.summary.run!r}>"
 
-    def _fit(self, chi: InverseChi, name: ExponentName, window: tuple[float, float] | None) -> None:
-        try:
-            self.fits[name] = PowerLaw(chi, name, window)
-        except CannotFitError as error:
-            self.notes.append(str(error))
-
     def _add_notes(self, settings: FitSettings) -> None:
         run = self.summary.run
-        if self.chi and not self.forms:
-            self.notes.append("no comparison of the C4 and O(2) forms: it needs zΔ, and five small momenta")
+        if "delta" in self.fits and not any(run.model.Q) and run.model.nesting() == 0:
+            self.notes.append("Δ is fitted at q = 0, which misses a ferromagnet's damping |ω|/q: zΔ/Δ is not its z")
         if not run.model.mirror_axes:
             self.notes.append(
                 "the model lacks the reflections of x and y; fits and the map of χ are averaged over them"
             )
-        if "name" in run.model.settings:
+        if run.model.is_customised:
             self.notes.append(
                 "the model's own class is not executed here, so the free and one-loop values leave out its changes"
             )
@@ -113,7 +111,9 @@ class RunAnalysis:
             check_table(self.summary),
             exponent_table("Exponents", self.fits),
             Table("Symmetry of χ⁻¹(q)", ["form", "|q|^zΔ up to", "points", "R²"], forms),
-            Table("Anisotropy of χ⁻¹(q)", ["|q|", "on an axis / on the diagonal", "one loop"], ratios),
+            Table(
+                "Anisotropy of χ⁻¹(q)", ["|q|", " / ".join(compared_directions(self.summary.model)), "one loop"], ratios
+            ),
             *(table for topic in self.topics for table in topic.tables()),
         ]
 
@@ -133,7 +133,7 @@ class RunAnalysis:
         run = self.summary.run
         tables = self._tables()
         exhibits = self.exhibits() if figures else []
-        title = f"{run.folder}: {label(run.model.settings)}"
+        title = f"{run.folder}: {label(run.model)}"
         return Section(title, self.summary.warnings, self._all_notes(), tables, exhibits, [parameter_table(run)])
 
     def save(self, folder: Path, figures: bool) -> Section:

@@ -6,14 +6,17 @@ import inspect
 import pkgutil
 from collections.abc import Iterable, Sequence
 from types import ModuleType
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 from torch_sfm.analysis import topics
+from torch_sfm.analysis.estimates.grouping import group
 from torch_sfm.analysis.figures.plot import Exhibit
 from torch_sfm.analysis.report.array_files import LabelledArray
 from torch_sfm.analysis.report.page import Section, Table
 from torch_sfm.analysis.report.settings import FitSettings
 from torch_sfm.analysis.report.summary import Summary
+
+_MOST_CURVES = 7  # as many as can be told apart in one figure
 
 
 class Topic:
@@ -39,7 +42,8 @@ class Topic:
     def __init__(self, summary: Summary, settings: FitSettings) -> None:
         self.summary = summary
         self.settings = settings
-        self.model = summary.run.model
+        self.model = summary.model
+        self.specification = summary.specification
         self.notes: list[str] = []
 
     @classmethod
@@ -76,6 +80,19 @@ class Topic:
             each: The topic of each run that has it.
             section: The common report, with its lists `tables`, `exhibits`, `notes` and `warnings`.
         """
+
+
+Kind = TypeVar("Kind", bound=Topic)
+
+
+def temperature_scans(each: Iterable[Kind], section: Section) -> dict[str, list[Kind]]:
+    """Group the runs that differ only in β. If there are too many groups for a figure, the longest are kept."""
+    groups = group(each, "beta")
+    note = f"figures against T show only the {_MOST_CURVES} models that have the most temperatures"
+    if len(groups) > _MOST_CURVES and note not in section.notes:
+        section.notes.append(note)
+    longest = sorted(groups, key=lambda label: -len(groups[label]))[:_MOST_CURVES]
+    return {label: groups[label] for label in sorted(longest)}
 
 
 def topics_in(module: ModuleType) -> list[type[Topic]]:

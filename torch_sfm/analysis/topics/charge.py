@@ -28,7 +28,7 @@ class Charges(Topic):
         disconnected = power - density_modes(self.model, torch.from_numpy(density)).abs().square().numpy()
         parts = fold(torch.from_numpy(np.array([connected + disconnected, disconnected])), self.model.mirror_axes)
         for axis in self.model.mirror_axes:
-            parts = parts.index_select(axis, torch.from_numpy(folded_index(self.model.L)))
+            parts = parts.index_select(axis, torch.from_numpy(folded_index(self.model.lattice.sizes[axis])))
         return parts.numpy()
 
     @cached_property
@@ -54,12 +54,16 @@ class Charges(Topic):
 
     def tables(self) -> Iterator[Table]:
         whole = self._arrays["charge_susceptibility"]
-        half = self.model.L // 2
-        q = 2 * np.pi * np.fft.fftfreq(self.model.L)
+        lattice = self.model.lattice
+        qx, qy = lattice.momenta()
+        fixed = {"0": (0, 0)}
+        if any(lattice.Q):
+            x, y = ("π" if part else "0" for part in lattice.Q)
+            fixed[f"({x}, {y})"] = lattice.Q[0] * lattice.Lx // 2, lattice.Q[1] * lattice.Ly // 2
         rows = []
         for channel, name in enumerate(_CHANNELS):
             i, j = np.unravel_index(whole.mean[channel].argmax(), whole.mean[channel].shape)
-            places = {"0": (0, 0), "(π, π)": (half, half), f"({q[i]:.2f}, {q[j]:.2f}), the largest": (i, j)}
+            places = fixed | {f"({qx[i]:.2f}, {qy[j]:.2f}), the largest": (int(i), int(j))}
             for where, place in places.items():
                 at = (channel, *place)
                 rows.append([name, where, *(with_error(a.mean[at], a.error[at]) for a in self._arrays.values())])

@@ -1,52 +1,83 @@
 """The correlation length of the order parameter, and its correlation ratio."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
-from torch_sfm.analysis.estimates.grouping import by_size, file_name, group
+from torch_sfm.analysis.estimates.grouping import by_value, file_name, group
 from torch_sfm.analysis.estimates.one_loop import one_loop
 from torch_sfm.analysis.figures.plot import Exhibit, Plot
 from torch_sfm.analysis.report.page import Section, Table, with_error
 from torch_sfm.analysis.report.topic import Topic
-from torch_sfm.statistics import jackknife
+from torch_sfm.statistics import Blocks, jackknife
 
-_NAMES = ("correlation_length", "correlation_ratio")
+_SYMBOLS = {
+    "correlation_length": r"$\xi / L$",
+    "correlation_length_x": r"$\xi_x / L$",
+    "correlation_length_y": r"$\xi_y / L$",
+    "correlation_ratio": r"$R = 1 - \chi(0,q_1) / \chi(0,0)$",
+}
 
 
-def length_and_ratio(at_zero: float, at_first_q: float, size: int) -> np.ndarray:
-    """ξ and R from χ(0,0) and χ(0,q₁). There is no ξ unless χ is positive, and peaks at q = 0."""
+def correlation_length(at_zero: float, at_first_q: float, size: int) -> float:
+    """Return ξ from χ(0,0) and χ(0,q₁) along an axis. There is none unless χ is positive, and peaks at q = 0."""
     if not 0 < at_first_q < at_zero:
-        return np.array([math.nan, 1 - at_first_q / at_zero if at_zero > 0 else math.nan])
-    length = math.sqrt(at_zero / at_first_q - 1) / (2 * math.sin(math.pi / size))
-    return np.array([length, 1 - at_first_q / at_zero])
+        return math.nan
+    return math.sqrt(at_zero / at_first_q - 1) / (2 * math.sin(math.pi / size))
+
+
+def correlation_ratio(at_zero: float, at_first_q: float) -> float:
+    return 1 - at_first_q / at_zero if at_zero > 0 else math.nan
 
 
 class Correlation(Topic):
+    """Where x and y are alike there is one length, from their mean `chi_q1`. Otherwise each axis has its own."""
+
     needs = ("chi", "chi_q1")
     order = 10
 
-    @cached_property
-    def measured(self) -> tuple[np.ndarray, np.ndarray]:
-        """The means of ξ and R, and their errors."""
-        blocks = self.summary.number_blocks(*self.needs)
-        return jackknife(lambda chi: length_and_ratio(chi[0], chi[1], self.model.L), blocks)
+    def _of_mean(self, chi: np.ndarray) -> dict[str, float]:
+        """Return what follows from χ(0,0) and the mean of χ(0,q₁) over both axes."""
+        length = {"correlation_length": correlation_length(chi[0], chi[1], self.model.L)}
+        return (length if self.model.lattice.has_swap else {}) | {"correlation_ratio": correlation_ratio(*chi)}
+
+    def _of_each_axis(self, static: np.ndarray) -> dict[str, float]:
+        """Return what follows from χ(0,q) over qx and qy."""
+        return {
+            "correlation_length_x": correlation_length(static[0, 0], static[1, 0], self.model.L),
+            "correlation_length_y": correlation_length(static[0, 0], static[0, 1], self.model.Ly),
+        }
 
     @cached_property
-    def _baselines(self) -> dict[str, np.ndarray]:
+    def measured(self) -> dict[str, tuple[float, float]]:
+        """The mean and the error of each length, and of the ratio."""
+        found = _estimates(self._of_mean, self.summary.number_blocks(*self.needs))
+        if self.model.lattice.has_swap:
+            return found
+        if "susceptibility" not in self.summary.array_names:
+            self.notes.append("no correlation length: x and y differ here, so it needs observables.susceptibility")
+            return found
+        static = self.summary.quarter_blocks("susceptibility").map(lambda chi: chi[0])
+        return _estimates(self._of_each_axis, static) | found
+
+    @cached_property
+    def _baselines(self) -> dict[str, dict[str, float]]:
         inverses = {"one_loop": one_loop(self.model).inverse_chi[0], "free": self.model.boson_eigenvalues()[0].numpy()}
         with np.errstate(divide="ignore"):
-            return {
-                name: length_and_ratio(1 / table[0, 0], (1 / table[0, 1] + 1 / table[1, 0]) / 2, self.model.L)
-                for name, table in inverses.items()
-            }
+            statics = {name: 1 / table for name, table in inverses.items()}
+        return {
+            name: self._of_each_axis(chi) | self._of_mean(np.array([chi[0, 0], (chi[0, 1] + chi[1, 0]) / 2]))
+            for name, chi in statics.items()
+        }
 
     def numbers(self) -> dict[str, Any]:
-        columns = dict(zip(("mean", "error"), self.measured, strict=True)) | self._baselines
-        return {name: {key: values[index] for key, values in columns.items()} for index, name in enumerate(_NAMES)}
+        return {
+            name: {"mean": mean, "error": error} | {key: values[name] for key, values in self._baselines.items()}
+            for name, (mean, error) in self.measured.items()
+        }
 
     def tables(self) -> Iterator[Table]:
         rows = [
@@ -57,20 +88,24 @@ class Correlation(Topic):
 
     @classmethod
     def across_runs(cls, each: Sequence[Self], section: Section) -> None:
-        topics = {id(topic.summary): topic for topic in each}
-        for label, runs in group([topic.summary for topic in each], "L", "r").items():
-            if len({run.run.model.r for run in runs}) > 1:
-                sizes = {size: [topics[id(run)] for run in same] for size, same in by_size(runs).items()}
-                section.exhibits.append(_against_r(label, sizes))
+        for label, scan in group(each, "L", "r").items():
+            if len(by_value(scan, "r")) > 1:
+                section.exhibits.append(_against_r(label, scan))
 
 
-def _against_r(label: str, sizes: dict[int, list[Any]]) -> Exhibit:
-    plot = Plot(2)
-    for quantity, symbol in enumerate((r"$\xi / L$", r"$R = 1 - \chi(0,q_1) / \chi(0,0)$")):
-        plot.panel("$r$", symbol, label)
-        for style, (size, topics) in enumerate(sizes.items()):
-            scale = 1 / size if quantity == 0 else 1
-            mean, error = scale * np.array([topic.measured for topic in topics])[:, :, quantity].T
+def _estimates(function: Callable[[np.ndarray], dict[str, float]], blocks: Blocks) -> dict[str, tuple[float, float]]:
+    means, errors = jackknife(lambda mean: np.array(list(function(mean).values())), blocks)
+    return {name: (mean, error) for name, mean, error in zip(function(blocks.mean), means, errors, strict=True)}
+
+
+def _against_r(label: str, scan: Sequence[Correlation]) -> Exhibit:
+    names = [name for name in _SYMBOLS if all(name in topic.measured for topic in scan)]
+    plot = Plot(len(names))
+    for name in names:
+        plot.panel("$r$", _SYMBOLS[name], label)
+        for style, (size, topics) in enumerate(by_value(scan, "L").items()):
+            scale = 1 if name == "correlation_ratio" else 1 / size
+            mean, error = scale * np.array([topic.measured[name] for topic in topics]).T
             plot.points(f"L = {size}", [topic.model.r for topic in topics], mean, error, style, linestyle=":")
     caption = f"The correlation length and ratio at {label}. At a critical point, neither depends on L."
     return plot.finish(f"correlation_{file_name(label)}", caption)

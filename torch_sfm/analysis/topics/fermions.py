@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -31,18 +33,21 @@ class Fermions(Topic):
     def __init__(self, summary: Summary, settings: FitSettings) -> None:
         super().__init__(summary, settings)
         blocks = summary.blocks("green")
-        has_own_bands = summary.run.parts.get("model", {}).get("own_bands")
-        if has_own_bands:
+        self.hot_spots = at_hot_spots(summary, blocks)
+        self.cold_spots = at_cold_spots(summary, blocks)
+        if self.model.traits.own_bands:
             self.notes.append("no hot spots and no Σ: the model's class replaces the bands. Give them as model.bands")
-        self.hot_spots = [] if has_own_bands else at_hot_spots(summary, blocks)
-        self.cold_spots = [] if has_own_bands else at_cold_spots(summary, blocks)
+        elif not self.model.traits.has_hot_spots:
+            self.notes.append("no hot spots and no Σ: the model's class may scatter by another Q. Give it as model.Q")
+        elif self.hot_spots and not self.cold_spots:
+            self.notes.append("the whole Fermi surface is hot, so it has no cold spot, and one point stands for it")
         self.spots = self.hot_spots + self.cold_spots
         # G(τ = β) holds a constant, so a block's sum is transformed as a mean.
         sums = [
-            count * green_in_time(self.model, total / max(count, 1))
-            for total, count in zip(blocks.sums, blocks.counts, strict=True)
+            weight * green_in_time(self.model, total / (weight or 1))
+            for total, weight in zip(blocks.sums, blocks.weights, strict=True)
         ]
-        in_time = Blocks(np.array(sums), blocks.counts)
+        in_time = replace(blocks, sums=np.array(sums))
         self._free = free_green_in_time(self.model)
         self._at_spots = [self._at(in_time, spot) for spot in self.spots]
         self._in_time = jackknife(np.asarray, in_time)
@@ -55,8 +60,8 @@ class Fermions(Topic):
         return in_time.map(lambda values: values[band, :, i, j])
 
     def _whole_zone(self, table: np.ndarray) -> np.ndarray:
-        for axis in self.model.mirror_axes if table.shape[-1] < self.model.L else ():
-            table = table.take(folded_index(self.model.L), axis)
+        for axis in self.model.mirror_axes if table.shape[-1] < self.model.Ly else ():
+            table = table.take(folded_index(self.model.lattice.sizes[axis]), axis)
         return table
 
     def _continue(self) -> list[SpectralFunction]:
@@ -146,10 +151,10 @@ class Fermions(Topic):
         return plot.finish("green_tau", "G(τ,k) = ⟨c(τ) c†(0)⟩ at the same momenta, with that of free fermions dotted.")
 
     def _weight_figure(self) -> Exhibit:
-        free = both_bands(low_energy_weight(self.model, self._free))
+        free = both_bands(self.model, low_energy_weight(self.model, self._free))
         panels = {
             "free fermions": (free, np.nan * free),
-            f"HMC, {Plot.sizes(self.model)}": jackknife(both_bands, self._weight),
+            f"HMC, {Plot.sizes(self.model)}": jackknife(partial(both_bands, self.model), self._weight),
         }
         spots = self.model.hot_spots()
         plot = Plot(2)

@@ -21,5 +21,6 @@ class LocalMap(Topic):
         plot = Plot(len(panels), width=4.2)
         for title, (values, errors) in panels.items():
             plot.panel("$x$", "$y$", title)
-            plot.figure.colorbar(plot.map(title, np.arange(model.L), values, errors, cmap="viridis"), shrink=0.85)
+            mesh = plot.map(title, np.arange(model.L), values, errors, y_axis=np.arange(model.Ly), cmap="viridis")
+            plot.figure.colorbar(mesh, shrink=0.85)
         yield plot.finish("local_susceptibility", "The static susceptibility of each site, ∫dτ ⟨φ(τ)·φ(0)⟩.")

@@ -18,8 +18,9 @@ class Occupation(Topic):
     def figures(self) -> Iterator[Exhibit]:
         model = self.model
         run = self.summary.run
-        free = both_bands(occupation(model, model.free_propagator()).numpy())
-        measured = jackknife(lambda n: both_bands(run.unfold("occupation", n)), self.summary.blocks("occupation"))
+        free = both_bands(model, occupation(model, model.free_propagator()).numpy())
+        blocks = self.summary.blocks("occupation")
+        measured = jackknife(lambda n: both_bands(model, run.unfold("occupation", n)), blocks)
         spots = model.hot_spots()
         quantity = r"$n_x(\mathbf{k}) + n_y(\mathbf{k} + \mathbf{Q})$"
         plot = Plot(2)

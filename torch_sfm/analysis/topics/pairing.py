@@ -1,16 +1,16 @@
 """The pairing susceptibilities, and the share of them that is due to the interaction within a pair."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 import torch
 
-from torch_sfm.analysis.estimates.grouping import group, temperature_scans
+from torch_sfm.analysis.estimates.grouping import group, size_text
 from torch_sfm.analysis.figures.plot import Exhibit, Plot
 from torch_sfm.analysis.report.page import Section, Table, with_error
-from torch_sfm.analysis.report.topic import Topic
+from torch_sfm.analysis.report.topic import Topic, temperature_scans
 from torch_sfm.observables.green import displaced_green
 from torch_sfm.observables.pairing import uncorrelated_pairing
 from torch_sfm.statistics import jackknife
@@ -52,17 +52,12 @@ class Pairs(Topic):
         yield _table("Pairing", [self])
 
     def figures(self) -> Iterator[Exhibit]:
-        yield _against_temperature({f"L = {self.model.L}": [self]})
+        yield _against_temperature({size_text(self.model): [self]})
 
     @classmethod
     def across_runs(cls, each: Sequence[Self], section: Section) -> None:
-        topics: dict[int, Pairs] = {id(topic.summary): topic for topic in each}
-        summaries = [topic.summary for topic in each]
-        scans = {label: [topics[id(run)] for run in runs] for label, runs in group(summaries, "beta").items()}
-        section.tables += [_table(f"Pairing at {label}", scan) for label, scan in scans.items()]
-        section.exhibits.append(
-            _against_temperature({key: scans[key] for key in temperature_scans(summaries, section)})
-        )
+        section.tables += [_table(f"Pairing at {label}", scan) for label, scan in group(each, "beta").items()]
+        section.exhibits.append(_against_temperature(temperature_scans(each, section)))
 
 
 def _table(title: str, scan: Sequence[Pairs]) -> Table:
@@ -70,7 +65,7 @@ def _table(title: str, scan: Sequence[Pairs]) -> Table:
     return Table(title, ["T", *_COLUMNS.values()], rows)
 
 
-def _against_temperature(scans: dict[str, list[Pairs]]) -> Exhibit:
+def _against_temperature(scans: Mapping[str, Sequence[Pairs]]) -> Exhibit:
     plot = Plot(2)
     panels = {
         "pairing susceptibility": ("pairing_d", "pairing_s", "pairing_uncorrelated", "pairing_free"),

@@ -6,11 +6,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from torch_sfm.analysis.estimates.grouping import column, temperature_scans, temperatures
+from torch_sfm.analysis.estimates.ensemble import column
+from torch_sfm.analysis.estimates.inverse_chi import frequencies
 from torch_sfm.analysis.figures.plot import Exhibit, Plot
 from torch_sfm.analysis.report.array_files import LabelledArray
 from torch_sfm.analysis.report.page import Section, Table, with_error
-from torch_sfm.analysis.report.topic import Topic
+from torch_sfm.analysis.report.topic import Topic, temperature_scans
 from torch_sfm.statistics import jackknife
 
 _LARGEST_OMEGA = 6  # in the figure
@@ -27,9 +28,8 @@ class Conductivity(Topic):
     @cached_property
     def _conductivity(self) -> LabelledArray:
         """σ(iΩ) = (K − Λxx(iΩ)) / Ω, for Ω > 0."""
-        steps = np.arange(1, self.model.n_slices // 2 + 1)
-        omega = 2 * np.pi / self.model.beta * steps
-        mean, error = (values[steps] / omega for values in self.summary.spectrum("current_response"))
+        omega = frequencies(self.model)[1:]
+        mean, error = (values[1 : len(omega) + 1] / omega for values in self.summary.spectrum("current_response"))
         return LabelledArray(mean, error, {"positive_omega": omega})
 
     @cached_property
@@ -58,7 +58,7 @@ class Conductivity(Topic):
 
     def figures(self) -> Iterator[Exhibit]:
         free = self.summary.baselines
-        omega = 2 * np.pi / self.model.beta * np.arange(self.model.n_slices // 2 + 1)
+        omega = frequencies(self.model)
         omega = omega[: max(np.count_nonzero(omega < _LARGEST_OMEGA), 4)]
         plot = Plot(2)
         plot.panel(r"$\Omega$", r"$\Lambda_{xx}(i\Omega)$", plot.sizes(self.model))
@@ -79,10 +79,12 @@ class Conductivity(Topic):
     def across_runs(cls, each: Sequence[Self], section: Section) -> None:
         plot = Plot(width=5.5)
         plot.panel("$T$", r"$\beta^2 \Lambda_{xx}(\beta/2) / \pi$")
-        for index, (label, runs) in enumerate(temperature_scans([topic.summary for topic in each], section).items()):
-            plot.points(label, temperatures(runs), *column(runs, "dc_conductivity"), index)
+        for index, (label, scan) in enumerate(temperature_scans(each, section).items()):
+            runs = [topic.summary for topic in scan]
+            temperatures = [1 / run.model.beta for run in runs]
+            plot.points(label, temperatures, *column(runs, "dc_conductivity"), index)
             name = "free fermions" if index == 0 else f"_free fermions, {label}"
             free = [run.baselines["dc_conductivity"] for run in runs]
-            plot.points(name, temperatures(runs), free, style=index, fmt="x", markersize=7)
+            plot.points(name, temperatures, free, style=index, fmt="x", markersize=7)
         plot.axes.set_xlim(left=0)
         section.exhibits.append(plot.finish("dc_conductivity", _ASSUMPTION))

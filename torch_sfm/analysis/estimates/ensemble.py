@@ -1,0 +1,315 @@
+"""Weighted blocks of samples with their model, which every estimate and every fit starts from."""
+
+import logging
+import math
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from torch_sfm.analysis.estimates.gathering import gather, run_folders
+from torch_sfm.analysis.estimates.grouping import by_value, one_series
+from torch_sfm.analysis.estimates.histograms import MultiHistogram, Series
+from torch_sfm.errors import CannotFitError, SettingError, require
+from torch_sfm.lattice.fourier import fold
+from torch_sfm.statistics import Blocks, Estimate, gamma_method, jackknife
+from torch_sfm.statistics.jackknife import block_length
+from torch_sfm.storage import Run
+
+log = logging.getLogger(__name__)
+
+# The folder of a run or of a scan, a `Run`, a `Result`, an `Ensemble`, or a list of any of these.
+Sources = Any
+# It takes a table with a row for each sample and a column for each number, and returns such a table.
+PerSample = Callable[[np.ndarray], np.ndarray]
+
+
+def binder_cumulant(second: np.ndarray, fourth: np.ndarray, n_components: int) -> np.ndarray:
+    """Return B from the means of χ(0,0) and of its square."""
+    with np.errstate(invalid="ignore"):
+        return 1 - n_components / (n_components + 2) * fourth / second**2
+
+
+class Ensemble(ABC):
+    """Samples of one model, in weighted blocks that are independent of each other. A jackknife of them gives errors.
+
+    Make one with `of`, `reweighted` or `over_disorder`. Each takes sources, as all fits do: the folder of a run or of
+    a scan, a `Run`, a `Result`, an `Ensemble`, or a list of any of these. A `Summary` is the ensemble of one run.
+
+    Args:
+        runs: The runs whose samples it holds.
+
+    Attributes:
+        model: The model whose averages it gives. For an average over disorder, that is its first realisation.
+        specification: The `RunSpecification` that says whether another ensemble has the same model.
+
+    Examples:
+        >>> from torch_sfm import SpinFermionModel, sample
+        >>> result = sample(SpinFermionModel(L=4, beta=0.4, r=2), warmup=0, samples=16, progress=False)
+        >>> stiffer = Ensemble.reweighted(result, r=2.02)
+        >>> stiffer.observables["phi2"].mean < result["phi2"].mean
+        True
+    """
+
+    def __init__(self, runs: list[Run]) -> None:
+        self.runs = runs
+        self.model = runs[0].model
+        self.specification = runs[0].specification
+
+    def __repr__(self) -> str:
+        return f"<Ensemble of {sum(run.samples for run in self.runs)} samples of {self.model!r}>"
+
+    @staticmethod
+    def each(sources: Sources, discard: int = 0, block_length: float | None = None) -> "list[Ensemble]":
+        """Return an ensemble for each run. Runs that differ only in their seed are joined, and copies count once.
+
+        Args:
+            sources: The runs. Ensembles among them are returned as they are.
+            discard: How many samples to drop from the start of each chain.
+            block_length: The samples in each block. None chooses it from τ_int.
+        """
+        found = _listed(sources)
+        require(bool(found), "there is no run to analyse: the list is empty")
+        gathered = gather([run for run in found if not isinstance(run, Ensemble)], Path(), discard)
+        for warning in [*gathered.warnings, *(problem for run in gathered.runs for problem in run.problems)]:
+            log.warning(warning)
+        ensembles = [source for source in found if isinstance(source, Ensemble)]
+        return ensembles + [AsSampled(run, block_length) for run in gathered.runs]
+
+    @staticmethod
+    def of(sources: Sources, discard: int = 0, block_length: float | None = None) -> "Ensemble":
+        """Return the ensemble of one run, or of several that differ only in their seed.
+
+        Args:
+            sources: The runs.
+            discard: How many samples to drop from the start of each chain.
+            block_length: The samples in each block. None chooses it from τ_int.
+        """
+        found = Ensemble.each(sources, discard, block_length)
+        require(len(found) == 1, f"these are {len(found)} runs that differ in more than run.seed: use Ensemble.each")
+        return found[0]
+
+    @staticmethod
+    def reweighted(sources: Sources, r: float) -> "Ensemble":
+        """Return the ensemble at an r that was not sampled. It has the runs' numbers, but not their arrays.
+
+        Args:
+            sources: One run, or several that differ only in r. These are joined by multi-histogram reweighting.
+            r: The new r. It is refused if the samples are worth too little there.
+        """
+        return Reweighted(one_series(Ensemble.each(sources), "r"), float(r))
+
+    @staticmethod
+    def over_disorder(sources: Sources) -> "Ensemble":
+        """Return the average over the realisations of disorder. Each is one block, so errors come from their spread.
+
+        Args:
+            sources: Runs that differ only in `model.disorder.seed`, which may be reweighted ones.
+        """
+        realisations = by_value(one_series(Ensemble.each(sources), "disorder.seed"), "disorder.seed").values()
+        require(len(realisations) > 1, "an average over disorder needs two values of model.disorder.seed or more")
+        return EachAlike([EachAlike(runs) for runs in realisations])
+
+    @abstractmethod
+    def _numbers(self, names: Sequence[str], per_sample: PerSample) -> Blocks:
+        """Return blocks of a function of some numbers, which is taken sample by sample."""
+
+    @abstractmethod
+    def blocks(self, name: str) -> Blocks:
+        """Return nearly independent blocks of an array, folded as it is stored. `Run.unfold` makes it whole.
+
+        Args:
+            name: The array.
+        """
+
+    def _series(self) -> Series:
+        """Return what a reweighting in r needs."""
+        raise SettingError("only the runs themselves can be reweighted in r, not an average or a reweighted ensemble")
+
+    def _blocked_estimate(self, name: str) -> tuple[np.ndarray, np.ndarray]:
+        if name == "binder":
+            return jackknife(lambda chi: binder_cumulant(chi[0], chi[1], self.model.n_components), self.chi_moments())
+        return jackknife(lambda means: means[0], self.number_blocks(name))
+
+    def _estimate(self, name: str) -> Estimate:
+        mean, error = self._blocked_estimate(name)
+        return Estimate(float(mean), float(error), samples=sum(run.samples for run in self.runs))
+
+    @cached_property
+    def array_names(self) -> list[str]:
+        """The names of the arrays that all of its runs have measured."""
+        return [name for name in self.runs[0].array_names if all(name in run.array_names for run in self.runs)]
+
+    @cached_property
+    def observables(self) -> dict[str, Estimate]:
+        """The estimate of each measured number, and of the Binder cumulant."""
+        names = [name for name in self.runs[0].scalar_names if all(name in run.scalar_names for run in self.runs)]
+        first = ["chi", "binder"] if "chi" in names else []
+        return {name: self._estimate(name) for name in dict.fromkeys(first + names)}
+
+    def number_blocks(self, *names: str) -> Blocks:
+        """Return nearly independent blocks of some numbers, for a jackknife of a function of them.
+
+        Args:
+            *names: The numbers, which must be measured on the same samples. They form the last axis of the blocks.
+        """
+        return self._numbers(names, np.asarray)
+
+    def chi_moments(self) -> Blocks:
+        """Return blocks of χ(0,0) and of its square. Each sample of χ(0,0) is Φ² times a constant."""
+        return self._numbers(["chi"], lambda chi: np.hstack([chi, chi**2]))
+
+    def quarter_blocks(self, name: str) -> Blocks:
+        """Return blocks of an array at ω ≥ 0 and over a quarter of the zone, averaged over all reflections.
+
+        Args:
+            name: The array.
+        """
+        blocks = self.blocks(name)
+        unfolded = tuple(
+            position
+            for position, (axis, values) in enumerate(self.runs[0].axes(name).items(), start=1)
+            if axis in ("omega", "qx", "qy", "kx", "ky")
+            and values is not None
+            and blocks.sums.shape[position] == len(values)
+        )
+        return replace(blocks, sums=fold(torch.from_numpy(blocks.sums), unfolded).numpy())
+
+    def spectrum(self, name: str) -> tuple[np.ndarray, np.ndarray]:
+        """Return an array's mean and its error, whole and in FFT order.
+
+        Args:
+            name: The array.
+        """
+        mean, error = jackknife(np.asarray, self.blocks(name))
+        return self.runs[0].unfold(name, mean), self.runs[0].unfold(name, error, is_error=True)
+
+
+class AsSampled(Ensemble):
+    """All samples of one run weigh the same, and a block is a stretch of a chain."""
+
+    def __init__(self, run: Run, block_length: float | None = None) -> None:
+        super().__init__([run])
+        self.run = run
+        self.block_length = block_length
+
+    @cached_property
+    def slowest_tau(self) -> float:
+        """The largest τ_int of the boson's slow quantities, in trajectories."""
+        return self.run.slowest_tau()
+
+    def _numbers(self, names: Sequence[str], per_sample: PerSample) -> Blocks:
+        columns = [self.run.series(name) for name in names]
+        estimates = [gamma_method(chains) for chains in columns]
+        require(len({estimate.samples for estimate in estimates}) == 1, f"{names} are not measured equally often")
+        chains = [per_sample(np.stack(series, axis=1)) for series in zip(*columns, strict=True)]
+        slowest = max(estimate.tau_int for estimate in estimates)
+        return Blocks.from_series(chains, self.block_length or block_length(slowest, estimates[0].samples))
+
+    def blocks(self, name: str) -> Blocks:
+        length = self.block_length or block_length(self.slowest_tau, self.run.samples, self.run.chains)
+        return self.run.blocks(name, length)
+
+    def _estimate(self, name: str) -> Estimate:
+        """The samples are in the order of their chains, so the Γ method gives τ_int too."""
+        if name != "binder":
+            return gamma_method(self.run.series(name))
+        binder = super()._estimate(name)
+        second, fourth = self.chi_moments().mean
+        # Its τ_int is that of its change to first order in the two moments.
+        linearised = gamma_method([second * chi**2 - 2 * fourth * chi for chi in self.run.series("chi")])
+        return replace(linearised, mean=binder.mean, error=binder.error)
+
+    def _series(self) -> Series:
+        chi = self.run.series("chi")
+        slope = None
+        if not self.model.is_customised:  # ∂S/∂r = ½ Δτ Σφ²
+            slope = [self.model.beta * self.model.lattice.n_sites / 2 * phi2 for phi2 in self.run.series("phi2")]
+        elif "r_slope" in self.run.scalar_names and list(map(len, self.run.series("r_slope"))) == list(map(len, chi)):
+            slope = self.run.series("r_slope")
+        return Series(self.model.r, chi, slope, gamma_method(chi).tau_int, self.block_length)
+
+
+class Reweighted(Ensemble):
+    """The samples of runs that differ only in r, each with the weight that it has at another r."""
+
+    def __init__(self, parts: Sequence[Ensemble], r: float) -> None:
+        super().__init__([run for part in parts for run in part.runs])
+        require(all(have_errors(part, "chi", "phi2") for part in parts), "reweighting needs samples of chi and phi2")
+        self.model = self.model.replace(r=r)
+        self.specification = replace(self.specification, moved=self.specification.moved | {"r": r})
+        self.array_names = []
+        self._histogram = MultiHistogram([part._series() for part in parts])
+        if not self._histogram.reaches(r):
+            known = ", ".join(f"{part.model.r:g}" for part in parts)
+            raise CannotFitError(f"the runs at r = {known} are too far from r = {r:g} to be reweighted: add one there")
+
+    def _column(self, name: str) -> np.ndarray:
+        """Return a number on all samples that have a slope, which are those with χ. It is nan if not measured."""
+        chains = [pair for run in self.runs for pair in zip(*map(run.padded_series, (name, "chi")), strict=True)]
+        return np.concatenate([values[~np.isnan(chi)] for values, chi in chains])
+
+    def _numbers(self, names: Sequence[str], per_sample: PerSample) -> Blocks:
+        table = np.stack([self._column(name) for name in names], axis=1)
+        return self._histogram.blocks(per_sample(table), self.model.r)
+
+    def blocks(self, name: str) -> Blocks:
+        raise SettingError(f"{name} is an array, and only numbers can be reweighted in r: use a run at that r")
+
+
+class EachAlike(Ensemble):
+    """Each part is one block, and all weigh the same, however long they are. So the error comes from their spread."""
+
+    def __init__(self, parts: Sequence[Ensemble]) -> None:
+        super().__init__([run for part in parts for run in part.runs])
+        self.model = parts[0].model
+        self.specification = parts[0].specification
+        self._parts = parts
+
+    def _one_each(self, mean_of: Callable[[Ensemble], np.ndarray | float]) -> Blocks:
+        return Blocks(np.array([mean_of(part) for part in self._parts]), np.ones(len(self._parts), int))
+
+    def _numbers(self, names: Sequence[str], per_sample: PerSample) -> Blocks:
+        return self._one_each(lambda part: part._numbers(names, per_sample).mean)
+
+    def blocks(self, name: str) -> Blocks:
+        return self._one_each(lambda part: part.blocks(name).mean)
+
+    def _blocked_estimate(self, name: str) -> tuple[np.ndarray, np.ndarray]:
+        """The Binder cumulant too is the mean of each part's own."""
+        return jackknife(np.asarray, self._one_each(lambda part: part.observables[name].mean))
+
+
+def _listed(sources: Sources) -> list[Path | Run | Ensemble]:
+    """Return some sources as a flat list, in which a scan's folder is replaced by those of its runs."""
+    if isinstance(sources, Ensemble | Run):
+        return [sources]
+    if isinstance(getattr(sources, "run", None), Run):  # a Result
+        return [sources.run]
+    if isinstance(sources, str | os.PathLike):
+        return list(run_folders(Path(sources).expanduser()))
+    require(isinstance(sources, Iterable), f"{sources!r} is not a folder, a Run, a Result or an Ensemble")
+    return [each for source in sources for each in _listed(source)]
+
+
+def column(ensembles: Iterable[Ensemble], name: str) -> tuple[np.ndarray, np.ndarray]:
+    """Return the means and the errors of one number, with an entry for each ensemble."""
+    estimates = [ensemble.observables[name] for ensemble in ensembles]
+    return np.array([each.mean for each in estimates]), np.array([each.error for each in estimates])
+
+
+def have_errors(ensemble: Ensemble, *names: str) -> bool:
+    """Return whether these numbers were measured, and often enough for an error."""
+    return all(name in ensemble.observables and math.isfinite(ensemble.observables[name].error) for name in names)
+
+
+def shared_observables(ensembles: Sequence[Ensemble]) -> list[str]:
+    """Return the names of the numbers that all have measured with an error, apart from the self-checks."""
+    names = [name for name in ensembles[0].observables if not name.startswith("identity")]
+    return [name for name in names if all(have_errors(ensemble, name) for ensemble in ensembles)]
