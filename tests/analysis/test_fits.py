@@ -22,7 +22,12 @@ from torch_sfm.statistics.jackknife import block_length
 
 def inverse_chi(model, spectra, tau=4):
     blocks = Blocks.from_series([spectra], block_length(tau, len(spectra)))
-    known = {"model": model, "specification": None, "array_names": ["susceptibility"]}
+    known = {
+        "model": model,
+        "specification": None,
+        "runs": [SimpleNamespace(folder="")],
+        "array_names": ["susceptibility"],
+    }
     return InverseChi(SimpleNamespace(**known, quarter_blocks=lambda name: blocks))
 
 

@@ -275,10 +275,10 @@ class Run:
     def _known_axes(self) -> dict[str, np.ndarray]:
         """Return the frequencies or momenta along each axis that has a built-in name."""
         omega = momenta(self.model.n_slices) / self.model.dtau
-        q = momenta(self.model.L)
+        qx, qy = self.model.lattice.momenta()
         frequencies = {"omega": omega, "fermion_omega": omega + np.pi / self.model.beta}
         kx, ky = self.model.fermion_momenta()
-        return frequencies | {"qx": q, "qy": q, "kx": kx, "ky": ky, "band": np.arange(2)}
+        return frequencies | {"qx": qx, "qy": qy, "kx": kx, "ky": ky, "band": np.arange(2)}
 
     def axes(self, name: str) -> dict[str, np.ndarray | None]:
         """Return the values along each axis of the whole array, in order. An axis of the user's own has None.

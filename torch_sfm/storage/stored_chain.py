@@ -90,7 +90,7 @@ def _why_foreign(bin: Bin, specification: RunSpecification, model: SpinFermionMo
             return f"other settings of {name}"
     # If a bin has no marks, the shapes of its arrays may still give it away.
     lengths = dict.fromkeys(("omega", "fermion_omega"), model.n_slices)
-    lengths |= dict.fromkeys(("qx", "qy", "kx", "ky"), model.L)
+    lengths |= {"qx": model.L, "kx": model.L, "qy": model.Ly, "ky": model.Ly}
     for name in {"susceptibility", "green", "occupation"} & bin.arrays.keys():
         for axis, length in zip(bin.arrays[name].axes, bin.arrays[name].shape, strict=False):
             whole = lengths.get(axis, length)

@@ -27,7 +27,7 @@ def zone_map(
 
 def draw_fermi_surfaces(plot: Plot, model: SpinFermionModel, spots: np.ndarray) -> None:
     """Draw that of band x as a solid line, that of band y shifted by Q as a dashed one, and dots on the hot spots."""
-    shifts = (0, 0), model.lattice.ordering_vector
+    shifts = np.zeros(2), model.lattice.ordering_vector
     for band, (Qx, Qy), dash in zip(model.band_pair, shifts, ("solid", "dashed"), strict=True):
         energy = band.energy(_FINE + Qx, _FINE[:, None] + Qy)
         if energy.min() < 0 < energy.max():

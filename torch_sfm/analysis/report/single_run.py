@@ -106,14 +106,13 @@ class RunAnalysis:
             [f"{ratio.radius}", with_error(ratio.mean, ratio.error), f"{ratio.one_loop:.3f}"]
             for ratio in self.anisotropies
         ]
+        directions = " / ".join(compared_directions(self.summary.model))
         return [
             Table(*self.summary.cells()),
             check_table(self.summary),
             exponent_table("Exponents", self.fits),
             Table("Symmetry of χ⁻¹(q)", ["form", "|q|^zΔ up to", "points", "R²"], forms),
-            Table(
-                "Anisotropy of χ⁻¹(q)", ["|q|", " / ".join(compared_directions(self.summary.model)), "one loop"], ratios
-            ),
+            Table("Anisotropy of χ⁻¹(q)", ["|q|", directions, "one loop"], ratios),
             *(table for topic in self.topics for table in topic.tables()),
         ]
 
