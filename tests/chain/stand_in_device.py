@@ -15,6 +15,9 @@ CpuGenerator = torch.Generator
 class Remote(torch.Tensor):
     __torch_function__ = torch._C._disabled_torch_function_impl
 
+    def __deepcopy__(self, memo):
+        return self.clone()
+
 
 class Generator(CpuGenerator):
     def __new__(cls, device="cpu"):

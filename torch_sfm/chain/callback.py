@@ -1,15 +1,16 @@
 """Everything that acts on a chain is a callback."""
 
-import re
 from abc import ABC, abstractmethod
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
-from torch_sfm.arguments import RemembersArguments
+from torch_sfm.arguments import RemembersArguments, snake_case
+from torch_sfm.chain.roster import Roster
 from torch_sfm.chain.state import ChainState, Measurements
 from torch_sfm.errors import require
+from torch_sfm.fermions.solver import SolverSettings
 
 if TYPE_CHECKING:
     from torch_sfm.chain.chain import Chain
@@ -25,7 +26,6 @@ class Callback(RemembersArguments):
         saved: The names of the attributes that a checkpoint keeps. They may hold tensors, numbers, strings, and
             lists or dicts of these.
         order: The callback's place in the queue. Samplers, tuners and observables have 0, and writers come later.
-        once_had_state: Whether an earlier release saved a state for this callback, which a resume is to ignore.
 
     Examples:
         >>> from torch_sfm import HMC, Callback, Chain, SpinFermionModel
@@ -43,7 +43,7 @@ class Callback(RemembersArguments):
 
     saved: tuple[str, ...] = ()
     order = 0
-    once_had_state = False
+    _roster: Roster | None = None  # that of the chain for which it is set up
 
     @cached_property
     def name(self) -> str:
@@ -51,13 +51,16 @@ class Callback(RemembersArguments):
 
         A class `MyTuner` is named `my_tuner`, unless another name is assigned.
         """
-        return re.sub(r"(?<=[a-z0-9])(?=[A-Z])", "_", type(self).__name__).lower()
+        return snake_case(type(self).__name__)
 
     def setup(self, chain: "Chain") -> None:
-        """Prepare for a chain. This is called once, when the chain is made, and before any saved state is loaded.
+        """Prepare for a chain, as by making tables from its model.
+
+        This is called when the chain is made. It is called again if the chain moves to another model, or takes the
+        callback back from another chain. As in a resume, the attributes in `saved` are then restored.
 
         Args:
-            chain: The chain that is being made.
+            chain: The chain that the callback is to serve.
         """
 
     def on_start(self, chain: "Chain") -> None:
@@ -116,6 +119,11 @@ class Callback(RemembersArguments):
 class Sampler(Callback, ABC):
     """The base of the callback that moves the field, such as `HMC`. A chain has exactly one."""
 
+    @property
+    def solver_settings(self) -> SolverSettings | None:
+        """The settings that this sampler wants `chain.solver` to have, or None if it does not use that solver."""
+        return None
+
     @abstractmethod
     def step(self, chain: "Chain") -> ChainState:
         """Run one trajectory, with its accept step, and return the chain's next state.
@@ -166,6 +174,6 @@ class Observable(Callback, ABC):
 
         Args:
             chain: The running chain, which offers the `model`, a `propagator` and a random `generator`.
-            phi: The field, of shape (components, time slices, L, L). Do not use `chain.state.phi`, which is still
-                the field of the sample before.
+            phi: This observable's own copy of the field, of shape (components, time slices, L, Ly). Do not use
+                `chain.state.phi`, which is still the field of the sample before.
         """

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -14,11 +15,14 @@ from torch_sfm.arguments import digest
 from torch_sfm.chain.callback import Callback, Observable, Sampler
 from torch_sfm.chain.memory import is_large, return_free_memory
 from torch_sfm.chain.random import RandomStreams
+from torch_sfm.chain.roster import Roster
 from torch_sfm.chain.state import ChainState, Measurements, as_measurement, is_finite
-from torch_sfm.errors import NumericalError, require
-from torch_sfm.fermions import Propagator, SchurAction
+from torch_sfm.errors import NumericalError, SettingError, require
+from torch_sfm.fermions import FermionAction, Propagator, Solver
+from torch_sfm.fermions.actions.filtered import measuring_action
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.check import check_model
+from torch_sfm.model.moves import changed_arguments
 from torch_sfm.model.naming import model_digest
 
 # pool(key, values) returns the mean of `values` over the chains that warm up together. `key` names that average.
@@ -42,8 +46,9 @@ class Chain:
     or `index` have independent random numbers.
 
     Args:
-        model: The model whose field is sampled.
-        callbacks: Exactly one `Sampler`, and any other callbacks. No two may have the same `name`.
+        model: The model whose field is sampled. The chain works on a frozen copy, which no later assignment reaches.
+        callbacks: Exactly one `Sampler`, and any other callbacks. No two may have the same `name`. Several chains may
+            take turns on the same callbacks, which then hold the state of the one that was last made or run.
         warmup: The number of trajectories before the first sample.
         samples: The number of trajectories after the warm-up.
         seed: The seed of the random numbers.
@@ -55,6 +60,8 @@ class Chain:
         state: The `ChainState` after the latest trajectory.
         step: The number of trajectories that are finished, including those of the warm-up.
         sampler: The one `Sampler` among the callbacks.
+        first_model: The model at which the chain began.
+        stream: A digest that names the chain's random numbers, by which an analysis recognises copies of a chain.
 
     Examples:
         >>> from torch_sfm import HMC, Chain, SpinFermionModel
@@ -80,8 +87,8 @@ class Chain:
         index: int = 0,
         pool: Pool = pool_alone,
     ) -> None:
-        self.model = model = model.frozen()
-        self.first_model = model
+        self._model = self.first_model = model = model.frozen()
+        self._changes: dict[str, Any] = {}  # the arguments with which `first_model.replace` makes `model`
         self.callbacks = sorted(callbacks, key=lambda callback: callback.order)
         self.warmup = int(warmup)
         self.samples = int(samples)
@@ -90,9 +97,7 @@ class Chain:
         self.pool = pool
         require(warmup >= 0 and samples >= 0, "warmup and samples must not be negative")
         check_model(model)
-        samplers = [callback for callback in self.callbacks if isinstance(callback, Sampler)]
-        require(len(samplers) == 1, f"a chain needs one sampler among its callbacks, not {len(samplers)}")
-        self.sampler = samplers[0]
+        self.sampler = self._find_sampler()
         for name, count in Counter(callback.name for callback in self.callbacks).items():
             require(count == 1, f"{count} callbacks are named {name}: give each a .name of its own")
         self.step = 0
@@ -101,20 +106,76 @@ class Chain:
         self.between_steps = True  # False while only some callbacks have seen the latest trajectory
         self.model_digest = model_digest(model.description)
         # The model is part of the key, or else runs of one seed would share their noise and have correlated errors.
-        self._random = RandomStreams(f"{self.seed}/{self.model_digest}/{self.warmup}", self.index, model.device)
-        self._measuring_action: SchurAction | None = None
+        self._key_random_numbers(f"{self.seed}/{self.model_digest}/{self.warmup}")
         self._droppable = False  # True while a trajectory is under way that `stop` may drop
-        for callback in self.callbacks:
-            callback.setup(self)
+        self._roster = Roster()
+        self._roster.enlist(self)
+
+    def _find_sampler(self) -> Sampler:
+        samplers = [callback for callback in self.callbacks if isinstance(callback, Sampler)]
+        require(len(samplers) == 1, f"a chain needs one sampler among its callbacks, not {len(samplers)}")
+        return samplers[0]
+
+    def _key_random_numbers(self, key: str) -> None:
+        self._random = RandomStreams(key, self.index, self.model.device)
+        self.stream: str | None = digest([key, self.index])
+
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        """A copy of a frozen model is an ordinary one, so a copy of a chain must freeze its models again."""
+        vars(self).update(attributes)
+        self.first_model._freeze()
+        self.model._freeze()
 
     def __repr__(self) -> str:
         progress = f"warm-up {min(self.step, self.warmup)}/{self.warmup}, samples {self.samples_done}/{self.samples}"
         names = ", ".join(callback.name for callback in self.callbacks)
         return f"<Chain at {progress}, seed {self.seed}\n  {self.model!r}\n  callbacks: {names}>"
 
+    @property
+    def model(self) -> SpinFermionModel:
+        """The frozen model that is being sampled. Only `move_to` changes it."""
+        return self._model
+
+    @model.setter
+    def model(self, model: SpinFermionModel) -> None:
+        raise SettingError("chain.model cannot be assigned: use chain.move_to(…) in the warm-up, or make another chain")
+
+    def move_to(self, model: SpinFermionModel) -> None:
+        """Go on with another model, as in `chain.move_to(chain.model.replace(r=1.3))`. Only the warm-up may do so.
+
+        The field, the tuning and the random numbers go on as they are, and every callback is set up for the new model.
+        A tuner may still call this in its last `retune`. Chains that warm up together must make the same moves.
+
+        Args:
+            model: A model of the same class, lattice and `terms`. It takes the chain's device and precision.
+        """
+        is_ending_warmup = self.step == self.warmup and not self.between_steps
+        require(
+            self.warming_up or is_ending_warmup,
+            "chain.move_to is allowed only in the warm-up, since all samples must be of one model: make another chain",
+        )
+        self._move(changed_arguments(self.first_model, model))
+
+    def _move(self, changes: dict[str, Any]) -> None:
+        """Go to the first model with these changes. A resume comes this way too, and so makes the very same tables."""
+        if changes == self._changes:
+            return
+        model = self.first_model.replace(**changes).frozen()
+        check_model(model)
+        self._roster.dismiss(self)
+        self._model = model
+        self._changes = changes
+        self.state = replace(self.state, carried={})
+        if former_solver := vars(self).pop("solver", None):
+            former_solver.kernel.forget_basis()  # the sampler still holds that solver while the new one is made
+        self._roster.enlist(self)
+
     def run(self) -> "Chain":
         """Run trajectories until the last sample is done or `stop` is called, and return the chain itself."""
+        self._roster.enlist(self)
         with ExitStack() as stopping, torch.no_grad():
+            self._roster.is_running = True
+            stopping.callback(setattr, self._roster, "is_running", False)
             for callback in self.callbacks:
                 callback.on_start(self)
                 stopping.callback(callback.on_stop, self)
@@ -141,9 +202,10 @@ class Chain:
         random_state = self._random.state_dict()
         try:
             self._droppable = True
-            state = self.sampler.step(self)
+            state = self._trajectory()
             return_free_memory(state.phi)
             if not self.warming_up:
+                self.state = replace(self.state, details={})  # their memory serves the observables' copies of the field
                 state = replace(state, measurements=self._measure(state.phi))
             self._droppable = False
             return state
@@ -152,13 +214,19 @@ class Chain:
             self._random.load_state_dict(random_state)
             raise
 
+    def _trajectory(self) -> ChainState:
+        return self.sampler.step(self)
+
+    def _is_due(self, observable: Observable) -> bool:
+        return self.samples_done % observable.every == 0
+
     def _measure(self, phi: Tensor) -> Measurements:
         """Return the results of all observables that are due at this sample."""
         measurements: Measurements = {}
         for observable in self.callbacks:
-            if isinstance(observable, Observable) and self.samples_done % observable.every == 0:
+            if isinstance(observable, Observable) and self._is_due(observable):
                 try:
-                    measured = observable.measure(self, phi)
+                    measured = observable.measure(self, phi.clone())
                 except NumericalError as error:
                     raise NumericalError(
                         f"{observable.name} failed at sample {self.samples_done}: {error}. Start a run with a larger "
@@ -213,16 +281,6 @@ class Chain:
         """
         return self._random[callback.name]
 
-    @property
-    def stream(self) -> str | None:
-        """A digest that names this chain's random numbers, by which an analysis recognises copies of a chain.
-
-        It is None for a chain that the first release began, since all of its runs with one seed shared their numbers.
-        """
-        if self._random.key == str(self.seed):
-            return None
-        return digest([self._random.key, self.index])
-
     def start_from(self, phi: Tensor) -> None:
         """Begin with the field of another run, and with random numbers that are independent of that run's.
 
@@ -231,24 +289,21 @@ class Chain:
         """
         self.state = ChainState(phi)
         origin = hashlib.sha256(phi.cpu().numpy().tobytes()).hexdigest()
-        self._random = RandomStreams(digest([self._random.key, origin]), self.index, self.model.device)
+        self._key_random_numbers(digest([self._random.key, origin]))
+
+    @cached_property
+    def solver(self) -> Solver:
+        """The chain's one `Solver`, which the sampler's action and the observables share. It is made on demand."""
+        settings = self.sampler and self.sampler.solver_settings
+        return Solver(self.model, *settings or ())
 
     @property
-    def fast_action(self) -> SchurAction:
-        """A fermion action on the fast kernel, with which observables solve.
-
-        It is the sampler's own action if that is a `SchurAction`, since a second one would take much memory.
-        """
-        if isinstance(action := getattr(self.sampler, "action", None), SchurAction):
-            return action
-        if self._measuring_action is None:
-            # A sampler's action switches to the Hermitian root when it needs to, but nothing would switch this one.
-            self._measuring_action = SchurAction(root="hermitian")
-            self._measuring_action.bind(self.model)
-        return self._measuring_action
+    def fast_action(self) -> FermionAction:
+        """A fermion action on `solver`, with which an observable can compute a force. It may be the sampler's own."""
+        return measuring_action(self.solver, getattr(self.sampler, "action", None))
 
     def propagator(self, phi: Tensor, tolerance: float = 1e-5) -> Propagator:
-        """Return a solver of the fermion matrix D on a field. It is valid only until the measurement ends.
+        """Return the `Propagator` of a field, which solves the fermion matrix D. Any number may be in use at once.
 
         Args:
             phi: The field that was passed to `Observable.measure`.
@@ -256,12 +311,13 @@ class Chain:
         """
         # Memory peaks during measurements, and their solves need fewer basis vectors than the sampler's left behind.
         if is_large(phi):
-            self.fast_action.fast_solver.kernel.forget_basis()
+            self.solver.kernel.forget_basis()
         return_free_memory(phi)
-        return Propagator(self.model, phi, tolerance, self.fast_action.fast_solver)
+        return Propagator(self.model, phi, tolerance, self.solver)
 
     def state_dict(self) -> dict[str, Any]:
         """Return what a checkpoint keeps: the field, the random numbers' state, and the state of each callback."""
+        self._roster.enlist(self)
         callback_states = {callback.name: callback.state_dict() for callback in self.callbacks}
         return {
             "step": self.step,
@@ -269,6 +325,8 @@ class Chain:
             "momentum": self.state.momentum,
             "carried": self.state.carried,
             "model": self.model_digest,
+            "model_changes": self._changes,
+            "stream": self.stream,
             "random_key": self._random.key,
             "random": self._random.state_dict(),
             "callbacks": {name: state for name, state in callback_states.items() if state},
@@ -278,17 +336,18 @@ class Chain:
         """Restore the chain from a checkpoint, so that it goes on exactly as it would have done.
 
         Args:
-            state: What `state_dict` returned, for a chain with the same lattice and the same callbacks.
+            state: What `state_dict` returned, for a chain with the same first model and the same callbacks.
         """
+        self._roster.enlist(self)
         stateful = {callback.name: callback for callback in self.callbacks if callback.state_dict()}
-        # A callback that has no state today may have had one in an earlier release.
-        emptied = {callback.name for callback in self.callbacks if callback.once_had_state}
-        differing = sorted(set(stateful) ^ (set(state["callbacks"]) - emptied))
+        differing = sorted(set(stateful) ^ set(state["callbacks"]))
         require(not differing, f"the checkpoint and this chain differ in the callbacks {', '.join(differing)}")
         require(state["phi"].shape == self.model.field_shape, "the checkpoint is of a lattice of another size")
+        self._move(state.get("model_changes", {}))
         self.step = state["step"]
         self.state = ChainState(state["phi"], state["momentum"], carried=state["carried"])
-        self._random.key = state.get("random_key", str(self.seed))  # the first release keyed by the seed alone
+        self._key_random_numbers(state["random_key"])
+        self.stream = state.get("stream", self.stream)
         self._random.load_state_dict(state["random"])
         for name, callback in stateful.items():
             callback.load_state_dict(state["callbacks"][name])

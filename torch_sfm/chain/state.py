@@ -69,14 +69,14 @@ class ChainState:
     A checkpoint keeps `phi`, `momentum` and `carried`. The rest describes the trajectory that led here.
 
     Args:
-        phi: The field, of shape (components, time slices, L, L). It is in double precision, whatever the model's is.
+        phi: The field, of shape (components, time slices, L, Ly). It is in double precision, whatever the model's is.
         momentum: The momentum of which the next trajectory may keep a share, if the sampler has one.
         record: The sampler's numbers about the trajectory, such as `acceptance` and `delta_h`. They are stored with
             the samples, and logged.
         details: Arrays from inside the trajectory, from which tuners learn. They are not stored.
         measurements: What the observables measured on `phi`, by name. It is empty during the warm-up.
         failure: Why the trajectory was abandoned, or None if it was not.
-        carried: Numbers that the sampler hands on to its next trajectory.
+        carried: Numbers that the sampler hands on to its next trajectory. A move to another model drops them.
     """
 
     phi: Tensor

@@ -39,7 +39,7 @@ class Solver:
     them may take turns on the same solver.
 
     Args:
-        model: The model.
+        model: The model, of which a frozen copy is kept.
         kernel: The name of the code that applies the vertex. "auto" takes the fastest that can run.
         restart: The number of iterations after which GMRES starts again from its residual.
         max_iterations: The most iterations of one solve.
@@ -48,7 +48,7 @@ class Solver:
     def __init__(
         self, model: SpinFermionModel, kernel: KernelName = "auto", restart: int = 12, max_iterations: int = 2000
     ) -> None:
-        self.model = model
+        self.model = model = model.frozen()
         self.kernel = make_kernel(model, kernel, restart, max_iterations)
         self.vertex = KernelVertex(model)
         kx, ky = shifted_kinetic(model)

@@ -4,14 +4,14 @@ import copy
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 
 from torch_sfm.arguments import plain
-from torch_sfm.chain import Chain, ChainState, Observable, Sampler
+from torch_sfm.chain import Chain, ChainState, Observable
 from torch_sfm.errors import require
-from torch_sfm.fermions import FilteredAction
 from torch_sfm.interactive.memory import Keepers, run_of, run_to_the_end
 from torch_sfm.interactive.result import Result
 from torch_sfm.interactive.sampling import require_observables
@@ -20,25 +20,19 @@ from torch_sfm.observables import OrderParameter
 from torch_sfm.storage import Run
 
 
-class StoredFields(Sampler):
-    """Takes the place of a sampler, and goes through fields that were sampled before."""
+class Replay(Chain):
+    """A chain with no sampler, whose observables measure on each of some fields that were sampled before."""
 
-    order = 1  # after the observables, whose intervals it overrules
+    fields: Iterator[np.ndarray]
 
-    def __init__(self, fields: Iterator[np.ndarray]) -> None:
-        self._fields = fields
-        self.action = FilteredAction(root="hermitian")  # the observables borrow it; this root is safe on any field
+    def _find_sampler(self) -> Any:
+        return None
 
-    def setup(self, chain: Chain) -> None:
-        self.action.bind(chain.model)
+    def _trajectory(self) -> ChainState:
+        return ChainState(torch.as_tensor(next(self.fields), dtype=torch.float64, device=self.model.device))
 
-    def on_start(self, chain: Chain) -> None:
-        for callback in chain.callbacks:
-            if isinstance(callback, Observable):
-                callback.every = 1
-
-    def step(self, chain: Chain) -> ChainState:
-        return ChainState(torch.as_tensor(next(self._fields), dtype=torch.float64, device=chain.model.device))
+    def _is_due(self, observable: Observable) -> bool:
+        return True
 
 
 def _model_of(run: Run, given: SpinFermionModel | None) -> SpinFermionModel:
@@ -92,8 +86,9 @@ def measure(
     problems = list(source.problems)
     for index in np.flatnonzero(counts).tolist():
         keepers = Keepers(progress)
-        callbacks = [StoredFields(source.fields(index)), *copy.deepcopy(wanted), *keepers.callbacks]
-        chain = Chain(physics, callbacks, warmup=0, samples=counts[index], seed=seed, index=index)
+        callbacks = [*copy.deepcopy(wanted), *keepers.callbacks]
+        chain = Replay(physics, callbacks, warmup=0, samples=counts[index], seed=seed, index=index)
+        chain.fields = source.fields(index)
         # This ties the noise to the fields, so that measurements on two different runs are independent.
         chain.start_from(torch.as_tensor(next(source.fields(index)), dtype=torch.float64, device=physics.device))
         problems += run_to_the_end(chain)

@@ -6,6 +6,7 @@ from torch_sfm.chain import Chain, Observable
 from torch_sfm.chain.state import Measurements
 from torch_sfm.errors import require
 from torch_sfm.fermions import FilteredAction
+from torch_sfm.fermions.actions.filtered import measuring_action
 from torch_sfm.lattice.fourier import squared_modulus, to_modes
 from torch_sfm.observables.susceptibility import boson_spectrum
 
@@ -44,12 +45,11 @@ class Identity(Observable):
             self.every = _EVERY_WITH_FILTER if is_filtered else _EVERY_OTHERWISE
 
     def setup(self, chain: Chain) -> None:
-        self._boson = chain.model.action
-        self._free = self._boson.eigenvalues().to(chain.model.dtype)
+        self._free = chain.model.action.eigenvalues().to(chain.model.dtype)
 
     def _fermion_gradient(self, chain: Chain, phi: Tensor) -> Tensor:
         """Return the gradient of the fermions' action, for one fresh draw of the pseudofermions."""
-        action = chain.fast_action
+        action = measuring_action(chain.solver, getattr(chain.sampler, "action", None))
         pseudofermions, _ = action.heat_bath(phi, chain.generator(self))
         return action.gradient(phi, pseudofermions, min(action.tolerance, _TOLERANCE))
 
@@ -60,14 +60,14 @@ class Identity(Observable):
         for _ in range(self.noise_vectors - 1):
             gradient = gradient + self._fermion_gradient(chain, phi)
         gradient /= self.noise_vectors
-        if self._boson.has_rest:
-            gradient += self._boson.rest_gradient(field)
+        if model.action.has_rest:
+            gradient += model.action.rest_gradient(field)
         modes = to_modes(field)
         power = squared_modulus(modes)
         # The free boson's part of the force is diagonal in the modes, so it is added here.
         virial = ((modes.conj() * to_modes(gradient)).real + self._free * power) / model.n_components
         # Only the modes with qy ≥ 0 are stored. Each stands for its conjugate too, except at qy = 0 and qy = π.
-        total = 2 * virial.double().sum() - virial[..., :: model.L // 2].double().sum()
+        total = 2 * virial.double().sum() - virial[..., :: model.Ly // 2].double().sum()
         return {
             "identity": float(total) / phi[0].numel(),
             "identity_zero_mode": float(virial[:, 0, 0, 0].sum()),

@@ -15,6 +15,7 @@ from torch import Tensor
 from torch_sfm.chain import Chain, ChainState, Sampler
 from torch_sfm.errors import NumericalError, require
 from torch_sfm.fermions import FermionAction, FilteredAction
+from torch_sfm.fermions.solver import SolverSettings
 from torch_sfm.samplers.integrators import INTEGRATORS, Integrator, IntegratorName
 from torch_sfm.samplers.metric import Metric
 from torch_sfm.samplers.potential import Potential, dot
@@ -25,6 +26,7 @@ _FIRST_TIME_PER_FORCE = 0.15  # short enough for a cold field at the usual coupl
 # A step is shortened by a uniform random number to this power. So most steps are nearly full, and only one in twelve
 # loses more than half of `step_spread`.
 _SPREAD_POWER = 8
+_QUANTILE = "rank"  # the key under which a state, and so a checkpoint, carries the quantile of the pseudofermions
 
 
 def check_energy_change(delta_h: float) -> float:
@@ -100,23 +102,37 @@ class HMC(Sampler):
         self.jitter = jitter
         self.step_size = _FIRST_TIME_PER_FORCE * self.integrator.forces_per_step
         self.n_steps: float = 1  # a whole number, except with `quadrature`
-        self._begun_by_first_release = False
+        self._is_running = False
         self._while_running = ExitStack()
+
+    @property
+    def solver_settings(self) -> SolverSettings | None:
+        return self.action.solver_settings
 
     def setup(self, chain: Chain) -> None:
         """Bind the action to the chain's model, and start from the metric of the free boson.
 
         Args:
-            chain: The chain that is being made.
+            chain: The chain that this sampler is to serve.
         """
         model = chain.model
-        self.action.bind(model)
+        if self.solver_settings:
+            self.action.bind_to_solver(chain.solver)
+        else:
+            self.action.bind(model)
+        if self._is_running:  # the chain has moved, and has a new kernel
+            self._share_the_machine()
         # Every mass must be positive, but r may be zero or negative where higher terms hold the field. So all masses
         # are raised together until the lightest reaches a floor.
         free = model.lattice.kept_modes(model.action.curvature())
         lightest = float(free.min())
         floor = model.dtau * math.sqrt(model.u) if model.u or lightest > 0 else model.dtau
         self.metric = Metric(free + max(floor - lightest, 0))
+
+    def _share_the_machine(self) -> None:
+        """Let the action's kernel choose its threads from now until the chain stops."""
+        self._while_running.close()
+        self._while_running.enter_context(self.action.fourier.sharing_the_machine())
 
     def on_start(self, chain: Chain) -> None:
         """Give a new chain its first field: a uniform order plus the fluctuations of a free boson.
@@ -127,7 +143,12 @@ class HMC(Sampler):
         Args:
             chain: The chain that is about to run. Its field is kept if it has taken a step or is not zero.
         """
-        self._while_running.enter_context(self.action.fourier.sharing_the_machine())
+        if self.action.model is not chain.model:  # another sampler was given the same action
+            state = self.state_dict()
+            self.setup(chain)
+            self.load_state_dict(state)
+        self._is_running = True
+        self._share_the_machine()
         if chain.step == 0 and not chain.state.phi.any():
             # In the metric's coordinates a free boson is a white noise, just as a momentum is.
             q = self.metric.draw_momentum(self.metric.coordinates(chain.state.phi), chain.generator(self))
@@ -140,6 +161,7 @@ class HMC(Sampler):
                 chain.start_from(phi)  # chains whose starts are to be compared must not share their random numbers
 
     def on_stop(self, chain: Chain) -> None:
+        self._is_running = False
         self._while_running.close()
 
     def on_warmup_step(self, chain: Chain) -> None:
@@ -197,11 +219,11 @@ class HMC(Sampler):
         q = self.metric.coordinates(phi)
         p = self._refresh_momentum(chain, q)
         record = self._settings(step_size, n_steps)
-        # An action that overrelaxes its pseudofermions draws them at the mirror image of the last ones' rank.
-        carried = {"rank": 1 - chain.state.carried["rank"]} if "rank" in chain.state.carried else {}
+        # An action that overrelaxes its pseudofermions draws them at the mirror image of the last ones' quantile.
+        carried = {_QUANTILE: 1 - chain.state.carried[_QUANTILE]} if _QUANTILE in chain.state.carried else {}
 
         try:
-            energy = potential.refresh(q, phi, chain.generator(self), carried.get("rank")) + dot(p, p) / 2
+            energy = potential.refresh(q, phi, chain.generator(self), carried.get(_QUANTILE)) + dot(p, p) / 2
             new_q, new_p = self.integrator.integrate(q, p, potential.gradient, step_size, n_steps)
             new_phi = self.metric.field(new_q)
             new_energy = potential.energy(new_q, new_phi) + dot(new_p, new_p) / 2
@@ -217,8 +239,9 @@ class HMC(Sampler):
         record |= {"delta_h": delta_h, "acceptance": acceptance, "accepted": accepted, "failed": 0}
         record |= {"esjd": expected_squared_jump, **self._outcome(counts)}
         if accepted:
-            rank = self.action.noise_rank(new_phi)
-            return ChainState(new_phi, new_p, record, potential.latest, carried={} if rank is None else {"rank": rank})
+            quantile = self.action.noise_rank(new_phi)
+            carried = {} if quantile is None else {_QUANTILE: quantile}
+            return ChainState(new_phi, new_p, record, potential.latest, carried=carried)
         # A rejection reverses the momentum, which keeps the chain exact if some of it persists.
         return ChainState(phi, -p, record, carried=carried)
 
@@ -238,8 +261,7 @@ class HMC(Sampler):
     def state_dict(self) -> dict[str, Any]:
         """Return what a checkpoint keeps of this sampler: its tuned settings, its metric and its action's state."""
         metric = {"mass": self.metric.mass, "pace": self.metric.pace}
-        origin = {"first_release": self._begun_by_first_release}
-        return {**super().state_dict(), **metric, **origin, "action": self.action.state_dict()}
+        return {**super().state_dict(), **metric, "action": self.action.state_dict()}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Restore the tuned settings, the metric and the action's state from a checkpoint.
@@ -247,22 +269,10 @@ class HMC(Sampler):
         Args:
             state: What `state_dict` returned.
         """
-        state = dict(state)
-        if state.pop("first_release", True):  # a checkpoint without this key is from the first release
-            self._return_to_first_release()
-        self.metric = Metric(state.pop("mass"), state.pop("pace"))
-        self.action.load_state_dict(state.pop("action"))
-        super().load_state_dict(state)
+        self.metric = Metric(state["mass"], state["pace"])
+        self.action.load_state_dict(state["action"])
+        super().load_state_dict({name: value for name, value in state.items() if name in self.saved})
 
     def adopt_tuning(self, state: dict[str, Any]) -> None:
-        self.load_state_dict(state | {"first_release": False})  # a new run keeps its own action and integrator
-        self.n_steps = self.integrator.nearest_steps(self.n_steps)
-
-    def _return_to_first_release(self) -> None:
-        """Undo the defaults that the first release did not have, for a chain that it began from Python."""
-        self._begun_by_first_release = True
-        self.step_spread = 0.0
-        if self.integrator.name == "quadrature":
-            self.integrator = replace(self.integrator, name="three_stage")
-        if type(self.action) is FilteredAction:
-            self.action = self.action.unfiltered()
+        super().adopt_tuning(state)
+        self.n_steps = self.integrator.nearest_steps(self.n_steps)  # the other run may have had another integrator

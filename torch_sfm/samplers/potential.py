@@ -31,9 +31,9 @@ class Potential:
     def _boson_energy(self, q: Tensor, phi: Tensor) -> float:
         return dot(q, self._stiffness * q) / 2 + self._boson.rest(phi)
 
-    def refresh(self, q: Tensor, phi: Tensor, generator: torch.Generator, rank: float | None = None) -> float:
-        """Draw new pseudofermions, and return the energy with them. `rank` goes to `FermionAction.overrelax`."""
-        self._pseudofermions, energy = self.action.overrelax(phi, generator, rank)
+    def refresh(self, q: Tensor, phi: Tensor, generator: torch.Generator, quantile: float | None = None) -> float:
+        """Draw new pseudofermions, and return the energy with them. `quantile` goes to `FermionAction.overrelax`."""
+        self._pseudofermions, energy = self.action.overrelax(phi, generator, quantile)
         return self._boson_energy(q, phi) + energy
 
     def energy(self, q: Tensor, phi: Tensor) -> float:

@@ -37,7 +37,7 @@ class Watchdog(Callback):
                 if "converge" in self.last_failure
                 else "raise run.warmup, or tuners.step_size.target_acceptance"
             )
-            if chain.model.overrides("boson_action", "local_action", "quartic_action"):
+            if chain.model.is_customised:
                 cure = f"check that your model's action has a lower bound. If it has, {cure}"
             raise NumericalError(
                 f"{failures} of the last {len(self.recent)} trajectories failed, the latest because "

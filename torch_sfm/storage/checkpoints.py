@@ -11,6 +11,7 @@ import numpy as np
 import torch
 
 from torch_sfm.chain import Callback, Chain
+from torch_sfm.compat.checkpoints import former_sampler_defaults, upgrade_checkpoint
 from torch_sfm.errors import DamagedFileError, StorageError, is_out_of_memory, require
 from torch_sfm.storage.files import HEADER_SIZE, read_sealed, write_sealed, writing
 from torch_sfm.storage.folder import ChainFolder, chain_folders
@@ -136,7 +137,10 @@ class Resume(Callback):
                 state.get("model", chain.model_digest) == chain.model_digest,
                 f"{folder.path} comes from a run of another model: move it out of {self.run}",
             )
-            chain.load_state_dict(state)
+            state = upgrade_checkpoint(state, chain.seed)
+            vars(chain.sampler).update(former_sampler_defaults(chain.sampler, state, chain.seed))
+            if not 0 < chain.step == state["step"]:  # a chain that is run again may have been moved in between
+                chain.load_state_dict(state)
             if chain.index == 0:
                 log.info("Resuming after trajectory %d.", chain.step)
         elif self.start_from:

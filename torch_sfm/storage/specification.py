@@ -57,8 +57,7 @@ class RunSpecification:
             chain: The chain.
             recipe: The settings from which it was made, if it has a recipe.
         """
-        first_model = chain.model
-        first = first_model.description
+        first = chain.first_model.description
         moved = {key: value for key, value in chain.model.description.items() if value != first.get(key)}
         settings = recipe or _settings_in_python(chain, first)
         return cls(copy.deepcopy(settings), _describe_parts(chain), moved)

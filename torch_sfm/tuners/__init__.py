@@ -11,7 +11,7 @@ def default_tuners() -> list[Tuner]:
     """Return a new list of the tuners that a run has by default.
 
     They are ForceMetric for the masses, DualAveraging for the step size, JumpLength for the number of steps, and
-    ForceTolerance for the accuracy of the force. Tuners keep state, so each chain needs a list of its own.
+    ForceTolerance for the accuracy of the force. Tuners keep state, so each chain should have its own.
 
     Examples:
         >>> from torch_sfm import HMC, Chain, SpinFermionModel, default_tuners

@@ -34,8 +34,6 @@ class JumpLength(Tuner):
     List this tuner after the step size's, so that it sees each new step size at once. It takes no arguments.
     """
 
-    once_had_state = True
-
     def on_warmup_step(self, chain: Chain) -> None:
         super().on_warmup_step(chain)  # a subclass may observe and retune too
         sampler = self.sampler

@@ -51,7 +51,7 @@ class Tuner(Callback):
         """Set `self.sampler` to the chain's sampler, which must be an HMC. An override must call this too.
 
         Args:
-            chain: The chain that is being made.
+            chain: The chain that this tuner is to serve.
         """
         if not isinstance(chain.sampler, HMC):
             raise SettingError(f"the tuner {self.name} needs a sampler derived from HMC: switch it off")

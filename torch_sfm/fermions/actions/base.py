@@ -49,13 +49,22 @@ class FermionAction(RemembersArguments, ABC):
         In a chain, the action works on the chain's solver. Alone, it makes its own.
 
         Args:
-            model: The model. The action's tables are made on its device and in its precision.
+            model: The model, of which a frozen copy is kept. The tables are made on its device and in its precision.
         """
-        self.model = model
+        self.model = model.frozen()
         self.fourier = Fourier(self.model)
         has_solver = hasattr(self, "fast_solver") and self.fast_solver.model is self.model
         if self.solver_settings and not has_solver:
             self.fast_solver = Solver(self.model, *self.solver_settings)
+
+    def bind_to_solver(self, solver: Solver) -> None:
+        """Do as `bind` does, but work on a solver that exists already.
+
+        Args:
+            solver: The solver, such as `chain.solver`. The action is bound to its model.
+        """
+        self.fast_solver = solver
+        self.bind(solver.model)
 
     @property
     def kernel_name(self) -> str:

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 from torch_sfm.fermions.actions.flavors import FilteredFlavors, Flavors
 from torch_sfm.fermions.actions.schur import SchurAction
-from torch_sfm.fermions.solver import SchurComplement
+from torch_sfm.fermions.solver import SchurComplement, Solver
 from torch_sfm.kernel.interface import ForceTerm, Slopes
 from torch_sfm.solvers.filter import Filter
 
@@ -36,10 +36,10 @@ class FilteredAction(SchurAction):
     """
 
     def unfiltered(self) -> SchurAction:
-        """Return a SchurAction with the same arguments, bound to the same model."""
+        """Return a SchurAction with the same arguments, which works on the same solver."""
         tolerance = None if self.tolerance_is_free else self.tolerance
         action = SchurAction(tolerance, self.restart, self.max_iterations, self.kernel, self.root)
-        action.bind(self.model)
+        action.bind_to_solver(self.fast_solver)
         return action
 
     _overrelaxes = False  # that cancels only the first order of the noise, which the filter has removed
@@ -53,3 +53,14 @@ class FilteredAction(SchurAction):
 
     def _slopes(self, complement: SchurComplement, terms: Iterable[ForceTerm]) -> Slopes:
         return complement.filtered_slopes(terms, self._n_fast_flavors)
+
+
+def measuring_action(solver: Solver, samplers_action: object) -> SchurAction:
+    """Return an action on a chain's `solver` for its observables, given the action of its sampler or None."""
+    if isinstance(samplers_action, SchurAction):
+        return samplers_action
+    # A sampler with another action may be there because the filter does not converge.
+    kind = FilteredAction if samplers_action is None else SchurAction
+    action = kind(root="hermitian")  # nothing would switch it to the safe root when it needs to
+    action.bind_to_solver(solver)
+    return action

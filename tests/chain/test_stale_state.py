@@ -1,0 +1,127 @@
+"""A chain samples the model that it is labelled with, whatever is done to the objects that it was made from."""
+
+import copy
+
+import pytest
+import torch
+
+from torch_sfm import HMC, Callback, Chain, Observable, SfmError, SpinFermionModel, default_tuners
+from torch_sfm.fermions import ExactAction, FilteredAction, PaperAction, Propagator
+from torch_sfm.observables import Identity, OrderParameter, phase_noise
+
+
+def small(**settings):
+    return SpinFermionModel(**{"L": 4, "beta": 0.4} | settings)
+
+
+def callbacks():
+    return [HMC(), *default_tuners(), OrderParameter(), Identity(every=1)]
+
+
+def chain_of(model, members=None):
+    return Chain(model, members or callbacks(), warmup=4, samples=2)
+
+
+def assert_same(chain, expected):
+    assert torch.equal(chain.state.phi, expected.state.phi)
+    for name in ("phi2", "identity"):
+        assert chain.state.measurements.get(name) == expected.state.measurements.get(name)
+
+
+def test_a_chain_on_an_edited_model_equals_one_on_a_model_made_so():
+    model = small()
+    model.beta = 1.0
+    assert_same(chain_of(model).run(), chain_of(small(beta=1.0)).run())
+
+
+def test_an_edit_of_the_users_model_does_not_reach_the_chain():
+    model = small(r=1)
+    chain = chain_of(model)
+    model.r = 8
+    assert chain.model.r == 1
+    assert_same(chain.run(), chain_of(small(r=1)).run())
+
+
+@pytest.mark.parametrize("duplicate", [lambda chain: chain, copy.deepcopy])
+def test_the_chains_model_can_be_neither_edited_nor_assigned(duplicate):
+    chain = duplicate(chain_of(small()))
+    with pytest.raises(SfmError, match=r"r cannot be set.*move_to"):
+        chain.model.r = 8
+    with pytest.raises(SfmError, match=r"chain\.model cannot be assigned"):
+        chain.model = small(r=8)
+
+
+def test_chains_that_share_their_callbacks_each_go_as_if_alone():
+    models = [small(r=1), small(r=8, beta=0.6)]
+    shared = callbacks()
+    chains = [chain_of(model, shared) for model in models]
+    alone = [chain_of(model) for model in models]
+    for samples in (1, 3):  # each is extended after the other has run
+        for chain, expected in zip(chains, alone, strict=True):
+            chain.samples = expected.samples = samples
+            assert_same(chain.run(), expected.run())
+            assert shared[0].step_size == expected.sampler.step_size
+
+
+def test_two_samplers_that_share_an_action_each_sample_their_own_model():
+    action = FilteredAction()
+    first, _ = (chain_of(small(g=g), [HMC(action)]) for g in (1, 3))
+    assert_same(first.run(), chain_of(small(g=1), [HMC()]).run())
+
+
+def test_a_list_serves_one_chain_after_another():
+    class Masses(Callback):
+        saved = ("seen",)
+
+        def __init__(self):
+            self.seen = []
+
+        def on_sample(self, chain):
+            self.seen.append(chain.sampler.action.model.r)
+
+    masses = Masses()
+    shared = [*callbacks(), masses]
+    for r in (1, 8):
+        chain_of(small(r=r), shared).run()
+    assert masses.seen == [1, 1, 8, 8]
+
+
+def test_a_running_chain_keeps_its_callbacks():
+    sampler = HMC()
+
+    class Nested(Callback):
+        def on_sample(self, chain):
+            Chain(small(r=8), [sampler])
+
+    with pytest.raises(SfmError, match="hmc serves a running chain"):
+        chain_of(small(), [sampler, Nested()]).run()
+    assert chain_of(small(), [sampler]).run().finished
+
+
+def test_a_second_propagator_leaves_the_first_alone():
+    class TwoFields(Observable):
+        def measure(self, chain, phi):
+            source = phase_noise(chain.model, chain.generator(self))
+            expected = Propagator(chain.model, phi).green(source)
+            first = chain.propagator(phi)
+            chain.propagator(0 * phi).green(source)
+            torch.testing.assert_close(first.green(source), expected)
+            return {"checked": 1}
+
+    assert chain_of(small(), [HMC(), TwoFields()]).run().state.measurements["checked"]
+
+
+def test_an_observable_that_edits_its_field_changes_nothing_else():
+    class Centred(Observable):
+        def measure(self, chain, phi):
+            phi -= phi.mean()
+            return {}
+
+    assert_same(chain_of(small(), [Centred(), *callbacks()]).run(), chain_of(small()).run())
+
+
+@pytest.mark.parametrize("action", [FilteredAction, ExactAction, lambda: PaperAction(solver="gmres")])
+def test_a_chain_has_one_solver(action):
+    chain = chain_of(small(), [HMC(action())])
+    assert chain.propagator(chain.state.phi).complement.solver is chain.fast_action.fast_solver is chain.solver
+    assert getattr(chain.sampler.action, "fast_solver", chain.solver) is chain.solver
