@@ -1,5 +1,7 @@
 """Settings as nested dictionaries, whose entries are named by dotted keys such as "model.L"."""
 
+import functools
+import operator
 from typing import Any
 
 Tree = dict[str, Any]  # a recipe or one of its sections
@@ -15,6 +17,11 @@ def flatten(tree: Tree, prefix: str = "") -> Tree:
         else:
             flat[prefix + key] = value
     return flat
+
+
+def value_at(tree: Tree, dotted: str) -> Any:
+    """Return the setting, or the whole section, that a dotted key names."""
+    return functools.reduce(operator.getitem, dotted.split("."), tree)
 
 
 def as_mapping(value: Any) -> Tree:

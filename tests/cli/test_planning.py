@@ -18,10 +18,20 @@ def test_a_dry_run_adds_up_the_parts_that_it_timed_and_says_how(tmp_path, monkey
     only_one = "observables=[order_parameter]"
     assert main(["sample", *TINY, only_one, "run.warmup=60", "scan.run.samples=[60, 120]", "--dry-run"]) == 0
     printed = capsys.readouterr().out
-    # A trajectory takes its ends and three forces, and a sample one measurement more.
-    assert re.findall(r"about (\d+) min", printed) == ["14", "9", "23"]
+    # Each trajectory takes a second, and each sample's measurement one more.
+    assert re.findall(r"about (\d+) min", printed) == ["5", "3", "8"]
     assert "were timed here" in printed and not list(tmp_path.iterdir())
     assert duration.shared_out([5, 1, 3, 3], 2) == 6
+
+
+def test_a_dry_run_scales_one_small_trial_to_each_rectangle(monkeypatch, capsys):
+    tried = []
+    monkeypatch.setattr(duration, "_time_trial", lambda launch: (tried.append(launch.recipe.lattice.sizes), (1, 0))[1])
+    wide = ["model.L=12", "scan.model.Ly=[12, 192]", "scan.model.r=[1.2, 1.3]", "run.warmup=0", "run.samples=120"]
+    assert main(["sample", *TINY, *wide, "--dry-run"]) == 0
+    # Sixteen times the volume takes 16^(5/4) = 32 times as long.
+    times = re.findall(r"# Ly=(\d+)_r=1.2: about (\d+) min", capsys.readouterr().out)
+    assert times == [("192", "64"), ("12", "2")] and tried == [(12, 12)]
 
 
 @pytest.mark.parametrize(("target", "left"), [(None, "12 min"), (100, "4 min")])

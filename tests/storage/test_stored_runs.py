@@ -13,6 +13,7 @@ from torch_sfm import Run, measure
 from torch_sfm.analysis import summarize
 from torch_sfm.cli import main
 from torch_sfm.observables import OrderParameter
+from torch_sfm.recipe.load import load_job
 from torch_sfm.storage.files import FORMAT_VERSION
 
 
@@ -84,3 +85,20 @@ def test_the_second_releases_command_finds_and_resumes_its_run(folder):
 def test_the_second_releases_program_resumes_its_run():
     subprocess.run([sys.executable, "program.py", "16"], check=True)
     assert_went_on_to_16_samples("python")
+
+
+@pytest.mark.parametrize(
+    ("name", "folder", "digest"),
+    [
+        ("critical_v5", "v5_L20_beta20_r1.26_seed0_3c2744", "596e4d180cfa863f"),
+        ("paper_algorithm", "v2_L20_beta10_r1.26_seed0_9e4125", "3462215a9abc58e4"),
+        ("bauer_o3", "own-328c2e_L12_beta10_r2_u1_g0.5_n_flavors1_seed0_369d36", "6c32fc987e606ac1"),
+        ("disorder", "scan_0d24a8/seed=1", "485edff5d071eff2"),
+        ("fixed_lambda", "scan_3ceb34/bands=v1", "19e06dfac87c5f5c"),
+    ],
+)
+def test_a_shipped_recipe_has_the_folder_and_the_digest_of_the_second_release(name, folder, digest):
+    for spelt_out in ([], ["model.Ly=null", "model.Q=[1, 1]", "model.terms=null"]):
+        job = load_job(name, spelt_out)
+        first = getattr(job, "points", [job])[0]
+        assert (str(first.dir), first.specification.model_digest()) == (f"runs/{folder}", digest)

@@ -4,7 +4,6 @@ Under torchrun, srun or mpirun, each rank runs one chain, or takes points of a s
 """
 
 import logging
-import math
 import shlex
 import textwrap
 from argparse import ArgumentParser, Namespace
@@ -16,8 +15,6 @@ from torch_sfm.errors import SfmError
 from torch_sfm.launch.stopping import StopRequests
 
 if TYPE_CHECKING:
-    import torch
-
     from torch_sfm.launch.ranks import Ranks
     from torch_sfm.recipe import Recipe
 
@@ -108,8 +105,9 @@ def _sample(options: Namespace, ranks: "Ranks", stops: StopRequests) -> None:
 
 def _dry_run(recipes: "list[Recipe]", ranks: "Ranks", is_scan: bool) -> None:
     """Print the resolved recipe with its memory and time, and check that it could run. Nothing is written."""
-    from torch_sfm.launch.job import check_runnable
+    from torch_sfm.launch.duration import METHOD, estimate_seconds, shared_out
     from torch_sfm.launch.resources import memory_needed
+    from torch_sfm.launch.start import Launch
     from torch_sfm.storage.manifest import recipe_text
 
     if ranks.index == 0:
@@ -118,29 +116,18 @@ def _dry_run(recipes: "list[Recipe]", ranks: "Ranks", is_scan: bool) -> None:
             print(f"# The above is the first of {len(recipes)} points:")
         for recipe in recipes:
             print(f"# {recipe.dir}: about {memory_needed(recipe) / 1e9:.2f} GB of memory for each rank", flush=True)
-    devices = [check_runnable(recipe, ranks) for recipe in recipes]
-    if ranks.index == 0:
-        _print_times(recipes, devices, ranks, is_scan)
-
-
-def _print_times(recipes: "list[Recipe]", devices: "list[torch.device]", ranks: "Ranks", is_scan: bool) -> None:
-    from torch_sfm.launch.duration import METHOD, Estimator, shared_out
-
-    estimator = Estimator(ranks.local_count)
-    chains = 1 if is_scan else ranks.count
-    try:
-        times = [estimator.seconds(recipe, device, chains) for recipe, device in zip(recipes, devices, strict=True)]
-    except SfmError as error:
-        print(f"#\n# Time: not known, since the trial failed: {error}")
-        return
-    if math.isnan(sum(times)):
-        print("#\n# Time: not known for a sampler that is not derived from HMC")
+    launches = [Launch(recipe, ranks.place) for recipe in recipes]
+    if ranks.index > 0:
         return
     print("#")
+    try:
+        times = estimate_seconds(launches, chains=1 if is_scan else ranks.count)
+    except SfmError as error:
+        print(f"# Time: not known, since the trial failed: {error}")
+        return
     if is_scan:
         for recipe, seconds in zip(recipes, times, strict=True):
             print(f"# {recipe.dir.name}: about {duration(seconds)}")
-    total = shared_out(times, ranks.count)
     workers = "1 rank" if ranks.count == 1 else f"{ranks.count} ranks"
-    print(f"# Time: about {duration(total)} from the start, on {workers}.")
+    print(f"# Time: about {duration(shared_out(times, ranks.count))} from the start, on {workers}.")
     print(textwrap.indent(METHOD, "# "))

@@ -1,1 +1,1 @@
-"""Pure functions that upgrade what an older release stored. docs/files.md lists the steps."""
+"""Pure functions that upgrade what an older release stored. docs/upgrading.md says what users notice."""

@@ -8,15 +8,25 @@ _HMC_DEFAULTS = {"integrator": "three_stage", "step_spread": 0.0}
 _IDENTITY_INTERVAL = 4
 
 # The shipped recipes that have changed, as they were.
-FORMER_RECIPES = {
+_FORMER_RECIPES = {
     "critical_v5": """
         model: {bands: v5, r: 1.26, L: 20, beta: 20}
         run: {warmup: 300, samples: 1600}
     """
 }
 
+KEEPS_ITS_SETTINGS = (
+    "%s was begun by the first release, and keeps its settings. For a new run with today's faster defaults, "
+    "choose another run.dir."
+)
 
-def resolve_as_first_release(tree: Tree, resolve: Callable[[Tree], Tree]) -> Tree:
+
+def former_text(text: str, read_shipped: Callable[[str], str]) -> str:
+    """If the text is that of a shipped recipe, return what it was in version 0.1. Any other stays as it is."""
+    return next((former for name, former in _FORMER_RECIPES.items() if read_shipped(name) == text), text)
+
+
+def with_former_defaults(tree: Tree, resolve: Callable[[Tree], Tree]) -> Tree:
     """Return a recipe's settings, with the defaults of version 0.1 wherever the recipe is silent.
 
     HMC and Identity are recognised by their arguments, so that a user's subclass of either is treated alike.

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import torch
 
-from torch_sfm.arguments import plain
 from torch_sfm.chain import Chain, ChainState, Observable
 from torch_sfm.errors import require
 from torch_sfm.interactive.memory import Keepers, run_of, run_to_the_end
@@ -36,19 +35,17 @@ class Replay(Chain):
 
 
 def _model_of(run: Run, given: SpinFermionModel | None) -> SpinFermionModel:
-    if given is None:
-        require(
-            "name" not in run.model.settings,
-            "the run's model is a class of your own, and a run's code is never executed: pass that model as model=",
-        )
-        return SpinFermionModel(**run.model.settings)
-    ours = given.description
-    theirs = dict(run.model.settings)
-    for settings in (ours, theirs):
-        settings["name"] = settings.get("name", "").rpartition(":")[2]  # a recipe names the class's file too
-    differing = [key for key in ours | theirs if plain(ours.get(key)) != plain(theirs.get(key))]
-    require(not differing, f"the model differs from that of the run in {', '.join(differing)}")
-    return given
+    if given is not None:
+        run.specification.check_model(given)
+        return given
+    settings = run.model.settings
+    own = [part["name"] for part in (settings, *(settings["terms"] or {}).values()) if "name" in part]
+    require(
+        not own,
+        f"the run's model has code of your own ({', '.join(own)}), and a run's code is never executed: "
+        "pass that model as model=",
+    )
+    return run.model
 
 
 def measure(

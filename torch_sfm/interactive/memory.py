@@ -11,8 +11,8 @@ from torch_sfm.monitor.target import SampleTarget
 from torch_sfm.storage import Run
 from torch_sfm.storage.binning import SampleKeeper
 from torch_sfm.storage.fields import FieldKeeper
+from torch_sfm.storage.folder import IN_MEMORY
 from torch_sfm.storage.manifest import describe_launch
-from torch_sfm.storage.reader import IN_MEMORY
 from torch_sfm.storage.specification import RunSpecification
 from torch_sfm.storage.stored_chain import StoredChain
 

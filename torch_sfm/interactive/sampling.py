@@ -5,19 +5,18 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-import torch
-
 from torch_sfm.arguments import as_python
-from torch_sfm.chain import Callback, Chain, Observable
+from torch_sfm.chain import Observable
 from torch_sfm.errors import require
 from torch_sfm.interactive.memory import Keepers, run_of, run_to_the_end
 from torch_sfm.interactive.result import Result
+from torch_sfm.launch.start import Launch
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.bands import read_bands
-from torch_sfm.observables import SuperfluidDensity
 from torch_sfm.recipe import Recipe, load_recipe
 from torch_sfm.storage.checkpoints import adopt_field_and_tuning
-from torch_sfm.storage.reader import IN_MEMORY
+from torch_sfm.storage.folder import IN_MEMORY
+from torch_sfm.storage.specification import placement_of
 
 _MAIN_JOB = "critical_v5"  # a model is sampled and measured as in this recipe
 
@@ -30,29 +29,14 @@ def _override(key: str, value: Any) -> str:
     return f"{key}={value if isinstance(value, str | Path) else json.dumps(value)}"
 
 
-def _pool(key: str, values: torch.Tensor) -> torch.Tensor:
-    """Round what the tuners learn as the command does when it stores it, so that both give the very same chain."""
-    return values.float().to(values.dtype)
-
-
-def _load(name: str | Path, overrides: dict[str, Any]) -> Recipe:
-    # With a folder of its own, the recipe cannot take over the settings of a stored run that happens to match it.
-    keys = {"run.dir": IN_MEMORY} | overrides
-    recipe = load_recipe(name, [_override(key, value) for key, value in keys.items()])
-    require(
-        recipe.run.max_time is None and "run.dir" not in overrides,
-        "sample() keeps its run in memory, so run.dir and run.max_time do not apply: use `torch-sfm sample` for those",
-    )
-    return recipe
-
-
-def _callbacks(recipe: Recipe, model: SpinFermionModel, wanted: list[Observable]) -> list[Callback]:
-    """The recipe's callbacks as they suit the model, with the wanted observables in place of any of the same class."""
-    callbacks = recipe.callbacks()
-    replaced = {type(observable) for observable in wanted}
+def _keys_for(model: SpinFermionModel, overridden: Iterable[str]) -> dict[str, Any]:
+    """Return the keys that suit the main recipe to a model that is already made."""
+    fixed = [key for key in overridden if key.startswith("model")]
+    require(not fixed, f"{', '.join(fixed)} cannot override a model that is already made: set it on the model")
+    keys = {f"run.{key}": value for key, value in placement_of(model).items()}
     if model.overrides("band_energies", "kinetic_eigenvalues"):  # it then has no hoppings to take a current from
-        replaced.add(SuperfluidDensity)
-    return [callback for callback in callbacks if type(callback) not in replaced] + list(wanted)
+        keys["observables.superfluid_density"] = "off"
+    return keys
 
 
 def require_observables(given: Observable | Iterable[Observable]) -> list[Observable]:
@@ -104,29 +88,21 @@ def sample(
     require(isinstance(overrides, Mapping | None), 'overrides must be a dictionary, as in {"model.L": 12}')
     given = {"run.warmup": warmup, "run.samples": samples, "run.seed": seed, "run.fields_every": fields_every}
     keys = dict(overrides or {}) | {key: value for key, value in given.items() if value is not None}
-    if isinstance(model, SpinFermionModel):
-        fixed = [key for key in keys if key.startswith("model") or key in ("run.device", "run.precision")]
-        require(not fixed, f"{', '.join(fixed)} cannot override a model that is already made: set it on the model")
-        if model.g_map is not None or model.r_map is not None:
-            keys = {"observables.local_susceptibility": "on"} | keys
-        recipe = _load(_MAIN_JOB, keys)
-        physics = model
-    else:
-        recipe = _load(model, keys)
-        physics = recipe.model()
-
-    run = recipe.run
+    name, made = (_MAIN_JOB, model) if isinstance(model, SpinFermionModel) else (model, None)
+    if made is not None:
+        keys = _keys_for(made, keys) | keys
     wanted = require_observables(observables)
+    written = load_recipe(name, [_override(key, value) for key, value in (keys | {"run.dir": IN_MEMORY}).items()])
+    recipe = Recipe(written.tree, written.folder, model=made, observables=wanted)
+    run = recipe.run
+    require(
+        run.max_time is None and "run.dir" not in keys,
+        "sample() keeps its run in memory, so run.dir and run.max_time do not apply: use `torch-sfm sample` for those",
+    )
     keepers = Keepers(progress and run.progress, run.fields_every, run.effective_samples)
-    callbacks = [*_callbacks(recipe, physics, wanted), *keepers.callbacks]
-    chain = Chain(physics, callbacks, warmup=run.warmup, samples=run.samples, seed=run.seed, pool=_pool)
-    if run.start_from:
-        adopt_field_and_tuning(chain, Path(run.start_from))
-    threads = torch.get_num_threads()
-    torch.set_num_threads(run.threads or threads)
-    try:
+    with Launch(recipe).chain(keepers.callbacks) as chain:
+        if run.start_from:
+            adopt_field_and_tuning(chain, Path(run.start_from))
         problems = run_to_the_end(chain)
-    finally:
-        torch.set_num_threads(threads)
-    is_the_recipes = physics is not model and not wanted
-    return Result(run_of(chain, [keepers.stored_chain(0)], problems, recipe.settings if is_the_recipes else None))
+    # A recipe cannot describe observables that were made in Python, so the chain then describes itself.
+    return Result(run_of(chain, [keepers.stored_chain(0)], problems, None if wanted else recipe.settings))

@@ -38,16 +38,14 @@ class Ranks:
     """
 
     def __init__(self, cancelled: Callable[[], object] = lambda: False) -> None:
-        place = find_place()
-        self.index = place.index
-        self.count = place.count
-        self.local_index = place.local_index
-        self.local_count = place.local_count
+        self.place = find_place()
+        self.index = self.place.index
+        self.count = self.place.count
         self._cancelled = cancelled
         self._counters: Counter[str] = Counter()
         self._store: dist.Store | None = None  # the part of the store that belongs to this attempt
         self._said: dist.Store | None = None  # the store that notes which messages have been printed
-        if self.count > 1 and place.has_master:
+        if self.count > 1 and self.place.has_master:
             try:
                 store, _, _ = next(dist.rendezvous("env://", timeout=timedelta(seconds=_MEETING_SECONDS)))
             except (RuntimeError, ValueError) as error:

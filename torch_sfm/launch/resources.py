@@ -1,7 +1,6 @@
 """Devices, threads and memory, checked before anything is allocated."""
 
 import math
-from typing import Any
 
 import torch
 
@@ -9,7 +8,9 @@ from torch_sfm.errors import SettingError, require
 from torch_sfm.kernel.compiled import supported_variants
 from torch_sfm.launch.machine import cores_per_rank, free_memory
 from torch_sfm.model import SpinFermionModel
+from torch_sfm.observables import Charge, Transport
 from torch_sfm.recipe import Recipe
+from torch_sfm.trees import Tree
 
 # The parts of a chain's peak memory. A site is one point of space and time.
 _BASE_BYTES = 450e6  # Python, torch and the figures
@@ -24,7 +25,6 @@ _FILTER_VECTORS = 20  # the spinors that one filtered force needs, plus about on
 
 _BYTES_PER_TABLE_SITE = 150  # the tables of a one-loop calculation, which needs no chain
 _SITES_PER_THREAD = 10_000  # with fewer, threads cost more than they gain
-_ALL_THREADS = torch.get_num_threads()
 
 
 def choose_device(recipe: Recipe, local_rank: int) -> torch.device:
@@ -45,18 +45,10 @@ def choose_device(recipe: Recipe, local_rank: int) -> torch.device:
     return torch.device("cuda", index)
 
 
-def _sites(recipe: Recipe) -> int:
-    return math.prod(recipe.model(torch.device("cpu")).lattice_shape)
-
-
 def threads_for(recipe: Recipe, local_ranks: int) -> int:
-    """Return run.threads, or else as many threads as this rank has cores for and the lattice can use."""
-    useful = min(_ALL_THREADS, cores_per_rank(local_ranks), _sites(recipe) // _SITES_PER_THREAD)
+    """Return run.threads, or else as many of torch's threads as this rank has cores for and the lattice can use."""
+    useful = min(torch.get_num_threads(), cores_per_rank(local_ranks), recipe.lattice.volume // _SITES_PER_THREAD)
     return recipe.run.threads or max(useful, 1)
-
-
-def set_threads(recipe: Recipe, local_ranks: int) -> None:
-    torch.set_num_threads(threads_for(recipe, local_ranks))
 
 
 def memory_needed(recipe: Recipe) -> float:
@@ -75,7 +67,7 @@ def memory_needed(recipe: Recipe) -> float:
     per_site = _BYTES_PER_SITE + _BYTES_PER_SPINOR_SITE * spinors
     if is_double or recipe.run.device != "cpu" or action.get("kernel", "torch") == "torch" or not supported_variants():
         per_site += _BYTES_PER_TORCH_SITE
-    if recipe.settings["observables"].get("charge") or recipe.settings["observables"].get("transport"):
+    if any(isinstance(callback, Charge | Transport) for callback in recipe.callbacks()):
         per_site += _BYTES_PER_LOOP_SITE
     if model["slicing"] == "exponential":
         per_site += _BYTES_PER_EXPONENTIAL_SITE
@@ -87,33 +79,30 @@ def memory_needed(recipe: Recipe) -> float:
         per_site += _BYTES_PER_ODD_SITE
     dense = 0
     if action.get("name") == "exact":  # it holds many dense matrices over band, spin and space, in double precision
-        bytes_per_matrix = 16 * (4 * model["L"] ** 2) ** 2
+        bytes_per_matrix = 16 * (4 * recipe.lattice.n_sites) ** 2
         dense = bytes_per_matrix * (100 + 10 * model["beta"])
-    return _BASE_BYTES + per_site * _sites(recipe) + dense
+    return _BASE_BYTES + per_site * recipe.lattice.volume + dense
+
+
+def _require_memory(model: Tree, needed: float, present: float, more_advice: str = "") -> None:
+    """Refuse the model with these settings if it needs more bytes than are present."""
+    sizes = f"model.L = {model['L']}" + (f" by model.Ly = {model['Ly']}" if model["Ly"] else "")
+    require(
+        needed <= present,
+        f"{sizes} at model.beta = {model['beta']:g} needs about {needed / 1e9:.3g} GB of memory, "
+        f"and {present / 1e9:.3g} GB is free: use a smaller lattice{more_advice}",
+    )
 
 
 def check_table_memory(model: SpinFermionModel) -> None:
     """Refuse a one-loop calculation whose tables would not fit into the memory."""
-    needed = _BYTES_PER_TABLE_SITE * math.prod(model.lattice_shape)
-    present = free_memory()
-    require(needed <= present, _too_large(model.settings, needed, present))
-
-
-def _too_large(model: dict[str, Any], needed: float, present: float) -> str:
-    return (
-        f"model.L = {model['L']} at model.beta = {model['beta']:g} needs about {needed / 1e9:.3g} GB of memory, "
-        f"and {present / 1e9:.3g} GB is free: use a smaller lattice"
-    )
-
-
-def _ranks_per_gpu(recipe: Recipe, local_ranks: int) -> int:
-    return local_ranks if ":" in recipe.run.device else math.ceil(local_ranks / torch.cuda.device_count())
+    _require_memory(model.settings, _BYTES_PER_TABLE_SITE * model.lattice.volume, free_memory())
 
 
 def check_memory(recipe: Recipe, device: torch.device, local_ranks: int) -> None:
     """Refuse a run whose chains on this node would not fit into the memory of their device."""
-    on_gpu = device.type == "cuda"
-    needed = memory_needed(recipe) * (_ranks_per_gpu(recipe, local_ranks) if on_gpu else local_ranks)
-    present = torch.cuda.mem_get_info(device)[0] if on_gpu else free_memory()
-    cure = ", or fewer ranks on each node" if local_ranks > 1 else ""
-    require(needed <= present, _too_large(recipe.settings["model"], needed, present) + cure)
+    is_dealt_out = recipe.run.device == "cuda"
+    chains = math.ceil(local_ranks / torch.cuda.device_count()) if is_dealt_out else local_ranks
+    present = torch.cuda.mem_get_info(device)[0] if device.type == "cuda" else free_memory()
+    advice = ", or fewer ranks on each node" if local_ranks > 1 else ""
+    _require_memory(recipe.settings["model"], chains * memory_needed(recipe), present, advice)

@@ -4,8 +4,7 @@ import os
 import signal
 import threading
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from types import FrameType
 from typing import TYPE_CHECKING
 
@@ -23,7 +22,7 @@ _LONGEST_MARGIN = 30  # seconds
 
 
 class StopRequests:
-    """Catches all requests to stop until it is closed, and passes them on to the chain that it is watching."""
+    """Catches all requests to stop until it is closed, and passes them on to the chain that it is running."""
 
     def __init__(self) -> None:
         self.reason: str | None = None
@@ -62,14 +61,13 @@ class StopRequests:
         if self._chain is not None:
             self._chain.stop(self.reason, drop_trajectory=True)
 
-    @contextmanager
-    def watching(self, chain: "Chain") -> Iterator[None]:
-        """Pass requests on to this chain within a `with` block, including one that came before the block."""
+    def run(self, chain: "Chain") -> None:
+        """Run a chain, and pass all requests on to it, including one that came before."""
         self._chain = chain
         if self.reason:
             chain.stop(self.reason)
         try:
-            yield
+            chain.run()
         finally:
             self._chain = None
 

@@ -136,6 +136,7 @@ class SpinFermionModel(Replaceable, nn.Module):
     slices: LinearSlicing
     vertex: SpinCoupling
     _checked: dict[str, Any]  # the arguments, as `read_settings` returned them
+    _passed_maps: dict[str, Any]  # the maps as they reached the constructor; a subclass may then set others
     _placement: Tensor
 
     def __init__(
@@ -162,6 +163,7 @@ class SpinFermionModel(Replaceable, nn.Module):
         arguments = {name: value for name, value in locals().items() if name in BASE_KEYS}
         super().__init__()
         self._configure(arguments)
+        self._passed_maps = {key: self._checked[key] for key in MAP_KEYS}
         # The constructor may run again. It must not then read a map's file or a caller's array, which may have changed.
         passed_on = [name for name in BASE_KEYS if name in self._given and self._given[name] is arguments[name]]
         self._given.update({name: self._checked[name] for name in passed_on if arguments[name] is not None})
@@ -202,7 +204,7 @@ class SpinFermionModel(Replaceable, nn.Module):
 
     def _own_attributes(self) -> dict[str, Any]:
         attributes = super()._own_attributes() | self._parameters | self._buffers | self._modules
-        ours = (*BASE_KEYS, *_PARTS, *_TORCH_ATTRIBUTES, "_checked", "_placement")
+        ours = (*BASE_KEYS, *_PARTS, *_TORCH_ATTRIBUTES, "_checked", "_passed_maps", "_placement")
         return {name: value for name, value in attributes.items() if name not in ours}
 
     def _set(self, name: str, value: Any) -> None:

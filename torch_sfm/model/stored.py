@@ -1,5 +1,6 @@
 """How a user's code in a model is written down with a run, and stood in for when the run is read."""
 
+import copy
 import inspect
 from typing import Any
 
@@ -21,6 +22,11 @@ def source_of(model: SpinFermionModel) -> str:
     """Return the source of a user's subclass and terms, with each file once."""
     classes = [type(part) for part in (model, *model.terms) if type(part) is not SpinFermionModel]
     return "\n".join(dict.fromkeys(map(_source_of_class, classes)))
+
+
+def as_passed(model: SpinFermionModel, description: dict[str, Any]) -> dict[str, Any]:
+    """Return a model's description or settings with the maps that its constructor was given, and not any set later."""
+    return description | copy.deepcopy(model._passed_maps)
 
 
 def stored_traits(model: SpinFermionModel) -> dict[str, Any]:

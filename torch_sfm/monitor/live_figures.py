@@ -28,21 +28,25 @@ def _figure() -> Figure:
 
 
 def _cuts(table: np.ndarray, model: SpinFermionModel, symbol: str, title: str) -> dict[str, Figure]:
-    """Draw a table over ω ≥ 0, qx ≥ 0 and qy ≥ 0 in three ways: against ω, against q, and as a map at ω = 0."""
+    """Draw a table over ω, qx and qy, which may be folded: against ω, against q, and as a map at ω = 0."""
+    lattice = model.lattice
+    table = table[tuple(slice(size // 2 + 1) for size in lattice.shape)]
     omega = 2 * np.pi / model.beta * np.arange(len(table))
-    q = 2 * np.pi / model.L * np.arange(table.shape[1])
+    qx, qy = (np.linspace(0, np.pi, count) for count in table.shape[1:])
     figures = {name: _figure() for name in ("against_omega", "against_q", "map")}
     frequency, momentum, plane = (figure.subplots() for figure in figures.values())
     shown = max(np.count_nonzero(omega < _HIGHEST_FREQUENCY), _FEWEST_FREQUENCIES)
     frequency.plot(omega[:shown], table[:shown, 0, 0], "o-", markersize=3)
     frequency.set(xlabel="ω", ylabel=f"{symbol}(ω, q = 0)", title=title)
-    momentum.plot(q, table[0, :, 0], "o-", markersize=3, label="along (1, 0)")
-    momentum.plot(q * np.sqrt(2), table[0].diagonal(), "s--", markersize=3, label="along (1, 1)")
+    momentum.plot(qx, table[0, :, 0], "o-", markersize=3, label="along (1, 0)")
+    if lattice.has_swap:
+        momentum.plot(qx * np.sqrt(2), table[0].diagonal(), "s--", markersize=3, label="along (1, 1)")
+    else:
+        momentum.plot(qy, table[0, 0], "s--", markersize=3, label="along (0, 1)")
     momentum.set(xlabel="|q|", ylabel=f"{symbol}(ω = 0, q)", title=title)
     momentum.legend()
-    index = np.fft.fftshift(folded_index(model.L))
-    axis = 2 * np.pi / model.L * (np.arange(model.L) - model.L // 2)
-    mesh = plane.pcolormesh(axis, axis, table[0][np.ix_(index, index)].T, norm=LogNorm())
+    whole = np.fft.fftshift(table[0][np.ix_(*map(folded_index, lattice.sizes))])
+    mesh = plane.pcolormesh(*map(np.fft.fftshift, lattice.momenta()), whole.T, norm=LogNorm())
     plane.set(xlabel="$q_x$", ylabel="$q_y$", title=title, aspect="equal")
     figures["map"].subplots_adjust(left=0.05, right=0.85)
     figures["map"].colorbar(mesh, label=f"{symbol}(ω = 0, q)", fraction=0.1, pad=0.03, format="%g")
@@ -50,10 +54,8 @@ def _cuts(table: np.ndarray, model: SpinFermionModel, symbol: str, title: str) -
 
 
 def susceptibility_figures(chi: np.ndarray, model: SpinFermionModel, samples: int) -> dict[str, Figure]:
-    chi = chi[:, : model.L // 2 + 1, : model.L // 2 + 1]
     return _cuts(1 / np.maximum(chi, _SMALLEST_CHI), model, "χ$^{-1}$", f"after {samples} samples")
 
 
 def metric_figures(mass: np.ndarray, model: SpinFermionModel, step: int) -> dict[str, Figure]:
-    folded = mass[: model.n_slices // 2 + 1, : model.L // 2 + 1]
-    return _cuts(folded, model, "M", f"metric at trajectory {step}")
+    return _cuts(mass, model, "M", f"metric at trajectory {step}")

@@ -101,10 +101,6 @@ def run_status(run: Path, plan: dict[str, Any] | None = None) -> Status:
     )
 
 
-def is_finished(run: Path, plan: dict[str, Any]) -> bool:
-    return run_status(run, plan).state == "finished"
-
-
 def folder_status(folder: Path) -> list[Status]:
     """Return the status of each run in or below a folder, including the points of a scan that have not started."""
     plans: dict[Path, dict[str, Any] | None] = dict.fromkeys(find_runs(folder))

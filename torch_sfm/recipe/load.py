@@ -3,15 +3,14 @@
 import logging
 import os
 import re
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
 from pathlib import Path
 from typing import cast
 
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from torch_sfm.compat.recipes import FORMER_RECIPES
+from torch_sfm.compat.recipes import KEEPS_ITS_SETTINGS, former_text
 from torch_sfm.decoding import decode
 from torch_sfm.errors import SettingError, require
 from torch_sfm.recipe.scan import Scan, expand
@@ -19,7 +18,7 @@ from torch_sfm.recipe.schema import Recipe
 from torch_sfm.recipe.text import MAX_BYTES, apply_override, parse
 from torch_sfm.recipe.values import suggestion
 from torch_sfm.storage.folder import MANIFEST
-from torch_sfm.storage.manifest import begun_by_first_release, read_manifest
+from torch_sfm.storage.manifest import keeps_former_defaults, read_manifest
 from torch_sfm.trees import Tree, flatten
 
 log = logging.getLogger(__name__)
@@ -55,15 +54,6 @@ def _read(path: Path) -> str:
         raise SettingError(f"cannot read the recipe {path}: {error.strerror}") from None
     require(len(content) <= MAX_BYTES, f"{path} is larger than {MAX_BYTES} bytes, the limit for a recipe")
     return decode(content)
-
-
-def _first_release_text(text: str) -> str:
-    """If the text is that of a shipped recipe, return what it was in the first release. Any other stays as it is."""
-    shipped = shipped_recipes()
-    for name, former_text in FORMER_RECIPES.items():
-        if _read(shipped[name]) == text:
-            return former_text
-    return text
 
 
 def _stay_in_own_folder(tree: Tree, path: Path) -> None:
@@ -107,8 +97,8 @@ def _follow_references(tree: Tree) -> Tree:
         raise SettingError(f"cannot fill in a ${{…}} of the recipe: {str(error).splitlines()[0]}") from None
 
 
-def _job(tree: Tree, folder: Path, make_recipe: Callable[[Tree, Path], Recipe] = Recipe) -> Recipe | Scan:
-    return expand(tree, folder, make_recipe) if tree.get("scan") else make_recipe(tree, folder)
+def _job(tree: Tree, folder: Path, former_defaults: bool = False) -> Recipe | Scan:
+    return expand(tree, folder, former_defaults) if tree.get("scan") else Recipe(tree, folder, former_defaults)
 
 
 def _stored_runs(job: Recipe | Scan) -> list[Path]:
@@ -120,26 +110,22 @@ def _stored_runs(job: Recipe | Scan) -> list[Path]:
 def load_job(name: str | Path, overrides: Sequence[str] = ()) -> Recipe | Scan:
     """Load a recipe, which may describe one run or a scan.
 
-    Where it is silent it gets today's defaults. But if the first release has begun a run under the same command, it
-    gets that release's defaults, so that the command resumes that run.
+    Where it is silent it gets today's defaults. But if the same command has begun a run when the defaults were others,
+    it gets those, and so resumes that run.
     """
     path = _find(name)
     text = _read(path)
     job = _job(_tree(text, path, overrides), path.parent)
-    former_tree = _tree(_first_release_text(text), path, overrides)
+    former_tree = _tree(former_text(text, lambda name: _read(shipped_recipes()[name])), path, overrides)
     if isinstance(job, Recipe):
-        job.first_release_tree = former_tree
+        job.former_tree = former_tree
     stored = _stored_runs(job)
-    if stored and not any(map(begun_by_first_release, stored)):
+    if stored and not any(map(keeps_former_defaults, stored)):
         return job
-    former = _job(former_tree, path.parent, partial(Recipe, as_first_release=True))
-    if not any(map(begun_by_first_release, _stored_runs(former))):
+    former = _job(former_tree, path.parent, former_defaults=True)
+    if not any(map(keeps_former_defaults, _stored_runs(former))):
         return job
-    log.info(
-        "%s was begun by the first release, and keeps its settings. For a new run with today's faster defaults, "
-        "choose another run.dir.",
-        former.dir,
-    )
+    log.info(KEEPS_ITS_SETTINGS, former.dir)
     return former
 
 

@@ -8,6 +8,7 @@ from torch_sfm.errors import require
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.maps import MAP_KEYS
 from torch_sfm.model.spin_fermion import BASE_KEYS
+from torch_sfm.model.stored import as_passed
 from torch_sfm.recipe.components import build_component, find_class, parameters_of, resolve_component
 from torch_sfm.recipe.text import Tree
 from torch_sfm.recipe.values import BOOLEANS, convert, suggestion
@@ -92,14 +93,14 @@ def resolve_model(given: Tree, folder: Path) -> Tree:
     if cls is SpinFermionModel:
         return model.settings | terms
     own = {name: arguments[name] for name in accepted if name not in BASE_KEYS}
-    settings = {"name": given["name"], **own, **model.settings}
+    settings = {"name": given["name"], **own, **as_passed(model, model.settings)}
     for name in given.keys() - accepted.keys() - {"name"}:
         require(
             arguments[name] == settings[name],
             f"model.{name} is given, but {cls.__name__} does not take it: add **settings to its constructor",
         )
     made_again = build_model(settings | terms, folder).settings
-    changed = [name for name, value in made_again.items() if value != settings[name]]
+    changed = [name for name, value in model.settings.items() if value != made_again[name]]
     require(
         not changed,
         f"{cls.__name__} changes model.{', model.'.join(changed)} on the way to SpinFermionModel, so a stored run "

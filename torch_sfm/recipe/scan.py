@@ -17,24 +17,24 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import torch
-
 from torch_sfm.errors import SettingError, require
 from torch_sfm.model import SpinFermionModel
+from torch_sfm.model.naming import USUAL_SETTINGS
 from torch_sfm.model.spin_fermion import BASE_KEYS
 from torch_sfm.recipe.models import model_arguments
 from torch_sfm.recipe.schema import NAMING_DEFAULTS, Recipe
 from torch_sfm.recipe.text import set_key
 from torch_sfm.recipe.values import convert, suggestion
 from torch_sfm.theory.one_loop import boson_precision, critical_r
-from torch_sfm.trees import Tree, as_mapping, flatten
+from torch_sfm.trees import Tree, as_mapping, flatten, value_at
 
 MAX_POINTS = 1000
+VOLUME_POWER = 1.25  # a trajectory's steps each cost in proportion to the volume, and their number to its fourth root
 _MAX_FORMULA = 200  # characters
 _ONE_LOOP_DECIMALS = 4  # of its r_c; that is far finer than one loop itself is right
 _MOST_ONE_LOOP_SITES = 20_000_000  # of space and time; the sums then take some gigabytes
 _FREE = "let."  # it starts the key of a free variable, which is swept but which only formulas use
-_NUMERIC_KEYS = [key for key, value in SpinFermionModel().settings.items() if isinstance(value, int | float)]
+_NUMERIC_KEYS = ["Ly", *(key for key, value in USUAL_SETTINGS.items() if isinstance(value, int | float))]
 _OPERATORS: dict[type, Callable[..., float]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
@@ -64,7 +64,7 @@ def _nesting(settings_as_json: str) -> float:
 def _one_loop_r(settings_as_json: str) -> float:
     """Return the critical r of a model at one loop. It is rounded, so that every machine finds the same number."""
     model = SpinFermionModel(**json.loads(settings_as_json))
-    if math.prod(model.lattice_shape) > _MOST_ONE_LOOP_SITES:
+    if model.lattice.volume > _MOST_ONE_LOOP_SITES:
         raise ValueError("this lattice is too large for one_loop_r; name a smaller one, as in one_loop_r(L=64)")
     return round(critical_r(model, boson_precision(model)), _ONE_LOOP_DECIMALS)
 
@@ -76,7 +76,7 @@ def _evaluate_one_loop_r(keywords: list[ast.keyword], model: Tree) -> float:
         key = str(keyword.arg)
         if key not in _NUMERIC_KEYS:
             raise ValueError(f"one_loop_r does not take {key}; {suggestion(key, _NUMERIC_KEYS)}")
-        settings[key] = convert(f"{_evaluate(keyword.value, model):.12g}", type(settings[key]), f"one_loop_r: {key}")
+        settings[key] = convert(f"{_evaluate(keyword.value, model):.12g}", Any, f"one_loop_r: {key}")
     settings["r"] = 1.0  # the result does not depend on it, and so the points of a scan over r share one entry
     return _one_loop_r(json.dumps(settings))
 
@@ -87,7 +87,8 @@ def _evaluate(node: ast.expr, model: Tree) -> float:
         case ast.Constant(value=int(value) | float(value)):
             return float(value)
         case ast.Name(id=name) | ast.Attribute(value=ast.Name(id="model"), attr=name):
-            known = {key: value for key, value in model.items() if isinstance(value, int | float)} | {"pi": math.pi}
+            known = {key: value for key, value in model.items() if isinstance(value, int | float)}
+            known |= {"Ly": model["Ly"] or model["L"], "pi": math.pi}
             if name != "v" and name not in known:
                 raise ValueError(f"{name} is unknown; {suggestion(name, [*known, 'v'])}")
             bands_and_q = json.dumps({"bands": model["bands"], "Q": model["Q"]})
@@ -120,7 +121,7 @@ def _label(key: str, value: Any, keys: list[str]) -> str:
     namesakes = [other for other in keys if other.endswith(f".{short}")]
     unique = len(namesakes) == 1
     text = f"{value:.12g}" if isinstance(value, float) else str(value)
-    if key == "model.twist":
+    if key in ("model.twist", "model.Q"):
         text = f"{value[0]:.9g}_{value[1]:.9g}"
     if not re.fullmatch(r"[\w.+-]{1,24}", text):  # it is too long for a folder's name, or has awkward characters
         text = hashlib.sha256(text.encode()).hexdigest()[:6]
@@ -128,14 +129,10 @@ def _label(key: str, value: Any, keys: list[str]) -> str:
 
 
 def _cost(point: Recipe) -> float:
-    """Estimate a point's cost, well enough to put the points in order.
-
-    A trajectory takes work in proportion to the volume, steps in proportion to its fourth root, and more iterations
-    for each solve at a lower temperature.
-    """
-    model = point.model(torch.device("cpu"))
+    """Estimate a point's cost, well enough to order the points. Solves take more iterations at a larger β."""
+    model = point.settings["model"]
     trajectories = point.run.warmup + point.run.samples
-    return math.prod(model.lattice_shape) ** 1.25 * model.beta**0.5 * model.n_flavors * trajectories
+    return float(point.lattice.volume**VOLUME_POWER * model["beta"] ** 0.5 * model["n_flavors"] * trajectories)
 
 
 def _lists_and_formulas(section: Any) -> tuple[Tree, Tree]:
@@ -177,35 +174,32 @@ def _point_tree(base: Tree, chosen: Tree, formulas: Tree, folder: Path) -> tuple
 
 def _point_name(recipe: Recipe, free: dict[str, float], keys: list[str]) -> str:
     """Return the name of a point's folder, from the values that it has for the swept `keys`."""
-    values = flatten(recipe.settings) | free
-    for key in keys:
-        if key not in values:  # it is a whole section, such as bands of the user's own
-            section = recipe.settings
-            for part in key.split("."):
-                section = section[part]
-            values[key] = section
-    return "_".join(_label(key, values[key], keys) for key in sorted(keys))
+    known = free | {"model.Ly": recipe.lattice.Ly}  # the settings of a square have no Ly
+    values = {key: known[key] if key in known else value_at(recipe.settings, key) for key in sorted(keys)}
+    return "_".join(_label(key, value, keys) for key, value in values.items())
 
 
 def _scan_folder(recipe: Recipe, lists: Tree, formulas: Tree) -> Path:
     """Return the folder of the scan to which this point belongs: run.dir, or else one named after its settings."""
     if recipe.run.dir:
         return recipe.dir
+    specification = recipe.specification
+    # A given Ly is part of the name even if this one point happens to be a square.
+    if as_mapping(recipe.tree.get("model")).get("Ly"):
+        specification.settings["model"]["Ly"] = recipe.lattice.Ly
     # The lists' values stay out of the name, so that a value that is added later joins the same scan.
-    swept = set()
-    for entry in [*lists, *formulas]:
-        swept |= {key for key in flatten(recipe.settings) if key == entry or key.startswith(f"{entry}.")}
-    return Path("runs") / f"scan_{recipe.specification.short_hash(NAMING_DEFAULTS, swept, [sorted(lists), formulas])}"
+    short_hash = specification.short_hash(NAMING_DEFAULTS, [*lists, *formulas], [sorted(lists), formulas])
+    return Path("runs") / f"scan_{short_hash}"
 
 
-def expand(tree: Tree, folder: Path, make_recipe: Callable[[Tree, Path], Recipe]) -> Scan:
-    """Turn a recipe with a `scan` section into one recipe for each point, which `make_recipe` makes."""
+def expand(tree: Tree, folder: Path, former_defaults: bool) -> Scan:
+    """Turn a recipe with a `scan` section into one recipe for each point, with today's or former defaults."""
     lists, formulas = _lists_and_formulas(tree["scan"])
     base = {key: value for key, value in tree.items() if key != "scan"}
     points: dict[str, Recipe] = {}
     for values in itertools.product(*lists.values()):
         point, free = _point_tree(base, dict(zip(lists, values, strict=True)), formulas, folder)
-        recipe = make_recipe(point, folder)
+        recipe = Recipe(point, folder, former_defaults)
         name = _point_name(recipe, free, list(lists))
         require(name not in points, f"scan lists the point {name} twice")
         points[name] = recipe

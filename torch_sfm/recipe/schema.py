@@ -2,6 +2,7 @@
 
 import copy
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -9,16 +10,17 @@ from typing import Any, Literal
 
 import torch
 
-from torch_sfm.chain import Callback, Chain
-from torch_sfm.compat.recipes import resolve_as_first_release
+from torch_sfm.chain import Callback, Chain, Observable
+from torch_sfm.compat.recipes import with_former_defaults
 from torch_sfm.errors import SettingError, require
+from torch_sfm.lattice import Lattice
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.recipe.components import OBSERVABLES, TUNERS, build_component, resolve_arguments, resolve_component
 from torch_sfm.recipe.models import build_model, resolve_model
 from torch_sfm.recipe.values import BOOLEANS, Seconds, suggestion
 from torch_sfm.samplers import Watchdog
 from torch_sfm.storage.checkpoints import Resume
-from torch_sfm.storage.manifest import begun_by_first_release
+from torch_sfm.storage.manifest import keeps_former_defaults
 from torch_sfm.storage.specification import RunSpecification
 from torch_sfm.trees import WAS_LIST, Tree, as_mapping
 
@@ -84,8 +86,8 @@ def _one_spelling(path: str) -> str:
     return str(whole.relative_to(Path.cwd()) if whole.is_relative_to(Path.cwd()) else whole)
 
 
-def resolve(tree: Tree, folder: Path) -> Tree:
-    """Check a recipe, and return its settings with every default filled in."""
+def resolve(tree: Tree, folder: Path, made: SpinFermionModel | None = None) -> Tree:
+    """Check a recipe, and return its settings with every default filled in. A `made` model replaces the recipe's."""
     for section in sorted(tree.keys() - SECTIONS):
         # A key such as `L` may have been written at the top, and not in its section.
         nested = [f"{name}.{section}" for name in ("model", "run") if section in NAMING_DEFAULTS.settings[name]]
@@ -94,7 +96,7 @@ def resolve(tree: Tree, folder: Path) -> Tree:
     for section in ("model", "run"):
         given = tree.get(section) or {}
         require(isinstance(given, dict), f"{section} must hold keys, each on its own line, as in `L: 20`")
-    model = resolve_model(tree.get("model") or {}, folder)
+    model = made.description if made else resolve_model(tree.get("model") or {}, folder)
     run = resolve_arguments(RunSettings, tree.get("run") or {}, "run", folder)
     run["device"] = run["device"].lower()
     if run["start_from"]:
@@ -113,7 +115,7 @@ def resolve(tree: Tree, folder: Path) -> Tree:
 
 
 # Folders are named against the oldest defaults, so that a change of default can never give two runs one name.
-NAMING_DEFAULTS = RunSpecification(resolve_as_first_release({}, partial(resolve, folder=Path())))
+NAMING_DEFAULTS = RunSpecification(with_former_defaults({}, partial(resolve, folder=Path())))
 
 
 class Recipe:
@@ -123,6 +125,8 @@ class Recipe:
         tree: The recipe's sections, as nested dictionaries of text.
         folder: Where a user's own files are looked for.
         as_first_release: Whether to fill in the defaults of the first release, for a run that it began.
+        model: A model that was made in Python, in place of the section `model`.
+        observables: Further observables that were made in Python. Each replaces the recipe's of the same class.
 
     Attributes:
         settings: All sections as plain data, with every default filled in.
@@ -130,11 +134,21 @@ class Recipe:
         dir: The folder in which the run is stored.
     """
 
-    def __init__(self, tree: Tree, folder: Path, as_first_release: bool = False) -> None:
-        self._folder = folder
-        self.first_release_tree = tree  # what the first release would have read under the same command
-        fill_in = partial(resolve, folder=folder)
-        self.settings = resolve_as_first_release(tree, fill_in) if as_first_release else fill_in(tree)
+    def __init__(
+        self,
+        tree: Tree,
+        folder: Path,
+        as_first_release: bool = False,
+        model: SpinFermionModel | None = None,
+        observables: Sequence[Observable] = (),
+    ) -> None:
+        self.tree = tree
+        self.folder = folder
+        self._model = model
+        self._observables = observables
+        self.former_tree = tree  # what the same command meant when the defaults were others
+        fill_in = partial(resolve, folder=folder, made=model)
+        self.settings = with_former_defaults(tree, fill_in) if as_first_release else fill_in(tree)
         self.run = RunSettings(**self.settings["run"])
         self.move_to(Path(self.run.dir or self.specification.default_folder(NAMING_DEFAULTS)))
         self.callbacks()  # to let each check its arguments now
@@ -147,6 +161,11 @@ class Recipe:
     def specification(self) -> RunSpecification:
         """What the run is, for comparing it with others."""
         return RunSpecification(copy.deepcopy(self.settings))
+
+    @property
+    def lattice(self) -> Lattice:
+        """The model's lattice."""
+        return (self._model or self.model(torch.device("cpu"))).lattice
 
     def move_to(self, folder: Path) -> None:
         """Choose another folder for the run. This changes only the recipe, and moves no files.
@@ -167,19 +186,25 @@ class Recipe:
             device: Where its tensors lie. None stands for `run.device`.
         """
         dtype = torch.float64 if self.run.precision == "double" else torch.float32
-        return build_model(self.settings["model"], self._folder).to(device or self.run.device, dtype)
+        device = device or torch.device(self.run.device)
+        if self._model is None:
+            return build_model(self.settings["model"], self.folder).to(device, dtype)
+        model = copy.deepcopy(self._model)
+        # A needless conversion would round any table that a subclass keeps in double precision.
+        return model.to(device) if model.dtype == dtype else model.to(device, dtype)
 
     def callbacks(self) -> list[Callback]:
         """Make a new sampler with its `Watchdog`, and all tuners and observables that are switched on."""
-        callbacks = [build_component(self.settings["sampler"], "sampler", self._folder), Watchdog()]
+        callbacks = [build_component(self.settings["sampler"], "sampler", self.folder), Watchdog()]
         for section in ("tuners", "observables"):
             for slot, resolved in self.settings[section].items():
                 if resolved is not None:
                     key = f"{section}.{slot}"
-                    callback = build_component(resolved, key, self._folder)
+                    callback = build_component(resolved, key, self.folder)
                     callback.name = key
                     callbacks.append(callback)
-        return callbacks
+        replaced = {type(observable) for observable in self._observables}
+        return [*(callback for callback in callbacks if type(callback) not in replaced), *self._observables]
 
     def chain(self, *more: Callback, device: torch.device | None = None, **options: Any) -> Chain:
         """Make a new chain, ready to run. It writes nothing unless `more` holds the `recorders`.
@@ -192,8 +217,8 @@ class Recipe:
         recipe = self
         for resume in more:
             # The recorders may have a folder other than this recipe's, which `load_recipe` could not look into.
-            if isinstance(resume, Resume) and resume.run != self.dir and begun_by_first_release(resume.run):
-                recipe = Recipe(self.first_release_tree, self._folder, as_first_release=True)
+            if isinstance(resume, Resume) and resume.run != self.dir and keeps_former_defaults(resume.run):
+                recipe = Recipe(self.former_tree, self.folder, as_first_release=True)
                 if resume.recipe is self.settings:
                     resume.recipe = recipe.settings
         counts: Tree = {"warmup": recipe.run.warmup, "samples": recipe.run.samples, "seed": recipe.run.seed}

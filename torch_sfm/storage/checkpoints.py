@@ -4,6 +4,7 @@ import io
 import logging
 import pickle
 import time
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -12,11 +13,12 @@ import torch
 
 from torch_sfm.chain import Callback, Chain
 from torch_sfm.compat.checkpoints import former_sampler_defaults, upgrade_checkpoint
+from torch_sfm.compat.runs import former_checkpoint_digests
 from torch_sfm.errors import DamagedFileError, StorageError, is_out_of_memory, require
 from torch_sfm.storage.files import HEADER_SIZE, read_sealed, write_sealed, writing
 from torch_sfm.storage.folder import ChainFolder, chain_folders
 from torch_sfm.storage.locks import claim
-from torch_sfm.storage.manifest import check_same_run, record_launch, record_moved_model
+from torch_sfm.storage.manifest import check_same_run, record_launch, record_sampled_model
 from torch_sfm.storage.specification import RunSpecification
 
 log = logging.getLogger(__name__)
@@ -122,19 +124,16 @@ class Resume(Callback):
         self.marks: dict[str, Any] = {}  # what the chain's bins are marked with; it is set when the warm-up is over
 
     def on_start(self, chain: Chain) -> None:
-        self._lock = claim(self.run, chain.index)
-        try:
+        with ExitStack() as held:
+            held.enter_context(claim(self.run, chain.index))
             self._resume(chain, ChainFolder(self.run, chain.index))
-        except BaseException:
-            self._lock.release()
-            raise
+            self._held = held.pop_all()  # if nothing was refused, the lock is kept until the chain stops
 
     def _resume(self, chain: Chain, folder: ChainFolder) -> None:
-        specification = RunSpecification.of_chain(chain, self.recipe)
-        check_same_run(self.run, specification, self.accept_changed_code)
+        check_same_run(self.run, RunSpecification.of_chain(chain, self.recipe), self.accept_changed_code)
         if state := newest_checkpoint(folder, chain.model.device):
             require(
-                state.get("model", chain.model_digest) == chain.model_digest,
+                state.get("model") in (chain.model_digest, *former_checkpoint_digests(chain.first_model)),
                 f"{folder.path} comes from a run of another model: move it out of {self.run}",
             )
             state = upgrade_checkpoint(state, chain.seed)
@@ -153,7 +152,7 @@ class Resume(Callback):
                     path.replace(path.with_suffix(".damaged"))
         self.marks = {}
         if chain.index == 0:
-            record_launch(self.run, specification, chain, self.chains)
+            record_launch(self.run, RunSpecification.of_chain(chain, self.recipe), chain, self.chains)
 
     def on_checkpoint(self, chain: Chain) -> None:
         """Once the warm-up is over, the model can no longer move. Record it then, before any bin is written."""
@@ -161,13 +160,12 @@ class Resume(Callback):
             specification = RunSpecification.of_chain(chain, self.recipe)
             self.marks = specification.marks(chain.stream)
             if chain.index == 0:
-                record_moved_model(self.run, specification.moved)
+                record_sampled_model(self.run, specification)
 
     on_sample = on_checkpoint
 
     def on_stop(self, chain: Chain) -> None:
-        self._lock.release()
-        del self._lock  # a chain that holds a lock cannot be pickled
+        self._held.close()
 
 
 class Checkpointer(Callback):

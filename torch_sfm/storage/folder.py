@@ -6,6 +6,7 @@ from pathlib import Path
 
 MANIFEST = "run.json"
 SCAN_MANIFEST = "scan.json"
+IN_MEMORY = Path("(in memory)")  # stands for the folder of a run that has none
 
 
 @dataclass(frozen=True)

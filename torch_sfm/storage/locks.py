@@ -4,6 +4,8 @@ import errno
 import fcntl
 import logging
 import os
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from filelock import FileLock, Timeout
@@ -15,17 +17,8 @@ log = logging.getLogger(__name__)
 
 _WAIT = 3.0  # seconds; the workers of a killed launcher need a moment to leave
 _NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)  # as from Lustre mounted with noflock, and some NFS
+_NO_LOCKS_WARNING = "the file system of %s has no locks (flock): take care that only one job runs there"
 _warned: set[Path] = set()
-
-
-class NoLock:
-    """Stands in for a lock on a file system that has none.
-
-    A marker file would not do instead: it would outlive a killed job, and block its resume.
-    """
-
-    def release(self) -> None:
-        """There is nothing to free."""
 
 
 def _is_held(path: Path) -> bool | None:
@@ -44,27 +37,26 @@ def _is_held(path: Path) -> bool | None:
     return False
 
 
-def claim(folder: Path, index: int) -> FileLock | NoLock:
-    """Take the lock of chain `index` in a folder, so that no second job can write that chain."""
+@contextmanager
+def claim(folder: Path, index: int) -> Iterator[None]:
+    """Hold the lock of chain `index` in a folder within a `with` block, so that no second job can write that chain."""
     locks = folder / "locks"
-    with writing(folder):
-        locks.mkdir(parents=True, exist_ok=True)
-        (locks / "probe").touch()  # nobody holds this file, so it only shows whether locks work here
-        if _is_held(locks / "probe") is None:
-            if index == 0 and folder not in _warned:
+    with ExitStack() as held:
+        with writing(folder):
+            locks.mkdir(parents=True, exist_ok=True)
+            (locks / "probe").touch()  # nobody holds this file, so it only shows whether locks work here
+            if _is_held(locks / "probe") is not None:
+                try:
+                    held.enter_context(FileLock(locks / f"{index:03d}.lock", is_singleton=True).acquire(_WAIT))
+                except Timeout:
+                    raise StorageError(
+                        f"another job is running in {folder}: wait for it or stop it, or choose another run.dir"
+                    ) from None
+            # A marker file would not do in place of a lock: it would outlive a killed job, and block its resume.
+            elif index == 0 and folder not in _warned:
                 _warned.add(folder)
-                log.warning(
-                    "the file system of %s has no locks (flock): take care that only one job runs there", folder
-                )
-            return NoLock()
-        lock = FileLock(locks / f"{index:03d}.lock", is_singleton=True)
-        try:
-            lock.acquire(timeout=_WAIT)
-        except Timeout:
-            raise StorageError(
-                f"another job is running in {folder}: wait for it or stop it, or choose another run.dir"
-            ) from None
-    return lock
+                log.warning(_NO_LOCKS_WARNING, folder)
+        yield
 
 
 def may_be_running(folder: Path) -> bool:

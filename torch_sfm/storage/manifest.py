@@ -11,7 +11,7 @@ import torch
 import yaml
 
 from torch_sfm.chain import Chain
-from torch_sfm.compat.runs import is_from_first_release, upgrade_manifest
+from torch_sfm.compat.runs import has_former_defaults, upgrade_manifest
 from torch_sfm.errors import DamagedFileError
 from torch_sfm.model.maps import MAP_KEYS
 from torch_sfm.model.stored import source_of
@@ -33,8 +33,8 @@ def read_manifest(run: Path) -> Tree:
         raise DamagedFileError(f"{run / MANIFEST} is damaged ({error!r}): restore it from a copy") from error
 
 
-def begun_by_first_release(run: Path) -> bool:
-    return (run / MANIFEST).is_file() and is_from_first_release(read_manifest(run))
+def keeps_former_defaults(run: Path) -> bool:
+    return (run / MANIFEST).is_file() and has_former_defaults(read_manifest(run))
 
 
 def check_same_run(run: Path, specification: RunSpecification, accept_changed_code: bool = False) -> None:
@@ -62,23 +62,19 @@ def record_launch(run: Path, specification: RunSpecification, chain: Chain, chai
     recipe = specification.settings
     manifest = read_manifest(run) if (run / MANIFEST).exists() else {}
     launches = [*manifest.get("launches", []), describe_launch(chain, specification, chains)]
-    manifest |= {"recipe": recipe, "parts": specification.parts, "chains": chains, "launches": launches}
-    manifest.pop("format_version", None)  # it is written in today's
-    write_json(run / MANIFEST, manifest)
+    write_json(run / MANIFEST, manifest | specification.as_manifest() | {"chains": chains, "launches": launches})
     if "sampler" in recipe:  # a chain that was made in Python has no recipe that could be run
         runnable = recipe | {"model": _store_maps(run, recipe["model"])}
         runnable["run"] = recipe["run"] | {"accept_changed_code": False}  # it is asked for anew with each edit
         write_atomically(run / "recipe.yaml", recipe_text(runnable).encode())
-    # The source of a user's class is kept as it was when the run began.
-    if chain.model.is_customised and not (run / MODEL_SOURCE).exists() and (source := source_of(chain.model)):
+    # The source of a user's subclass and terms is kept as it was when the run began.
+    if not (run / MODEL_SOURCE).exists() and (source := source_of(chain.model)):
         write_atomically(run / MODEL_SOURCE, source.encode())
 
 
-def record_moved_model(run: Path, moved: Tree) -> None:
-    """Note in the manifest which of the model's settings the warm-up has changed."""
-    manifest = read_manifest(run)
-    if manifest.get("moved", {}) != moved:
-        write_json(run / MANIFEST, manifest | {"moved": moved})
+def record_sampled_model(run: Path, specification: RunSpecification) -> None:
+    """Note in the manifest the model at which the warm-up has ended."""
+    write_json(run / MANIFEST, read_manifest(run) | specification.as_manifest())
 
 
 def _store_maps(run: Path, model: Tree) -> Tree:

@@ -17,12 +17,11 @@ from torch_sfm.statistics import Blocks, gamma_method
 from torch_sfm.storage import export
 from torch_sfm.storage.bins import ArraySum, Bin, read_bin
 from torch_sfm.storage.fields import read_field
-from torch_sfm.storage.folder import MANIFEST, chain_folders
+from torch_sfm.storage.folder import IN_MEMORY, MANIFEST, chain_folders
 from torch_sfm.storage.manifest import read_manifest
 from torch_sfm.storage.specification import RunSpecification
 from torch_sfm.storage.stored_chain import StoredChain, find_copies, read_chain
 
-IN_MEMORY = Path("(in memory)")  # stands for the folder of a run that has none
 _BLOCKS_FOR_A_MEAN = 16  # an array is summed in about so many blocks, so that not all bins are in memory at once
 
 

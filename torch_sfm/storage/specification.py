@@ -1,6 +1,7 @@
 """What a run is. Every question of the kind "is this the same run?" is answered here."""
 
 import copy
+import logging
 import os
 import re
 import textwrap
@@ -11,17 +12,19 @@ from typing import Any
 
 import torch
 
-from torch_sfm.arguments import arguments_of, digest
+from torch_sfm.arguments import arguments_of, digest, plain
 from torch_sfm.chain import Chain, Observable, Sampler
-from torch_sfm.compat.runs import without_later_arguments
+from torch_sfm.compat.runs import UNRECORDED_MAPS, without_later_arguments
 from torch_sfm.errors import require
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.naming import model_digest, setting_text, unusual_settings
-from torch_sfm.model.stored import stored_traits
+from torch_sfm.model.stored import as_passed, stored_traits
 from torch_sfm.storage.folder import chain_folders
 from torch_sfm.storage.user_code import code_digest
 from torch_sfm.trees import Tree, flatten
 from torch_sfm.tuners import Tuner
+
+log = logging.getLogger(__name__)
 
 # These keys of the section `run` say how long, where and how visibly a chain runs, and have no bearing on its samples.
 _FREE_KEYS = (
@@ -41,13 +44,16 @@ class RunSpecification:
         settings: The resolved recipe, with the model at which the chain starts. For a chain that was made in Python,
             it has the sections `model`, `run` and `callbacks`.
         parts: The class, the arguments and a digest of the user's code, for the model and for each sampler, tuner and
-            observable, by name. It is empty where they are not known, as in a recipe that has not made its chain.
+            observable, by name. The model's also holds any `maps` that were set after its constructor got its own.
+            It is empty where they are not known, as in a recipe that has not made its chain.
         moved: The model's settings that the warm-up has changed, with the values at which it left them.
+        former_digest: The digest of the model with which an earlier release marked the run's first bins, if one did.
     """
 
     settings: Tree
     parts: dict[str, Tree] = field(default_factory=dict)
     moved: Tree = field(default_factory=dict)
+    former_digest: str | None = None
 
     @classmethod
     def of_chain(cls, chain: Chain, recipe: Tree | None = None) -> "RunSpecification":
@@ -59,7 +65,7 @@ class RunSpecification:
         """
         first = chain.first_model.description
         moved = {key: value for key, value in chain.model.description.items() if value != first.get(key)}
-        settings = recipe or _settings_in_python(chain, first)
+        settings = recipe or _settings_in_python(chain, as_passed(chain.first_model, first))
         return cls(copy.deepcopy(settings), _describe_parts(chain), moved)
 
     @classmethod
@@ -69,12 +75,21 @@ class RunSpecification:
         Args:
             manifest: The content of its run.json, in today's format.
         """
-        return cls(manifest["recipe"], manifest["parts"], manifest.get("moved", {}))
+        return cls(manifest["recipe"], manifest["parts"], manifest["moved"], manifest.get("former_digest"))
+
+    def as_manifest(self) -> Tree:
+        """Return the entries of run.json from which `of_manifest` makes the specification again."""
+        return {"recipe": self.settings, "parts": self.parts, "moved": self.moved}
 
     @property
     def model(self) -> Tree:
         """The settings of the model that is sampled, which is the one at the end of the warm-up."""
-        return dict(self.settings["model"] | self.moved)
+        return dict(self.settings["model"] | (self._maps or {}) | self.moved)
+
+    @property
+    def _maps(self) -> Tree | None:
+        """The maps that a subclass or an edit has set, or None if it is not known whether there are any."""
+        return self.parts.get("model", {}).get("maps")
 
     def model_digest(self, *ignored: str) -> str:
         """Return a digest that two runs share just if they sample the same model.
@@ -104,7 +119,8 @@ class RunSpecification:
 
     def digest_without_seed(self) -> str:
         """Return a digest that two runs share just if they differ only in their seed, and so can be joined."""
-        everything = self._shaping_settings() | flatten({"parts": self.parts, "moved": self.moved})
+        parts = {name: [_class_and_arguments(part), part["code"]] for name, part in self.parts.items()}
+        everything = self._shaping_settings() | {"parts": parts, "sampled": self.model_digest()}
         return digest({key: value for key, value in everything.items() if value is not None and key != "run.seed"})
 
     def _shaping_settings(self) -> Tree:
@@ -119,12 +135,13 @@ class RunSpecification:
 
         Args:
             defaults: Settings that equal these are left out, so that a key that is added later changes no name.
-            skip: Further keys to leave out.
+            skip: Further keys, or whole sections, to leave out.
             extra: Anything else that the name must depend on.
         """
         usual = defaults._shaping_settings().items()
-        settings = self._shaping_settings().items()
-        special = {key: value for key, value in settings if key not in skip and (key, value) not in usual}
+        skipped = tuple(f"{key}." for key in skip)
+        settings = [(key, value) for key, value in self._shaping_settings().items() if (key, value) not in usual]
+        special = {key: value for key, value in settings if not f"{key}.".startswith(skipped)}
         return digest([special, extra])[:_HASH_IN_A_NAME]
 
     def default_folder(self, defaults: "RunSpecification") -> Path:
@@ -169,8 +186,26 @@ class RunSpecification:
             "accept it with run.accept_changed_code=true, or from Python with recorders(…, accept_changed_code=True)",
         )
 
+    def check_model(self, model: SpinFermionModel) -> None:
+        """Refuse a model that is not the one that was sampled, and name the differences.
+
+        Args:
+            model: The model, as the user has made it again.
+        """
+        ours = model.description if self._maps is not None else as_passed(model, model.description)
+        if "name" in self.model:  # a recipe names a class even if all that it does shows in the settings
+            ours = {"name": type(model).__qualname__} | arguments_of(model) | ours
+        theirs, ours = _without_files(self.model), _without_files(ours)
+        differing = [key for key in ours | theirs if ours.get(key) != theirs.get(key)]
+        require(not differing, f"the model differs from that of the run in {', '.join(differing)}")
+
     def _changed_settings(self, stored: "RunSpecification") -> list[str]:
         old, new = stored._shaping_settings(), self._shaping_settings()
+        if stored._maps is not None and self._maps is not None:
+            old |= flatten({"model": stored._maps})
+            new |= flatten({"model": self._maps})
+        elif self._maps:
+            log.warning(UNRECORDED_MAPS, " and ".join(self._maps))
         # The path to the run that this one started from depends on the working folder, so only its last part counts.
         for settings in (old, new):
             if settings.get("run.start_from"):
@@ -199,6 +234,15 @@ def _class_and_arguments(part: Tree) -> Tree:
     return flatten(part.get("arguments", {})) | {"class": part.get("class")}
 
 
+def _without_files(model: Tree) -> Tree:
+    """Return a model's settings without what only a recipe gives them: the files of classes, and labels of terms."""
+
+    def plain_part(part: Tree) -> Tree:
+        return dict(plain(part)) | {"name": part.get("name", "").rpartition(":")[2]}
+
+    return plain_part(model) | {"terms": [plain_part(term) for term in (model["terms"] or {}).values()]}
+
+
 def _differences(old: Tree, new: Tree, missing: str | None = None) -> list[str]:
     """Describe each setting that has changed. One that is absent counts as None, and is shown as `missing`."""
 
@@ -222,10 +266,12 @@ def _settings_in_python(chain: Chain, first_model: Tree) -> Tree:
 
 
 def _describe_parts(chain: Chain) -> dict[str, Tree]:
-    model = chain.model
-    parts: dict[str, Tree] = {"model": {"code": code_digest(model) if model.is_customised else None}}
-    if model.is_customised:  # the analysis never executes that class, and must be told these
-        parts["model"] |= stored_traits(model)
+    model = chain.first_model
+    passed = as_passed(model, model.settings)
+    maps = {key: table for key, table in model.settings.items() if table != passed[key]}
+    parts: dict[str, Tree] = {"model": {"code": None, "maps": maps}}
+    if model.is_customised:  # the analysis never executes that code, and must be told the traits
+        parts["model"] |= {"code": code_digest(model, *model.terms)} | stored_traits(chain.model)
     for callback in chain.callbacks:
         if isinstance(callback, Sampler | Tuner | Observable):
             parts[callback.name] = {

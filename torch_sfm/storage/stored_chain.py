@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from torch_sfm.compat.runs import fits_lattice
 from torch_sfm.errors import DamagedFileError
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.storage.bins import Bin, read_bin
@@ -82,21 +83,14 @@ def _fingerprints(bin: Bin, model: str) -> list[tuple[Any, ...]]:
 
 def _why_foreign(bin: Bin, specification: RunSpecification, model: SpinFermionModel) -> str | None:
     """Return what shows that a bin comes from another run, in words for a message, or None if nothing does."""
-    if bin.marks.get("model") not in (None, specification.model_digest()):
+    if bin.marks.get("model") not in (None, specification.model_digest(), specification.former_digest):
         return "another model"
     ours = specification.measurement_digests()
     for name, theirs in bin.marks.get("measures", {}).items():
         if ours.get(name, theirs) != theirs:
             return f"other settings of {name}"
-    # If a bin has no marks, the shapes of its arrays may still give it away.
-    lengths = dict.fromkeys(("omega", "fermion_omega"), model.n_slices)
-    lengths |= {"qx": model.L, "kx": model.L, "qy": model.Ly, "ky": model.Ly}
-    for name in {"susceptibility", "green", "occupation"} & bin.arrays.keys():
-        for axis, length in zip(bin.arrays[name].axes, bin.arrays[name].shape, strict=False):
-            whole = lengths.get(axis, length)
-            folded = (whole + 1) // 2 if axis == "fermion_omega" else whole // 2 + 1
-            if length not in (whole, folded):
-                return "another lattice"
+    if not (bin.marks or fits_lattice(bin.arrays, model.lattice)):
+        return "another lattice"
     return None
 
 

@@ -103,7 +103,8 @@ def _pieces(thing: Any, seen: set[int]) -> Iterator[str]:
             yield from _pieces(part, seen)
 
 
-def code_digest(made: RemembersArguments) -> str | None:
-    """Return a digest of the user's code in an object and in its arguments, or None if all of it is built in."""
-    pieces = list(_pieces(made, set()))
+def code_digest(*objects: RemembersArguments) -> str | None:
+    """Return a digest of the user's code in some objects and in their arguments, or None if all of it is built in."""
+    seen: set[int] = set()
+    pieces = [piece for made in objects for piece in _pieces(made, seen)]
     return digest(pieces) if pieces else None
