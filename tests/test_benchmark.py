@@ -2,18 +2,24 @@
 
 import itertools
 import math
+import shutil
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import torch
 
+from tests.helpers import ROOT
 from torch_sfm import Run, SpinFermionModel
-from torch_sfm.benchmark.scaling import _exponent
+from torch_sfm.benchmark import release
+from torch_sfm.benchmark.chains import Bench, Counts, cost_rows
+from torch_sfm.benchmark.scaling import _costs, _exponent
 from torch_sfm.benchmark.solvers import condition_numbers
 from torch_sfm.benchmark.timing import Measured, in_turns
 from torch_sfm.cli import main
 from torch_sfm.cli.benchmark import _STUDIES
+from torch_sfm.observables.order_parameter import SLOWEST
 
 ROUNDING = 0.016  # A table has three digits, so each of three numbers may be off by half a percent.
 
@@ -57,6 +63,67 @@ def test_a_power_law_gives_its_exponent():
     assert fitted == pytest.approx(3 * x**0.75)
 
 
+def made_up_counts(tau_int, forces, iterations=0):
+    """The counts of a run whose slowest quantity has this τ_int, with an error of a tenth."""
+    taus = dict.fromkeys(SLOWEST, 0.5) | {SLOWEST[1]: tau_int}
+    observables = {name: SimpleNamespace(tau_int=tau, tau_int_error=tau / 10) for name, tau in taus.items()}
+    sampler = {"forces": forces, "iterations": iterations}
+    return Counts(None, SimpleNamespace(observables=observables, sampler=sampler, run=SimpleNamespace(samples=100)))
+
+
+def test_a_table_of_costs_has_the_products_of_the_counts_and_the_times(tmp_path):
+    rows = cost_rows([made_up_counts(10, 15), made_up_counts(2, 3)], [Measured(0.5), Measured(0.025)])
+    Bench(tmp_path, True, 100, "", []).report("costs", "A title", ["", "paper", "default", "ratio"], rows)
+    assert (tmp_path / "costs.md").read_text().splitlines() == [
+        "A title. Threads: 1.",
+        "",
+        "|                              | paper    | default      | ratio    |",
+        "| ---------------------------- | -------- | ------------ | -------- |",
+        "| forces per effective sample  | 150 ± 15 | 6 ± 0.6      | 25 ± 3.5 |",
+        "| seconds per force            | 0.5      | 0.025        | 20       |",
+        "| seconds per effective sample | 75 ± 7.5 | 0.15 ± 0.015 | 500 ± 71 |",
+    ]
+
+
+def test_the_scaling_studies_count_each_cost_for_an_effective_sample(tmp_path):
+    bench = Bench(tmp_path, True, 100, "", [])
+    bench.time_forces = lambda *runs: [Measured(0.02)]
+    costs = _costs(bench, made_up_counts(tau_int=2, forces=3, iterations=37))
+    assert list(map(str, costs)) == ["2 ± 0.2", "6 ± 0.6", "100 ± 10", "0.12 ± 0.012"]
+
+
+def test_the_table_of_releases_sets_the_baseline_over_today(tmp_path, monkeypatch):
+    monkeypatch.setattr(release, "_sample", lambda bench, name: [made_up_counts(6, 4), made_up_counts(2, 3)])
+    monkeypatch.setattr(release, "_seconds_per_trajectory", lambda *arguments: [Measured(0.2), Measured(0.4)])
+    release.release(Bench(tmp_path, False, 100, "old", ["B"]))
+    assert read_table(tmp_path / "release.md") == {
+        "B: samples": [100, 100],
+        "B: tau_int": [6, 2, 3],
+        "B: seconds per trajectory": [0.2, 0.4, 0.5],
+        "B: seconds per effective sample": [1.2, 0.8, 1.5],
+        "main job: seconds per sample": [0.2, 0.4, 0.5],
+    }
+
+
+def test_a_source_tree_without_its_kernel_is_refused(tmp_path, capsys):
+    (tmp_path / "torch_sfm/kernel").mkdir(parents=True)
+    assert main(["benchmark", "release", "--baseline", str(tmp_path), "--dir", str(tmp_path)]) != 0
+    assert "python setup.py build_ext --inplace" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_a_source_tree_is_sampled_and_timed_with_its_own_code(tmp_path):
+    tree = tmp_path / "tree"
+    for folder in ("torch_sfm", "recipes"):
+        shutil.copytree(ROOT / folder, tree / folder)
+    with open(tree / "torch_sfm/__init__.py", "a") as file:
+        file.write(f"import sys; print(sys.argv[0], file=open({str(tmp_path / 'starts')!r}, 'a'), flush=True)\n")
+    folder = quick_benchmark(tmp_path, "release", "--baseline", str(tree), "--cases", "A", "--max-samples", "60")
+    assert (tmp_path / "starts").read_text().split() == ["-m", "-c"]  # once to sample, and once to be timed
+    table = read_table(folder / "release.md")
+    assert table["A: samples"] == [60, 60] and table["A: tau_int"][2] == 1
+
+
 def test_the_condition_number_is_that_of_the_dense_matrix():
     model = SpinFermionModel(L=4, beta=0.4, g=2).double()
     phi = torch.randn(model.field_shape, dtype=torch.float64)
@@ -87,9 +154,8 @@ def test_every_study_keeps_its_table(tmp_path):
     assert [path.name for path in folder.glob("*.md") if " nan" in path.read_text()] == []
     flavors = read_table(folder / "flavors.md")
     assert_is_product(flavors, "seconds per effective sample", "forces per effective sample", "seconds per force")
-    release = read_table(folder / "release.md")
+    releases = read_table(folder / "release.md")
     for case in "ABC":
-        assert release[f"{case}: samples"] == [200, 200]
-        assert release[f"{case}: tau_int"][2] == 1  # The baseline is this very program, so it makes the same chain.
+        assert releases[f"{case}: samples"] == [200, 200]
         names = ("seconds per effective sample", "seconds per trajectory", "tau_int")
-        assert_is_product(release, *(f"{case}: {name}" for name in names))
+        assert_is_product(releases, *(f"{case}: {name}" for name in names))

@@ -19,8 +19,7 @@ def test_a_header_compiles_alone_and_can_be_included_twice(header):
 @every_header
 def test_a_header_has_its_guard_and_then_its_includes(header):
     code = re.sub(r"/\*.*?\*/", "", header.read_text(), flags=re.DOTALL).strip()
-    guard = f"SFM_{header.stem.upper()}_H"
-    assert code.startswith(f"#ifndef {guard}\n#define {guard}\n")
+    assert code.startswith("#pragma once\n")
     before_last_include, _, _ = code.rpartition("#include")
     assert ";" not in before_last_include
 

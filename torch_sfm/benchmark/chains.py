@@ -27,10 +27,6 @@ ONLY_SLOWEST = tuple(
     f"observables.{name}=off" for name in ("susceptibility", "identity", "green", "superfluid_density")
 )
 
-# E is the operator that each iteration of a solve applies: see SchurComplement. A force's gradient costs as much as
-# this many applications of it: one and a half for each of its two terms, and one for Tr E.
-_APPLICATIONS_PER_GRADIENT = 4
-
 
 @dataclass(frozen=True)
 class Case:
@@ -57,12 +53,6 @@ class Case:
 CASES = {"A": Case("v2", 20, 10), "B": Case("v5", 20, 20), "C": Case("v5", 20, 80)}
 
 
-def slowest_tau(summary: Summary) -> Measured:
-    """Return the largest τ_int among the four slowest quantities of a run."""
-    slowest = max((summary.observables[name] for name in SLOWEST), key=lambda estimate: estimate.tau_int)
-    return Measured(slowest.tau_int, slowest.tau_int_error)
-
-
 def run_main_recipe(launcher: Sequence[str], folder: Path, overrides: Sequence[str]) -> None:
     """Sample critical_v5 into a folder, in another process. `launcher` is a Python, or torchrun with its flags."""
     command = [*launcher, "-m", "torch_sfm", "sample", "critical_v5", *overrides, f"run.dir={folder}"]
@@ -80,22 +70,19 @@ class Counts:
 
     @property
     def tau_int(self) -> Measured:
-        return slowest_tau(self.summary)
+        """The largest τ_int among the run's four slowest quantities."""
+        slowest = max((self.summary.observables[name] for name in SLOWEST), key=lambda estimate: estimate.tau_int)
+        return Measured(slowest.tau_int, slowest.tau_int_error)
 
-    def per_effective_sample(self, name: str) -> Measured:
-        """Return the "forces" or the "iterations" that one effective sample takes."""
-        return self.tau_int * self.summary.sampler[name]
+    @property
+    def forces(self) -> float:
+        """The mean number of forces in a trajectory."""
+        return float(self.summary.sampler["forces"])
 
     @property
     def iterations_per_force(self) -> Measured:
         """The solver's iterations for each force, including a share of those that the energies take."""
-        return Measured(self.summary.sampler["iterations"] / self.summary.sampler["forces"])
-
-    @property
-    def applications_per_effective_sample(self) -> Measured:
-        """The applications of E: those of the iterations and the gradients, and one for the traces at the two ends."""
-        sampler = self.summary.sampler
-        return self.tau_int * (sampler["iterations"] + 1 + _APPLICATIONS_PER_GRADIENT * sampler["forces"])
+        return Measured(self.summary.sampler["iterations"] / self.forces)
 
     def thermalised_chain(self, recipe: Recipe | None = None) -> Chain:
         """Return a chain with this run's last field and its tuning. It writes nothing, and may have another recipe."""
@@ -106,7 +93,7 @@ class Counts:
 
 def cost_rows(runs: Sequence[Counts], times: Sequence[Measured]) -> list[list[object]]:
     """Return the rows of a table that compares two runs, given the seconds per force of each."""
-    counts = [run.per_effective_sample("forces") for run in runs]
+    counts = [run.tau_int * run.forces for run in runs]
     return [
         ["forces per effective sample", *with_ratio(*counts)],
         ["seconds per force", *with_ratio(*times)],
@@ -114,33 +101,26 @@ def cost_rows(runs: Sequence[Counts], times: Sequence[Measured]) -> list[list[ob
     ]
 
 
-@dataclass(frozen=True)
 class Bench:
     """The options that all studies share.
 
     Args:
         folder: Where the chains and the tables are kept.
         quick: Whether to shrink each study, just to show that it runs. Its figures then mean little.
-        max_samples: The most samples for each chain of the scaling studies.
-        baseline: The path of a Python in which an earlier release is installed.
+        max_samples: The most samples for each chain of the studies `volume`, `beta` and `release`.
+        baseline: For `release`, a Python in which an earlier release is installed, or an earlier source tree.
+        cases: The names of the cases that `release` compares.
     """
 
-    folder: Path
-    quick: bool
-    max_samples: int = 10**6
-    baseline: str | None = None
-
-    @property
-    def effective_samples(self) -> int:
-        return 25 if self.quick else 100
-
-    @property
-    def rounds(self) -> int:
-        return 2 if self.quick else 8
-
-    @property
-    def timing_seconds(self) -> float:
-        return 0.05 if self.quick else 1.0
+    def __init__(self, folder: Path, quick: bool, max_samples: int, baseline: str, cases: Sequence[str]) -> None:
+        self.folder = folder
+        self.quick = quick
+        self.max_samples = max_samples
+        self.baseline = baseline
+        self.cases = cases
+        self.effective_samples = 25 if quick else 100
+        self.rounds = 2 if quick else 8
+        self.timing_seconds = 0.05 if quick else 1.0
 
     def case(self, name: str) -> Case:
         case = CASES[name]
@@ -181,6 +161,10 @@ class Bench:
     def time_forces(self, *runs: Counts) -> list[Measured]:
         """Return each run's seconds per force."""
         return in_turns((self.force_timer(run.thermalised_chain()) for run in runs), max(self.rounds // 2, 2))
+
+    def time_trajectories(self, runs: Sequence[Counts]) -> list[Measured]:
+        """Return each run's seconds per trajectory."""
+        return [time * run.forces for run, time in zip(runs, self.time_forces(*runs), strict=True)]
 
     def report(self, name: str, title: str, header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
         """Print a table in Markdown, and keep it in the folder."""

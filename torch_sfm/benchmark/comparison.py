@@ -1,8 +1,8 @@
 """The default algorithm against the paper's."""
 
 import time
+from statistics import fmean
 
-import numpy as np
 import torch
 
 from torch_sfm.benchmark.chains import Bench, Case, Counts, cost_rows
@@ -38,7 +38,7 @@ def loosest_tolerance(counts: Counts, case: Case, trajectories: int) -> float:
         def acceptance(tolerance: float) -> float:
             chain.load_state_dict(start)
             action.tolerance = tolerance
-            return float(np.mean([sampler.step(chain).record["acceptance"] for _ in range(trajectories)]))
+            return fmean(sampler.step(chain).record["acceptance"] for _ in range(trajectories))
 
         best = acceptance(_REFERENCE_TOLERANCE)
         harmless = (tolerance for tolerance in _TOLERANCES if acceptance(tolerance) > best - _NEGLIGIBLE_LOSS)
@@ -92,20 +92,16 @@ def compare(bench: Bench) -> None:
     paper, tolerance = count_paper(bench, case)
     ours = bench.count(case.recipe("default", bench.warmup(300)), 10 * bench.effective_samples)
     paper_timer = PaperTimer(paper, case, f"sampler.action.tolerance={tolerance}")
-
-    def paper_turn() -> float:
-        return float(np.mean([paper_timer() for _ in range(_FORCES_PER_TURN)]))
-
-    times = in_turns([paper_turn, bench.force_timer(ours.thermalised_chain())], bench.rounds)
+    our_timer = bench.force_timer(ours.thermalised_chain())
+    times = in_turns([lambda: fmean(paper_timer() for _ in range(_FORCES_PER_TURN)), our_timer], bench.rounds)
     rows = [
         ["acceptance", *(Measured(run.summary.sampler["acceptance"]) for run in (paper, ours)), ""],
         ["tau_int", paper.tau_int, ours.tau_int, ""],
         ["iterations per force", *with_ratio(Measured.mean_of(paper_timer.iterations), ours.iterations_per_force)],
         *cost_rows([paper, ours], times),
     ]
-    bench.report(
-        "compare", f"{case}; the paper's CG at tolerance {tolerance:g}", ["", "paper", "default", "ratio"], rows
-    )
+    title = f"{case}; the paper's CG at tolerance {tolerance:g}"
+    bench.report("compare", title, ["", "paper", "default", "ratio"], rows)
 
 
 def _force_row(bench: Bench, case: Case, tolerance: float, rounds: int) -> list[object]:

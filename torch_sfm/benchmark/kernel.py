@@ -58,13 +58,11 @@ def kernel(bench: Bench) -> None:
 
     The kernel cannot apply a propagator alone, so its time includes that of the vertex V.
     """
-    threads = torch.get_num_threads()
     torch.set_num_threads(1)
     rows = [_propagator_row(bench, SpinFermionModel(size // 5 if bench.quick else size, 20)) for size in (20, 80)]
     rows.append(["this machine's limits", "", "", "", "", *(limit / 1e9 for limit in _machine_limits(bench))])
     header = ["lattice", "kernel", "torch.fft, ns", "kernel, ns", "ratio", "GFLOP/s", "GB/s"]
     bench.report("kernel", "One propagator, for each complex number", header, rows)
-    torch.set_num_threads(threads)
 
 
 def _peak_memory(size: int, beta: float) -> float:

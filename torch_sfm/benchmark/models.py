@@ -27,17 +27,12 @@ def _count(bench: Bench, case: Case) -> Counts:
     return bench.count(case.recipe("default", bench.warmup(60)), None, samples=30 if bench.quick else 250)
 
 
-def _seconds_per_trajectory(bench: Bench, counts: list[Counts]) -> list[Measured]:
-    per_force = bench.time_forces(*counts)
-    return [time * count.summary.sampler["forces"] for time, count in zip(per_force, counts, strict=True)]
-
-
 def models(bench: Bench) -> None:
     """Compare the cost of each wider model with that of the paper's model, in case A."""
     changes = {"paper's": (), "exponential": (_EXPONENTIAL,), "twist": (_TWIST,), "disorder": (_DISORDER,)}
     cases = [replace(bench.case("A"), more=more) for more in changes.values()]
     counts = [_count(bench, _at_equal_distance(case)) for case in cases]
-    times = _seconds_per_trajectory(bench, counts)
+    times = bench.time_trajectories(counts)
     rows = [
         [name, Measured(count.summary.sampler["iterations"]), time, time / times[0], count.tau_int]
         for name, count, time in zip(changes, counts, times, strict=True)
@@ -61,7 +56,7 @@ def time_step(bench: Bench) -> None:
     counts = [_count(bench, _at_equal_distance(case)) for case in cases]
     rows = [
         [case, f"{one_loop(count.summary.run.model).critical_r - true_r:+.3f}", count.tau_int, time * count.tau_int]
-        for case, count, time in zip(cases, counts, _seconds_per_trajectory(bench, counts), strict=True)
+        for case, count, time in zip(cases, counts, bench.time_trajectories(counts), strict=True)
     ]
     header = ["", "error of the one-loop r_c", "tau_int", "seconds per effective sample"]
     bench.report("time_step", f"Each {_ABOVE_CRITICAL} above its one-loop r_c", header, rows)
@@ -72,7 +67,7 @@ def determinant(bench: Bench) -> None:
     sizes = (4,) if bench.quick else (6, 8, 12)
     settings = [_EXPONENTIAL, *ONLY_SLOWEST, bench.warmup(60)]
     counts = [bench.count(load_recipe("bauer_o3", [f"model.L={size}", *settings]), None, samples=300) for size in sizes]
-    times = _seconds_per_trajectory(bench, counts)
+    times = bench.time_trajectories(counts)
     rows = [[size, count.tau_int, time * count.tau_int] for size, count, time in zip(sizes, counts, times, strict=True)]
     bench.report("determinant", "bauer_o3, exponential", ["L", "tau_int", "seconds per effective sample"], rows)
 
@@ -94,5 +89,5 @@ def exact(bench: Bench) -> None:
         ours = bench.count(case.recipe("default", bench.warmup(150)), bench.effective_samples)
         chains = ours.thermalised_chain(case.recipe("default", "sampler.action=exact")), ours.thermalised_chain()
         exact_time, our_time = in_turns(map(bench.force_timer, chains), bench.rounds // 2)
-        rows.append([case, *with_ratio(exact_time * _FEWEST_FORCES, our_time * ours.per_effective_sample("forces"))])
+        rows.append([case, *with_ratio(exact_time * _FEWEST_FORCES, our_time * ours.tau_int * ours.forces)])
     bench.report("exact", "Seconds per effective sample", ["", "exact, at least", "pseudofermions", "ratio"], rows)

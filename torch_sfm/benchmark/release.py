@@ -1,5 +1,6 @@
-"""Today's defaults against those of an earlier release, which is installed beside this one."""
+"""Today's defaults against those of an earlier release or commit."""
 
+import os
 import subprocess
 import sys
 from collections.abc import Sequence
@@ -8,18 +9,19 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-from torch_sfm.analysis import InverseChi, Summary, summarize
+from torch_sfm.analysis import InverseChi, summarize
 from torch_sfm.analysis.fits.exponents import PowerLaw
-from torch_sfm.benchmark.chains import ONLY_SLOWEST, Bench, run_main_recipe, slowest_tau
+from torch_sfm.benchmark.chains import ONLY_SLOWEST, Bench, Counts, run_main_recipe
 from torch_sfm.benchmark.timing import Measured, in_turns, with_ratio
 from torch_sfm.errors import require
+from torch_sfm.recipe import load_recipe
 
 _QUIET = ("run.threads=1", "run.tensorboard=false", "run.progress=false")
 
 
 @dataclass(frozen=True)
 class Plan:
-    """The chains of one case. Each pair holds the baseline's value, then today's."""
+    """The chains of one case. Each pair holds the value for an installed release, then that for a source tree."""
 
     warmups: tuple[int, int]
     samples: tuple[int, int]  # 100 τ_int or more, except in case C, whose order parameter neither chain equilibrates
@@ -37,29 +39,27 @@ _QUICK_PLAN = Plan(warmups=(30, 30), samples=(200, 200), turn=4)
 _MAIN_JOB_TURN = 32
 
 
-@dataclass(frozen=True)
-class Side:
-    """A stored run, and the Python that made it."""
+def _pythons(bench: Bench) -> dict[str, list[str]]:
+    """Return the commands that start a Python with the baseline's package, and with today's."""
+    if os.path.isdir(bench.baseline):
+        path = os.pathsep.join(filter(None, [bench.baseline, os.environ.get("PYTHONPATH")]))
+        return {"baseline": ["env", f"PYTHONPATH={path}", sys.executable], "today": [sys.executable]}
+    return {"baseline": [bench.baseline, "-E"], "today": [sys.executable]}  # with -E, PYTHONPATH cannot lead to today's
 
-    python: str
-    folder: Path
-    summary: Summary
 
-
-def _sample(bench: Bench, name: str) -> list[Side]:
+def _sample(bench: Bench, name: str) -> list[Counts]:
     """Run both chains of a case, or what is left of them. Case B is the main job, with all of its observables."""
-    assert bench.baseline is not None
     plan = _QUICK_PLAN if bench.quick else _PLANS[name]
-    observables = () if name == "B" else ONLY_SLOWEST
-    sides = []
-    pythons = {"baseline": bench.baseline, "today": sys.executable}
-    for (label, python), warmup, samples in zip(pythons.items(), plan.warmups, plan.samples, strict=True):
+    settings = [*bench.case(name).overrides, *(() if name == "B" else ONLY_SLOWEST), *_QUIET]
+    runs = []
+    for label, python in _pythons(bench).items():
+        is_tree = label == "today" or os.path.isdir(bench.baseline)
+        lengths = f"run.warmup={plan.warmups[is_tree]}", f"run.samples={min(plan.samples[is_tree], bench.max_samples)}"
         folder = (bench.folder / label / name).resolve()
         folder.mkdir(parents=True, exist_ok=True)
-        settings = [*bench.case(name).overrides, *observables, *_QUIET]
-        run_main_recipe([python], folder, [*settings, f"run.warmup={warmup}", f"run.samples={samples}"])
-        sides.append(Side(python, folder, summarize(folder)))
-    return sides
+        run_main_recipe(python, folder, [*settings, *lengths])
+        runs.append(Counts(load_recipe(folder / "recipe.yaml"), summarize(folder)))
+    return runs
 
 
 def _next_turn(worker: subprocess.Popen[str]) -> float:
@@ -71,46 +71,44 @@ def _next_turn(worker: subprocess.Popen[str]) -> float:
     return float(answer)
 
 
-def _seconds_per_trajectory(bench: Bench, sides: list[Side], overrides: Sequence[str], turn: int) -> list[Measured]:
-    """Time each side in a process of its own, for `turn` trajectories at a stretch."""
+def _seconds_per_trajectory(bench: Bench, runs: list[Counts], overrides: Sequence[str], turn: int) -> list[Measured]:
+    """Time each run's program in a process of its own, for `turn` trajectories at a stretch."""
     script = Path(__file__).with_name("worker.py").read_text()
     with ExitStack() as stack:
         timers = []
-        for side in sides:
-            command = [side.python, "-c", script, str(side.folder), str(turn), *overrides]
+        for python, folder in zip(_pythons(bench).values(), (run.summary.run.folder for run in runs), strict=True):
+            command = [*python, "-c", script, str(folder), str(turn), *overrides]
             pipe = subprocess.PIPE
-            worker = stack.enter_context(subprocess.Popen(command, cwd=side.folder, stdin=pipe, stdout=pipe, text=True))
+            worker = stack.enter_context(subprocess.Popen(command, cwd=folder, stdin=pipe, stdout=pipe, text=True))
             timers.append(partial(_next_turn, worker))
         times = in_turns(timers, bench.rounds)
-    return [time * side.summary.sampler["forces"] for side, time in zip(sides, times, strict=True)]
+    return [time * run.forces for run, time in zip(runs, times, strict=True)]
 
 
-def _z_delta_variance(side: Side) -> Measured:
+def _z_delta_variance(run: Counts) -> Measured:
     """Return the squared error of zΔ times the number of samples, which does not depend on the run's length."""
-    error = PowerLaw(InverseChi(side.summary), "z_delta").exponent.error
-    blocks = len(side.summary.blocks("identity_virial").counts)
+    error = PowerLaw(InverseChi(run.summary), "z_delta").exponent.error
+    blocks = len(run.summary.blocks("identity_virial").counts)
     relative_error = (2 / (blocks - 1)) ** 0.5  # of a variance that is estimated from so many blocks
-    return Measured(1, relative_error) * error**2 * side.summary.run.samples
-
-
-def _row(name: str, pair: Sequence[Measured]) -> list[object]:
-    return [name, *with_ratio(*pair)]
+    return Measured(1, relative_error) * error**2 * run.summary.run.samples
 
 
 def release(bench: Bench) -> None:
     """Seconds per effective sample in cases A, B and C, and the time to a given error of zΔ in the main job."""
     rows = []
-    for name, plan in _PLANS.items():
-        sides = _sample(bench, name)
-        times = _seconds_per_trajectory(bench, sides, ONLY_SLOWEST, plan.turn)
-        taus = [slowest_tau(side.summary) for side in sides]
-        rows.append([f"{name}: samples", *(side.summary.run.samples for side in sides), ""])
-        rows.append(_row(f"{name}: tau_int", taus))
-        rows.append(_row(f"{name}: seconds per trajectory", times))
-        rows.append(_row(f"{name}: seconds per effective sample", [a * b for a, b in zip(taus, times, strict=True)]))
-        if name == "B" and not bench.quick:  # a tiny lattice has too few momenta for a fit
-            times = _seconds_per_trajectory(bench, sides, [], _MAIN_JOB_TURN)
-            costs = [_z_delta_variance(side) * time for side, time in zip(sides, times, strict=True)]
-            rows.append(_row("main job: seconds per sample", times))
-            rows.append(_row("main job: seconds to zΔ ± 0.01", [cost / 0.01**2 for cost in costs]))
-    bench.report("release", "Against an earlier release, on one thread", ["", "baseline", "today", "ratio"], rows)
+    for name in bench.cases:
+        runs = _sample(bench, name)
+        times = _seconds_per_trajectory(bench, runs, ONLY_SLOWEST, _PLANS[name].turn)
+        taus = [run.tau_int for run in runs]
+        rows.append([f"{name}: samples", *(run.summary.run.samples for run in runs), ""])
+        rows.append([f"{name}: tau_int", *with_ratio(*taus)])
+        rows.append([f"{name}: seconds per trajectory", *with_ratio(*times)])
+        rows.append([f"{name}: seconds per effective sample", *with_ratio(taus[0] * times[0], taus[1] * times[1])])
+        if name != "B":
+            continue
+        times = _seconds_per_trajectory(bench, runs, [], _MAIN_JOB_TURN)
+        rows.append(["main job: seconds per sample", *with_ratio(*times)])
+        if runs[1].summary.run.samples >= _PLANS[name].samples[1]:  # a shorter run is too little for a fit
+            costs = [_z_delta_variance(run) * time / 0.01**2 for run, time in zip(runs, times, strict=True)]
+            rows.append(["main job: seconds to zΔ ± 0.01", *with_ratio(*costs)])
+    bench.report("release", f"Against {bench.baseline}, on one thread", ["", "baseline", "today", "ratio"], rows)

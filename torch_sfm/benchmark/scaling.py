@@ -8,13 +8,16 @@ from torch_sfm.benchmark.timing import Measured
 
 _QUANTITIES = ("tau_int", "forces", "applications", "seconds")
 _CHAINS = 2
+# Each iteration of a solve applies the operator E once, and so do the traces at a trajectory's two ends together. A
+# force's gradient costs this many applications: one and a half for each of its two terms, and one for Tr E.
+_APPLICATIONS_PER_GRADIENT = 4
 
 
 def _costs(bench: Bench, counts: Counts) -> list[Measured]:
     """Return the values of _QUANTITIES for one run."""
-    forces = counts.per_effective_sample("forces")
-    (time,) = bench.time_forces(counts)
-    return [counts.tau_int, forces, counts.applications_per_effective_sample, forces * time]
+    applications = counts.summary.sampler["iterations"] + 1 + _APPLICATIONS_PER_GRADIENT * counts.forces
+    (time,) = bench.time_trajectories([counts])
+    return [counts.tau_int * per_trajectory for per_trajectory in (1, counts.forces, applications, time)]
 
 
 def _exponent(x: np.ndarray, values: list[Measured]) -> tuple[Measured, np.ndarray]:
@@ -40,9 +43,7 @@ def _study(bench: Bench, name: str, variable: str, x: np.ndarray, cases: list[Ca
         plot.points("_measured", x, [cost.value for cost in values], [cost.error for cost in values])
         plot.line(f"exponent {exponent}", x, fitted, style=1)
     plot.finish(name, "").save(bench.folder)
-    rows: list[list[object]] = []
-    for case, count, row in zip(cases, counts, costs, strict=True):
-        rows.append([case, count.summary.observables["chi"].samples, *row])
+    rows = [[case, run.summary.run.samples, *row] for case, run, row in zip(cases, counts, costs, strict=True)]
     rows.append([f"exponent in {variable}", "", *exponents])
     bench.report(name, f"Per effective sample, from {_CHAINS} chains", ["", "samples", *_QUANTITIES], rows)
 

@@ -1,4 +1,4 @@
-"""Measure speed, against the paper's algorithm and an earlier release.
+"""Measure speed, against the paper's algorithm and an earlier release or commit.
 
 Chains are kept in the folder, so a second call only times them again. Run it on an idle machine.
 """
@@ -11,6 +11,7 @@ from pathlib import Path
 
 from torch_sfm.errors import require
 
+_CASES = ("A", "B", "C")
 _STUDIES = {  # each is a function, in this file of the benchmark package
     "compare": "comparison",
     "release": "release",
@@ -37,20 +38,30 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("studies", nargs="*", metavar="STUDY", help=f"{', '.join(_STUDIES)} or all (default: compare)")
     parser.add_argument("--quick", action="store_true", help="tiny lattices, to see in two minutes that it all runs")
     parser.add_argument("--dir", type=Path, default=Path("runs/benchmark"), help="default: %(default)s")
-    parser.add_argument("--max-samples", type=int, default=10**6, help="cut each chain of volume and beta short")
-    parser.add_argument("--baseline", metavar="PYTHON", help="for release: one that has an earlier release installed")
+    parser.add_argument("--max-samples", type=int, default=10**6, help="cut the chains of volume, beta and release")
+    parser.add_argument("--baseline", default="", help="for release: an earlier release's Python, or a source tree")
+    parser.add_argument("--cases", nargs="+", choices=_CASES, default=_CASES, help="for release (default: all)")
     parser.add_argument("--threads", type=int, help="for both algorithms (default: all cores)")
+
+
+def _find_baseline(given: str) -> str:
+    """Return the absolute path of the baseline, which is a Python or a source tree."""
+    path = os.path.expanduser(given)
+    # Without its compiled kernel, a tree would run on the far slower twin.
+    found = path if path and any(Path(path).glob("torch_sfm/kernel/_kernel*.so")) else shutil.which(path)
+    require(
+        bool(found),
+        "the study release needs --baseline: the path of a Python in which an earlier release is installed, "
+        "or of a source tree in which `python setup.py build_ext --inplace` has built the kernel",
+    )
+    return os.path.abspath(str(found))
 
 
 def run(options: Namespace) -> int:
     names = list(_STUDIES) if "all" in options.studies else options.studies or ["compare"]
-    if "all" in options.studies and options.baseline is None:
+    if "all" in options.studies and not options.baseline:
         names.remove("release")
-    baseline = options.baseline and shutil.which(os.path.expanduser(options.baseline))
-    require(
-        "release" not in names or bool(baseline),
-        "the study release needs --baseline, the path of a Python in which an earlier release is installed",
-    )
+    baseline = _find_baseline(options.baseline) if "release" in names else ""
     for name in names:
         require(name in _STUDIES, f"there is no study {name}: choose from {', '.join(_STUDIES)} or all")
     require(options.threads is None or 1 <= options.threads <= 1024, "--threads must be from 1 to 1024")
@@ -59,10 +70,11 @@ def run(options: Namespace) -> int:
 
     from torch_sfm.benchmark.chains import Bench
 
-    torch.set_num_threads(options.threads or torch.get_num_threads())
+    threads = options.threads or torch.get_num_threads()
     folder = options.dir.expanduser() / ("quick" if options.quick else "")
-    bench = Bench(folder, options.quick, options.max_samples, baseline and os.path.abspath(baseline))
+    bench = Bench(folder, options.quick, options.max_samples, baseline, options.cases)
     for name in names:
+        torch.set_num_threads(threads)  # a study may have changed it
         getattr(import_module(f"torch_sfm.benchmark.{_STUDIES[name]}"), name)(bench)
     print(f"Tables, figures and chains: {bench.folder}")
     return 0

@@ -4,7 +4,7 @@ ctypes cannot read C headers, so all of this repeats them. tests/kernel/test_bin
 """
 
 import ctypes
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from ctypes import POINTER, c_bool, c_double, c_float, c_long, c_void_p
 from typing import Any, NamedTuple
 
@@ -118,25 +118,21 @@ SIGNATURES = {
 }
 
 
-def _declare(library: ctypes.CDLL, symbol: str, signature: Signature) -> Callable[..., Any]:
-    function = getattr(library, symbol)
-    function.restype = signature.result
-    function.argtypes = tuple(signature.arguments.values())
-    return function
-
-
 def is_current(library: ctypes.CDLL) -> bool:
     """Return whether a library was built from the C that this file describes. The oldest ones have no version."""
     symbol = "sfm_interface_version"
-    return hasattr(library, symbol) and _declare(library, symbol, Signature(c_long, {}))() == INTERFACE_VERSION
+    return hasattr(library, symbol) and library[symbol]() == INTERFACE_VERSION
 
 
 def runnable_variants(library: ctypes.CDLL) -> tuple[str, ...]:
     """Return the variants that this processor can run, slowest first."""
-    processor_level = _declare(library, "sfm_processor_level", Signature(c_long, {}))
-    return VARIANTS[: processor_level() + 1]
+    return VARIANTS[: library.sfm_processor_level() + 1]
 
 
-def functions_of(library: ctypes.CDLL, variant: str) -> dict[str, Callable[..., Any]]:
+def functions_of(library: ctypes.CDLL, variant: str) -> Mapping[str, Callable[..., Any]]:
     """Return one variant's functions, with their types declared, under the names that they have in SIGNATURES."""
-    return {name: _declare(library, f"sfm_{variant}_{name}", signature) for name, signature in SIGNATURES.items()}
+    functions = {name: library[f"sfm_{variant}_{name}"] for name in SIGNATURES}
+    for name, signature in SIGNATURES.items():
+        functions[name].restype = signature.result
+        functions[name].argtypes = tuple(signature.arguments.values())
+    return functions

@@ -111,12 +111,12 @@ class CompiledKernel(Kernel):
         self._max_threads = torch.get_num_threads()
         self._team: Team | None = None
 
-        self._volume = math.prod(model.lattice_shape)
+        self._volume = model.lattice.volume
         # The C's transforms are not normalised, so there and back gains a factor of the volume. The field undoes it.
         self._field_factor = self.coupling / self._volume
 
         self._time_plan = make_plan(model.n_slices)
-        self._space_plan = make_plan(*model.lattice_shape[1:])
+        self._space_plan = make_plan(*model.lattice.sizes)
         self._memory: list[Tensor] = []  # The C holds bare pointers to these, so they must live as long as the kernel.
         self._allocate()
 
@@ -125,7 +125,7 @@ class CompiledKernel(Kernel):
         is_used = self._index_at_place[-1] < self._volume
         self._last_block_mask = torch.where(is_used, 1.0, 0.0).float()
         self.spinor_shape = (self._lattice.k_blocks, _SPINS, model.n_slices, self._lanes)
-        self._mode_shape = (*model.field_shape[:-1], model.lattice_shape[-1] // 2 + 1, _PARTS)
+        self._mode_shape = (*model.field_shape[:-1], model.lattice.Ly // 2 + 1, _PARTS)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy is made anew, since the C's pointers mean nothing elsewhere. Each use sets the field again."""
@@ -135,9 +135,8 @@ class CompiledKernel(Kernel):
 
     def _keep(self, array: Tensor | np.ndarray) -> int:
         """Keep an array alive for the C, and return its address."""
-        tensor = array if isinstance(array, Tensor) else torch.from_numpy(array)
-        self._memory.append(tensor)
-        return tensor.data_ptr()
+        self._memory.append(torch.as_tensor(array))
+        return self._memory[-1].data_ptr()
 
     def _c_plan(self, plan: Plan) -> ctypes.Structure:
         stages = [
@@ -149,7 +148,7 @@ class CompiledKernel(Kernel):
     def _allocate(self) -> None:
         """Make all the arrays that the C works in, and the structure that describes them to it."""
         lanes = self._lanes
-        sites = len(self._space_plan.sites)
+        sites = self.model.lattice.n_sites
         tau_blocks = math.ceil(self.model.n_slices / lanes)
         k_blocks = math.ceil(sites / lanes)
         plane_stride = k_blocks * lanes + 1  # It is odd, so that the planes fall on different sets of the cache.
@@ -168,7 +167,7 @@ class CompiledKernel(Kernel):
             k_blocks=k_blocks,
             plane_stride=plane_stride,
             threads=1,
-            size_y=self.model.lattice_shape[-1],
+            size_y=self.model.lattice.Ly,
             slice_at_place=self._keep(self._time_plan.sites),
             place_of_site=self._keep(self._space_plan.sites.argsort()),
             place_of_frequency=self._keep(self._time_plan.waves.argsort()),
@@ -201,10 +200,8 @@ class CompiledKernel(Kernel):
             function: Its name in `binding.SIGNATURES`.
             arguments: Those that follow the lattice. Tensors and NumPy arrays are passed by their address.
         """
-        if self._team is None:
-            self._lattice.threads = min(torch.get_num_threads(), self._max_threads)
-        else:
-            self._lattice.threads = self._team.size
+        alone = min(torch.get_num_threads(), self._max_threads)
+        self._lattice.threads = alone if self._team is None else self._team.size
         return self._functions[function](self._lattice, *map(_c_argument, arguments))
 
     def _call_solver(self, function: str, *arguments: object, done_before: int = 0) -> int:
@@ -254,15 +251,10 @@ class CompiledKernel(Kernel):
         return padded.take(self._index_at_place)
 
     def site_table(self, values: Tensor) -> Tensor:
-        slice_order = torch.from_numpy(self._time_plan.sites)
-        site_order = torch.from_numpy(self._space_plan.sites)
         by_slice = values.to(torch.complex64).flatten(1)
-        ordered = torch.view_as_real(by_slice[slice_order][:, site_order])
-
-        sites = len(site_order)
-        unused_lanes = -len(slice_order) % self._lanes
-        padded = torch.cat([ordered, ordered.new_zeros(unused_lanes, sites, _PARTS)])
-        blocks = padded.view(-1, self._lanes, sites, _PARTS)
+        ordered = torch.view_as_real(by_slice[self._time_plan.sites][:, self._space_plan.sites])
+        unused_lanes = ordered.new_zeros(-len(ordered) % self._lanes, *ordered.shape[1:])
+        blocks = torch.cat([ordered, unused_lanes]).unflatten(0, (-1, self._lanes))
         return blocks.permute(0, 2, 3, 1).contiguous()  # [τ block][site][re, im][lane]
 
     def pack(self, spinor: Tensor) -> Tensor:

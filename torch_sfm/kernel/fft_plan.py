@@ -81,40 +81,26 @@ def _all_sums(slow: np.ndarray, fast: np.ndarray) -> np.ndarray:
     return np.add.outer(slow, fast).ravel()
 
 
-def _axis_orders(length: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the site and the wave at each place along one axis."""
-    sites = np.zeros(1, dtype=np.int64)
-    waves = np.zeros(1, dtype=np.int64)
-    for radices in _radices(length):
-        factor = math.prod(radices)
-        rest = length // factor
-        # This step is 1 modulo the factor and 0 modulo the rest, so no phase mixes this factor with another.
-        wave_step = rest * pow(rest, -1, factor)
-        digit_reversed = np.arange(factor).reshape(radices[::-1]).T.ravel()
-        sites = _all_sums(sites, rest * np.arange(factor))
-        waves = _all_sums(waves, wave_step * digit_reversed)
-    return sites % length, waves % length
-
-
-def _stages(shape: tuple[int, ...]) -> list[Stage]:
-    stages = []
-    inner = math.prod(shape)
-    for length in shape:
-        for radices in _radices(length):
-            span = math.prod(radices)
-            inner //= span
-            for radix in radices:
-                span //= radix
-                stages.append(Stage(radix=radix, span=span, inner=inner))
-    return stages
-
-
 def make_plan(*shape: int) -> Plan:
     """Return the plan for a transform over all axes of an array of this shape."""
+    stages = []
     sites = np.zeros(1, dtype=np.int64)
     waves = np.zeros(1, dtype=np.int64)
+    inner = math.prod(shape)
     for length in shape:
-        axis_sites, axis_waves = _axis_orders(length)
-        sites = _all_sums(sites * length, axis_sites)
-        waves = _all_sums(waves * length, axis_waves)
-    return Plan(stages=_stages(shape), sites=sites, waves=waves)
+        axis_sites = np.zeros(1, dtype=np.int64)
+        axis_waves = np.zeros(1, dtype=np.int64)
+        for radices in _radices(length):
+            factor = math.prod(radices)
+            inner //= factor
+            stages += [Stage(radix, math.prod(radices[i + 1 :]), inner) for i, radix in enumerate(radices)]
+
+            rest = length // factor
+            # This step is 1 modulo the factor and 0 modulo the rest, so no phase mixes this factor with another.
+            wave_step = rest * pow(rest, -1, factor)
+            digit_reversed = np.arange(factor).reshape(radices[::-1]).T.ravel()
+            axis_sites = _all_sums(axis_sites, rest * np.arange(factor))
+            axis_waves = _all_sums(axis_waves, wave_step * digit_reversed)
+        sites = _all_sums(sites * length, axis_sites % length)
+        waves = _all_sums(waves * length, axis_waves % length)
+    return Plan(stages, sites, waves)

@@ -6,7 +6,7 @@ interface.py describes the methods.
 
 import math
 from collections.abc import Iterable
-from functools import cached_property
+from functools import partial
 
 import numpy as np
 import torch
@@ -63,10 +63,6 @@ class TorchKernel(Kernel):
 
     name = "torch"
 
-    @cached_property
-    def _solver(self) -> GMRES:
-        return GMRES(self.restart, self.max_iterations)
-
     def pack(self, spinor: Tensor) -> Tensor:
         return spinor.to(self.model.dtype.to_complex()).contiguous()
 
@@ -98,10 +94,9 @@ class TorchKernel(Kernel):
         return out
 
     def solve(self, deviation: Sandwich, source: Tensor, tolerance: float, adjoint: bool = False) -> tuple[Tensor, int]:
-        def apply_deviation(spinor: Tensor, out: Tensor) -> Tensor:
-            return self.apply(deviation, spinor, out, adjoint)
-
-        return self._solver.solve(apply_deviation, source, tolerance, self.basis(self.restart + 1))
+        apply_deviation = partial(self.apply, deviation, adjoint=adjoint)
+        solver = GMRES(self.restart, self.max_iterations)
+        return solver.solve(apply_deviation, source, tolerance, self.basis(self.restart + 1))
 
     def arnoldi(self, operator: Sandwich, basis: Tensor, steps: int, recurrence: Recurrence, adjoint: bool) -> int:
         columns, at_minus_one, enough = recurrence
@@ -168,21 +163,18 @@ class TorchKernel(Kernel):
         return modes
 
     @staticmethod
-    def _bubble(inverse_mean: Tensor, tables: TraceTables) -> Tensor:
-        """Return the part of Re Σ_k Gy(k − q) · inverse_mean(k) that is even in q, by a product in real space."""
-        product = tables.gy_sites * torch.fft.ifftn(inverse_mean, norm="forward")
-        return torch.fft.fftn(product.real).real
+    def _trace(inverse_mean: Tensor, modes: Tensor, tables: TraceTables) -> tuple[float, Tensor]:
+        """Return Re Tr E from 1/S̄ and the field's `_fluctuations`, and the bubble that went into it.
 
-    @staticmethod
-    def _sum_trace(inverse_mean: Tensor, bubble: Tensor, power: Tensor, tables: TraceTables) -> float:
-        """Return Re Tr E from 1/S̄, its bubble and the field's power spectrum P. The factor 2 counts the spins."""
-        terms = (tables.self_energy * inverse_mean).real - power * bubble
-        return 2 * float(terms.sum(dtype=torch.float64))
+        The bubble is the part of Re Σ_k Gy(k − q) · inverse_mean(k) that is even in q. It is a product in real space.
+        """
+        product = tables.gy_sites * torch.fft.ifftn(inverse_mean, norm="forward")
+        bubble = torch.fft.fftn(product.real).real
+        terms = (tables.self_energy * inverse_mean).real - squared_modulus(modes).sum(0) * bubble
+        return 2 * float(terms.sum(dtype=torch.float64)), bubble  # The factor 2 counts the spins.
 
     def trace(self, operator: Sandwich, tables: TraceTables) -> float:
-        inverse_mean = -operator.after * operator.before
-        power = squared_modulus(self._fluctuations()).sum(0)
-        return self._sum_trace(inverse_mean, self._bubble(inverse_mean, tables), power, tables)
+        return self._trace(-operator.after * operator.before, self._fluctuations(), tables)[0]
 
     def filtered_slopes(
         self, operator: Sandwich, terms: Iterable[ForceTerm], tables: TraceTables, filtered_flavors: int
@@ -190,15 +182,14 @@ class TorchKernel(Kernel):
         assert operator.middle is not None
         modes = self._fluctuations()
         inverse_mean = -operator.after * operator.before
-        weighed = torch.fft.ifftn(self._bubble(inverse_mean, tables) * modes, dim=SPACETIME).real
+        _, bubble = self._trace(inverse_mean, modes, tables)
+        weighed = torch.fft.ifftn(bubble * modes, dim=SPACETIME).real
         # Tr E has −2 Σ P · bubble, and P is a square, which gives another 2.
         gradient = 4 * filtered_flavors * self.coupling * weighed
 
         # Tr E is linear in 1/S̄, so its slope is the same sum with the slope of 1/S̄.
         ratio = operator.middle * inverse_mean
-        slope = ratio * inverse_mean
-        power = squared_modulus(modes).sum(0)
-        trace_slope = self._sum_trace(slope, self._bubble(slope, tables), power, tables)
+        trace_slope, _ = self._trace(ratio * inverse_mean, modes, tables)
         log_modulus_slope = -float(ratio.real.sum(dtype=torch.float64))
         gap_slope = -filtered_flavors * trace_slope - 2 * self.model.n_flavors * log_modulus_slope
 

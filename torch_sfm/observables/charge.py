@@ -8,8 +8,8 @@ from torch_sfm.chain.state import Measurements
 from torch_sfm.fermions import Propagator
 from torch_sfm.lattice.fourier import SPACETIME
 from torch_sfm.model import SpinFermionModel
-from torch_sfm.observables.fermion_tools import StochasticObservable, free_green, only_band, random_phases
-from torch_sfm.observables.loops import loop_profiles, mean_of_distinct_pairs, require_two_loops
+from torch_sfm.observables.fermion_tools import free_green, only_band, random_phases
+from torch_sfm.observables.loops import TwoLoopObservable, loop_profiles, mean_of_distinct_pairs
 
 
 def _channels(by_band: Tensor) -> Tensor:
@@ -56,7 +56,7 @@ def free_charge_susceptibility(model: SpinFermionModel) -> Tensor:
     return 2 * model.n_flavors * model.dtau * torch.fft.fft2(correlator).real
 
 
-class Charge(StochasticObservable):
+class Charge(TwoLoopObservable):
     """The static susceptibilities of n_x + n_y and n_x − n_y over all q, for all flavors together and for each site.
 
     It stores their connected part, the mean square of the density's modes, and the mean density. The analysis makes
@@ -68,10 +68,6 @@ class Charge(StochasticObservable):
             part takes four.
         tolerance: The relative residual of each solve.
     """
-
-    def __init__(self, every: int = 8, noise_vectors: int = 4, tolerance: float = 1e-4) -> None:
-        require_two_loops(noise_vectors)
-        super().__init__(every, noise_vectors, tolerance)
 
     def measure(self, chain: Chain, phi: Tensor) -> Measurements:
         model = chain.model

@@ -5,6 +5,7 @@ q = 2π/L along x, or 2π/Ly along y. The first derivative is the current J, and
 factor of the potential changes a fermion's momentum by ±q, so both are sums of shifts on the waves, each times a table.
 """
 
+import itertools
 from collections.abc import Callable
 
 import numpy as np
@@ -55,30 +56,21 @@ def _hopping_derivative(model: SpinFermionModel, order: int, longitudinal: bool)
     return tables
 
 
-class _Slice:
-    """Turns changes of Δτ H into those of D, with the slicing's `hopping_weight`."""
+def _slice_derivative(model: SpinFermionModel, change: Tables, axis: int, acts_twice: bool) -> Tables:
+    """Turn a change of Δτ H into one of D. With `acts_twice`, take the term in which it acts twice within one slice."""
+    energies = np.array((model.dtau * model.band_energies()).tolist())[:, None, None]
 
-    def __init__(self, model: SpinFermionModel, axis: int) -> None:
-        self.axis = axis
-        self.slices = model.slices
-        self.energies = np.array((model.dtau * model.band_energies()).tolist())[:, None, None]
-
-    def _weight(self, *shifts: int) -> np.ndarray:
+    def weight(*shifts: int) -> np.ndarray:
         """Return the weight of a change that leads through the energies at k, and at k − s·q for each of the shifts."""
-        return self.slices.hopping_weight(*(np.roll(self.energies, s, self.axis) for s in (0, *shifts)))
+        return model.slices.hopping_weight(*(np.roll(energies, s, axis) for s in (0, *shifts)))
 
-    def once(self, change: Tables) -> Tables:
-        """Return the part of the derivative that is linear in a change of Δτ H."""
-        return {s: table * self._weight(s) for s, table in change.items()}
-
-    def twice(self, change: Tables) -> Tables:
-        """Return the second derivative that comes from the same first-order change acting twice within one slice."""
-        result: Tables = {}
-        for last, last_table in change.items():
-            for first, first_table in change.items():
-                term = 2 * last_table * np.roll(first_table, last, self.axis) * self._weight(last, last + first)
-                result[last + first] = result.get(last + first, 0) + term
-        return {s: table for s, table in result.items() if table.any()}  # a linear slice has no such terms
+    if not acts_twice:
+        return {s: table * weight(s) for s, table in change.items()}
+    result: Tables = {}
+    for (last, last_table), (first, first_table) in itertools.product(change.items(), repeat=2):
+        term = 2 * last_table * np.roll(first_table, last, axis) * weight(last, last + first)
+        result[last + first] = result.get(last + first, 0) + term
+    return {s: table for s, table in result.items() if table.any()}  # a linear slice has no such terms
 
 
 class GaugeVertex:
@@ -94,8 +86,7 @@ class GaugeVertex:
         self._constant = 0.0  # what the hopping adds to the derivative without a Green function, for one spin
         if order == 2 and not two_currents:
             self._constant = model.slices.log_det_per_energy * model.n_slices * float(tables[0].real.sum())
-        one_slice = _Slice(model, self.axis)
-        tables = one_slice.twice(tables) if two_currents else one_slice.once(tables)
+        tables = _slice_derivative(model, tables, self.axis, acts_twice=two_currents)
         dtype = model.dtype.to_complex()
         self.tables = {s: torch.as_tensor(table, dtype=dtype, device=model.device) for s, table in tables.items()}
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch_sfm.errors import require
 from torch_sfm.fermions import Propagator
 from torch_sfm.fermions.born import BornGreen
-from torch_sfm.observables.fermion_tools import phase_noise, solve_by_band
+from torch_sfm.observables.fermion_tools import StochasticObservable, phase_noise, solve_by_band
 
 # The approximation holds five sixths of a loop's noise, and costs a tenth of the solves. So it gets more noise vectors.
 _APPROXIMATIONS_PER_SOLVE = 4
@@ -17,8 +17,12 @@ _APPROXIMATIONS_PER_SOLVE = 4
 Profile = Callable[[Tensor, Tensor], Tensor]
 
 
-def require_two_loops(noise_vectors: int) -> None:
-    require(noise_vectors >= 2, f"noise_vectors is {noise_vectors}: a product of two loops needs 2 or more")
+class TwoLoopObservable(StochasticObservable):
+    """The base of an observable that holds a product of two loops. Each of the two needs a noise vector of its own."""
+
+    def __init__(self, every: int = 8, noise_vectors: int = 4, tolerance: float = 1e-4) -> None:
+        require(noise_vectors >= 2, f"noise_vectors is {noise_vectors}: a product of two loops needs 2 or more")
+        super().__init__(every, noise_vectors, tolerance)
 
 
 def mean_of_distinct_pairs(loops: Tensor) -> Tensor:

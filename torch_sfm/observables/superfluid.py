@@ -18,8 +18,8 @@ from torch_sfm.fermions import Propagator
 from torch_sfm.fermions.born import BornGreen
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.observables.current import GaugeVertex, require_hoppings
-from torch_sfm.observables.fermion_tools import StochasticObservable, free_green, phase_noise, solve_by_band
-from torch_sfm.observables.loops import mean_of_distinct_pairs, require_two_loops
+from torch_sfm.observables.fermion_tools import free_green, phase_noise, solve_by_band
+from torch_sfm.observables.loops import TwoLoopObservable, mean_of_distinct_pairs
 from torch_sfm.solvers.vectors import precise_dot
 
 _LOOPS_PER_BUBBLE = 4  # the product of two loops is the noisiest term, so it gets the most noise vectors
@@ -127,13 +127,7 @@ def _measurements(terms: Terms) -> dict[str, float]:
     }
 
 
-def free_superfluid_density(model: SpinFermionModel) -> dict[str, float]:
-    """Return both forms of ρs for free fermions on the model's lattice. They vanish only as L → ∞."""
-    values = _measurements(CurrentResponse(model).free())
-    return {name: value for name, value in values.items() if name.startswith("superfluid")}
-
-
-class SuperfluidDensity(StochasticObservable):
+class SuperfluidDensity(TwoLoopObservable):
     """The superfluid density ρs, exactly and in the paper's form ¼ [Λxx(2π/L, 0) − Λxx(0, 2π/Ly)].
 
     By the Ward identity the first Λxx equals its own diamagnetic term on every field, so it takes no solves.
@@ -147,7 +141,6 @@ class SuperfluidDensity(StochasticObservable):
     main_number = "superfluid_density"
 
     def __init__(self, every: int = 32, noise_vectors: int = 4, tolerance: float = 1e-4) -> None:
-        require_two_loops(noise_vectors)
         super().__init__(every, noise_vectors, tolerance)
 
     def setup(self, chain: Chain) -> None:
@@ -160,4 +153,6 @@ class SuperfluidDensity(StochasticObservable):
 
     @staticmethod
     def free_values(model: SpinFermionModel) -> dict[str, float]:
-        return free_superfluid_density(model)
+        """Return both forms of ρs for free fermions on the model's lattice. They vanish only as L → ∞."""
+        values = _measurements(CurrentResponse(model).free())
+        return {name: value for name, value in values.items() if name.startswith("superfluid")}

@@ -1,6 +1,7 @@
 """The correlator Λxx of the total current along x, from which the conductivity follows."""
 
 import math
+from functools import partial
 
 import numpy as np
 import torch
@@ -11,9 +12,9 @@ from torch_sfm.chain.state import Measurements
 from torch_sfm.fermions import Propagator
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.observables.current import require_hoppings
-from torch_sfm.observables.fermion_tools import StochasticObservable, random_phases
+from torch_sfm.observables.fermion_tools import random_phases
 from torch_sfm.observables.green import occupation
-from torch_sfm.observables.loops import loop_profiles, mean_of_distinct_pairs, require_two_loops
+from torch_sfm.observables.loops import TwoLoopObservable, loop_profiles, mean_of_distinct_pairs
 
 # The noise of the loops is weighted with this power of 𝒢. In the main job that cuts the error of Λ(β/2) threefold.
 _WEIGHTING = 1 / 3
@@ -56,7 +57,7 @@ def _numbers(model: SpinFermionModel, in_time: Tensor, diamagnetic: float) -> di
     return {"dc_conductivity": model.beta**2 / math.pi * middle, "diamagnetic": diamagnetic}
 
 
-class Transport(StochasticObservable):
+class Transport(TwoLoopObservable):
     """The current correlator Λxx(iΩ) at q = 0, for all flavors together and for each site, with its disconnected part.
 
     It also gives the diamagnetic term K, the response K − Λxx(iΩ) = Ω σ(iΩ), and the estimate β² Λxx(τ = β/2) / π of
@@ -71,10 +72,6 @@ class Transport(StochasticObservable):
 
     main_number = "dc_conductivity"
 
-    def __init__(self, every: int = 8, noise_vectors: int = 4, tolerance: float = 1e-4) -> None:
-        require_two_loops(noise_vectors)
-        super().__init__(every, noise_vectors, tolerance)
-
     def setup(self, chain: Chain) -> None:
         require_hoppings(chain.model, "transport")
         self._tables = band_derivatives(chain.model)
@@ -84,10 +81,7 @@ class Transport(StochasticObservable):
         generator = chain.generator(self)
         propagator = self.propagator(chain, phi)
         velocity, curvature = self._tables
-
-        def profile(left: Tensor, right: Tensor) -> Tensor:
-            return _overlap_on_slices(left, right, self._tables)
-
+        profile = partial(_overlap_on_slices, tables=self._tables)
         loops = model.n_flavors * loop_profiles(propagator, profile, self.noise_vectors, generator, _WEIGHTING)
         diamagnetic = float(2 * model.n_flavors * curvature.sum() - loops[:, 1].real.mean()) / model.lattice.n_sites
         # By time reversal the current on a field is imaginary, so its square is negative.

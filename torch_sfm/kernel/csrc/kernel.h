@@ -5,8 +5,7 @@
 
    Each .c file includes this header once, and so compiles the whole kernel for one instruction set. */
 
-#ifndef SFM_KERNEL_H
-#define SFM_KERNEL_H
+#pragma once
 
 #include "core/sums.h"
 #include "core/variant.h"
@@ -22,5 +21,3 @@
 /* Raise this, and the same number in binding.py, whenever a structure, an argument or their meaning changes. Python
    then refuses a library that was built from the older C. */
 #define INTERFACE_VERSION 2
-
-#endif

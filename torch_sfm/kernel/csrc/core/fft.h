@@ -4,8 +4,7 @@
    and multiplies their results by phases, called twiddles. fft_plan.py lists the stages, and works out the order in
    which sites and waves lie. */
 
-#ifndef SFM_FFT_H
-#define SFM_FFT_H
+#pragma once
 
 #include <stdbool.h>
 
@@ -209,5 +208,3 @@ INLINE void fft(const fft_plan *plan, cvec *data) {
 INLINE void ifft(const fft_plan *plan, cvec *data) {
     inverse_from(plan->stages, plan->stages + plan->n_stages, data, plan->size);
 }
-
-#endif

@@ -7,8 +7,7 @@
 
    docs/kernel.md explains them. Python owns all memory, and binding.py mirrors both structures. */
 
-#ifndef SFM_LATTICE_H
-#define SFM_LATTICE_H
+#pragma once
 
 #ifdef _OPENMP
 #include <omp.h>
@@ -108,5 +107,3 @@ INLINE long scratch_line_size(const lattice *lat) { return lat->tau_blocks * LAN
 INLINE cvec *own_scratch(const lattice *lat) {
     return lat->scratch_lines + thread_number() * SCRATCH_LINES_PER_THREAD * scratch_line_size(lat);
 }
-
-#endif

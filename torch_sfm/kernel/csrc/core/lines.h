@@ -3,8 +3,7 @@
    A work array has its lanes along τ, but a transform along τ needs them along k. So a line is gathered from the work
    array by transposing one tile of LANES slices by LANES momenta from each τ block, and is put back in the same way. */
 
-#ifndef SFM_LINES_H
-#define SFM_LINES_H
+#pragma once
 
 #include "fft.h"
 #include "lattice.h"
@@ -47,5 +46,3 @@ static void line_from_waves(const lattice *lat, cvec *work, long line, cvec *scr
         tile += tau_block_stride(lat);
     }
 }
-
-#endif

@@ -1,8 +1,7 @@
 /* Vectors of LANES numbers, written with the vector extensions of GCC and clang.
    The operators + − * / act on each lane by itself, and a plain number stands for the same value in all lanes. */
 
-#ifndef SFM_SIMD_H
-#define SFM_SIMD_H
+#pragma once
 
 #include "variant.h"
 
@@ -139,5 +138,3 @@ INLINE void transpose(const cvec *from, cvec *to) {
     transpose_part(&from->re, &to->re);
     transpose_part(&from->im, &to->im);
 }
-
-#endif

@@ -3,8 +3,7 @@
    The thread that has a line writes that line's sum to lat->partial_sums. When all threads are done, the partial sums
    are added in the order of the lines, in double precision. */
 
-#ifndef SFM_SUMS_H
-#define SFM_SUMS_H
+#pragma once
 
 #include "lattice.h"
 #include "simd.h"
@@ -49,5 +48,3 @@ void EXPORT(squared_norm)(const lattice *lat, const float *spinor, double *resul
     squared_norm_by_line(lat, spinor);
     *result = total(lat->partial_sums, line_count(lat));
 }
-
-#endif

@@ -1,10 +1,9 @@
-/* What differs between the variants of the kernel. Each .c file defines LANES and VARIANT before it includes anything.
-   The defaults here let a compiler or an editor read any header by itself. */
+/* What differs between the variants of the kernel. A .c file defines LANES and VARIANT before it includes anything.
+   The defaults are those of the generic variant, and let a compiler or an editor read any header by itself. */
 
-#ifndef SFM_VARIANT_H
-#define SFM_VARIANT_H
+#pragma once
 
-/* The number of floats in a vector register: 4, 8 or 16. */
+/* The number of floats in a vector register: 4, 8 or 16. SSE2 and NEON have four. */
 #ifndef LANES
 #define LANES 4
 #endif
@@ -21,5 +20,3 @@
 #define EXPORT(name) JOIN(JOIN(sfm_, VARIANT), _##name)
 
 long EXPORT(lanes)(void) { return LANES; }
-
-#endif

@@ -4,8 +4,7 @@
    enter, vertex, propagate, vertex and leave. Each pass does all that it can on one line or one τ block while that
    is in the cache. */
 
-#ifndef SFM_APPLY_H
-#define SFM_APPLY_H
+#pragma once
 
 #include <stddef.h>
 
@@ -123,5 +122,3 @@ void EXPORT(apply)(const lattice *lat, const sandwich *op, cvec *out, const cvec
 #pragma omp parallel num_threads(lat->threads)
     apply(lat, op, out, spinor);
 }
-
-#endif

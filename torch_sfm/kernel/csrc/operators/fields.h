@@ -1,8 +1,7 @@
 /* Copies of a real field between torch's layout, [component][τ][x][y], and the kernel's, whose lanes run along τ.
    Each copy transposes tiles of LANES slices by LANES sites. */
 
-#ifndef SFM_FIELDS_H
-#define SFM_FIELDS_H
+#pragma once
 
 #include <stddef.h>
 
@@ -72,5 +71,3 @@ void EXPORT(set_field)(const lattice *lat, const float *phi, double factor) {
 #pragma omp parallel num_threads(lat->threads)
     set_field(lat, phi, factor);
 }
-
-#endif

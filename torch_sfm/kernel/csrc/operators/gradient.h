@@ -9,8 +9,7 @@
    A force has several such gradients. They are added up in `sums`, which has the layout of the field, and only their
    total is copied to torch's layout. */
 
-#ifndef SFM_GRADIENT_H
-#define SFM_GRADIENT_H
+#pragma once
 
 #include <stdbool.h>
 
@@ -88,5 +87,3 @@ void EXPORT(store_gradient)(const lattice *lat, float *out, const vec *sums, dou
 #pragma omp parallel num_threads(lat->threads)
     store_gradient(lat, out, sums, factor);
 }
-
-#endif

@@ -3,8 +3,7 @@
    S̄ = Kx − Σ − m² Gy stands in for the Fourier diagonal of the Schur complement. With A = |S̄|^½ and B = S̄/A, the
    operator E is the sandwich with after = −1/B, middle = Gy, before = 1/A and diagonal = (Σ + m² Gy)/S̄. */
 
-#ifndef SFM_MEAN_FIELD_H
-#define SFM_MEAN_FIELD_H
+#pragma once
 
 #include <math.h>
 
@@ -80,5 +79,3 @@ void EXPORT(gap_slope)(const lattice *lat, const sandwich *op, const cvec *x, co
     gap_slope_by_line(lat, op, x, s_x, z, s_dagger_z, flavors);
     *result = total(lat->partial_sums, line_count(lat));
 }
-
-#endif

@@ -8,8 +8,7 @@
    part of spin up, and component 2 as the real part of spin down. On the way they lie in `waves`, which has the
    layout of a spinor but is not interleaved. */
 
-#ifndef SFM_MODES_H
-#define SFM_MODES_H
+#pragma once
 
 #include <math.h>
 #include <stdbool.h>
@@ -191,5 +190,3 @@ void EXPORT(from_modes)(const lattice *lat, float *field, const double *modes, c
         waves_to_field(lat, field, waves, components);
     }
 }
-
-#endif

@@ -5,8 +5,7 @@
    P is the field's power spectrum. Π is a convolution, and so a product in real space. Tr E is linear in 1/S̄, so its
    slope in the gap m² is the same formula with the slope of 1/S̄, which is Gy/S̄². */
 
-#ifndef SFM_TRACE_H
-#define SFM_TRACE_H
+#pragma once
 
 #include <stdbool.h>
 #include <stddef.h>
@@ -194,5 +193,3 @@ void EXPORT(trace)(const lattice *lat, const sandwich *op, const cvec *self_ener
         result->log_modulus_slope = recorded_total(lat, LOG_MODULUS_SLOPE);
     }
 }
-
-#endif

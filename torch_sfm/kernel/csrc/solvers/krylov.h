@@ -1,10 +1,10 @@
-/* Arnoldi's method, which builds the basis in which a function of an operator is taken. fermions/krylov.py drives it.
+/* Arnoldi's method, which builds the basis in which a function of an operator is taken. fermions/krylov.py drives it,
+   and gmres.h takes the same steps.
 
    A basis is a row of spinors in memory, and all weights are real. Every thread runs all of this code, and only the
    loops over lines are shared. */
 
-#ifndef SFM_KRYLOV_H
-#define SFM_KRYLOV_H
+#pragma once
 
 #include <math.h>
 #include <stddef.h>
@@ -13,7 +13,9 @@
 #include "../core/simd.h"
 #include "../core/sums.h"
 #include "../operators/apply.h"
-#include "gram_schmidt.h"
+
+/* So little of a vector may be left that single precision hides it. This share of its square is then assumed. */
+#define SMALLEST_REMAINDER 1e-6
 
 /* Rounding can spoil the length that was foreseen for a new vector. If it is further from 1 than this, the vector is
    scaled once more. */
@@ -103,6 +105,18 @@ void EXPORT(combine)(const lattice *lat, vec *out, long rows, const vec *offset,
 
 /* ---- Growing a basis ---- */
 
+/* The length that a vector will have left, once it has lost its parts along `count` unit vectors. Pythagoras tells
+   this in advance, so that one pass over the memory can both subtract and scale. overlaps[j] is the vector's overlap
+   with unit vector j, and overlaps[count] is that with itself. */
+INLINE double remaining_length(const double *overlaps, long count) {
+    double square = overlaps[count];
+    for (long j = 0; j < count; j++) square -= overlaps[j] * overlaps[j];
+    return sqrt(fmax(square, SMALLEST_REMAINDER * overlaps[count]));
+}
+
+/* The factor that scales a vector to length 1. A vector of no length stays zero. */
+INLINE double inverse_or_zero(double length) { return length > 0 ? 1 / length : 0; }
+
 /* spinor = own_weight · spinor + Σ weights[j] · basis[j]. Returns its new length. */
 static double update_and_measure(const lattice *lat, vec *spinor, double own_weight, const vec *basis, long count,
                                  const double *weights) {
@@ -181,14 +195,8 @@ static long arnoldi(const lattice *lat, const sandwich *op, vec *basis, long ste
    newest. The three arrays are those of Recurrence in interface.py, and `columns` has rows of `stride` numbers. */
 long EXPORT(arnoldi)(const lattice *lat, const sandwich *op, vec *basis, long steps, long last_step, double *columns,
                      long stride, double *at_minus_one, const double *enough) {
-    long newest = steps;
-#pragma omp parallel num_threads(lat->threads)
-    {
-        const long reached = arnoldi(lat, op, basis, steps, last_step, columns, stride, at_minus_one, enough);
-#pragma omp master
-        newest = reached;
-    }
+    long newest = steps; /* Every thread reaches the same index, so the largest is that index. */
+#pragma omp parallel num_threads(lat->threads) reduction(max : newest)
+    newest = arnoldi(lat, op, basis, steps, last_step, columns, stride, at_minus_one, enough);
     return newest;
 }
-
-#endif
