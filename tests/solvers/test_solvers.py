@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from torch_sfm.errors import NumericalError
 from torch_sfm.fermions.actions.hermitian_root import _REACHES
 from torch_sfm.solvers.cg import conjugate_gradient
-from torch_sfm.solvers.gmres import GMRES
+from torch_sfm.solvers.gmres import gmres as gmres_in_basis
 from torch_sfm.solvers.multishift import BLOCK, MultishiftCG
 from torch_sfm.solvers.rational import rational_power
 
@@ -19,7 +19,7 @@ def problem(size, radius):
 
 def gmres(deviation, source, tolerance, restart, max_iterations):
     basis = source.new_empty(restart + 1, *source.shape)
-    return GMRES(restart, max_iterations).solve(deviation, source, tolerance, basis)
+    return gmres_in_basis(deviation, source, tolerance, max_iterations, basis)
 
 
 @given(size=st.integers(20, 60), radius=st.floats(0, 0.7), restart=st.integers(3, 30))

@@ -21,7 +21,7 @@ def _of_other_band(lattice: Lattice, table: Tensor) -> Tensor:
 
 
 class BornGreen:
-    """The blocks of 𝒢 = D⁻¹T within each band, to second order in the vertex V, with dressed propagators.
+    """The blocks of the Green function 𝒢 within each band, to second order in the vertex V, with dressed propagators.
 
     A fermion scatters into the other band and back. The part of that which returns it to its own wave is the
     self-energy, and is summed to all orders. The part which takes it to another wave is kept once.
@@ -50,7 +50,7 @@ class BornGreen:
         resummed = 1 / (1 - self._self_energy / kinetic)
         self._after = out * resummed
         self._before = resummed * into * shift
-        self.diagonal = (free * shift + out * self._self_energy * self._before)[:, None]  # of shape (2, 1, N, L, L)
+        self.diagonal = (free * shift + out * self._self_energy * self._before)[:, None]  # of shape (2, 1, N, L, Ly)
 
     def _vertex_correlation(self, steps: int, axis: int) -> Tensor:
         """The product of the vertex on two sites, against their distance, averaged with a wave of `steps` periods."""
@@ -65,7 +65,8 @@ class BornGreen:
         """Return the elements that take the wave k − steps · 2π/L to k, averaged over spin.
 
         Args:
-            steps: The change of the momentum, in units of 2π/L. It must not be a multiple of L.
+            steps: The change of the momentum, in units of 2π/L, where L is the size along that axis. It must not be
+                a multiple of L.
             axis: −2 if the change is along x, and −1 if it is along y.
         """
         scattered = self._convolve(self._vertex_correlation(steps, axis))

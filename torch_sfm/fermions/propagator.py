@@ -9,13 +9,7 @@ from torch import Tensor
 from torch_sfm.errors import require
 from torch_sfm.fermions.solver import SchurComplement, Solver
 from torch_sfm.kernel.interface import Sandwich
-from torch_sfm.lattice import Lattice
 from torch_sfm.model import SpinFermionModel
-
-
-def shift_band_y(lattice: Lattice, waves: Tensor) -> Tensor:
-    """Move band y by Q, which takes the sign (−1)^(x+y) out of the vertex."""
-    return torch.stack([waves[0], lattice.shift_by_q(waves[1])])
 
 
 class Legs(NamedTuple):
@@ -29,7 +23,7 @@ class Legs(NamedTuple):
 class Propagator:
     """Solves the fermions' equation D(φ) x = b on one field, at a cost that is linear in the lattice.
 
-    Its spinors have the shape (2, 2, N, L, L): band, spin, frequency, kx and ky. They hold the amplitudes of the waves
+    Its spinors have the shape (2, 2, N, L, Ly): band, spin, frequency, kx and ky. They hold the amplitudes of the waves
     exp(iθτ + ik·r), in FFT order. In an observable, `chain.propagator(phi)` makes one.
 
     Args:
@@ -58,6 +52,8 @@ class Propagator:
         complement: Solver | SchurComplement | None = None,
     ) -> None:
         solver = complement.solver if isinstance(complement, SchurComplement) else complement or Solver(model)
+        is_same_model = model is solver.model or model.description == solver.model.description
+        require(is_same_model, "the propagator's solver belongs to another model: use chain.propagator(phi)")
         self.model = solver.model
         self.tolerance = tolerance
         self.iterations = 0
@@ -79,7 +75,7 @@ class Propagator:
         return self._solve_between_legs(source, adjoint)
 
     def green(self, source: Tensor, adjoint: bool = False) -> Tensor:
-        """Return the Green function 𝒢 = D⁻¹T times a spinor. It takes one solve.
+        """Return the Green function 𝒢 times a spinor: the shift τ → τ+1, and then D⁻¹. It takes one solve.
 
         𝒢(τ, τ′) is ⟨c(τ) c†(τ′)⟩ on this field, ordered in time. At equal times c stands to the left.
 
@@ -130,9 +126,8 @@ class Propagator:
             packed = kernel.pack(band)
             return kernel.unpack(kernel.apply(Sandwich(one, None, one), packed, torch.empty_like(packed)))
 
-        return torch.stack(
-            [scatter(self.model.lattice.shift_by_q(waves[1])), self.model.lattice.shift_by_q(scatter(waves[0]))]
-        )
+        shift_by_q = self.model.lattice.shift_by_q
+        return torch.stack([scatter(shift_by_q(waves[1])), shift_by_q(scatter(waves[0]))])
 
     def _solve_between_legs(self, source: Tensor, adjoint: bool) -> Tensor:
         free, out, into = self.legs
@@ -144,7 +139,7 @@ class Propagator:
         return (free * source).sub_(self._vertex(wave).mul_(out))
 
     def mean_field(self) -> Tensor:
-        """Return the diagonal of D⁻¹ for the uniform part of the field alone, of shape (2, 1, N, L, L)."""
+        """Return the diagonal of D⁻¹ for the uniform part of the field alone, of shape (2, 1, N, L, Ly)."""
         kinetic = self.model.kinetic_eigenvalues()[:, None]
         self_energy = self.complement.gap / self.model.lattice.shift_by_q(kinetic.flip(0))
         dtype = self.model.dtype.to_complex()

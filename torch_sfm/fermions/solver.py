@@ -12,16 +12,21 @@ from torch import Tensor
 
 from torch_sfm.kernel.interface import ForceTerm, Kernel, Sandwich, Slopes, TraceTables
 from torch_sfm.kernel.select import KernelName, make_kernel
+from torch_sfm.lattice import Lattice
 from torch_sfm.lattice.fourier import SPACETIME, squared_modulus
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.kernel_vertex import KernelVertex
 from torch_sfm.theory.one_loop import band_x_self_energy
 
 
+def shift_band_y(lattice: Lattice, waves: Tensor) -> Tensor:
+    """Move band y by Q, which takes the sign exp(iQ·r) out of the vertex."""
+    return torch.stack([waves[0], lattice.shift_by_q(waves[1])])
+
+
 def shifted_kinetic(model: SpinFermionModel) -> Tensor:
-    """Return the tables Kx(k) and Ky(k + Q). With band y shifted so, V loses its sign exp(iQ·r)."""
-    x, y = model.kinetic_eigenvalues()
-    return torch.stack([x, model.lattice.shift_by_q(y)])
+    """Return the tables Kx(k) and Ky(k + Q)."""
+    return shift_band_y(model.lattice, model.kinetic_eigenvalues())
 
 
 class SolverSettings(NamedTuple):

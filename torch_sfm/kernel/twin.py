@@ -16,7 +16,7 @@ from torch_sfm.kernel.interface import ForceTerm, Kernel, Recurrence, Sandwich, 
 from torch_sfm.lattice.fourier import SPACETIME, squared_modulus, unitary_fft, unitary_ifft
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.coupling import spin_bilinear
-from torch_sfm.solvers.gmres import GMRES, orthonormalize
+from torch_sfm.solvers.gmres import gmres, orthonormalize
 from torch_sfm.solvers.vectors import flat, precise_dot
 
 
@@ -95,8 +95,8 @@ class TorchKernel(Kernel):
 
     def solve(self, deviation: Sandwich, source: Tensor, tolerance: float, adjoint: bool = False) -> tuple[Tensor, int]:
         apply_deviation = partial(self.apply, deviation, adjoint=adjoint)
-        solver = GMRES(self.restart, self.max_iterations)
-        return solver.solve(apply_deviation, source, tolerance, self.basis(self.restart + 1))
+        basis = self.basis(self.restart + 1)[: self.restart + 1]
+        return gmres(apply_deviation, source, tolerance, self.max_iterations, basis)
 
     def arnoldi(self, operator: Sandwich, basis: Tensor, steps: int, recurrence: Recurrence, adjoint: bool) -> int:
         columns, at_minus_one, enough = recurrence

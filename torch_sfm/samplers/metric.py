@@ -13,12 +13,12 @@ class Metric:
     moved. A mass equal to its stiffness makes every mode oscillate with the frequency 1. The mass matrix M is applied
     as a change of variables, from φ to real coordinates q with |q|² = φᵀMφ, in which every mass is 1.
 
-    Coordinates have the shape (n_components, N, L, L/2 + 1, 2): the modes of a real FFT, with their real and imaginary
+    Coordinates have the shape (n_components, N, L, Ly/2 + 1, 2): the modes of a real FFT, with their real and imaginary
     parts last. They are in double precision, because the rounding of single precision has a bias, which on a large
     lattice adds up to more than a trajectory's change of energy.
 
     Args:
-        mass: The positive mass of each mode, of shape (N, L, L/2 + 1). It must be the same at (ω, q) and (−ω, −q).
+        mass: The positive mass of each mode, of shape (N, L, Ly/2 + 1). It must be the same at (ω, q) and (−ω, −q).
         pace: Each mode's speed as a share of the usual one, with the shape and the symmetry of `mass`. It matters
             only if the momentum persists: a slow mode then keeps more of it. None stands for 1 everywhere.
     """
@@ -39,7 +39,7 @@ class Metric:
         """Repeat a table for the real and the imaginary part of each mode, so that it can multiply coordinates.
 
         Args:
-            table: A real number for each mode, of shape (N, L, L/2 + 1).
+            table: A real number for each mode, of shape (N, L, Ly/2 + 1).
         """
         return torch.stack([table, table], dim=-1)
 
@@ -47,7 +47,7 @@ class Metric:
         """Return the coordinates q of a field.
 
         Args:
-            phi: The field, of shape (n_components, N, L, L).
+            phi: The field, of shape (n_components, N, L, Ly).
         """
         return torch.view_as_real(to_modes(phi)).mul_(self._scale)
 
@@ -55,7 +55,7 @@ class Metric:
         """Return the field φ that has these coordinates. This is the inverse of `coordinates`.
 
         Args:
-            q: The coordinates, of shape (n_components, N, L, L/2 + 1, 2).
+            q: The coordinates, of shape (n_components, N, L, Ly/2 + 1, 2).
         """
         return from_modes(torch.view_as_complex(q * self.field_scale))
 

@@ -42,7 +42,7 @@ class _MetricTuner(Tuner, ABC):
         """Return the metric that a window's measurements call for.
 
         Args:
-            means: The mean of each table that was given to `add`, of shape (n_tables, N, L, L/2 + 1).
+            means: The mean of each table that was given to `add`, of shape (n_tables, N, L, Ly/2 + 1).
             length: The length of a trajectory, which is the step size times the number of steps.
         """
 

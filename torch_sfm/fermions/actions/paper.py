@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torch_sfm.errors import NumericalError, require
 from torch_sfm.fermions.actions.base import ENERGY_ERROR, FermionAction, Pseudofermions, check_solver_settings
-from torch_sfm.fermions.propagator import Propagator, shift_band_y
-from torch_sfm.fermions.solver import SolverSettings, shifted_kinetic
+from torch_sfm.fermions.propagator import Propagator
+from torch_sfm.fermions.solver import SolverSettings, shift_band_y, shifted_kinetic
 from torch_sfm.kernel.twin import Vertex, complex_noise
 from torch_sfm.lattice.fourier import squared_modulus, unitary_fft, unitary_ifft
 from torch_sfm.model import SpinFermionModel
