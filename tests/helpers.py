@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from scipy.special import ndtr, ndtri
 
 from torch_sfm import Callback, Run
 from torch_sfm.chain.state import scalars_of
@@ -16,7 +17,8 @@ ROOT = Path(__file__).parents[1]
 SAMPLE = [sys.executable, "-m", "torch_sfm", "sample"]
 TINY = ["quick", "model.beta=0.8", "run.warmup=30", "run.samples=40", "run.progress=false"]
 BOSONS = [f"observables.{name}=off" for name in ("identity", "green", "superfluid_density")]
-Z_LIMIT = 4  # about 1 in 16,000 for each comparison
+Z_LIMIT = 4  # a right result lies beyond this many errors once in 16,000 times
+PLANTED = 1.05  # the factor by which a planted error is wrong
 
 
 class Collect(Callback):
@@ -70,6 +72,13 @@ def z_score(found, expected):
     return max(score for score, _ in _compare_all(found, expected).values())
 
 
+def _limit_for_the_worst(limit, found, expected):
+    """Return the z-score that the worst of all the numbers passes by chance as seldom as one number passes `limit`."""
+    values = [found[name] for name in expected] if isinstance(expected, dict) else [found]
+    count = sum(np.size(mean_and_error(value)[0]) for value in values)
+    return -ndtri(ndtr(-limit) / count)
+
+
 def assert_agrees(found, expected, *, max_error, limit=Z_LIMIT):
     """Assert that a random result is within `limit` errors of what is expected, and that its error is small.
 
@@ -79,8 +88,10 @@ def assert_agrees(found, expected, *, max_error, limit=Z_LIMIT):
         found: What `mean_and_error` takes, or a dict of these. Arrays are judged element by element.
         expected: A number, an array, an Estimate or a pair (mean, error). Or a dict of these, each of which is checked.
         max_error: The largest error that `found` may have, or a dict of these. About twice the usual error is right.
-        limit: The largest z-score.
+        limit: The largest z-score of a single number. The worst of many strays further, so 4 stands for 4.5 among ten
+            numbers, and for 5 among a hundred.
     """
+    limit = _limit_for_the_worst(limit, found, expected)
     for name, (score, error) in _compare_all(found, expected).items():
         allowed = max_error[name] if isinstance(max_error, dict) else max_error
         assert score < limit, f"{name} is off by {score:.1f} errors of {error:.2g}"
@@ -90,7 +101,15 @@ def assert_agrees(found, expected, *, max_error, limit=Z_LIMIT):
 def assert_differs(found, expected, *, limit=Z_LIMIT):
     """Assert that `assert_agrees` would fail by a z-score, as it must if an error has been planted."""
     score = z_score(found, expected)
-    assert score > limit, f"the largest difference is only {score:.1f} errors"
+    assert score > _limit_for_the_worst(limit, found, expected), f"the largest difference is only {score:.1f} errors"
+
+
+def accepted_energy_changes(delta_h):
+    """Return each ΔH times its chance of acceptance. In equilibrium the energy does not drift, so their mean is 0.
+
+    This tests the same balance as ⟨exp(−ΔH)⟩ = 1, but has no long tail that would make its error unsure.
+    """
+    return delta_h * np.exp(-np.maximum(delta_h, 0))
 
 
 def random_field(model, mean=0.3):

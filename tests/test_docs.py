@@ -15,7 +15,13 @@ import pytest
 import torch_sfm
 from tests import dense
 from tests.helpers import BOSONS, ROOT, TINY, Z_LIMIT, random_field
-from tests.observables.test_correlators import MODELS, derivatives, log_weight, measurements, score
+from tests.observables.test_correlators import (
+    MODELS,
+    assert_is_within_five_percent,
+    derivatives,
+    log_weight,
+    measurements,
+)
 from tests.storage.test_resume import tensorboard_points
 from torch_sfm.analysis.report.folders import refresh
 from torch_sfm.cli import COMMANDS, main
@@ -66,9 +72,9 @@ def test_the_tutorials_fermionic_observable_is_the_second_derivative_of_the_weig
     spin = np.kron(np.kron(dense.PAULI[0], dense.PAULI[2]), np.diag((-1.0) ** np.add.outer(*[range(4)] * 2).ravel()))
     slope, curvature = derivatives(lambda a: log_weight(model, steps, lambda *_: -a * spin).real)
     observable = runpy.run_path(tmp_path / "spin.py")["SpinSusceptibility"]()
-    found = measurements(observable, model, phi, 150)["spin_susceptibility"]
+    found = measurements(observable, model, phi, 900)["spin_susceptibility"]
     exact = (curvature + slope**2) / (model.beta * 16)
-    assert score(found, exact) < Z_LIMIT < score(found, 1.1 * exact)
+    assert_is_within_five_percent(found, exact)
 
 
 @pytest.mark.slow

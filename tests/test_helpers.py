@@ -28,6 +28,12 @@ def test_both_errors_count_and_the_worst_element_decides():
         assert_agrees(noise(400, 2, 3), np.array([[0, 0, 0], [0, 1, 0]]), max_error=0.1)
 
 
+def test_the_worst_of_many_numbers_may_stray_further_than_one():
+    assert_differs((4.5, 1), 0)
+    assert_agrees((np.linspace(0, 4.5, 100), 1), 0, max_error=1)
+    assert_differs((np.linspace(0, 5.1, 100), 1), 0)
+
+
 @pytest.mark.parametrize("bad", [(np.nan, 1), (0, np.nan), (0, np.inf), [0, 1, np.nan, 1, 0], [0, 1]], ids=str)
 @pytest.mark.parametrize("names", [("good", "bad"), ("bad", "good")])
 def test_a_nan_neither_agrees_nor_differs_wherever_it_stands(bad, names):

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from tests.helpers import Z_LIMIT, random_field
+from tests.helpers import assert_agrees, assert_differs, random_field
 from torch_sfm import SpinFermionModel
 from torch_sfm.fermions import SchurAction
 from torch_sfm.fermions.actions import overrelaxation
@@ -41,18 +41,19 @@ def mirrored_pushes(count):
     return np.array(rows).T
 
 
-def z_scores(old, new, ranks):
-    powers = (new - old, (new - old.mean()) ** 2 - (old - old.mean()) ** 2, ranks - 1 / 2, ranks**2 - 1 / 3)
-    return [abs(values.mean()) / values.std() * np.sqrt(len(values)) for values in powers]
+def changes_of_moments(old, new, ranks):
+    """Return four series whose means are 0 if the push keeps its distribution, and the ranks are uniform."""
+    old, new = ((push - old.mean()) / old.std() for push in (old, new))
+    return np.transpose([new - old, new**2 - old**2, ranks - 1 / 2, ranks**2 - 1 / 3])
 
 
 def test_the_push_is_reversed_and_keeps_its_distribution():
     old, new, ranks = mirrored_pushes(300)
-    assert max(z_scores(old, new, ranks)) < Z_LIMIT
+    assert_agrees(changes_of_moments(old, new, ranks), 0, max_error=0.25)
     assert np.corrcoef(old, new)[0, 1] < -0.5
 
 
 def test_a_wrong_rank_is_caught(monkeypatch):
     pushes = overrelaxation.pushes
     monkeypatch.setattr(overrelaxation, "pushes", lambda *arguments: pushes(*arguments).cumsum(0))
-    assert max(z_scores(*mirrored_pushes(300))) > Z_LIMIT
+    assert_differs(changes_of_moments(*mirrored_pushes(300)), 0)

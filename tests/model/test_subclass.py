@@ -6,7 +6,17 @@ import numpy as np
 import pytest
 import torch
 
-from tests.helpers import BOSONS, ROOT, Z_LIMIT, Collect, constant_and_dense_t, random_field, sample, z_score
+from tests.helpers import (
+    BOSONS,
+    PLANTED,
+    ROOT,
+    Collect,
+    assert_agrees,
+    assert_differs,
+    constant_and_dense_t,
+    random_field,
+    sample,
+)
 from tests.model import own_models
 from torch_sfm import HMC, Chain, Run, SfmError, SpinFermionModel, default_tuners, recorders
 from torch_sfm.analysis import analyze, one_loop
@@ -19,22 +29,21 @@ from torch_sfm.statistics import gamma_method
 SMALL = {"L": 4, "beta": 0.8, "bands": "v1"}
 
 
-def averages(model, samples=400):
+def averages(model, samples=1000):
     collect = Collect()
     callbacks = [HMC(), *default_tuners(), OrderParameter(), Identity(), collect]
     Chain(model, callbacks, warmup=40, samples=samples).run()
     return {name: gamma_method(collect.series(name)) for name in ("chi", "phi2", "identity")}
 
 
-def largest_z(first, second):
-    return max(abs(e.mean - second[name].mean) / np.hypot(e.error, second[name].error) for name, e in first.items())
-
-
 @pytest.mark.slow
 def test_an_added_mass_term_gives_the_averages_of_the_larger_r():
-    own = averages(own_models.ExtraMass(mass=1.0, r=1.0, **SMALL))
-    assert largest_z(own, averages(SpinFermionModel(r=2.0, **SMALL))) < Z_LIMIT
-    assert largest_z(own, averages(SpinFermionModel(r=1.0, **SMALL), 150)) > Z_LIMIT
+    """The mass is so large that it sets the size of every mode, so φ² shows an error in it."""
+    own = averages(own_models.ExtraMass(mass=30.0, r=1.0, **SMALL))
+    assert_agrees(
+        own, averages(SpinFermionModel(r=31.0, **SMALL)), max_error={"chi": 0.01, "phi2": 0.003, "identity": 0.01}
+    )
+    assert_differs(own, averages(SpinFermionModel(r=1 + PLANTED * 30, **SMALL)))
 
 
 def test_one_loop_sees_a_users_own_terms():
@@ -83,8 +92,10 @@ def test_a_term_that_breaks_reflections_is_not_averaged_over_them(tmp_path):
     omega, qx, _ = np.meshgrid(*3 * [2 * np.pi * np.arange(4) / 4], indexing="ij")
     exact = 0.3 / (model.boson_eigenvalues().numpy() + 0.08 * np.cos(omega + qx))
     chi = collect.spectra("susceptibility")
-    assert max(z_score(chi[:, 1, q, 0], exact[1, q, 0]) for q in (1, 3)) < Z_LIMIT
-    assert z_score(chi[:, 1, 1, 0], exact[1, [1, 3], 0].mean()) > Z_LIMIT
+    # Each of these holds the four modes along y, in units of their exact values.
+    forward, backward = ((chi / exact)[:, 1, q].mean(1) for q in (1, 3))
+    assert_agrees(np.transpose([forward, backward]), 1, max_error=0.04)
+    assert_differs(forward, (exact[1, [1, 3]].mean(0) / exact[1, 1]).mean())
     np.testing.assert_allclose(Run(tmp_path).mean("susceptibility"), chi.mean(0), rtol=1e-5)
     assert analyze(tmp_path, run_figures=False).runs[0].chi is not None
 

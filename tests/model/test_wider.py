@@ -9,7 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests import dense
-from tests.helpers import Z_LIMIT, bound, constant_and_dense_t, random_field, z_score
+from tests.helpers import PLANTED, assert_agrees, assert_differs, bound, constant_and_dense_t, random_field
+from tests.observables.test_fermion_observables import stiffness_estimates
 from tests.reference import FIXED_MODEL, WIDER, fixed_field
 from torch_sfm import SpinFermionModel
 from torch_sfm.analysis import one_loop
@@ -67,8 +68,9 @@ def test_the_fixed_field_has_the_reference_observables(settings, expected):
         "occupation[0,1,2]": filled[:, 0, 1, 2],
         "superfluid_density": (terms[:, 1] - terms[:, 0]) / 4,
     }
-    assert max(z_score(found[name], expected[name]) for name in found.keys() & expected.keys()) < Z_LIMIT
-    assert z_score(found["density_x"], expected["density_x"] + 0.003) > Z_LIMIT
+    errors = {"density_x": 0.0007, "density_y": 0.0007, "occupation[0,1,2]": 0.005, "superfluid_density": 0.003}
+    assert_agrees(found, {name: expected[name] for name in found if name in expected}, max_error=errors)
+    assert_differs(found["density_x"], PLANTED * expected["density_x"])
 
 
 @every_variant
@@ -139,14 +141,17 @@ def test_green_converges_to_the_dense_result(variant):
     model, generator = small(variant), torch.Generator()
     phi = random_field(model)
     propagator = Propagator(model, phi)
-    green = np.array([green_function(model, inverse_diagonal(propagator, generator)).numpy() for _ in range(100)])
+    green = np.array([green_function(model, inverse_diagonal(propagator, generator)).numpy() for _ in range(400)])
     inverse = np.linalg.inv(dense.matrix(model, phi))
     if model.slicing == "exponential":
         inverse = inverse @ np.kron(np.eye(4), np.kron(dense.shift(5), np.eye(16))) - np.eye(320) / 2
     waves = dense.waves(model)
     exact = -0.1 * np.diag(waves.conj().T @ inverse @ waves).reshape(2, 2, 5, 4, 4).mean(1)[:, ::-1]
     squared_scores = abs(green.mean(0) - exact) ** 2 / (green.var(0) / len(green))
-    assert squared_scores.mean() == pytest.approx(1, abs=0.4) and squared_scores.max() < 15
+    assert squared_scores.mean() == pytest.approx(1, abs=0.4)
+    for part in (np.real, np.imag):
+        assert_agrees(part(green), part(exact), max_error=0.003)
+    assert_differs(green.imag, PLANTED * exact.imag)
 
 
 def dense_stiffness(model, phi, longitudinal):
@@ -161,20 +166,15 @@ def dense_stiffness(model, phi, longitudinal):
 @every_variant
 @pytest.mark.parametrize("longitudinal", [False, True])
 def test_the_superfluid_density_is_the_second_derivative_of_the_dense_weight(variant, longitudinal):
-    def estimates(model, phi, count):
-        response, propagator, generator = (
-            CurrentResponse(model, longitudinal),
-            Propagator(model, phi),
-            torch.Generator(),
-        )
-        terms = np.array([response.estimate(propagator, 2, generator) for _ in range(count)])
-        return (terms[:, 1] - terms[:, 0]) / 4, dense_stiffness(model, phi, longitudinal)
-
     model = small(variant, bands=dense.SKEWED_BANDS)
-    found, exact = estimates(model, random_field(model), 120)
-    assert z_score(found, exact) < Z_LIMIT < z_score(found, exact + 0.02)
-    found, exact = estimates(model, torch.zeros(model.field_shape), 1)  # with no field there is no noise
-    assert found == pytest.approx([exact], abs=1e-5)
+    phi, zero = random_field(model), torch.zeros(model.field_shape)
+    count = 450 if "disorder" in VARIANTS[variant] else 150  # a map of g doubles the noise
+    found, planted = stiffness_estimates(model, phi, longitudinal, count)
+    exact = dense_stiffness(model, phi, longitudinal)
+    assert_agrees(found, exact, max_error=0.0035)
+    assert_differs(planted, exact)
+    found, _ = stiffness_estimates(model, zero, longitudinal, 1)  # with no field there is no noise
+    assert found == pytest.approx([dense_stiffness(model, zero, longitudinal)], abs=1e-5)
 
 
 @every_variant

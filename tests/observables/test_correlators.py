@@ -6,7 +6,7 @@ import torch
 from scipy.linalg import expm
 
 from tests import dense
-from tests.helpers import Z_LIMIT, random_field
+from tests.helpers import PLANTED, assert_agrees, assert_differs, random_field
 from tests.reference import FIXED_MODEL, PAIRING, fixed_field
 from torch_sfm import HMC, Chain, SfmError, SpinFermionModel
 from torch_sfm.chain import Spectrum
@@ -39,9 +39,10 @@ def plain(value):
     return value.values.numpy() if isinstance(value, Spectrum) else value
 
 
-def score(estimates, exact):
-    """The largest z-score of independent estimates."""
-    return np.max(abs(estimates.mean(0) - exact) / (estimates.std(0, ddof=1) / np.sqrt(len(estimates)) + 1e-6))
+def assert_is_within_five_percent(estimates, exact):
+    """The estimates agree with the exact value, and are so sharp that they differ from one that is 5% larger."""
+    assert_agrees(estimates, exact, max_error=0.01 * abs(exact))
+    assert_differs(estimates, PLANTED * exact)
 
 
 def log_weight(model, steps, change):
@@ -68,7 +69,7 @@ def derivatives(function, step=1e-3):
 def test_pairing_gives_the_reference(changes, exact):
     found = measurements(Pairing(), SpinFermionModel(**FIXED_MODEL | changes), fixed_field(), 40)
     for name, value in zip(("pairing_d", "pairing_s"), exact, strict=True):
-        assert score(found[name], value) < Z_LIMIT < score(found[name], 1.01 * value)
+        assert_is_within_five_percent(found[name], value)
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -83,16 +84,16 @@ def test_pairing_is_wicks_contraction_of_two_pairs(name):
     )
     singlet = np.array([[0, 1], [-1, 0]]) / np.sqrt(2)
     by_bands = np.einsum("st,uv,asxbuy,atxbvy->ab", singlet, singlet, first, second, optimize=True).real
-    found = measurements(Pairing(), model, phi, 100)
+    found = measurements(Pairing(), model, phi, 250)
     for channel, signs in (("pairing_d", np.array([1, -1])), ("pairing_s", np.array([1, 1]))):
         exact = model.dtau / (model.n_slices * 16) * signs @ by_bands @ signs
-        assert score(found[channel], exact) < Z_LIMIT < score(found[channel], 1.05 * exact)
+        assert_is_within_five_percent(found[channel], exact)
 
 
 @pytest.mark.parametrize("name", MODELS)
 def test_charge_is_the_second_derivative_in_a_potential(name):
     model = SpinFermionModel(**MODELS[name])
-    phi = random_field(model)
+    phi = random_field(model) / 2
     steps = list(dense.slices(model, phi))
     found = measurements(Charge(noise_vectors=2), model, phi, 250)
     x, y = np.divmod(np.arange(16), 4)
@@ -105,10 +106,11 @@ def test_charge_is_the_second_derivative_in_a_potential(name):
             second.append(curvature)
         volume = model.beta * 16
         connected = found["charge_connected"][:, channel, qx, qy]
-        assert score(connected, sum(second) / volume) < Z_LIMIT < score(connected, 1.1 * sum(second) / volume)
-        assert score(found["charge_power"][:, channel, qx, qy], np.sum(np.square(first)) / volume) < Z_LIMIT
+        assert_is_within_five_percent(connected, sum(second) / volume)
+        power = np.sum(np.square(first)) / volume
+        assert_agrees(found["charge_power"][:, channel, qx, qy], power, max_error=0.02 * max(power, 1))
         if qx == qy == 0:
-            assert score(found["charge_density"][:, channel].mean((1, 2)), first[0] / volume) < Z_LIMIT
+            assert_agrees(found["charge_density"][:, channel].mean((1, 2)), first[0] / volume, max_error=0.003)
 
 
 def hamiltonian(model, potential):
@@ -122,7 +124,7 @@ def test_transport_is_the_second_derivative_in_a_vector_potential(name):
     tau, x, _ = torch.meshgrid(*(2 * np.pi * torch.arange(n).double() / n for n in model.lattice_shape), indexing="ij")
     phi = torch.stack([(x + tau).cos(), (x + tau).sin(), 0 * x]) * (1.5 + tau.cos()) + random_field(model) / 3
     steps = list(dense.slices(model, phi))  # this field turns in space and time, and so drives a current
-    found = measurements(Transport(noise_vectors=3), model, phi, 150)
+    found = measurements(Transport(noise_vectors=10), model, phi, 100)
     rest = hamiltonian(model, 0)
     for n in (0, 1, 2):
         one_loop = two_loops = 0
@@ -137,24 +139,30 @@ def test_transport_is_the_second_derivative_in_a_vector_potential(name):
             two_loops += (slope**2).real / (model.beta * 16)
         response = found["current_response"][:, n]
         exact = -one_loop - two_loops
-        assert score(response, exact) < Z_LIMIT < score(response, exact + 0.1 * found["diamagnetic"].mean())
+        diamagnetic = found["diamagnetic"].mean()  # the response is what the other terms leave of this one
+        assert_agrees(response, exact, max_error=0.02 * diamagnetic)
         disconnected = found["lambda_xx_disconnected"][:, n]
-        assert score(disconnected, two_loops) < Z_LIMIT
+        assert_agrees(disconnected, two_loops, max_error=0.02 * diamagnetic)
+        connected = response + disconnected  # most of the noise cancels in this
+        assert_agrees(connected, -one_loop, max_error=0.01 * diamagnetic)
+        if n > 0:
+            assert_differs(connected, -one_loop + (PLANTED - 1) * diamagnetic)
         if n == 1 and name == "wider":  # there the current is large enough to show that it is counted
-            assert score(disconnected, 0) > Z_LIMIT
+            assert_differs(disconnected, 0)
 
 
 def test_the_f_sum_rule_holds():
     """Ω σ(iΩ) tends to the diamagnetic term at large Ω, which is the kinetic energy along x, weighted by dx²."""
     model = SpinFermionModel(L=4, beta=1, dtau=0.025, g=3, bands="v1", slicing="exponential")
     phi = random_field(SpinFermionModel(L=4, beta=0.2))[:, :1].expand(model.field_shape).contiguous()
-    found = measurements(Transport(noise_vectors=2), model, phi, 40)
+    found = measurements(Transport(noise_vectors=2), model, phi, 60)
     (step,) = list(dense.slices(model, phi[:, :1]))
     filled = np.eye(64) - np.linalg.inv(np.eye(64) + np.linalg.matrix_power(step, 40))
     kinetic = model.n_flavors * np.trace(derivatives(lambda a: hamiltonian(model, a))[1] @ filled).real / 16
     response = found["current_response"]
-    assert score(found["diamagnetic"], kinetic) < Z_LIMIT
-    assert score(response[:, 20], kinetic) < Z_LIMIT < score(response[:, 1], kinetic)
+    assert_is_within_five_percent(found["diamagnetic"], kinetic)
+    assert_is_within_five_percent(response[:, 20], kinetic)
+    assert_differs(response[:, 1], kinetic)
     assert abs(found["lambda_xx"][:, 20].mean()) < 0.005 * kinetic  # what is left is of order Δτ²
 
 
@@ -219,7 +227,7 @@ def test_the_public_tools_agree_with_the_dense_matrix():
     for adjoint, matrix in ((False, green), (True, green.conj().T)):
         ours = to_sites(propagator.green(to_waves(psi), adjoint))
         np.testing.assert_allclose(ours.flatten(), matrix @ psi.flatten().numpy(), atol=1e-3)
-    estimates = np.array([trace(propagator.green, model, generator, 2).real for _ in range(50)])
-    assert score(estimates, np.trace(green).real) < Z_LIMIT < score(estimates, 1.05 * np.trace(green).real)
+    estimates = np.array([trace(propagator.green, model, generator, 2).real for _ in range(150)])
+    assert_is_within_five_percent(estimates, np.trace(green).real)
     with pytest.raises(SfmError, match="a spinor has the shape"):
         propagator.solve(psi[0])

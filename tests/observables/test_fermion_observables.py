@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from tests import dense
-from tests.helpers import BOSONS, TINY, Z_LIMIT, Collect, random_field, z_score
+from tests.helpers import BOSONS, PLANTED, TINY, Collect, assert_agrees, assert_differs, random_field
 from tests.reference import FIXED, FIXED_MODEL, fixed_field
 from torch_sfm import Run, SfmError, SpinFermionModel, recorders
 from torch_sfm.fermions import Propagator
@@ -32,15 +32,17 @@ def test_green_and_occupation_converge_to_the_dense_result():
         "occupation[0,1,2]": filled[:, 0, 1, 2],
         "occupation[1,1,2]": filled[:, 1, 1, 2],
     }
-    assert max(z_score(series, FIXED[name]) for name, series in estimates.items()) < Z_LIMIT
+    assert_agrees(estimates, {name: FIXED[name] for name in estimates}, max_error=0.0015)
     for part in (np.real, np.imag):
-        assert z_score(part(green[:, 0, 0, 1, 2]), part(FIXED["green[0,0,1,2]"])) < Z_LIMIT
+        assert_agrees(part(green[:, 0, 0, 1, 2]), part(FIXED["green[0,0,1,2]"]), max_error=0.0004)
     waves = dense.waves(MODEL)
     inverse = np.diag(waves.conj().T @ np.linalg.solve(dense.matrix(MODEL, fixed_field()), waves))
     exact = -0.1 * inverse.reshape(2, 2, 8, 6, 6).mean(1)[:, ::-1]
     squared_scores = abs(green.mean(0) - exact) ** 2 / (green.var(0) / len(green))
-    assert squared_scores.mean() == pytest.approx(1, abs=0.25) and squared_scores.max() < 15
-    assert z_score(estimates["density_x"], FIXED["density_x"] + 1e-3) > Z_LIMIT
+    assert squared_scores.mean() == pytest.approx(1, abs=0.25)
+    for part in (np.real, np.imag):
+        assert_agrees(part(green), part(exact), max_error=0.0006)
+    assert_differs(estimates["density_x"], FIXED["density_x"] + 1e-3)
 
 
 @pytest.mark.parametrize("size", [4, 6])
@@ -59,32 +61,35 @@ def test_the_vertices_are_derivatives_of_the_dense_matrix(size, longitudinal):
 
 
 def stiffness_estimates(model, phi, longitudinal, count, noise_vectors=2):
+    """Return estimates of ρs, and the same with an error planted in Λxx. ρs itself is a small difference."""
     propagator, generator, response = Propagator(model, phi), torch.Generator(), CurrentResponse(model, longitudinal)
     terms = np.array([response.estimate(propagator, noise_vectors, generator) for _ in range(count)])
-    return (terms[:, 1] - terms[:, 0]) / 4
+    return (terms[:, 1] - terms[:, 0]) / 4, (terms[:, 1] - PLANTED * terms[:, 0]) / 4
 
 
 def test_the_superfluid_density_converges_to_the_reference():
-    estimates = stiffness_estimates(MODEL, fixed_field(), False, 200)
-    assert z_score(estimates, FIXED["superfluid_density"]) < Z_LIMIT
-    assert z_score(estimates, 1.2 * FIXED["superfluid_density"]) > Z_LIMIT
+    estimates, planted = stiffness_estimates(MODEL, fixed_field(), False, 200)
+    assert_agrees(estimates, FIXED["superfluid_density"], max_error=0.002)
+    assert_differs(planted, FIXED["superfluid_density"])
 
 
 def test_the_product_of_two_loops_counts_where_the_field_carries_a_current():
-    model = SpinFermionModel(L=6, beta=1, g=4, n_flavors=20)
+    model = SpinFermionModel(L=6, beta=1, g=6, n_flavors=20)
     tau, x, y = torch.meshgrid(*(2 * np.pi * torch.arange(n).double() / n for n in (10, 6, 6)), indexing="ij")
     phi = torch.stack([(x + tau).cos(), (x + tau).sin(), 0 * x]) * (1 + y.cos())
     down, middle, up = (dense.log_det(model, phi, link_phase=link_phase(model, a, False)) for a in (-1e-3, 0, 1e-3))
     one_loop, two_loops = 20 * (up - 2 * middle + down).real / 1e-6, 400 * (((up - down) / 2e-3) ** 2).real
-    estimates = stiffness_estimates(model, phi, False, 80, noise_vectors=32)
-    assert z_score(estimates, -(one_loop + two_loops) / 72) < Z_LIMIT < z_score(estimates, -one_loop / 72)
+    estimates, _ = stiffness_estimates(model, phi, False, 50, noise_vectors=32)
+    assert_agrees(estimates, -(one_loop + two_loops) / 72, max_error=0.16)
+    assert_differs(estimates, -one_loop / 72)
 
 
 def test_the_ward_identity_holds():
     exact = [dense.log_det(MODEL, fixed_field(), link_phase=link_phase(MODEL, a, True)) for a in (0, 0.7)]
     assert exact[0] == pytest.approx(exact[1], abs=1e-9)
-    estimates = stiffness_estimates(MODEL, fixed_field(), True, 150)
-    assert z_score(estimates, 0) < Z_LIMIT < z_score(estimates, 0.005)
+    estimates, planted = stiffness_estimates(MODEL, fixed_field(), True, 150)
+    assert_agrees(estimates, 0, max_error=0.0012)
+    assert_differs(planted, 0)
 
 
 @pytest.mark.parametrize("beta", [0.6, 0.7])

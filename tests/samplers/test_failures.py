@@ -64,8 +64,10 @@ def test_one_flavor_takes_the_safe_root_when_it_must_and_keeps_it(monkeypatch, s
     monkeypatch.undo()
     resumed = load_recipe("quick", settings).chain(samples=2)
     resumed.load_state_dict(chain.state_dict())
-    for record in (chain.state.record, resumed.run().state.record):
-        assert (record["spectrum_angle"] == 0) == bool(limit) and not record["failed"]
+    for each in (chain, resumed.run()):
+        assert each.sampler.action.state_dict()["hermitian"] == bool(limit) and not each.state.record["failed"]
+        if limit:  # the fast root gives 0 too, if the few eigenvalues that it sees happen to be real
+            assert each.state.record["spectrum_angle"] == 0
 
 
 STIFF = ["model.L=4", "model.beta=1.6", "model.g=2", "model.r=2", "model.u=0.5", "model.c=2", "model.dtau=0.05"]
