@@ -1,4 +1,5 @@
 import math
+import weakref
 
 import pytest
 import torch
@@ -56,6 +57,24 @@ def test_a_measurement_that_is_not_finite_stops_the_chain():
 
     with pytest.raises(SfmError, match="broken gave a bad that is not finite"):
         chain_with(Broken()).run()
+
+
+def test_the_last_trajectorys_arrays_make_room_for_the_observables():
+    class Watcher(Observable):
+        gradient = None
+
+        def measure(self, chain, phi):
+            # The sampler keeps its latest gradient, and has by now computed a newer one.
+            return {"is_freed": float(self.gradient is None or self.gradient() is None)}
+
+        def on_sample(self, chain):
+            assert chain.state.measurements["is_freed"]
+            if chain.state.details:
+                self.gradient = weakref.ref(chain.state.details["gradient"])
+
+    watcher = Watcher()
+    chain_with(watcher).run()
+    assert watcher.gradient is not None
 
 
 def test_a_chain_needs_one_sampler_and_distinct_names():

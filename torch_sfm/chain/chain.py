@@ -185,6 +185,7 @@ class Chain:
                     state = self._next_state()
                     self.between_steps = False
                     self.state = state
+                    del state  # so that the next trajectory can free its details
                     self.step += 1
                     for callback in self.callbacks:
                         if warming_up:
