@@ -1,5 +1,7 @@
 """The fermion matrix written out in real space, with no Fourier transform and nothing from the package."""
 
+import functools
+
 import numpy as np
 from scipy.linalg import expm
 
@@ -64,6 +66,12 @@ def matrix(model, phi, **field):
 def log_det(model, phi, **field):
     sign, value = np.linalg.slogdet(matrix(model, phi, **field))
     return value + np.log(sign)
+
+
+def log_det_of_product(model, phi):
+    """log|det(1 + B_N … B_1)|, which is log|det D|."""
+    product = functools.reduce(lambda earlier, later: later @ earlier, slices(model, phi))
+    return np.linalg.slogdet(np.eye(len(product)) + product)[1]
 
 
 def waves(model):

@@ -113,6 +113,42 @@ PAIRING = [
     ({"slicing": "exponential", **MAPS}, (0.389900199, 0.356712033)),
 ]
 
+# The fixed field on a rectangle, with each Q. `action` is the whole of minus the log of the weight.
+RECTANGLE_MODEL = {
+    "L": 4,
+    "Ly": 6,
+    "beta": 0.8,
+    "dtau": 0.1,
+    "bands": {
+        "x": {"hoppings": [[1, 0, 1.0], [0, 1, 0.5], [1, 1, -0.2]], "mu": -0.6},
+        "y": {"hoppings": [[1, 0, 0.4], [0, 1, 0.9]], "mu": 0.3},
+    },
+    "r": 1.1,
+    "u": 0.3,
+    "c": 3.0,
+    "g": 1.2,
+    "n_flavors": 2,
+    "slicing": "exponential",
+}
+RECTANGLE = [
+    (
+        {"Q": [1, 1]},
+        {"action": 681.506618282, "log_abs_det": 78.303664235, "density_x": 0.82554782, "density_y": 1.102371703},
+    ),
+    (
+        {"Q": [0, 0]},
+        {"action": 681.392494713, "log_abs_det": 78.36072602, "density_x": 0.825828798, "density_y": 1.102131709},
+    ),
+    (
+        {"Q": [1, 0], "twist": [0.5, 0.25]},
+        {"action": 681.362008273, "log_abs_det": 78.37596924, "density_x": 0.829892582, "density_y": 1.102340532},
+    ),
+    (
+        {"Q": [0, 1], "n_components": 1},
+        {"action": 141.132865548, "log_abs_det": 77.810707571, "density_x": 0.831236653, "density_y": 1.095677085},
+    ),
+]
+
 # Measured with Max Gerlach's determinant code detqmc (github.com/maxhgerlach/detqmc, commit 139f76f), for
 # bauer_o3.yaml at L = 4 with these changes. `density` is the mean of both bands'.
 DETQMC = [
@@ -146,7 +182,7 @@ DETQMC = [
 ]
 
 
-def fixed_field():
-    axes = (torch.arange(n, dtype=torch.float64) for n in (3, 8, 6, 6))
+def fixed_field(shape=(3, 8, 6, 6)):
+    axes = (torch.arange(n, dtype=torch.float64) for n in shape)
     c, t, x, y = torch.meshgrid(*axes, indexing="ij")
     return 1.5 * torch.sin(1 + c + 0.9 * t + 1.7 * x**2 + 0.6 * y * (c + 1) + 0.4 * x * y * t)
