@@ -14,7 +14,8 @@ import pytest
 
 import torch_sfm
 from tests import dense
-from tests.helpers import BOSONS, ROOT, TINY, Z_LIMIT, random_field
+from tests.analysis.synthetic import landau_averages, write_landau_run, write_power_laws
+from tests.helpers import BOSONS, ROOT, TINY, Z_LIMIT, assert_agrees, random_field
 from tests.observables.test_correlators import (
     MODELS,
     assert_is_within_five_percent,
@@ -85,6 +86,21 @@ def test_the_page_on_python(tmp_path, monkeypatch):
     exec(code, names)
     assert names["ratio"].value == pytest.approx(names["chi"].mean / names["result"]["chi_q1"].mean)
     assert names["later"]["pairing_d"].samples == len(names["fields"]) == 15
+
+
+def test_the_page_on_analysis_fits_a_planted_crossing_and_exponent(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    rng = np.random.default_rng(0)
+    for size in (8, 16, 32):
+        for r in (1.05, 1.1, 1.15, 1.2):
+            write_landau_run(tmp_path / "runs/scan", rng, 2, size, r, 1.13)
+    write_power_laws(tmp_path / "runs/wide", rng, 0.8, 1.5, L=20, beta=1, dtau=0.5)
+    names = {}
+    exec("".join(re.findall(r"```python\n(.*?)```", (ROOT / "docs/analysis.md").read_text(), re.DOTALL)), names)
+    assert_agrees((names["crossing"].r, names["crossing"].error), 1.13, max_error=0.01)
+    assert_agrees((names["z_delta"].mean, names["z_delta"].error), 1.5, max_error=0.003)
+    assert_agrees(names["critical"].observables, landau_averages(32, names["crossing"].r - 1.13), max_error=0.01)
+    assert not list(tmp_path.rglob("analysis"))
 
 
 @pytest.mark.slow

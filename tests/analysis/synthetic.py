@@ -22,8 +22,9 @@ def ar1(rng, tau, *shape):
 def planted_spectra(rng, model, delta, z_delta, samples, noise=0.3, c4=True):
     """Samples of a folded χ whose inverse is 0.01 + |ω|^Δ + |q_a|^zΔ + |q_b|^zΔ, or the same with |q|^zΔ."""
     omega = 2 * np.pi / model.beta * np.arange(model.n_slices // 2 + 1)[:, None, None]
-    q = 2 * np.pi / model.L * np.arange(model.L // 2 + 1)
-    a, b = abs(q[:, None] + q) / np.sqrt(2), abs(q[:, None] - q) / np.sqrt(2)
+    a, b = np.meshgrid(*(2 * np.pi / size * np.arange(size // 2 + 1) for size in (model.L, model.Ly)), indexing="ij")
+    if model.Q == [1, 1]:
+        a, b = (a + b) / np.sqrt(2), abs(a - b) / np.sqrt(2)
     chi = 1 / (0.01 + omega**delta + (a**z_delta + b**z_delta if c4 else np.hypot(a, b) ** z_delta))
     return np.moveaxis(chi[..., None] * (1 + noise * ar1(rng, 4, *chi.shape, samples)), -1, 0)
 
@@ -51,7 +52,21 @@ def write_run(folder, settings, scalars, spectra=None, bins=1):
     return folder
 
 
-def write_landau_run(folder, rng, beta, size, r, critical_r, bands="v2"):
-    series = landau_series(rng, size, r, critical_r, 20_000)
-    scalars = {"chi": series.chi[0], "phi2": series.slope[0] / (beta * size**2 / 2)}
-    write_run(folder / f"{beta}-{size}-{r}", {"bands": bands, "L": size, "beta": beta, "r": r}, scalars)
+def write_landau_run(folder, rng, beta, size, r, critical_r, bands="v2", samples=20_000, **more):
+    series = landau_series(rng, size, r, critical_r, samples)
+    scalars = {"chi": series.chi[0], "phi2": series.slope[0] / (beta * size * more.get("Ly", size) / 2)}
+    settings = {"bands": bands, "L": size, "beta": beta, "r": r, **more}
+    return write_run(folder / f"{beta}-{size}-{r}", settings, scalars)
+
+
+def write_power_laws(folder, rng, delta, z_delta, c4=True, noise=0.01, bins=24, **settings):
+    spectra = planted_spectra(rng, SpinFermionModel(**settings), delta, z_delta, 480, noise, c4)
+    return write_run(folder, settings, {"chi": spectra[:, 0, 0, 0], "phi2": spectra[:, 1, 0, 0]}, spectra, bins)
+
+
+def landau_averages(size, distance):
+    """The exact χ and Binder cumulant of `landau_series`, at this distance r − r_c."""
+    x = np.linspace(0, 6, 4000)
+    weights = np.sqrt(x) * np.exp(-(x**2) - size * distance * x)
+    chi, square = (np.average(x**power, weights=weights) for power in (1, 2))
+    return {"chi": chi, "binder": 1 - 0.6 * square / chi**2}

@@ -11,8 +11,9 @@ import pytest
 
 from tests.analysis.synthetic import planted_spectra, write_run
 from tests.helpers import BOSONS, ROOT, Z_LIMIT, sample
-from torch_sfm import SpinFermionModel
+from torch_sfm import Run, SpinFermionModel
 from torch_sfm.analysis import analyze, with_error
+from torch_sfm.statistics import gamma_method
 
 RESULTS = ROOT / "docs/results"
 
@@ -68,6 +69,35 @@ def test_runs_that_differ_only_in_their_seed_share_one_line_with_the_cost_of_bot
     (row,) = runs_in(Path("docs/results")).values()
     assert (row["run"], row["joined_with"]) == ("first/bands=v3", "a_more/bands=v3_seed=1")
     assert (row["samples"], row["core_hours"]) == ("48", "3.0")
+    chi, phi2 = ([Run(f"runs/results/{folder}").series(name)[0] for folder in folders] for name in ("chi", "phi2"))
+    binder = 1 - 0.6 * np.mean(np.square(chi)) / np.mean(chi) ** 2
+    expected = {"chi_mean": np.mean(chi), "phi2_mean": np.mean(phi2), "binder_mean": binder}
+    expected |= {"chi_error": gamma_method(chi).error, "phi2_effective_samples": gamma_method(phi2).effective_samples}
+    assert {name: float(row[name]) for name in expected} == pytest.approx(expected)
+
+
+def test_only_a_fit_on_the_papers_lattice_is_taken_over_and_z_and_eta_follow_it(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def fit(mean, error, L, beta):
+        return {"mean": mean, "error": error, "point_error": 2 * error, "one_loop": mean / 2, "L": L, "beta": beta}
+
+    stored = {"delta": fit(1.0, 0.1, 20, 80), "z_delta": fit(1.5, 0.03, 80, 20), "z": {}, "eta": {}}
+    new = {"delta": fit(0.75, 0.02, 20, 80), "z_delta": fit(9.0, 0.1, 40, 20)}
+    for folder, models in {"docs/results": {"v1": stored, "v2": stored}, "runs/results/analysis": {"v1": new}}.items():
+        Path(folder).mkdir(parents=True)
+        Path(folder, "exponents.json").write_text(json.dumps(models))
+
+    runpy.run_path(ROOT / "docs/collect_results.py")["update_exponents"]()
+
+    found = exponents_in(Path("docs/results"))
+    assert found["v2"] == stored
+    assert (found["v1"]["delta"], found["v1"]["z_delta"]) == (new["delta"], stored["z_delta"])
+    # z = 1.5/0.75 has the slopes −8/3 and 4/3 in Δ and zΔ, and η = (2 − z − zΔ)/2 has 4/3 and −7/6.
+    z_error, eta_error = np.hypot(0.02 * 8 / 3, 0.03 * 4 / 3), np.hypot(0.02 * 4 / 3, 0.03 * 7 / 6)
+    assert found["v1"]["z"] == pytest.approx({"mean": 2, "error": z_error, "point_error": 2 * z_error, "one_loop": 2})
+    eta = {"mean": -0.75, "error": eta_error, "point_error": 2 * eta_error, "one_loop": -0.375}
+    assert found["v1"]["eta"] == pytest.approx(eta)
 
 
 def test_z_and_eta_from_stored_exponents_are_those_of_the_runs():

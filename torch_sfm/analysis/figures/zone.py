@@ -6,9 +6,11 @@ import numpy as np
 import torch
 
 from torch_sfm.analysis.figures.plot import Plot
+from torch_sfm.analysis.fits.self_energy import cold_spot
 from torch_sfm.model import SpinFermionModel
 
 _FINE = np.linspace(-np.pi, np.pi, 201)
+_HOT = "#d55e00"
 
 
 def zone_map(
@@ -26,13 +28,17 @@ def zone_map(
 
 
 def draw_fermi_surfaces(plot: Plot, model: SpinFermionModel, spots: np.ndarray) -> None:
-    """Draw that of band x as a solid line, that of band y shifted by Q as a dashed one, and dots on the hot spots."""
+    """Draw that of band x as a solid line, that of band y shifted by Q as a dashed one, and dots on the hot spots.
+
+    If all of the Fermi surface is hot, it is drawn in the colour of the dots.
+    """
+    colour = _HOT if len(spots) and cold_spot(model, 0) is None else "black"
     shifts = np.zeros(2), model.lattice.ordering_vector
     for band, (Qx, Qy), dash in zip(model.band_pair, shifts, ("solid", "dashed"), strict=True):
         energy = band.energy(_FINE + Qx, _FINE[:, None] + Qy)
         if energy.min() < 0 < energy.max():
-            plot.axes.contour(_FINE, _FINE, energy, [0], colors="black", linestyles=dash, linewidths=0.6)
-    plot.points("_hot spots", spots[:, 0], spots[:, 1], color="#d55e00", markeredgecolor="white", markersize=5)
+            plot.axes.contour(_FINE, _FINE, energy, [0], colors=colour, linestyles=dash, linewidths=0.6)
+    plot.points("_hot spots", spots[:, 0], spots[:, 1], color=_HOT, markeredgecolor="white", markersize=5)
 
 
 def both_bands(model: SpinFermionModel, table: np.ndarray) -> np.ndarray:

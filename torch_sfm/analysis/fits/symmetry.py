@@ -12,7 +12,7 @@ import numpy as np
 from torch_sfm.analysis.estimates.ensemble import Ensemble, Sources
 from torch_sfm.analysis.estimates.inverse_chi import DIAGONAL, Cuts, Direction, Estimator, InverseChi, momenta_along
 from torch_sfm.analysis.fits.exponents import PowerLaw, Window
-from torch_sfm.errors import CannotFitError
+from torch_sfm.errors import require
 from torch_sfm.model import SpinFermionModel
 
 REGIONS = (1.7, 3.6)  # the paper's limits on |q|^zΔ
@@ -90,17 +90,20 @@ def _fit_form(z_delta: PowerLaw, form: str, limit: float, inside: np.ndarray) ->
     return FormFit(form, limit, int(inside.sum()), r_squared, float(errors[0]), (slope, intercept))
 
 
-def compare_forms(z_delta: PowerLaw | None) -> list[FormFit]:
+def compare_forms(z_delta: PowerLaw) -> list[FormFit]:
     """Fit a straight line against each form, in each of the paper's regions that has enough points."""
-    if z_delta and has_stripes(z_delta.model):
-        raise CannotFitError("no comparison of the C4 and O(2) forms: stripes have neither symmetry")
+    power = z_delta.exponent.mean
     fits = []
-    for limit in REGIONS:
-        if z_delta and (inside := region(z_delta.chi, z_delta.exponent.mean, limit)).sum() >= _FEWEST_POINTS:
-            fits += [_fit_form(z_delta, form, limit, inside) for form in ("C4", "O(2)")]
-    if not fits:
-        raise CannotFitError("no comparison of the C4 and O(2) forms: it needs zΔ, and five small momenta")
+    for limit in () if has_stripes(z_delta.model) else REGIONS:
+        inside = region(z_delta.chi, power, limit)
+        if inside.sum() >= _FEWEST_POINTS:
+            fits += [_fit_form(z_delta, form, limit, inside) for form in forms(z_delta.chi, power)]
     return fits
+
+
+def why_no_forms(model: SpinFermionModel) -> str:
+    reason = "stripes have neither symmetry" if has_stripes(model) else "it needs zΔ, and five small momenta"
+    return f"no comparison of the C4 and O(2) forms: {reason}"
 
 
 def fit_symmetry(sources: Sources, q_window: Window | None = None, estimator: Estimator = "auto") -> list[FormFit]:
@@ -111,7 +114,10 @@ def fit_symmetry(sources: Sources, q_window: Window | None = None, estimator: Es
         q_window: The (start, end) of the fit of zΔ. None is the paper's.
         estimator: As in `fit_exponent`.
     """
-    return compare_forms(PowerLaw(InverseChi(Ensemble.of(sources), estimator), "z_delta", q_window))
+    chi = InverseChi(Ensemble.of(sources), estimator)
+    fits = compare_forms(PowerLaw(chi, "z_delta", q_window))
+    require(bool(fits), why_no_forms(chi.model))
+    return fits
 
 
 def compared_directions(model: SpinFermionModel) -> dict[str, Direction]:

@@ -12,7 +12,7 @@ from torch_sfm.analysis.figures import boson
 from torch_sfm.analysis.figures.plot import Exhibit
 from torch_sfm.analysis.fits.exponents import Fits, power_laws
 from torch_sfm.analysis.fits.self_energy import HotSpot
-from torch_sfm.analysis.fits.symmetry import Anisotropy, FormFit, anisotropies, compare_forms, compared_directions
+from torch_sfm.analysis.fits.symmetry import anisotropies, compare_forms, compared_directions, why_no_forms
 from torch_sfm.analysis.report.array_files import LabelledArray
 from torch_sfm.analysis.report.exponent_table import exponent_entries, exponent_table
 from torch_sfm.analysis.report.page import Section, Table, with_error, write_report
@@ -20,7 +20,6 @@ from torch_sfm.analysis.report.provenance import check_table, parameter_table
 from torch_sfm.analysis.report.settings import FitSettings
 from torch_sfm.analysis.report.summary import Summary
 from torch_sfm.analysis.report.topic import Topic, built_in_topics
-from torch_sfm.errors import CannotFitError
 
 
 class RunAnalysis:
@@ -41,16 +40,11 @@ class RunAnalysis:
         self.summary = summary
         self.notes: list[str] = []
         self.fits: Fits = {}
-        self.forms: list[FormFit] = []
-        self.anisotropies: list[Anisotropy] = []
         self.chi = InverseChi(summary, settings.estimator) if "susceptibility" in summary.array_names else None
         if self.chi:
             self.fits, self.notes = power_laws(self.chi, {"delta": settings.omega_window, "z_delta": settings.q_window})
-            self.anisotropies = anisotropies(self.chi)
-            try:
-                self.forms = compare_forms(self.fits.get("z_delta"))
-            except CannotFitError as error:
-                self.notes.append(str(error))
+        self.forms = compare_forms(self.fits["z_delta"]) if "z_delta" in self.fits else []
+        self.anisotropies = anisotropies(self.chi) if self.chi else []
         kinds = sorted([*built_in_topics(), *topics], key=lambda kind: kind.order)
         self.topics = [kind(summary, settings) for kind in kinds if kind.applies(summary, settings)]
         self._add_notes(settings)
@@ -60,6 +54,8 @@ class RunAnalysis:
 
     def _add_notes(self, settings: FitSettings) -> None:
         run = self.summary.run
+        if self.chi and not self.forms:
+            self.notes.append(why_no_forms(run.model))
         if "delta" in self.fits and not any(run.model.Q) and run.model.nesting() == 0:
             self.notes.append("Δ is fitted at q = 0, which misses a ferromagnet's damping |ω|/q: zΔ/Δ is not its z")
         if not run.model.mirror_axes:

@@ -38,7 +38,10 @@ class Fermions(Topic):
         if self.model.traits.own_bands:
             self.notes.append("no hot spots and no Σ: the model's class replaces the bands. Give them as model.bands")
         elif not self.model.traits.has_hot_spots:
-            self.notes.append("no hot spots and no Σ: the model's class may scatter by another Q. Give it as model.Q")
+            self.notes.append(
+                "no hot spots and no Σ: the model's class scatters by another wave vector than model.Q, or the run is "
+                "too old to say. Start a new run, and choose the order's wave vector with model.Q"
+            )
         elif self.hot_spots and not self.cold_spots:
             self.notes.append("the whole Fermi surface is hot, so it has no cold spot, and one point stands for it")
         self.spots = self.hot_spots + self.cold_spots
