@@ -20,6 +20,10 @@ CASES = {
     "antiferromagnet": WIDE | {"g_map": UNEVEN.reshape(6, 4), "r_map": UNEVEN[::-1].reshape(6, 4)} | TWISTED,
 }
 every_case = pytest.mark.parametrize("case", CASES)
+# A costly test runs on the first two cases, which have both shapes and slicings. The slow suite has the others.
+costly_cases = pytest.mark.parametrize(
+    "case", [*list(CASES)[:2], *(pytest.param(case, marks=pytest.mark.slow) for case in list(CASES)[2:])]
+)
 
 
 def rectangle(case, **changes):

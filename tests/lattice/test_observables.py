@@ -6,7 +6,7 @@ import torch
 
 from tests import dense
 from tests.helpers import assert_agrees, assert_differs, random_field
-from tests.lattice.cases import KERNELS, every_case, rectangle
+from tests.lattice.cases import KERNELS, costly_cases, every_case, rectangle
 from tests.observables.test_correlators import derivatives, hamiltonian, log_weight, measurements, plain
 from torch_sfm import HMC, Chain
 from torch_sfm.fermions import FilteredAction
@@ -100,7 +100,7 @@ def dense_static_response(model, phi):
     return -(curvature + slope**2).real / (model.beta * SITES)
 
 
-@every_case
+@costly_cases
 def test_green_and_occupation_equal_the_dense_inverse(case):
     model = rectangle(case)
     phi = random_field(model, 0.8)
@@ -113,7 +113,7 @@ def test_green_and_occupation_equal_the_dense_inverse(case):
     assert_differs(independent(found["occupation"]), with_other_q, limit=TABLE_LIMIT)
 
 
-@every_case
+@costly_cases
 def test_pairing_is_wicks_contraction(case):
     model = rectangle(case)
     phi = random_field(model)
@@ -122,7 +122,7 @@ def test_pairing_is_wicks_contraction(case):
         assert_agrees(independent(found[name]), exact, max_error=0.01 * exact)
 
 
-@every_case
+@costly_cases
 def test_the_superfluid_density_is_the_second_derivative_of_the_weight(case):
     model = rectangle(case)
     phi = random_field(model)
@@ -130,17 +130,17 @@ def test_the_superfluid_density_is_the_second_derivative_of_the_weight(case):
     assert_agrees(independent(found), dense_superfluid_density(model, phi), max_error=0.01)
 
 
-@every_case
+@costly_cases
 def test_charge_is_the_second_derivative_in_a_potential(case):
     model = rectangle(case)
     phi = random_field(model)
     found = measurements(Charge(noise_vectors=2), model, phi, 40)
     connected, power = dense_charge(model, phi, 1, 1, 2)
-    assert_agrees(independent(found["charge_connected"][:, 1, 1, 2]), connected, max_error=0.05 * connected)
+    assert_agrees(independent(found["charge_connected"][:, 1, 1, 2]), connected, max_error=0.05)
     assert_agrees(independent(found["charge_power"][:, 1, 1, 2]), power, max_error=0.005)
 
 
-@every_case
+@costly_cases
 def test_transport_is_the_second_derivative_in_a_vector_potential(case):
     model = rectangle(case)
     phi = random_field(model)

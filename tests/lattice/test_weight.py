@@ -6,7 +6,7 @@ import torch
 
 from tests import dense
 from tests.helpers import assert_agrees, bound, constant_and_dense_t, random_field
-from tests.lattice.cases import KERNELS, every_case, rectangle
+from tests.lattice.cases import KERNELS, costly_cases, every_case, rectangle
 from tests.lattice.test_observables import independent
 from tests.observables.test_correlators import measurements
 from tests.reference import RECTANGLE, RECTANGLE_MODEL, fixed_field
@@ -52,7 +52,7 @@ def test_the_exact_action_and_its_force_are_those_of_the_product_of_slices(case)
     assert float((action.gradient(phi, []) * direction).sum()) == pytest.approx(expected, abs=1e-6)
 
 
-@every_case
+@costly_cases
 @pytest.mark.parametrize("kind", [FilteredAction, SchurAction])
 def test_a_fast_action_integrates_to_the_product_of_slices(case, kind):
     model = rectangle(case, beta=0.4).double()
