@@ -1,10 +1,10 @@
 """A chain with stripe order on a rectangle, against the exact action."""
 
 import pytest
-import torch
 
 from tests import dense
-from tests.helpers import Collect, assert_agrees, assert_differs, bound, mean_and_error
+from tests.helpers import PLANTED, Collect, assert_agrees, assert_differs, mean_and_error
+from tests.samplers.test_every_sampler import ONES, identities
 from torch_sfm import HMC, Chain, SpinFermionModel, default_tuners
 from torch_sfm.fermions import ExactAction
 from torch_sfm.observables import OrderParameter
@@ -20,21 +20,11 @@ def run(sampler, model, samples):
     return collect
 
 
-def virials(model, fields):
-    """Return φ · ∂S/∂φ of the exact action for each degree of freedom. Its mean is 1 if the weight is exp(−S)."""
-    action = bound(ExactAction(), model.replace().double())
-
-    def whole_action(phi):
-        return float(action.model.boson_action(phi)) + action.energy(phi, [])
-
-    return [(whole_action(1.001 * phi) - whole_action(0.999 * phi)) / (0.002 * phi.numel()) for phi in fields]
-
-
-def test_a_chain_has_the_weight_of_the_exact_action_and_not_one_that_is_off_by_five_percent():
+def test_a_chain_has_the_weight_of_the_exact_determinant_and_not_one_that_is_off_by_five_percent():
     model = SpinFermionModel(**STRIPES)
-    fields = torch.stack([state.phi for state in run(HMC(), model, 220).states])
-    assert_agrees(virials(model, fields), 1, max_error=0.025)
-    assert_differs(virials(model.replace(g=1.05 * model.g), fields), 1)
+    collect = run(HMC(), model, 160)
+    assert_agrees(identities(collect, model), ONES, max_error=0.04)
+    assert_differs(identities(collect, model.replace(g=PLANTED * model.g)), ONES)
 
 
 @pytest.mark.slow
@@ -49,4 +39,4 @@ def test_a_chain_equals_that_of_the_exact_action():
         return {name: collect.series(name) for name in expected}
 
     assert_agrees(series(model), expected, max_error=bounds)
-    assert_differs(series(model.replace(g=1.05 * model.g)), expected)
+    assert_differs(series(model.replace(g=PLANTED * model.g)), expected)

@@ -15,11 +15,11 @@ def boson_action(model, fields):
 
 
 def fermion_action(model, fields):
-    """−Nf log det(1 + Π B) of each field, which has three components and orders at (π, π)."""
+    """−Nf log det(1 + Π B) of each field, which has three components."""
     x, y = (torch.tensor(np.kron(np.eye(2), model.dtau * h)) for h in dense.hamiltonians(model))
     hopping, one = torch.block_diag(x, y), torch.eye(2 * len(x))
     half_step = torch.matrix_exp(-hopping / 2)
-    sign = torch.tensor((-1.0) ** np.indices(fields.shape[-2:]).sum(0))
+    sign = torch.tensor((-1.0) ** np.tensordot(model.Q, np.indices(fields.shape[-2:]), 1))
     vertex = (model.dtau * model.g / model.n_flavors**0.5 * sign * fields).flatten(-2)
     between_bands = torch.tensor(np.array([np.kron([[0, 1], [1, 0]], pauli) for pauli in dense.PAULI]))
 
