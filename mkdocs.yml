@@ -33,6 +33,7 @@ nav:
       - reference.md
       - api.md
       - files.md
+      - upgrading.md
       - architecture.md
       - kernel.md
 

@@ -4,10 +4,8 @@ from pathlib import Path
 from typing import Any
 
 from torch_sfm.chain import Callback
-from torch_sfm.monitor.averages import Monitor
-from torch_sfm.monitor.progress import Progress
+from torch_sfm.monitor.progress import watchers
 from torch_sfm.monitor.status_file import StatusWriter
-from torch_sfm.monitor.target import SampleTarget
 from torch_sfm.storage import Run
 from torch_sfm.storage.binning import SampleWriter
 from torch_sfm.storage.checkpoints import Checkpointer, Resume
@@ -53,13 +51,10 @@ def recorders(
         6
     """
     run = Path(folder).expanduser()
-    monitor = Monitor()
-    target = SampleTarget(monitor, effective_samples / chains if effective_samples else None)
+    monitor, target, *bars = watchers(progress, effective_samples / chains if effective_samples else None)
     resume = Resume(run, recipe, chains, Path(start_from).expanduser() if start_from else None, accept_changed_code)
-    callbacks = [resume, SampleWriter(run, resume), FieldWriter(run, fields_every), monitor, target]
+    callbacks = [resume, SampleWriter(run, resume), FieldWriter(run, fields_every), monitor, target, *bars]
     callbacks += [StatusWriter(run, monitor, target), Checkpointer(run, checkpoint_every)]
-    if progress:
-        callbacks.append(Progress(monitor, target))
     if tensorboard:
         from torch_sfm.monitor.tensorboard import TensorBoard  # a second of imports, which readers can spare
 

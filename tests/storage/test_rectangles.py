@@ -7,7 +7,7 @@ from tests.helpers import TINY, sample
 from torch_sfm import Run, SpinFermionModel, measure
 from torch_sfm.cli import main
 from torch_sfm.launch.resources import memory_needed
-from torch_sfm.monitor.live_figures import susceptibility_figures
+from torch_sfm.monitor.live_figures import cuts
 from torch_sfm.observables import OrderParameter
 from torch_sfm.recipe import load_recipe
 from torch_sfm.recipe.load import load_job
@@ -39,8 +39,8 @@ def test_a_rectangle_is_stored_unfolded_exported_and_started_from(tmp_path, caps
 def test_the_live_figures_put_each_momentum_in_its_place():
     model = SpinFermionModel(L=4, Ly=6, beta=0.4)
     qx, qy = model.lattice.momenta()
-    chi = np.broadcast_to(1 / (1 + qx[:, None] ** 2 + 3 * qy**2), model.lattice_shape)
-    figures = susceptibility_figures(chi, model, samples=1)
+    table = np.broadcast_to(1 + qx[:, None] ** 2 + 3 * qy**2, model.lattice_shape)
+    figures = cuts(table, model, "M", "a title")
     for line, stiffness in zip(figures["against_q"].axes[0].lines, (1, 3), strict=True):
         np.testing.assert_allclose(line.get_ydata(), 1 + stiffness * line.get_xdata() ** 2)
     drawn = figures["map"].axes[0].collections[0].get_array()

@@ -12,26 +12,16 @@ from pathlib import Path
 from torch_sfm.errors import require
 
 _CASES = ("A", "B", "C")
-_STUDIES = {  # each is a function, in this file of the benchmark package
-    "compare": "comparison",
-    "release": "release",
-    "forces": "comparison",
-    "kernel": "kernel",
-    "large": "kernel",
-    "volume": "scaling",
-    "beta": "scaling",
-    "solves": "solvers",
-    "preconditioner": "solvers",
-    "flavors": "models",
-    "exact": "models",
-    "models": "models",
-    "time_step": "models",
-    "determinant": "models",
-    "observables": "jobs",
-    "ranks": "jobs",
-    "busy": "jobs",
-    "history": "jobs",
+_FILES = {  # each study is a function, in one of these files of the benchmark package
+    "comparison": ("compare", "forces"),
+    "release": ("release",),
+    "kernel": ("kernel", "large"),
+    "scaling": ("volume", "beta"),
+    "solvers": ("solves", "preconditioner"),
+    "models": ("flavors", "exact", "models", "time_step", "determinant"),
+    "jobs": ("observables", "ranks", "busy", "history"),
 }
+_STUDIES = {study: file for file, studies in _FILES.items() for study in studies}
 
 
 def add_arguments(parser: ArgumentParser) -> None:

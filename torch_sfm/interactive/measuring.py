@@ -11,10 +11,11 @@ import torch
 
 from torch_sfm.chain import Chain, ChainState, Observable
 from torch_sfm.errors import require
-from torch_sfm.interactive.memory import Keepers, run_of, run_to_the_end
+from torch_sfm.interactive.memory import SampleKeeper, run_of, run_to_the_end
 from torch_sfm.interactive.result import Result
 from torch_sfm.interactive.sampling import require_observables
 from torch_sfm.model import SpinFermionModel
+from torch_sfm.monitor.progress import watchers
 from torch_sfm.observables import OrderParameter
 from torch_sfm.storage import Run
 
@@ -82,15 +83,15 @@ def measure(
     measured = []
     problems = list(source.problems)
     for index in np.flatnonzero(counts).tolist():
-        keepers = Keepers(progress)
-        callbacks = [*copy.deepcopy(wanted), *keepers.callbacks]
+        keeper = SampleKeeper()
+        callbacks = [*copy.deepcopy(wanted), keeper, *watchers(progress)]
         chain = Replay(physics, callbacks, warmup=0, samples=counts[index], seed=seed, index=index)
         chain.fields = source.fields(index)
         # This ties the noise to the fields, so that measurements on two different runs are independent.
         chain.start_from(torch.as_tensor(next(source.fields(index)), dtype=torch.float64, device=physics.device))
         problems += run_to_the_end(chain)
         original = source.stored_chains[index]
-        measured.append(replace(keepers.stored_chain(index), origin=(original.name, list(original.fields))))
+        measured.append(replace(keeper.stored_chain(chain), origin=(original.name, list(original.fields))))
         if not chain.finished:
             break
     return Result(run_of(chain, measured, problems))

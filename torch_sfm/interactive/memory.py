@@ -1,17 +1,18 @@
 """Runs that are held in memory."""
 
 import logging
+from pathlib import Path
 from typing import Any
 
-from torch_sfm.chain import Callback, Chain
+import numpy as np
+
+from torch_sfm.chain import Chain
 from torch_sfm.errors import NumericalError
-from torch_sfm.monitor.averages import Monitor
-from torch_sfm.monitor.progress import Progress
-from torch_sfm.monitor.target import SampleTarget
 from torch_sfm.storage import Run
-from torch_sfm.storage.binning import SampleKeeper
-from torch_sfm.storage.fields import FieldKeeper
-from torch_sfm.storage.folder import IN_MEMORY
+from torch_sfm.storage.binning import Binner
+from torch_sfm.storage.bins import Bin
+from torch_sfm.storage.fields import due_fields
+from torch_sfm.storage.folder import IN_MEMORY, ChainFolder
 from torch_sfm.storage.manifest import describe_launch
 from torch_sfm.storage.specification import RunSpecification
 from torch_sfm.storage.stored_chain import StoredChain
@@ -19,22 +20,26 @@ from torch_sfm.storage.stored_chain import StoredChain
 log = logging.getLogger(__name__)
 
 
-class Keepers:
-    """The callbacks that keep one chain's samples and fields in memory, and show its progress."""
+class SampleKeeper(Binner):
+    """Keeps one chain's bins, and the field of every `fields_every`-th sample, in memory."""
 
-    def __init__(self, progress: bool, fields_every: int | None = None, effective_samples: float | None = None) -> None:
-        self.samples = SampleKeeper()
-        self.fields = FieldKeeper(fields_every)
-        monitor = Monitor()
-        target = SampleTarget(monitor, effective_samples)
-        self.callbacks: list[Callback] = [self.samples, self.fields, monitor, target]
-        if progress:
-            self.callbacks.append(Progress(monitor, target))
+    def __init__(self, fields_every: int | None = None) -> None:
+        super().__init__()
+        self.fields_every = fields_every
+        self.bins: dict[Path, Bin] = {}
+        self.fields: dict[int, np.ndarray] = {}
 
-    def stored_chain(self, index: int) -> StoredChain:
-        folder = IN_MEMORY / f"chain-{index:03d}"
-        bins = {folder / str(number): bin for number, bin in self.samples.bins.items()}
-        return StoredChain(folder, bins, frozenset(), self.fields.fields)
+    def on_sample(self, chain: Chain) -> None:
+        super().on_sample(chain)
+        self.fields |= due_fields(chain, self.fields_every)
+
+    def store(self, chain: Chain) -> None:
+        self.bins[ChainFolder(IN_MEMORY, chain.index).bin(self.bin)] = self.contents({"stream": chain.stream})
+
+    def stored_chain(self, chain: Chain) -> StoredChain:
+        """Return all that has been kept of the chain, including the bin that is still open."""
+        self.on_checkpoint(chain)
+        return StoredChain(ChainFolder(IN_MEMORY, chain.index).path, self.bins, frozenset(), self.fields)
 
 
 def run_to_the_end(chain: Chain) -> list[str]:

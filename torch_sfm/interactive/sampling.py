@@ -8,11 +8,12 @@ from typing import Any
 from torch_sfm.arguments import as_python
 from torch_sfm.chain import Observable
 from torch_sfm.errors import require
-from torch_sfm.interactive.memory import Keepers, run_of, run_to_the_end
+from torch_sfm.interactive.memory import SampleKeeper, run_of, run_to_the_end
 from torch_sfm.interactive.result import Result
 from torch_sfm.launch.start import Launch
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.bands import read_bands
+from torch_sfm.monitor.progress import watchers
 from torch_sfm.recipe import Recipe, load_recipe
 from torch_sfm.storage.checkpoints import adopt_field_and_tuning
 from torch_sfm.storage.folder import IN_MEMORY
@@ -99,10 +100,10 @@ def sample(
         run.max_time is None and "run.dir" not in keys,
         "sample() keeps its run in memory, so run.dir and run.max_time do not apply: use `torch-sfm sample` for those",
     )
-    keepers = Keepers(progress and run.progress, run.fields_every, run.effective_samples)
-    with Launch(recipe).chain(keepers.callbacks) as chain:
+    keeper = SampleKeeper(run.fields_every)
+    with Launch(recipe).chain([keeper, *watchers(progress and run.progress, run.effective_samples)]) as chain:
         if run.start_from:
             adopt_field_and_tuning(chain, Path(run.start_from))
         problems = run_to_the_end(chain)
     # A recipe cannot describe observables that were made in Python, so the chain then describes itself.
-    return Result(run_of(chain, [keepers.stored_chain(0)], problems, None if wanted else recipe.settings))
+    return Result(run_of(chain, [keeper.stored_chain(chain)], problems, None if wanted else recipe.settings))

@@ -1,7 +1,5 @@
 """The figures that TensorBoard shows during a run."""
 
-import io
-
 import numpy as np
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
@@ -12,13 +10,6 @@ from torch_sfm.model import SpinFermionModel
 # The plot against ω shows the frequencies below this, where the physics is, but no fewer than a few.
 _HIGHEST_FREQUENCY = 5
 _FEWEST_FREQUENCIES = 4
-_SMALLEST_CHI = 1e-30  # it keeps 1/χ finite
-
-
-def png(figure: Figure) -> bytes:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png")
-    return buffer.getvalue()
 
 
 def _figure() -> Figure:
@@ -27,7 +18,7 @@ def _figure() -> Figure:
     return figure
 
 
-def _cuts(table: np.ndarray, model: SpinFermionModel, symbol: str, title: str) -> dict[str, Figure]:
+def cuts(table: np.ndarray, model: SpinFermionModel, symbol: str, title: str) -> dict[str, Figure]:
     """Draw a table over ω, qx and qy, which may be folded: against ω, against q, and as a map at ω = 0."""
     lattice = model.lattice
     table = table[tuple(slice(size // 2 + 1) for size in lattice.shape)]
@@ -51,11 +42,3 @@ def _cuts(table: np.ndarray, model: SpinFermionModel, symbol: str, title: str) -
     figures["map"].subplots_adjust(left=0.05, right=0.85)
     figures["map"].colorbar(mesh, label=f"{symbol}(ω = 0, q)", fraction=0.1, pad=0.03, format="%g")
     return figures
-
-
-def susceptibility_figures(chi: np.ndarray, model: SpinFermionModel, samples: int) -> dict[str, Figure]:
-    return _cuts(1 / np.maximum(chi, _SMALLEST_CHI), model, "χ$^{-1}$", f"after {samples} samples")
-
-
-def metric_figures(mass: np.ndarray, model: SpinFermionModel, step: int) -> dict[str, Figure]:
-    return _cuts(mass, model, "M", f"metric at trajectory {step}")

@@ -4,6 +4,7 @@ import math
 import sys
 from collections import deque
 from contextlib import suppress
+from typing import Any
 
 from tqdm import tqdm
 
@@ -89,3 +90,10 @@ class Progress(Callback):
         if self._bar is not None:
             self._bar.close()
         self._bar = None
+
+
+def watchers(progress: bool, effective_samples: float | None = None) -> list[Any]:
+    """Return a chain's `Monitor`, its `SampleTarget`, and its `Progress` if that is wanted."""
+    monitor = Monitor()
+    target = SampleTarget(monitor, effective_samples)
+    return [monitor, target, Progress(monitor, target)] if progress else [monitor, target]

@@ -1,5 +1,6 @@
 """Curves and figures for TensorBoard."""
 
+import io
 import math
 import time
 from collections.abc import Iterable
@@ -9,11 +10,12 @@ from typing import Any
 
 from tensorboard.compat.proto import event_pb2, summary_pb2
 from tensorboard.summary.writer.record_writer import RecordWriter
+from torch import Tensor
 
 from torch_sfm.chain import Callback, Chain
 from torch_sfm.chain.state import scalars_of
-from torch_sfm.monitor import live_figures
 from torch_sfm.monitor.averages import CHECK_EVERY, Monitor
+from torch_sfm.monitor.live_figures import cuts
 from torch_sfm.observables import OrderParameter
 from torch_sfm.samplers import HMC
 from torch_sfm.storage.files import writing
@@ -23,6 +25,7 @@ from torch_sfm.tuners.schedule import window_ends
 Event = event_pb2.Event
 Summary = summary_pb2.Summary
 
+_SMALLEST_CHI = 1e-30  # it keeps 1/χ finite
 _TAGS = {"length": "trajectory_length"}  # the numbers of a sampler's record that get a clearer name here
 _TUNED = ("step_size", "n_steps", "length", "persistence", "tolerance")  # these are shown under "tuning"
 
@@ -62,10 +65,12 @@ class TensorBoard(Callback):
         finite = {tag: value for tag, value in scalars.items() if math.isfinite(value)}
         self._log(chain, (Summary.Value(tag=tag, simple_value=value) for tag, value in finite.items()))
 
-    def _log_figures(self, chain: Chain, group: str, figures: dict[str, Any]) -> None:
-        for name, figure in figures.items():
+    def _log_figures(self, chain: Chain, group: str, table: Tensor, symbol: str, title: str) -> None:
+        for name, figure in cuts(table.cpu().numpy(), chain.model, symbol, title).items():
+            png = io.BytesIO()
+            figure.savefig(png, format="png")
             width, height = figure.canvas.get_width_height()
-            image = Summary.Image(width=width, height=height, encoded_image_string=live_figures.png(figure))
+            image = Summary.Image(width=width, height=height, encoded_image_string=png.getvalue())
             self._log(chain, [Summary.Value(tag=f"{group}/{name}", image=image)])
 
     def _sampler_scalars(self, chain: Chain) -> dict[str, float]:
@@ -85,8 +90,8 @@ class TensorBoard(Callback):
         observed = {f"observables/{name}": slow[name] for name in ("chi", "phi2")}
         self._log_scalars(chain, self._sampler_scalars(chain) | observed)
         if chain.index == 0 and isinstance(chain.sampler, HMC) and chain.step in window_ends(chain.warmup)[:-1]:
-            mass = chain.sampler.metric.mass.cpu().numpy()
-            self._log_figures(chain, "metric", live_figures.metric_figures(mass, chain.model, chain.step))
+            mass = chain.sampler.metric.mass
+            self._log_figures(chain, "metric", mass, "M", f"metric at trajectory {chain.step}")
 
     def on_sample(self, chain: Chain) -> None:
         monitor = self.monitor
@@ -100,8 +105,8 @@ class TensorBoard(Callback):
         # Figures are slow to draw, so that is done only when the number of samples is a power of two, and at the end.
         doubled = done >= CHECK_EVERY and done.bit_count() == 1
         if chain.index == 0 and monitor.chi_sum is not None and (doubled or chain.finished):
-            chi = monitor.chi_sum.cpu().numpy() / monitor.chi_count
-            self._log_figures(chain, "inverse_chi", live_figures.susceptibility_figures(chi, chain.model, done))
+            chi = (monitor.chi_sum / monitor.chi_count).clamp(min=_SMALLEST_CHI)
+            self._log_figures(chain, "inverse_chi", 1 / chi, "χ$^{-1}$", f"after {done} samples")
 
     def on_stop(self, chain: Chain) -> None:
         with suppress(OSError):  # nothing is buffered

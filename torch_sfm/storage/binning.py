@@ -122,17 +122,3 @@ class SampleWriter(Binner):
 
     def store(self, chain: Chain) -> None:
         write_bin(self._folder.bin(self.bin), self.contents(self._resume.marks))
-
-
-class SampleKeeper(Binner):
-    """Keeps the bins in memory."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.bins: dict[int, Bin] = {}
-
-    def store(self, chain: Chain) -> None:
-        self.bins[self.bin] = self.contents({"stream": chain.stream})
-
-    def on_stop(self, chain: Chain) -> None:
-        self.on_checkpoint(chain)

@@ -4,6 +4,7 @@ import io
 import logging
 import pickle
 import time
+from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -27,34 +28,30 @@ _NUMPY_ARRAY = "(numpy array)"  # a numpy array is saved as a dictionary with th
 _CHECKPOINTS_KEPT = 2  # if the newest is damaged, a resume falls back to the one before it
 
 
-def _without_numpy(content: Any) -> Any:
-    """Turn numpy's numbers into Python's and its arrays into tensors, since torch cannot load numpy's safely."""
-    if isinstance(content, np.generic):
-        return content.item()
-    if isinstance(content, np.ndarray) and content.dtype.kind in "biufc":
-        return {_NUMPY_ARRAY: torch.from_numpy(content.copy())}
+def _converted(content: Any, convert: Callable[[Any], Any]) -> Any:
+    """Apply a conversion to some content, and then to all that lies within its dictionaries, lists and tuples."""
+    content = convert(content)
     if type(content) is dict:
-        return {key: _without_numpy(value) for key, value in content.items()}
-    if type(content) in (list, tuple):
-        return type(content)(map(_without_numpy, content))
-    return content
+        return {key: _converted(value, convert) for key, value in content.items()}
+    return type(content)(_converted(item, convert) for item in content) if type(content) in (list, tuple) else content
 
 
-def _with_numpy(content: Any) -> Any:
-    """Restore the numpy arrays that `_without_numpy` turned into tensors."""
-    if type(content) is dict and _NUMPY_ARRAY in content:
-        return content[_NUMPY_ARRAY].cpu().numpy()
-    if type(content) is dict:
-        return {key: _with_numpy(value) for key, value in content.items()}
-    if type(content) in (list, tuple):
-        return type(content)(map(_with_numpy, content))
-    return content
+def _from_numpy(value: Any) -> Any:
+    """Turn a number of numpy into Python's and an array into a tensor, since torch cannot load numpy's safely."""
+    if isinstance(value, np.ndarray) and value.dtype.kind in "biufc":
+        return {_NUMPY_ARRAY: torch.from_numpy(value.copy())}
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _to_numpy(value: Any) -> Any:
+    """Restore an array that `_from_numpy` turned into a tensor."""
+    return value[_NUMPY_ARRAY].cpu().numpy() if type(value) is dict and _NUMPY_ARRAY in value else value
 
 
 def save_tensors(path: Path, kind: str, content: Any) -> None:
     """Write tensors and plain data to a file with a checksum. `kind` says what it is, such as "checkpoint"."""
     buffer = io.BytesIO()
-    torch.save(_without_numpy(content), buffer)
+    torch.save(_converted(content, _from_numpy), buffer)
     # Content that could not be loaded safely is refused now, and not only when the run is to be resumed.
     buffer.seek(0)
     foreign = torch.serialization.get_unsafe_globals_in_checkpoint(buffer)
@@ -69,7 +66,7 @@ def load_tensors(path: Path, kind: str, device: torch.device) -> Any:
     """Read what `save_tensors` wrote onto a device. Nothing in the file is executed."""
     try:
         body = io.BytesIO(read_sealed(path, kind)[HEADER_SIZE:])
-        return _with_numpy(torch.load(body, device, weights_only=True))
+        return _converted(torch.load(body, device, weights_only=True), _to_numpy)
     except (pickle.UnpicklingError, RuntimeError) as error:
         if is_out_of_memory(error):
             raise MemoryError from error
@@ -147,6 +144,9 @@ class Resume(Callback):
         with writing(folder.path):
             for leftover in folder.path.rglob(".*.tmp"):
                 leftover.unlink()
+            for sample, path in folder.fields().items():
+                if sample >= chain.samples_done:  # a killed job wrote it after its last checkpoint
+                    path.unlink()
             for step, path in folder.checkpoints().items():
                 if step > chain.step:  # it is newer than the one that was loaded, so it could not be read
                     path.replace(path.with_suffix(".damaged"))

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 # The names under which ArviZ looks for the sampler's statistics.
 _ARVIZ_NAMES = {"acceptance": "acceptance_rate", "delta_h": "energy_error", "failed": "diverging"}
+_NO_SAMPLES = "{} has no samples yet: let it finish its warm-up"
 _FEWEST_FOR_PYERRORS = 5  # it refuses a shorter chain
 
 
@@ -26,10 +27,6 @@ def _attributes(run: "Run") -> dict[str, Any]:
     settings = {key: value for key, value in run.model.settings.items() if value is not None}
     plain = {key: value if isinstance(value, int | float) else str(value) for key, value in settings.items()}
     return plain | {"torch_sfm_version": __version__}
-
-
-def _require_samples(run: "Run") -> None:
-    require(run.samples > 0, f"{run.folder} has no samples yet: let it finish its warm-up")
 
 
 def _table(run: "Run", name: str) -> np.ndarray:
@@ -47,7 +44,7 @@ def _table(run: "Run", name: str) -> np.ndarray:
 def to_xarray(run: "Run", length: float | None = None, more: Mapping[str, tuple[Any, ...]] | None = None) -> Any:
     """Do the work of `Run.to_xarray`, with blocks of this `length`. `more` holds further means, errors and axes."""
     xarray = import_extra("xarray", "xarray", "to_xarray")
-    _require_samples(run)
+    require(run.samples > 0, _NO_SAMPLES.format(run.folder))
     dataset = xarray.Dataset(attrs=_attributes(run))
     for name in run.scalar_names + run.trajectory_names:
         dataset[name] = ("chain", "sample"), _table(run, name)
@@ -76,7 +73,7 @@ def to_arviz(run: "Run") -> Any:
     with warnings.catch_warnings(action="ignore", category=FutureWarning):  # it announces its next version daily
         arviz = import_extra("arviz", "arviz", "to_arviz")
     xarray = import_extra("xarray", "arviz", "to_arviz")
-    _require_samples(run)
+    require(run.samples > 0, _NO_SAMPLES.format(run.folder))
     shortest = min(sum(bin.samples for bin in chain.bins.values()) for chain in run.stored_chains)
     groups: dict[str, Any] = {}
 
@@ -105,7 +102,7 @@ def to_arviz(run: "Run") -> Any:
 def to_pyerrors(run: "Run") -> dict[str, Any]:
     """Do the work of `Run.to_pyerrors`."""
     pyerrors = import_extra("pyerrors", "pyerrors", "to_pyerrors")
-    _require_samples(run)
+    require(run.samples > 0, _NO_SAMPLES.format(run.folder))
     # pyerrors takes observables of one name to be correlated. That is right just when they come from the same chains.
     ensemble = f"sfm_{digest([chain.name for chain in run.stored_chains])[:8]}"
     # It lines up two observables by the numbers of their samples, which count from 1.

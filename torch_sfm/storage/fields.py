@@ -7,7 +7,7 @@ import numpy as np
 
 from torch_sfm.chain import Callback, Chain
 from torch_sfm.errors import DamagedFileError, require
-from torch_sfm.storage.files import HEADER_SIZE, read_sealed, write_sealed, writing
+from torch_sfm.storage.files import HEADER_SIZE, npy_bytes, read_sealed, write_sealed
 from torch_sfm.storage.folder import ChainFolder
 
 
@@ -21,40 +21,22 @@ def read_field(path: Path, shape: tuple[int, ...]) -> np.ndarray:
     return np.asarray(field)
 
 
-class FieldKeeper(Callback):
-    """Keeps the field of every `every`-th sample in memory, in the model's precision. With None it keeps none."""
+def due_fields(chain: Chain, every: int | None) -> dict[int, np.ndarray]:
+    """Return the latest field by the number of its sample, if that is a multiple of `every`, and else nothing."""
+    sample = chain.samples_done - 1
+    return {sample: chain.state.phi.to(chain.model.dtype).cpu().numpy()} if every and sample % every == 0 else {}
+
+
+class FieldWriter(Callback):
+    """Writes the field of every `every`-th sample into the run's folder, as a file of its own. None writes none."""
 
     order = 1
 
-    def __init__(self, every: int | None) -> None:
+    def __init__(self, run: Path, every: int | None) -> None:
         require(every is None or every >= 1, f"fields_every is {every}: it must be 1 or more")
+        self.run = run
         self.every = every
-        self.fields: dict[int, np.ndarray | Path] = {}
 
     def on_sample(self, chain: Chain) -> None:
-        sample = chain.samples_done - 1
-        if self.every and sample % self.every == 0:
-            self._keep(chain, sample, chain.state.phi.to(chain.model.dtype).cpu().numpy())
-
-    def _keep(self, chain: Chain, sample: int, field: np.ndarray) -> None:
-        self.fields[sample] = field
-
-
-class FieldWriter(FieldKeeper):
-    """Writes the field of every `every`-th sample into the run's folder, as a file of its own."""
-
-    def __init__(self, run: Path, every: int | None) -> None:
-        super().__init__(every)
-        self.run = run
-
-    def on_start(self, chain: Chain) -> None:
-        """Remove the fields that a killed job wrote after its last checkpoint, since those samples are made anew."""
-        for sample, path in ChainFolder(self.run, chain.index).fields().items():
-            if sample >= chain.samples_done:
-                with writing(path):
-                    path.unlink()
-
-    def _keep(self, chain: Chain, sample: int, field: np.ndarray) -> None:
-        buffer = io.BytesIO()
-        np.save(buffer, field)
-        write_sealed(ChainFolder(self.run, chain.index).field(sample), "field", buffer.getbuffer())
+        for sample, field in due_fields(chain, self.every).items():
+            write_sealed(ChainFolder(self.run, chain.index).field(sample), "field", npy_bytes(field))

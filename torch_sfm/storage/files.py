@@ -4,6 +4,7 @@ A "sealed" file begins with a header that holds its kind, the version of its for
 """
 
 import hashlib
+import io
 import json
 import os
 import re
@@ -12,6 +13,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from torch_sfm.errors import DamagedFileError, StorageError, require
 
@@ -85,6 +88,13 @@ def read_sealed(path: Path, kind: str) -> bytes:
         raise DamagedFileError(f"{path} is damaged: it is cut off or fails its checksum")
     _check_version(path, int(header["version"]))
     return content
+
+
+def npy_bytes(array: Any) -> memoryview:
+    """Return the content of a .npy file that holds an array."""
+    buffer = io.BytesIO()
+    np.save(buffer, array)
+    return buffer.getbuffer()
 
 
 def _plain_number(value: Any) -> Any:

@@ -1,12 +1,11 @@
 """The manifest, run.json, which holds a run's specification and its launches, and the files that go with it."""
 
-import io
+import copy
 import platform
 from datetime import UTC, datetime
 from importlib.metadata import version
 from pathlib import Path
 
-import numpy as np
 import torch
 import yaml
 
@@ -15,7 +14,7 @@ from torch_sfm.compat.runs import has_former_defaults, upgrade_manifest
 from torch_sfm.errors import DamagedFileError
 from torch_sfm.model.maps import MAP_KEYS
 from torch_sfm.model.stored import source_of
-from torch_sfm.storage.files import read_json, write_atomically, write_json
+from torch_sfm.storage.files import npy_bytes, read_json, write_atomically, write_json
 from torch_sfm.storage.folder import MANIFEST
 from torch_sfm.storage.specification import RunSpecification
 from torch_sfm.trees import Tree
@@ -64,8 +63,11 @@ def record_launch(run: Path, specification: RunSpecification, chain: Chain, chai
     launches = [*manifest.get("launches", []), describe_launch(chain, specification, chains)]
     write_json(run / MANIFEST, manifest | specification.as_manifest() | {"chains": chains, "launches": launches})
     if "sampler" in recipe:  # a chain that was made in Python has no recipe that could be run
-        runnable = recipe | {"model": _store_maps(run, recipe["model"])}
-        runnable["run"] = recipe["run"] | {"accept_changed_code": False}  # it is asked for anew with each edit
+        runnable = copy.deepcopy(recipe)
+        runnable["run"]["accept_changed_code"] = False  # it is asked for anew with each edit
+        for key in filter(recipe["model"].get, MAP_KEYS):  # a large map would not fit a recipe
+            write_atomically(run / f"{key}.npy", npy_bytes(recipe["model"][key]))
+            runnable["model"][key] = f"{key}.npy"
         write_atomically(run / "recipe.yaml", recipe_text(runnable).encode())
     # The source of a user's subclass and terms is kept as it was when the run began.
     if not (run / MODEL_SOURCE).exists() and (source := source_of(chain.model)):
@@ -75,18 +77,6 @@ def record_launch(run: Path, specification: RunSpecification, chain: Chain, chai
 def record_sampled_model(run: Path, specification: RunSpecification) -> None:
     """Note in the manifest the model at which the warm-up has ended."""
     write_json(run / MANIFEST, read_manifest(run) | specification.as_manifest())
-
-
-def _store_maps(run: Path, model: Tree) -> Tree:
-    """Write a model's maps as files, and return its settings with their names: a large map would not fit a recipe."""
-    model = dict(model)
-    for key in MAP_KEYS:
-        if model.get(key) is not None:
-            buffer = io.BytesIO()
-            np.save(buffer, np.array(model[key]))
-            write_atomically(run / f"{key}.npy", buffer.getbuffer())
-            model[key] = f"{key}.npy"
-    return model
 
 
 def recipe_text(recipe: Tree) -> str:

@@ -124,17 +124,13 @@ class Run:
         """Whether the run lies in a folder, and not in memory."""
         return self.folder != IN_MEMORY
 
-    @property
-    def _chains(self) -> list[dict[Path, Bin]]:
-        return [chain.bins for chain in self.stored_chains]
-
     def _bins(self) -> list[Bin]:
-        return [bin for chain in self._chains for bin in chain.values()]
+        return [bin for chain in self.stored_chains for bin in chain.bins.values()]
 
     @property
     def chains(self) -> int:
         """The number of chains."""
-        return len(self._chains)
+        return len(self.stored_chains)
 
     @property
     def samples(self) -> int:
@@ -181,7 +177,7 @@ class Run:
         def column(bin: Bin) -> np.ndarray:
             return (bin.trajectories | bin.scalars).get(name, np.full(bin.samples, np.nan))
 
-        return [np.concatenate([column(bin) for bin in chain.values()]) for chain in self._chains]
+        return [np.concatenate([column(bin) for bin in chain.bins.values()]) for chain in self.stored_chains]
 
     def series(self, name: str) -> list[np.ndarray]:
         """Return all measurements of a number, as one array for each chain.
@@ -212,7 +208,7 @@ class Run:
             length: The fewest samples in a block.
         """
         self._require(name, self.array_names)
-        groups = [group for chain in self._chains for group in _group(chain, length)]
+        groups = [group for chain in self.stored_chains for group in _group(chain.bins, length)]
         sums = None
         counts = np.zeros(len(groups), int)
         for index, group in enumerate(groups):
@@ -267,25 +263,20 @@ class Run:
             return np.concatenate(self.series(name)).mean()
         return self.unfold(name, self.blocks(name, self.samples / _BLOCKS_FOR_A_MEAN).mean)
 
-    def _axis_names(self, name: str) -> tuple[str, ...]:
-        self._require(name, self.array_names)
-        return next(bin.arrays[name].axes for bin in self._bins() if name in bin.arrays)
-
-    def _known_axes(self) -> dict[str, np.ndarray]:
-        """Return the frequencies or momenta along each axis that has a built-in name."""
-        omega = momenta(self.model.n_slices) / self.model.dtau
-        qx, qy = self.model.lattice.momenta()
-        frequencies = {"omega": omega, "fermion_omega": omega + np.pi / self.model.beta}
-        kx, ky = self.model.fermion_momenta()
-        return frequencies | {"qx": qx, "qy": qy, "kx": kx, "ky": ky, "band": np.arange(2)}
-
     def axes(self, name: str) -> dict[str, np.ndarray | None]:
         """Return the values along each axis of the whole array, in order. An axis of the user's own has None.
 
         Args:
             name: The array.
         """
-        return {axis: self._known_axes().get(axis) for axis in self._axis_names(name)}
+        self._require(name, self.array_names)
+        omega = momenta(self.model.n_slices) / self.model.dtau
+        qx, qy = self.model.lattice.momenta()
+        kx, ky = self.model.fermion_momenta()
+        frequencies = {"omega": omega, "fermion_omega": omega + np.pi / self.model.beta}
+        known = frequencies | {"qx": qx, "qy": qy, "kx": kx, "ky": ky, "band": np.arange(2)}
+        names = next(bin.arrays[name].axes for bin in self._bins() if name in bin.arrays)
+        return {axis: known.get(axis) for axis in names}
 
     def unfold(self, name: str, values: np.ndarray, is_error: bool = False) -> np.ndarray:
         """Restore the negative half of each folded axis. In `fermion_omega` that half is the conjugate.

@@ -196,7 +196,7 @@ class RunSpecification:
         if "name" in self.model:  # a recipe names a class even if all that it does shows in the settings
             ours = {"name": type(model).__qualname__} | arguments_of(model) | ours
         theirs, ours = _without_files(self.model), _without_files(ours)
-        differing = [key for key in ours | theirs if ours.get(key) != theirs.get(key)]
+        differing = sorted(key for key in ours | theirs if ours.get(key) != theirs.get(key))
         require(not differing, f"the model differs from that of the run in {', '.join(differing)}")
 
     def _changed_settings(self, stored: "RunSpecification") -> list[str]:

@@ -27,7 +27,7 @@ def check_table(summary: Summary) -> Table:
 
 def parameter_table(run: Run) -> Table:
     """Every setting of the run, and the versions that made and analysed it."""
-    settings = flatten(run.recipe | {"model": run.model.settings | run.recipe["model"]})
+    settings = flatten(run.recipe | {"model": run.specification.model})
     if "callbacks" in run.recipe:  # a chain made in Python has no recipe that holds their arguments
         settings |= flatten({"callbacks": {name: part.get("arguments", {}) for name, part in run.parts.items()}})
     rows = []
