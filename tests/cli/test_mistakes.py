@@ -150,6 +150,6 @@ def test_a_kernel_that_cannot_be_loaded_leaves_the_twin_to_run(monkeypatch, caps
         raise OSError("libgomp.so.1: cannot open shared object file")
 
     monkeypatch.setattr(compiled.ctypes, "CDLL", missing_openmp)
-    monkeypatch.setattr(compiled, "_library_or_reason", compiled._library_or_reason.__wrapped__)
+    monkeypatch.setattr(compiled, "library_or_reason", compiled.library_or_reason.__wrapped__)
     assert sample("run", "run.warmup=0", "run.samples=2") == 0
     assert "cannot be loaded, as libgomp.so.1" in capsys.readouterr().err

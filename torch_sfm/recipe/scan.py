@@ -76,7 +76,8 @@ def _evaluate_one_loop_r(keywords: list[ast.keyword], model: Tree) -> float:
         key = str(keyword.arg)
         if key not in _NUMERIC_KEYS:
             raise ValueError(f"one_loop_r does not take {key}; {suggestion(key, _NUMERIC_KEYS)}")
-        settings[key] = convert(f"{_evaluate(keyword.value, model):.12g}", Any, f"one_loop_r: {key}")
+        kind = float if isinstance(settings[key], float) else int
+        settings[key] = convert(f"{_evaluate(keyword.value, model):.12g}", kind, f"one_loop_r: {key}")
     settings["r"] = 1.0  # the result does not depend on it, and so the points of a scan over r share one entry
     return _one_loop_r(json.dumps(settings))
 

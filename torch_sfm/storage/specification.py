@@ -119,8 +119,8 @@ class RunSpecification:
 
     def digest_without_seed(self) -> str:
         """Return a digest that two runs share just if they differ only in their seed, and so can be joined."""
-        parts = {name: [_class_and_arguments(part), part["code"]] for name, part in self.parts.items()}
-        everything = self._shaping_settings() | {"parts": parts, "sampled": self.model_digest()}
+        parts = {name: _class_and_arguments(part) | {"code": part["code"]} for name, part in self.parts.items()}
+        everything = self._shaping_settings() | flatten({"parts": parts, "sampled": self.model_digest()})
         return digest({key: value for key, value in everything.items() if value is not None and key != "run.seed"})
 
     def _shaping_settings(self) -> Tree:
