@@ -6,7 +6,7 @@ import pytest
 from tests.analysis.synthetic import landau_averages, landau_series, write_landau_run, write_power_laws, write_run
 from tests.analysis.test_fits import assert_covers
 from tests.helpers import assert_agrees, assert_differs
-from torch_sfm import Run
+from torch_sfm import Run, SpinFermionModel, sample
 from torch_sfm.analysis import (
     Ensemble,
     analyze,
@@ -88,6 +88,8 @@ def test_z_takes_delta_from_the_coldest_run_and_z_delta_from_the_widest(tmp_path
     assert_agrees({name: pair(fit_exponent(tmp_path, name)) for name in expected}, expected, max_error=0.02, limit=5)
     with pytest.raises(SfmError, match="holds 1 of the 3 points"):
         fit_exponent(tmp_path, "z", omega_window=(0.1, 0.3))
+    with pytest.raises(SfmError, match="its start and its end"):
+        fit_exponent(tmp_path, "z", q_window=2.3)
     with pytest.raises(SfmError, match="choose from delta"):
         fit_exponent(tmp_path, "nu")
 
@@ -148,3 +150,18 @@ def test_the_limit_of_a_small_time_step(tmp_path, rng, slicing, power):
         fit_time_step(tmp_path, "phi2")
     with pytest.raises(SfmError, match="2 runs that differ in more"):
         Ensemble.of(tmp_path)
+
+
+def test_results_in_memory_are_joined_over_their_seeds_and_a_repeated_seed_counts_once():
+    def result(seed, samples):
+        return sample(SpinFermionModel(L=4, beta=0.4, r=2), warmup=0, samples=samples, seed=seed, progress=False)
+
+    longer, shorter, other = result(0, 6), result(0, 4), result(1, 4)
+    joined = Ensemble.of([longer, shorter, other]).observables["phi2"]
+    assert joined.samples == 10
+    assert joined.mean == pytest.approx(0.6 * longer["phi2"].mean + 0.4 * other["phi2"].mean)
+
+
+def test_a_run_that_is_given_both_as_a_folder_and_as_an_object_counts_once(tmp_path, rng):
+    folder = write_landau_run(tmp_path, rng, 2, 10, 1.1, 1.1, samples=50)
+    assert Ensemble.of([folder, Run(folder)]).observables["chi"].samples == 50

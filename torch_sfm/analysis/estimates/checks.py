@@ -9,6 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.stats import chi2
 
+from torch_sfm.analysis.estimates.ensemble import Ensemble, column, have_errors
 from torch_sfm.observables.order_parameter import SLOWEST
 from torch_sfm.statistics import Estimate, gamma_method
 from torch_sfm.storage import Run
@@ -153,6 +154,14 @@ def fails_check(estimate: Estimate) -> bool:
     if estimate.samples < _FEWEST_CHECKED:
         return False
     return abs(estimate.mean - 1) > _threshold(estimate) * estimate.error + _SOLVER_BIAS
+
+
+def disagree(first: Ensemble, second: Ensemble, name: str) -> bool:
+    """Return whether both have measured a number, and clearly differ in it."""
+    if not (have_errors(first, name) and have_errors(second, name)):
+        return False
+    means, errors = column([first, second], name)
+    return bool(np.ptp(means) > ALARM * np.hypot(*errors))
 
 
 def check_run(

@@ -76,6 +76,7 @@ class Ensemble(ABC):
         """
         found = _listed(sources)
         require(bool(found), "there is no run to analyse: the list is empty")
+        require(discard >= 0, f"discard is {discard}: it must not be negative")
         gathered = gather([run for run in found if not isinstance(run, Ensemble)], Path(), discard)
         for warning in [*gathered.warnings, *(problem for run in gathered.runs for problem in run.problems)]:
             log.warning(warning)

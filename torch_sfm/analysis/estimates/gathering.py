@@ -40,6 +40,19 @@ def joined_runs(run: Run) -> list[str]:
     return sorted(name_below(folder, run.folder) for folder in others)
 
 
+def _distinct(sources: Sequence[Path | Run]) -> list[Path | Run]:
+    """Drop a folder that is named twice, and the shorter of two runs in memory that have the same seed."""
+    kept: dict[object, Path | Run] = {}
+    for source in sorted(sources, key=lambda source: 0 if isinstance(source, Path) else source.samples):
+        if isinstance(source, Path) or source.is_stored:
+            folder = source if isinstance(source, Path) else source.folder
+            kept[folder.resolve()] = source
+        else:
+            names = [chain.name for chain in source.stored_chains]
+            kept[source.specification.digest_without_seed(), source.recipe["run"]["seed"], *names] = source
+    return list(kept.values())
+
+
 def gather(sources: Sequence[Path | Run], top: Path, discard: int) -> Gathered:
     """Read some runs, drop the chains that are copies, and join the runs that differ only in their seed.
 
@@ -50,8 +63,7 @@ def gather(sources: Sequence[Path | Run], top: Path, discard: int) -> Gathered:
     """
     gathered = Gathered()
     runs = []
-    distinct = {source.resolve() if isinstance(source, Path) else id(source): source for source in sources}
-    for source in distinct.values():
+    for source in _distinct(sources):
         try:
             runs.append(Run(source, discard) if isinstance(source, Path) else source.without_first(discard))
         except DamagedFileError as error:

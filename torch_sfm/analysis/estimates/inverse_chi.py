@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 
@@ -23,6 +23,10 @@ DIAGONAL = (1, 1)
 # The shares that the identity estimator may have in χ⁻¹(0,0). They are few, so that the choice hardly fits the noise.
 _IDENTITY_SHARES = (0.0, 0.25, 0.5, 0.75, 1.0)
 _FEWEST_FOR_SHARE = 30  # with fewer measurements, the errors by which the share is chosen are too rough
+
+
+def check_estimator(estimator: str) -> None:
+    require(estimator in get_args(Estimator), "the estimator must be auto, plain or identity")
 
 
 class Cuts(NamedTuple):
@@ -136,6 +140,7 @@ class InverseChi:
     """
 
     def __init__(self, summary: Ensemble, estimator: Estimator = "auto") -> None:
+        check_estimator(estimator)
         self.summary = summary
         self.model = summary.model
         lattice = self.model.lattice

@@ -54,6 +54,16 @@ class Exponent:
         return f"Exponent({self}, point_error={self.point_error:.2g}, one_loop={self.one_loop:.3f})"
 
 
+def read_window(window: Window | None) -> Window | None:
+    """Return a user's window as two plain numbers, or refuse it."""
+    if window is None:
+        return None
+    require(np.shape(window) == (2,), f"the window is {window}: give its start and its end")
+    start, end = map(float, window)
+    require(0 <= start < end < math.inf, f"the window {start:g} to {end:g} must rise, from 0 or more")
+    return start, end
+
+
 def slope(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     """Return the slope of log y against log x, along the last axis. All points weigh the same, as in the paper."""
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -124,7 +134,7 @@ class PowerLaw(Ray):
         self.chi = chi
         self.model = chi.model
         self.specification = chi.summary.specification
-        self.window = window or self.paper_window
+        self.window = read_window(window) or self.paper_window
         self.chosen = self.choose(self.window)
         self.y, _ = chi.estimate(self.cut)
         mean, error = chi.estimate(self.slope)

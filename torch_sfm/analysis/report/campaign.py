@@ -13,9 +13,8 @@ from torch_sfm.analysis.estimates.twists import join_twists
 from torch_sfm.analysis.figures import campaign as figures
 from torch_sfm.analysis.fits.time_step import Extrapolation, fit_time_step
 from torch_sfm.analysis.report.array_files import write_groups
-from torch_sfm.analysis.report.best_exponents import add_exponents
 from torch_sfm.analysis.report.criticality import Criticality
-from torch_sfm.analysis.report.exponent_table import exponent_entries
+from torch_sfm.analysis.report.exponent_table import add_exponents, exponent_entries
 from torch_sfm.analysis.report.page import Section, Table, with_error
 from torch_sfm.analysis.report.single_run import RunAnalysis
 from torch_sfm.analysis.report.topic import Topic
@@ -58,7 +57,7 @@ class Campaign:
         self.runs = runs
         ensembles: list[Ensemble] = [run.summary for run in runs]
         self.section = Section(f"{len(runs)} runs together")
-        self.fits = add_exponents(self.section, runs)
+        self.fits = add_exponents(self.section, ensembles, [fit for run in runs for fit in run.fits.values()])
         self._criticality = Criticality(self.section, ensembles)
         self.crossings = self._criticality.crossings
         self.collapses = self._criticality.collapses

@@ -1,11 +1,16 @@
-"""The exponents of a model as plain data and as a table, beside the paper's."""
+"""The exponents of a model as plain data, as a table and as figures, beside the paper's."""
 
-from dataclasses import asdict
+from collections.abc import Iterable, Sequence
+from dataclasses import asdict, replace
 from typing import Any
 
+from torch_sfm.analysis.estimates.checks import disagree
+from torch_sfm.analysis.estimates.ensemble import Ensemble
+from torch_sfm.analysis.estimates.grouping import file_name, nesting_series
+from torch_sfm.analysis.figures import campaign as figures
 from torch_sfm.analysis.figures.plot import Plot
-from torch_sfm.analysis.fits.exponents import SYMBOLS, PowerLaw, all_exponents
-from torch_sfm.analysis.report.page import Table, with_error
+from torch_sfm.analysis.fits.exponents import FITTED, SYMBOLS, Fits, PowerLaw, all_exponents, best_fits
+from torch_sfm.analysis.report.page import Section, Table, with_error
 from torch_sfm.model import SpinFermionModel
 
 # The values and the errors of Lunts, Albergo and Lindsey. Their errors come from resampling the fitted points.
@@ -16,7 +21,7 @@ PAPER_EXPONENTS = {
 PAPER_LATTICES = {"delta": {"L": 20, "beta": 80}, "z_delta": {"L": 80, "beta": 20}}
 
 
-def exponent_entries(fits: dict[str, PowerLaw]) -> dict[str, dict[str, Any]]:
+def exponent_entries(fits: Fits) -> dict[str, dict[str, Any]]:
     """Return the exponents as plain data, with what each fit rests on."""
     entries = {name: asdict(exponent) for name, exponent in all_exponents(fits).items()}
     for name, fit in fits.items():
@@ -40,15 +45,15 @@ def _is_the_papers(fit: PowerLaw) -> bool:
     return model.settings == theirs.settings and fit.window == fit.paper_window
 
 
-def papers_values(fits: dict[str, PowerLaw]) -> dict[str, tuple[float, float]]:
+def papers_values(fits: Fits) -> dict[str, tuple[float, float]]:
     """Return the paper's value and error of each of these exponents for which it made the same fit."""
     names = [name for name, fit in fits.items() if _is_the_papers(fit)]
     if len(names) == 2:
         names.append("z")
-    return {name: PAPER_EXPONENTS[str(next(iter(fits.values())).chi.model.bands)][name] for name in names}
+    return {name: PAPER_EXPONENTS[str(_model_of(fits).bands)][name] for name in names}
 
 
-def exponent_table(title: str, fits: dict[str, PowerLaw]) -> Table:
+def exponent_table(title: str, fits: Fits) -> Table:
     """Each exponent with both of its errors. The paper's error is of the second kind, and stands next to it."""
     papers = {name: with_error(*value) for name, value in papers_values(fits).items()}
     rows = []
@@ -61,3 +66,59 @@ def exponent_table(title: str, fits: dict[str, PowerLaw]) -> Table:
         rows.append([SYMBOLS[name], *ours, *theirs, f"{entry['one_loop']:.3f}", fit])
     paper_header = ["paper, error from the points"] if papers else []
     return Table(title, ["", "error from the bins", "error from the points", *paper_header, "one loop", "fit"], rows)
+
+
+def _warn_of_other_states(section: Section, chosen: PowerLaw, runs: Sequence[Ensemble]) -> None:
+    """Warn of each run that has the model of the chosen fit, but another χ(0,0). The choice then decides the result."""
+    ours = chosen.chi.summary
+    for other in runs:
+        if other.specification.model_digest() == ours.specification.model_digest() and disagree(ours, other, "chi"):
+            section.warnings.append(
+                f"{SYMBOLS[chosen.name]} is taken from {ours.runs[0].folder}, where χ(0,0) is "
+                f"{ours.observables['chi']}. But {other.runs[0].folder} has the same model and "
+                f"{other.observables['chi']}, so at least one of them is not in equilibrium. "
+                "Analyse each alone, and compare their exponents"
+            )
+
+
+def add_exponents(section: Section, runs: Sequence[Ensemble], all_fits: Iterable[PowerLaw]) -> dict[str, Fits]:
+    """Show the exponents of each model, from the best of its runs, and return those fits."""
+    best = best_fits(all_fits)
+    for label, fits in best.items():
+        section.tables.append(exponent_table(f"Exponents of {label}, at r = {_model_of(fits).r:g}", fits))
+        for fit in fits.values():
+            _warn_of_other_states(section, fit, runs)
+    series = nesting_series({label: _model_of(fits) for label, fits in best.items()})
+    if len(series) <= 1:
+        _add_figures(section, best)
+    else:
+        for index, (title, labels) in enumerate(series.items()):
+            suffix = f"_{file_name(title.replace('fixed g', 'fixed_g'))}" if index > 0 else ""
+            _add_figures(section, {label: best[label] for label in labels}, title, suffix)
+        in_a_series = {label for labels in series.values() for label in labels}
+        for label in sorted(best.keys() - in_a_series):
+            section.notes.append(f"{label} is in no series along v, so only its table gives its exponents")
+    return best
+
+
+def _model_of(fits: Fits) -> SpinFermionModel:
+    return next(iter(fits.values())).model
+
+
+def _add_figures(section: Section, models: dict[str, Fits], title: str = "", suffix: str = "") -> None:
+    """Draw the power laws of some models, and their z and η against v. `suffix` ends the name of each figure."""
+    if not models:
+        return
+    # Within a series, the title says all but the bands.
+    legends = {label.partition(",")[0] if title else label: fits for label, fits in models.items()}
+    exhibits = [figures.scaling(legends if len(legends) == len(models) else models, title)]
+    by_flavors: dict[int, list[figures.NestingPoint]] = {}
+    for fits in models.values():
+        model = _model_of(fits)
+        v = model.nesting()
+        if len(fits) == len(FITTED) and 0 < v < 1 and any(model.Q):  # the small-v theory has no value elsewhere
+            point = figures.NestingPoint(v, all_exponents(fits), papers_values(fits))
+            by_flavors.setdefault(model.n_flavors, []).append(point)
+    for n_flavors, points in sorted(by_flavors.items()):
+        exhibits.append(figures.exponents_against_v(points, n_flavors, title))
+    section.exhibits += [replace(exhibit, name=exhibit.name + suffix) for exhibit in exhibits]

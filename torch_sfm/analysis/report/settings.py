@@ -1,10 +1,9 @@
 """The options of an analysis."""
 
-import math
 from dataclasses import dataclass
 
-from torch_sfm.analysis.estimates.inverse_chi import Estimator
-from torch_sfm.analysis.fits.exponents import Window
+from torch_sfm.analysis.estimates.inverse_chi import Estimator, check_estimator
+from torch_sfm.analysis.fits.exponents import Window, read_window
 from torch_sfm.errors import require
 
 
@@ -31,12 +30,8 @@ class FitSettings:
     def __post_init__(self) -> None:
         # Plain numbers can be stored with the results, which numpy's cannot.
         for name in ("omega_window", "q_window"):
-            if (window := getattr(self, name)) is not None:
-                require(len(window) == 2, f"{name} is {window}: give its start and its end")
-                start, end = map(float, window)
-                require(0 <= start < end < math.inf, f"the window {start:g} to {end:g} must rise, from 0 or more")
-                object.__setattr__(self, name, (start, end))
+            object.__setattr__(self, name, read_window(getattr(self, name)))
         object.__setattr__(self, "discard", int(self.discard))
         require(self.discard >= 0, f"--discard is {self.discard}: it must not be negative")
         require(self.block_length is None or self.block_length >= 1, "--block-length must be 1 or more")
-        require(self.estimator in ("auto", "plain", "identity"), "the estimator must be auto, plain or identity")
+        check_estimator(self.estimator)
