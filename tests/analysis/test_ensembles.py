@@ -148,7 +148,7 @@ def test_the_limit_of_a_small_time_step(tmp_path, rng, slicing, power):
         fit_crossing(tmp_path)
     with pytest.raises(SfmError, match="have phi2"):
         fit_time_step(tmp_path, "phi2")
-    with pytest.raises(SfmError, match="2 runs that differ in more"):
+    with pytest.raises(SfmError, match="3 runs that differ in more"):
         Ensemble.of(tmp_path)
 
 

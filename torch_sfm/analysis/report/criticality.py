@@ -47,9 +47,9 @@ class Criticality:
         for label, runs in group(usable, "L", "Ly", "r").items():
             if len(group(runs, "L", "r")) > 1 and len(by_value(runs, "r")) > 1:
                 section.notes.append(f"{label}: only lattices of one aspect ratio Ly/L are compared for a crossing")
-        for family, runs in group(usable, "beta", "L", "r").items():
-            for label, same_beta in group(runs, "L", "r").items():
-                self._analyse_scan(family, label, self._scanned_sizes(label, same_beta))
+        families = {run: family for family, runs in group(usable, "beta", "L", "r").items() for run in runs}
+        for label, runs in sorted(group(usable, "L", "r").items(), key=lambda scan: families[scan[1][0]]):
+            self._analyse_scan(families[runs[0]], label, self._scanned_sizes(label, runs))
         self._add_tables()
         self._add_boundaries()
 
