@@ -24,6 +24,8 @@ def pytest_report_header():
 
 
 def pytest_collection_modifyitems(items):
+    # The guide takes ten minutes. If it began last, the other processes would wait for it.
+    items.sort(key=lambda item: not item.name.startswith("test_the_guide_"))
     for item in items:
         if switches.SEED and hypothesis.is_hypothesis_test(getattr(item, "function", None)):
             hypothesis.seed(switches.SEED)(item.function)

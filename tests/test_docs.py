@@ -15,7 +15,7 @@ import pytest
 import torch_sfm
 from tests import dense
 from tests.analysis.synthetic import landau_averages, write_landau_run, write_power_laws
-from tests.helpers import BOSONS, ROOT, TINY, Z_LIMIT, assert_agrees, random_field
+from tests.helpers import BOSONS, ROOT, TINY, assert_agrees, assert_differs, random_field
 from tests.observables.test_correlators import (
     MODELS,
     assert_is_within_five_percent,
@@ -141,7 +141,8 @@ def test_the_tutorials_terms_and_its_subclass_are_sampled(tmp_path, monkeypatch,
         summary = json.loads((tmp_path / f"w{w}/analysis/summary.json").read_text())
         assert not any("self-check" in warning for warning in summary["warnings"])
         sizes.append(summary["observables"]["phi2"])
-    assert sizes[0]["mean"] - sizes[1]["mean"] > Z_LIMIT * (sizes[0]["error"] + sizes[1]["error"])
+    assert sizes[0]["mean"] > sizes[1]["mean"]
+    assert_differs(*((size["mean"], size["error"]) for size in sizes))
     assert main([*with_subclass, *TINY[1:], *BOSONS, "run.samples=4", "run.dir=saturating"]) == 0
     assert torch_sfm.Run("saturating").model.settings["w"] == 0.5
 

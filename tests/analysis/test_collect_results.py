@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from tests.analysis.synthetic import planted_spectra, write_run
-from tests.helpers import BOSONS, ROOT, Z_LIMIT, sample
+from tests.helpers import BOSONS, ROOT, assert_agrees, sample
 from torch_sfm import Run, SpinFermionModel
 from torch_sfm.analysis import analyze, with_error
 from torch_sfm.statistics import gamma_method
@@ -47,7 +47,7 @@ def test_new_runs_change_their_own_results_and_no_others(tmp_path, monkeypatch):
     exponents = exponents_in(copy)
     stored = exponents_in(RESULTS)
     delta = exponents["v3"]["delta"]
-    assert abs(delta["mean"] - 0.5) < Z_LIMIT * delta["error"] < 0.1
+    assert_agrees((delta["mean"], delta["error"]), 0.5, max_error=0.025)
     assert exponents["v3"]["z"]["mean"] == stored["v3"]["z_delta"]["mean"] / delta["mean"]
     assert exponents == stored | {"v3": exponents["v3"]}  # the run of v4 is not on the paper's lattice
     changed = {run for run, row in runs_in(copy).items() if row != runs_in(RESULTS).get(run)}

@@ -6,7 +6,7 @@ import torch
 
 from tests import dense
 from tests.analysis.synthetic import landau_series, planted_spectra
-from tests.helpers import Z_LIMIT
+from tests.helpers import Z_LIMIT, assert_agrees
 from torch_sfm import SpinFermionModel
 from torch_sfm.analysis import InverseChi, one_loop
 from torch_sfm.analysis.estimates.ensemble import binder_cumulant
@@ -61,7 +61,8 @@ def test_the_papers_windows_and_its_error():
     x, y = np.log(delta.x[delta.chosen]), np.log(delta.y[delta.chosen])
     assert delta.exponent.point_error == pytest.approx(np.sqrt(np.polyfit(x, y, 1, cov=True)[1][0, 0]), rel=0.5)
     windows = delta.nearby_windows()
-    assert len(windows) == 13 and all(abs(mean - 0.8) < Z_LIMIT * error for *_, mean, error in windows)
+    assert len(windows) == 13
+    assert_agrees(tuple(np.transpose([window[-2:] for window in windows])), 0.8, max_error=0.15)
     with pytest.raises(CannotFitError, match="holds 2 of the 3 points needed"):
         PowerLaw(chi, "delta", (0.1, 0.4))
 
@@ -82,7 +83,9 @@ def test_the_anisotropy_is_that_of_the_planted_form(c4, expected):
         model = SpinFermionModel(L=size, beta=2, dtau=1)
         return anisotropies(inverse_chi(model, planted_spectra(rng, model, 1, 1.3, 1000, noise=0.1, c4=c4)))
 
-    assert [abs(ratio.mean - expected) < Z_LIMIT * ratio.error < 0.1 for ratio in found(32)] == [True, True]
+    near, far = found(32)
+    for ratio in (near, far):
+        assert_agrees((ratio.mean, ratio.error), expected, max_error=0.025)
     assert [ratio.radius for ratio in found(12)] == [1.33]
 
 
@@ -90,7 +93,7 @@ def test_reweighting_gives_what_a_run_there_gives():
     rng, grid = np.random.default_rng(3), np.array([1.0, 1.04, 2.0])
     curve = binder_curve([landau_series(rng, 20, 1.0, 1.0, 40_000)], grid, 3)
     chi = landau_series(rng, 20, 1.04, 1.0, 2_000_000).chi[0]
-    assert abs(curve.mean[1] - binder_cumulant(chi.mean(), (chi**2).mean(), 3)) < Z_LIMIT * curve.error[1]
+    assert_agrees((curve.mean[1], curve.error[1]), binder_cumulant(chi.mean(), (chi**2).mean(), 3), max_error=0.01)
     assert curve.mean[0] - curve.mean[1] > 2 * Z_LIMIT * curve.error[1]
     assert curve.reweighted.tolist() == [True, True, False]
 

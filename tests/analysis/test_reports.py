@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from tests.analysis.synthetic import ar1, planted_spectra, write_landau_run, write_run
-from tests.helpers import Z_LIMIT, sample
+from tests.helpers import BOSONS, Z_LIMIT, assert_agrees, sample
 from torch_sfm import SpinFermionModel
 from torch_sfm.analysis import InverseChi, analyze, summarize
 from torch_sfm.analysis.estimates.checks import check_run
@@ -96,9 +96,10 @@ def test_many_runs_give_exponents_crossings_and_the_phase_diagram(tmp_path):
     for name, delta in (("v1, dtau = 1", 0.78), ("v5, dtau = 1", 0.88)):
         found = exponents[name]
         assert (found["delta"]["beta"], found["z_delta"]["L"]) == (40, 24)
-        assert abs(found["z"]["mean"] - 1.5 / delta) < Z_LIMIT * found["z"]["error"] < 0.4
+        assert_agrees((found["z"]["mean"], found["z"]["error"]), 1.5 / delta, max_error=0.1)
     phases = json.loads((tmp_path / "out/phase_diagram.json").read_text())["models"]["v2"]
-    assert len(phases["crossings"]) == 4 and abs(phases["r_c"]["mean"] - 1.25) < Z_LIMIT * phases["r_c"]["error"] < 0.05
+    assert len(phases["crossings"]) == 4
+    assert_agrees((phases["r_c"]["mean"], phases["r_c"]["error"]), 1.25, max_error=0.0125)
     assert [(row["T"], row["r_range"]) for row in phases["no_clear_crossing"]] == [(0.2, [0.9, 0.93])]
     assert "no clear crossing" in (tmp_path / "out/figures/phase_diagram.csv").read_text()
     wanted = {"all_scaling", "exponents_2_flavors", "phase_diagram", "binder_v2_beta10", "inverse_chi_v2_beta10"}
@@ -112,11 +113,12 @@ def test_two_lone_runs_of_another_size_stay_out_of_a_crossing(tmp_path):
             write_landau_run(tmp_path, rng, 2, size, r, 1.14)
     result = analyze(tmp_path, run_figures=False)
     found = result.campaign.crossings["v2"][0.5]
-    assert found.sizes == (20, 40) and abs(found.r - 1.14) < Z_LIMIT * found.error
+    assert found.sizes == (20, 40)
+    assert_agrees((found.r, found.error), 1.14, max_error=0.01)
     assert "L = 80 is left out" in result.text
 
 
-@pytest.mark.parametrize("start", [0, 3])
+@pytest.mark.parametrize("start", [0, 8])
 def test_a_drift_at_the_start_is_reported(tmp_path, start):
     rng = np.random.default_rng(0)
     scalars = {"chi": 9 + ar1(rng, 4, 1000), "phi2": 9 + ar1(rng, 4, 1000) + start * np.exp(-np.arange(1000) / 40)}
@@ -132,8 +134,8 @@ def test_r_hat_warns_of_chains_that_differ_and_seldom_by_chance():
         return any("R-hat" in text for text in check_run(run, {"n": gamma_method(chains)}, {"n": r_hat(chains)})[1])
 
     rng = np.random.default_rng(0)
-    sound = rng.normal(size=(500, 1, 100))
-    assert sum(r_hat(chains) > 1.05 for chains in sound) > 10 and sum(map(is_flagged, sound)) <= 3
+    sound = rng.normal(size=(1500, 1, 100))
+    assert sum(map(is_flagged, sound)) <= 9 < sum(r_hat(chains) > 1.05 for chains in sound)  # about 2 and 35
     assert is_flagged(rng.normal(size=(2, 100)) * [[1], [4]])
 
 
@@ -146,7 +148,8 @@ def test_the_identity_estimator_agrees_with_the_plain_one_and_is_quieter(tmp_pat
         InverseChi(summary, name).estimate(lambda cuts: np.append(cuts.dynamic[1:], cuts.diagonal[1:]))
         for name in ("plain", "auto")
     )
-    assert np.all(abs(plain - quiet) < Z_LIMIT * plain_error) and np.median(quiet_error / plain_error) < 0.3
+    assert_agrees((plain / quiet, plain_error / quiet), 1, max_error=0.1)
+    assert np.median(quiet_error / plain_error) < 0.3
     assert not any("self-check" in warning for warning in summary.warnings)
 
 
@@ -163,8 +166,9 @@ def test_the_identity_catches_a_chain_with_the_wrong_action(tmp_path, monkeypatc
 
 
 def test_the_self_energy_is_zero_when_free_and_damps_when_coupled(tmp_path):
-    for g in (0, 1):
-        assert sample(tmp_path / f"{g}", f"model.g={g}", "model.L=8", "model.beta=2", "run.samples=16") == 0
+    settings = ["model.L=8", "model.beta=2", *BOSONS[::2]]
+    for g, samples in ((0, 16), (1, 160)):
+        assert sample(tmp_path / f"{g}", f"model.g={g}", f"run.samples={samples}", *settings) == 0
     for free, coupled in zip(*(at_hot_spots(summarize(tmp_path / f"{g}")) for g in (0, 1)), strict=True):
         assert abs(free.self_energy).max() < 1e-4 and free.weight[0] == pytest.approx(1)
         assert 0.5 < coupled.weight[0] < 1 - Z_LIMIT * coupled.weight[1]

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import torch_sfm
 from tests import dense
-from tests.helpers import Z_LIMIT, random_field, sample
+from tests.helpers import assert_agrees, assert_differs, random_field, sample
 from torch_sfm import Chain, SfmError, SpinFermionModel, recorders
 from torch_sfm.analysis import spectral_function, with_error
 from torch_sfm.analysis.estimates.imaginary_time import green_in_time
@@ -89,14 +89,15 @@ def test_the_compressibility_holds_the_variance_of_the_density(tmp_path):
     one_loop = 8 * (filled * (1 - filled)).sum(1).real.mean() / 16
     two_loops = np.var(8 * filled.sum(1).real) / 16
     found = torch_sfm.Result(tmp_path).numbers["compressibility"]
-    assert abs(found["mean"] - one_loop - two_loops) < Z_LIMIT * found["error"] < abs(found["mean"] - one_loop)
+    assert_agrees((found["mean"], found["error"]), one_loop + two_loops, max_error=two_loops / 5)
+    assert_differs((found["mean"], found["error"]), one_loop)
 
 
 def test_the_jackknife_removes_the_bias_of_a_sum_of_squares():
     rng = np.random.default_rng(0)
     blocks = Blocks.from_series([rng.normal(size=(n, 20_000)) for n in (40, 14)], 4)
     (plain, _), (unbiased, _) = (jackknife(lambda m: m**2, blocks, unbiased=flag) for flag in (False, True))
-    assert abs(unbiased.mean()) < Z_LIMIT * unbiased.std() / np.sqrt(20_000) < plain.mean() / 10
+    assert_agrees(unbiased, 0, max_error=plain.mean() / 40)
 
 
 def two_peaks(omega):
@@ -121,7 +122,7 @@ def test_the_continuation_recovers_two_planted_peaks():
         assert omega[side][mean[side].argmax()] == pytest.approx(centre, abs=0.15)
         assert np.trapezoid(mean[side], omega[side]) == pytest.approx(weight, abs=0.02)
     assert np.interp(0, omega, mean) < 0.1 < 0.4 < mean.max()
-    assert np.all(abs(mean - two_peaks(omega)) < Z_LIMIT * error + 1e-6) and error.max() < 0.15
+    assert_agrees((mean, error + 2.5e-7), two_peaks(omega), max_error=0.15)  # far from the peaks both vanish
 
 
 def test_a_sharp_peak_is_smoothed_and_keeps_its_place():

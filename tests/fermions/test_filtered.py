@@ -219,12 +219,17 @@ def test_a_failed_expansion_raises_and_leaves_nothing_behind(kernel):
 @pytest.mark.parametrize("kind", [FilteredAction, SchurAction])
 def test_a_spectrum_near_the_negative_axis_is_noticed_and_the_safe_root_takes_over(kind):
     model = SpinFermionModel(L=4, beta=1, g=4, n_flavors=1)
-    action, phi = bound(model, kind), 2 * random_field(model, 0)
-    complement = SchurComplement(action.fast_solver, phi)
-    widest = abs(np.angle(np.linalg.eigvals(dense_matrix(action, complement.apply)), deg=True)).max()
+    action = bound(model, kind)
+
+    def widest_angle(phi):
+        complement = SchurComplement(action.fast_solver, phi)
+        return abs(np.angle(np.linalg.eigvals(dense_matrix(action, complement.apply)), deg=True)).max()
+
+    fields = (2 * random_field(model, 0) for _ in range(50))
+    phi = next(phi for phi in fields if widest_angle(phi) > 160)
     with contextlib.suppress(NumericalError):  # a heat bath that fails must be noticed as well
         action.heat_bath(phi, torch.Generator())
-    assert widest > 160 and action.watched["spectrum_angle"] > 150
+    assert action.watched["spectrum_angle"] > 150
     action.adapt(action.watched)
     pseudofermions, energy = action.heat_bath(phi, torch.Generator())
     assert action.watched["spectrum_angle"] == 0 and action.energy(phi, pseudofermions) == pytest.approx(energy)

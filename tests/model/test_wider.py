@@ -150,7 +150,7 @@ def test_green_converges_to_the_dense_result(variant):
     squared_scores = abs(green.mean(0) - exact) ** 2 / (green.var(0) / len(green))
     assert squared_scores.mean() == pytest.approx(1, abs=0.4)
     for part in (np.real, np.imag):
-        assert_agrees(part(green), part(exact), max_error=0.003)
+        assert_agrees(part(green), part(exact), max_error=0.002)
     assert_differs(green.imag, PLANTED * exact.imag)
 
 
@@ -168,10 +168,10 @@ def dense_stiffness(model, phi, longitudinal):
 def test_the_superfluid_density_is_the_second_derivative_of_the_dense_weight(variant, longitudinal):
     model = small(variant, bands=dense.SKEWED_BANDS)
     phi, zero = random_field(model), torch.zeros(model.field_shape)
-    count = 450 if "disorder" in VARIANTS[variant] else 150  # a map of g doubles the noise
+    count = 350 if "disorder" in VARIANTS[variant] else 180  # a map of g doubles the noise
     found, planted = stiffness_estimates(model, phi, longitudinal, count)
     exact = dense_stiffness(model, phi, longitudinal)
-    assert_agrees(found, exact, max_error=0.0035)
+    assert_agrees(found, exact, max_error=0.004)
     assert_differs(planted, exact)
     found, _ = stiffness_estimates(model, zero, longitudinal, 1)  # with no field there is no noise
     assert found == pytest.approx([dense_stiffness(model, zero, longitudinal)], abs=1e-5)

@@ -71,13 +71,13 @@ MEASURE_OFTEN = [f"observables.{name}.every=2" for name in ("identity", "green",
     ("case", "recipe", "samples", "overrides", "slowness"),  # so many samples are worth one of the default sampler
     [
         ("two_flavors", "quick", 500, [], 1),
-        *(slow(case, "quick", 2500, [], 1) for case in AVERAGES),
-        *(slow(case, "quick", 1200, ["sampler.action=schur"], 1.5) for case in AVERAGES),
+        *(slow(case, "quick", 1500, [], 1) for case in AVERAGES),
+        *(slow(case, "quick", 1000, ["sampler.action=schur"], 1.5) for case in AVERAGES),
         slow("one_flavor", "quick", 1200, ["sampler.action.root=hermitian"], 1),
         slow("two_flavors", "quick", 1500, PERSISTENT, 6),
         slow("two_flavors", "quick", 1000, ["sampler.action=paper", "sampler.action.solver=gmres"], 3),
         slow("four_flavors", "quick", 600, ["sampler=nuts", "sampler.integrator=fourth_order"], 6),
-        slow("two_flavors", "paper_algorithm", 1200, ["run.warmup=200", *MEASURE_OFTEN], 10),
+        slow("two_flavors", "paper_algorithm", 800, ["run.warmup=200", *MEASURE_OFTEN], 10),
     ],
 )
 def test_chains_give_the_exact_averages(tmp_path, case, recipe, samples, overrides, slowness):
@@ -124,7 +124,7 @@ def averages_for_detqmc(folder, case, samples, slicing):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("case", "samples"), [(0, 4000), (1, 2000), (2, 2000)])
+@pytest.mark.parametrize(("case", "samples"), [(0, 4000), (1, 1500), (2, 1500)])
 def test_exponential_slices_give_the_averages_of_a_determinant_code(tmp_path, case, samples):
     found, expected = averages_for_detqmc(tmp_path, case, samples, "exponential"), DETQMC[case][1]
     assert_agrees(found, expected, max_error=twice(USUAL_ERRORS_FOR_DETQMC[case], samples))
@@ -148,12 +148,14 @@ def free_series(recipe, overrides, samples):
     ).run()
     omega, qx, qy = np.meshgrid(*(2 * np.pi * np.arange(n // 2 + 1) / n for n in (5, 8, 8)), indexing="ij")
     exact = 3 / (4 * np.sin(omega / 2) ** 2 / 0.09 + 4 * np.sin(qx / 2) ** 2 + 4 * np.sin(qy / 2) ** 2 + 0.7)
-    ratios = (collect.spectra("susceptibility") / exact).reshape(samples, -1)
+    ratios = collect.spectra("susceptibility") / exact
+    # A single mode has a long tail, so each of these is a mean over two of the three axes.
+    cuts = np.hstack([ratios.mean(axes) for axes in ((2, 3), (1, 3), (1, 2))])
     drift = accepted_energy_changes(collect.series("delta_h"))
-    return {"each mode": ratios, "all modes": ratios.mean(axis=1), "drift": drift}
+    return {"cuts": cuts, "all modes": ratios.mean((1, 2, 3)), "drift": drift}
 
 
-FREE_MEANS = {"each mode": 1, "all modes": 1, "drift": 0}
+FREE_MEANS = {"cuts": 1, "all modes": 1, "drift": 0}
 # These accept far from every trajectory, so that the accept step and the weights of NUTS matter.
 PLAIN = ["sampler.harmonic=false", "sampler.integrator=leapfrog", "sampler.persistence=0.7"]
 ROUGH_NUTS = ["sampler=nuts", *PLAIN[:2], "tuners.step_size.target_acceptance=0.5"]
@@ -161,12 +163,12 @@ ROUGH_NUTS = ["sampler=nuts", *PLAIN[:2], "tuners.step_size.target_acceptance=0.
 
 @pytest.mark.parametrize(
     ("recipe", "overrides", "samples"),
-    [("quick", PLAIN, 600), ("quick", ROUGH_NUTS, 600), slow("paper_algorithm", [], 1500)],
+    [("quick", PLAIN, 600), slow("quick", ROUGH_NUTS, 800), slow("paper_algorithm", [], 1500)],
     ids=["leapfrog", "nuts", "paper"],
 )
 def test_without_coupling_chi_has_its_closed_form(recipe, overrides, samples):
     found = free_series(recipe, overrides, samples)
-    assert_agrees(found, FREE_MEANS, max_error={"each mode": 0.2, "all modes": 0.01, "drift": 0.07})
+    assert_agrees(found, FREE_MEANS, max_error={"cuts": 0.04, "all modes": 0.012, "drift": 0.07})
     assert_differs(found["all modes"], PLANTED)
 
 

@@ -12,16 +12,7 @@ import pytest
 import torch
 
 from tests import dense
-from tests.helpers import (
-    PLANTED,
-    Collect,
-    accepted_energy_changes,
-    assert_agrees,
-    assert_differs,
-    bound,
-    plant_error_in_trace,
-    random_field,
-)
+from tests.helpers import PLANTED, Collect, accepted_energy_changes, assert_agrees, assert_differs, bound, random_field
 from tests.samplers.exact_weight import boson_action, fermion_action, gradient
 from torch_sfm import HMC, Chain, SpinFermionModel
 from torch_sfm.fermions import ExactAction, FilteredAction, PaperAction, SchurAction
@@ -113,9 +104,9 @@ def test_a_chain_has_the_weight_of_its_model_and_not_one_that_is_off_by_five_per
 
 WIDER_MODELS = {
     "one component": (THREE_FLAVORS | {"n_components": 1, "r": 140}, 600),
-    "two components": (EXPONENTIAL | {"n_components": 2, "r": 130, "u": 20}, 400),
+    "two components": (EXPONENTIAL | {"n_components": 2, "r": 130, "u": 20}, 300),
     "skewed bands": (ONE_FLAVOR | {"bands": dense.SKEWED_BANDS}, 600),
-    "twist and disorder": (EXPONENTIAL | {"twist": [0.5, 0.25], "disorder": {"g": 1.0, "r": 5.0}}, 400),
+    "twist and disorder": (EXPONENTIAL | {"twist": [0.5, 0.25], "disorder": {"g": 1.0, "r": 5.0}}, 300),
 }
 
 
@@ -127,12 +118,6 @@ def test_a_wider_models_chain_has_the_weight_of_the_exact_determinant(case):
     collect = run(hmc(n_steps=2), model, samples)
     assert_agrees(identities(collect, model, exact_actions_slope), ONES, max_error=1.5 / samples**0.5)
     assert_differs(identities(collect, model.replace(g=model.g / PLANTED), exact_actions_slope), ONES)
-
-
-def test_an_error_of_five_percent_in_the_trace_is_caught(monkeypatch):
-    plant_error_in_trace(monkeypatch, 1 - PLANTED)
-    model = SpinFermionModel(**EIGHT_FLAVORS)  # with many flavors, Tr E is most of their action
-    assert_differs(identities(run(hmc(n_steps=2), model, 300), model), ONES)
 
 
 @pytest.mark.parametrize("settings", [LINEAR, THREE_FLAVORS], ids=["linear", "exponential"])

@@ -60,10 +60,10 @@ def test_fifty_random_kills_change_nothing(tmp_path):
     settings, rng = ["run.warmup=150", "run.samples=600", "run.tensorboard=true"], random.Random(0)
     folder = tmp_path / "killed"
     for _ in range(50):
-        before = latest_step(folder)
+        goal = latest_step(folder) + rng.randint(3, 8)  # in steps, so that a machine of any speed gets as far
         process = start([*SAMPLE, *TINY, *settings, f"run.dir={folder}", "run.checkpoint_every=0"], tmp_path / "log")
-        wait_until(lambda: latest_step(folder) > before)  # noqa: B023
-        time.sleep(rng.uniform(0, 0.3))
+        wait_until(lambda: latest_step(folder) > goal)  # noqa: B023
+        time.sleep(rng.uniform(0, 0.03))
         process.kill()
         assert process.wait() == -9
     assert 150 < latest_step(folder) < 750

@@ -1,4 +1,5 @@
 import itertools
+import math
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ import torch_sfm
 from tests.helpers import BOSONS, Collect
 from torch_sfm import HMC, Chain, SpinFermionModel, default_tuners
 from torch_sfm.analysis import summarize
+from torch_sfm.chain import ChainState
 from torch_sfm.fermions import FilteredAction
 from torch_sfm.io import recorders
 from torch_sfm.recipe import load_recipe
@@ -47,13 +49,31 @@ def test_metric_tuners_find_a_gaussians_precision(tuner, spread):
     assert (sampler.metric.mass / EXACT_MASS).log().square().mean().sqrt() < spread
 
 
-@pytest.mark.parametrize("target", [0.6, pytest.param(0.9, marks=pytest.mark.slow)])
+class KnownAcceptance(HMC):
+    """It draws ΔH as a large lattice would, and moves nothing. So it is cheap, and its acceptance has a closed form."""
+
+    def spread(self):
+        return 4 * self.step_size**2
+
+    def mean_acceptance(self):
+        return math.erfc(self.spread() / math.sqrt(8))
+
+    def step(self, chain):
+        delta_h = self.spread() ** 2 / 2 + self.spread() * float(torch.randn((), generator=chain.generator(self)))
+        record = {"acceptance": math.exp(min(-delta_h, 0)), "step_size": self.step_size}
+        return ChainState(chain.state.phi, None, record)
+
+
+@pytest.mark.parametrize("target", [0.6, 0.9])
 def test_dual_averaging_reaches_its_target_and_then_freezes(target):
-    sampler, collect = leapfrog(), Collect()
-    sampler.n_steps = 4
-    Chain(FREE, [sampler, DualAveraging(target), collect], warmup=500, samples=400).run()
-    assert collect.series("acceptance").mean() == pytest.approx(target, abs=0.08)
-    assert np.ptp(collect.series("step_size")) == 0
+    reached = []
+    for seed in range(20):
+        sampler, collect = KnownAcceptance(), Collect()
+        Chain(FREE, [sampler, DualAveraging(target), collect], warmup=500, samples=10, seed=seed).run()
+        assert np.ptp(collect.series("step_size")) == 0
+        reached.append(sampler.mean_acceptance())
+    print("REACHED", np.mean(reached), np.std(reached))
+    assert np.sqrt(np.mean((np.array(reached) - target) ** 2)) < 0.05
 
 
 @pytest.mark.slow
@@ -116,9 +136,12 @@ def test_everything_is_frozen_after_the_warm_up():
     torch.testing.assert_close(chain.run().sampler.state_dict(), before, rtol=0, atol=0)
 
 
+# Each pair of a size, a temperature and an r occurs. The cheap corners come with every r.
+SIZES, BETAS, MASSES = (4, 10, 24), (1, 10, 40), (0.5, 1.26, 3)
 CORNERS = [
-    (f"v{index % 5 + 1}", *corner)
-    for index, corner in enumerate(itertools.product((4, 10, 24), (1, 10, 40), (0.5, 1.26, 3)))
+    (f"v{index % 5 + 1}", SIZES[i], BETAS[j], MASSES[k])
+    for index, (i, j, k) in enumerate(itertools.product(range(3), repeat=3))
+    if SIZES[i] ** 2 * BETAS[j] < 1000 or k == (i + j) % 3
 ]
 
 
