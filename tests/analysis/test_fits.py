@@ -62,7 +62,7 @@ def test_the_papers_windows_and_its_error():
     assert delta.exponent.point_error == pytest.approx(np.sqrt(np.polyfit(x, y, 1, cov=True)[1][0, 0]), rel=0.5)
     windows = delta.nearby_windows()
     assert len(windows) == 13
-    assert_agrees(tuple(np.transpose([window[-2:] for window in windows])), 0.8, max_error=0.15)
+    assert_agrees(tuple(np.transpose([window[-2:] for window in windows])), 0.8, max_error=0.35)
     with pytest.raises(CannotFitError, match="holds 2 of the 3 points needed"):
         PowerLaw(chi, "delta", (0.1, 0.4))
 

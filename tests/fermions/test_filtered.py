@@ -141,7 +141,7 @@ def test_an_expansion_is_within_its_goal_of_the_dense_filter(kernel, power, rate
 
 @pytest.mark.parametrize("kernel", supported_variants())
 def test_a_hard_expansion_takes_the_twins_steps_with_any_number_of_threads(kernel):
-    model = SpinFermionModel(L=6, beta=12, g=2.5)
+    model = SpinFermionModel(L=6, beta=12, g=2.8)
     phi, source, results = random_field(model, 0), torch.randn(2, *model.lattice_shape, dtype=torch.complex64), []
     for name, threads in (("torch", 1), (kernel, 1), (kernel, 3)):
         torch.set_num_threads(threads)

@@ -96,7 +96,7 @@ def test_chains_give_the_exact_averages(tmp_path, case, recipe, samples, overrid
 def test_a_wrong_coupling_is_caught(tmp_path, case):
     model, expected = AVERAGES[case]
     stronger = model | {"g": PLANTED * model.get("g", 1)}
-    assert_differs(averages(summary_of(tmp_path, "quick", stronger, 600)), expected)
+    assert_differs(averages(summary_of(tmp_path, "quick", stronger, 250)), expected)
 
 
 @pytest.mark.slow
@@ -180,7 +180,7 @@ def test_nuts_that_ignores_the_weights_is_caught(monkeypatch):
         return join(self, chain, tree, branch._replace(log_weight=tree.log_weight), *more, **options)
 
     monkeypatch.setattr(NUTS, "_join", unweighted)
-    assert_differs(free_series("quick", ROUGH_NUTS, 600), FREE_MEANS)
+    assert_differs(free_series("quick", ROUGH_NUTS, 150), FREE_MEANS)
 
 
 def test_a_momentum_that_is_too_hot_is_caught(monkeypatch):

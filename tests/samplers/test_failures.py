@@ -84,7 +84,7 @@ def test_a_chain_with_a_stiff_action_does_not_stick():
 @pytest.mark.parametrize("spread", [0, 0.5])
 def test_the_random_step_frees_a_chain_from_a_field_where_the_full_step_fails(spread):
     model, collect = SpinFermionModel(L=4, beta=1.6, g=0, u=2), Collect()
-    chain = Chain(model, [HMC(step_spread=spread), collect], warmup=0, samples=60)
+    chain = Chain(model, [HMC(step_spread=spread), collect], warmup=0, samples=400)  # about one in 30 gets away
     chain.sampler.step_size = 1.2
     chain.state = ChainState(torch.full(model.field_shape, 2.0, dtype=torch.float64))
     assert chain.run() and collect.series("accepted").any() == bool(spread)

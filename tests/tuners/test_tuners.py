@@ -67,12 +67,11 @@ class KnownAcceptance(HMC):
 @pytest.mark.parametrize("target", [0.6, 0.9])
 def test_dual_averaging_reaches_its_target_and_then_freezes(target):
     reached = []
-    for seed in range(20):
+    for seed in range(60):
         sampler, collect = KnownAcceptance(), Collect()
         Chain(FREE, [sampler, DualAveraging(target), collect], warmup=500, samples=10, seed=seed).run()
         assert np.ptp(collect.series("step_size")) == 0
         reached.append(sampler.mean_acceptance())
-    print("REACHED", np.mean(reached), np.std(reached))
     assert np.sqrt(np.mean((np.array(reached) - target) ** 2)) < 0.05
 
 
