@@ -149,7 +149,8 @@ def test_the_tutorials_terms_and_its_subclass_are_sampled(tmp_path, monkeypatch,
 
 def test_the_reference_lists_just_the_public_names():
     packages = [f"torch_sfm.{found.name}" for found in pkgutil.iter_modules(torch_sfm.__path__) if found.ispkg]
-    public = {name: set(getattr(importlib.import_module(name), "__all__", ())) for name in ("torch_sfm", *packages)}
+    modules = ["torch_sfm", "torch_sfm.io", *packages]
+    public = {name: set(getattr(importlib.import_module(name), "__all__", ())) for name in modules}
     rows = re.findall(r"^\| `(torch_sfm[.\w]*)` \|(.*)\|$", REFERENCE, re.MULTILINE)
     assert {name: set(re.findall(r"`(\w+)`", row)) for name, row in rows} == {k: v for k, v in public.items() if v}
     assert all(hasattr(importlib.import_module(module), name) for module, names in public.items() for name in names)

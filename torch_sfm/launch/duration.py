@@ -21,10 +21,10 @@ _TRIAL_WARMUP = 20  # trajectories; they bring the field, and with it the solves
 _TIMED_TRAJECTORIES = 4
 
 METHOD = f"""\
-After {_TRIAL_WARMUP} trajectories of warm-up, on at most {_LARGEST_TRIAL} × {_LARGEST_TRIAL} sites, \
-{_TIMED_TRAJECTORIES} more and each observable were timed here,
-and scaled to each lattice. This is rough. At strong coupling a full warm-up finds longer trajectories, which can take
-several times as long, and a large lattice may gain more from threads. `torch-sfm status` gives a run's true pace."""
+After a warm-up of {_TRIAL_WARMUP}, {_TIMED_TRAJECTORIES} trajectories and each observable were timed here, and scaled
+to each lattice. The trial has at most {_LARGEST_TRIAL} sites along each axis, unless the model has code of your own.
+This is rough: at strong coupling a full warm-up finds longer trajectories, which can take several
+times as long, and a large lattice may gain more from threads. `torch-sfm status` gives the true pace."""
 
 
 def _seconds(work: Callable[[], object]) -> float:
