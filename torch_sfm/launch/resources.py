@@ -8,6 +8,7 @@ from torch_sfm.errors import SettingError, require
 from torch_sfm.kernel.compiled import supported_variants
 from torch_sfm.launch.machine import cores_per_rank, free_memory
 from torch_sfm.model import SpinFermionModel
+from torch_sfm.model.slicing import SLICINGS
 from torch_sfm.observables import Charge, Transport
 from torch_sfm.recipe import Recipe
 from torch_sfm.trees import Tree
@@ -19,7 +20,7 @@ _BYTES_PER_SPINOR_SITE = 16  # two spins, each a complex number in single precis
 _BYTES_PER_TORCH_SITE = 500  # the temporaries of the torch kernel
 _BYTES_PER_NUTS_SITE = 500  # the ends and the chosen points of its trees
 _BYTES_PER_LOOP_SITE = 300  # the approximate Green function, and the noise vectors of charge and transport
-_BYTES_PER_EXPONENTIAL_SITE = 200  # the mapped field, and the propagator's tables
+_BYTES_PER_MAPPED_SITE = 200  # the mapped field, and the propagator's tables
 _BYTES_PER_ODD_SITE = 1500  # the Krylov vectors with which an odd number of flavors takes its square root
 _FILTER_VECTORS = 20  # the spinors that one filtered force needs, plus about one for every two units of β
 
@@ -69,8 +70,8 @@ def memory_needed(recipe: Recipe) -> float:
         per_site += _BYTES_PER_TORCH_SITE
     if any(isinstance(callback, Charge | Transport) for callback in recipe.callbacks()):
         per_site += _BYTES_PER_LOOP_SITE
-    if model["slicing"] == "exponential":
-        per_site += _BYTES_PER_EXPONENTIAL_SITE
+    if not SLICINGS[model["slicing"]].keeps_vertex:
+        per_site += _BYTES_PER_MAPPED_SITE
     if is_double:
         per_site *= 2
     if "max_depth" in sampler:  # NUTS, or a class derived from it
