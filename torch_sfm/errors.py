@@ -1,5 +1,8 @@
 """The errors that commands print as a message, with no traceback."""
 
+import importlib
+from typing import Any
+
 
 class SfmError(Exception):
     """A problem that the user can mend. Its message names the cause and the cure.
@@ -45,3 +48,18 @@ def is_out_of_memory(error: BaseException) -> bool:
         return False
     signs = ("allocate memory", "not enough memory", "out of memory", "bad_alloc", "failed to map segment")
     return any(sign in str(error).lower() for sign in signs)
+
+
+class MissingExtraError(SfmError, ImportError):
+    """An optional library is not installed."""
+
+
+def import_extra(module: str, extra: str, purpose: str) -> Any:
+    """Import a library, or say how to install it. `extra` is the name under which torch-sfm lists it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise MissingExtraError(
+            f"{purpose} needs the library {module} ({error}): run `pip install {module}`, "
+            f"or `pip install '.[{extra}]'` in a clone"
+        ) from error

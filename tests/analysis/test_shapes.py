@@ -9,7 +9,7 @@ from tests.analysis.synthetic import write_run
 from tests.helpers import sample
 from torch_sfm import SpinFermionModel
 from torch_sfm.analysis import analyze, one_loop
-from torch_sfm.analysis.estimates.shell_effects import shell_effect
+from torch_sfm.analysis.estimates.one_loop import shell_effect
 from torch_sfm.analysis.fits.self_energy import cold_spot
 from torch_sfm.cli import main
 

@@ -9,7 +9,7 @@ import pytest
 from tests.helpers import BOSONS, sample
 from torch_sfm import Run, SpinFermionModel
 from torch_sfm.analysis import FitSettings, analyze, one_loop, summarize
-from torch_sfm.analysis.estimates.shell_effects import shell_effect
+from torch_sfm.analysis.estimates.one_loop import shell_effect
 from torch_sfm.analysis.fits.time_step import extrapolate
 from torch_sfm.analysis.topics.local_susceptibility import LocalMap
 from torch_sfm.analysis.topics.occupation import Occupation

@@ -17,9 +17,10 @@ from torch_sfm.errors import NumericalError
 from torch_sfm.fermions import SchurAction
 from torch_sfm.fermions.solver import SchurComplement, Solver
 from torch_sfm.kernel import compiled
-from torch_sfm.kernel.compiled import supported_variants
+from torch_sfm.kernel.compiled import CompiledKernel, supported_variants
 from torch_sfm.kernel.interface import ForceTerm, Sandwich
 from torch_sfm.kernel.select import describe_kernel, make_kernel
+from torch_sfm.kernel.twin import Kernel
 from torch_sfm.samplers import Metric
 
 
@@ -153,3 +154,8 @@ def test_without_the_library_the_twin_runs_and_says_why(monkeypatch):
     assert "slower path (the compiled kernel was not built" in describe_kernel(model, kernel.name)
     with pytest.raises(SfmError, match="use kernel auto"):
         make_kernel(model, "avx2", 5, 9)
+
+
+def test_the_compiled_kernel_inherits_nothing_that_assumes_the_twins_layout():
+    inherited = {name for name in vars(Kernel).keys() - vars(CompiledKernel).keys() if not name.startswith("_")}
+    assert inherited == {"name", "basis", "forget_basis"}

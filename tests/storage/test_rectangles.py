@@ -7,7 +7,7 @@ from tests.helpers import TINY, sample
 from torch_sfm import Run, SpinFermionModel, measure
 from torch_sfm.cli import main
 from torch_sfm.launch.resources import memory_needed
-from torch_sfm.monitor.live_figures import cuts
+from torch_sfm.monitor.tensorboard import cuts
 from torch_sfm.observables import OrderParameter
 from torch_sfm.recipe import load_recipe
 from torch_sfm.recipe.load import load_job

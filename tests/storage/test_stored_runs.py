@@ -4,6 +4,7 @@ import json
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -79,6 +80,14 @@ def assert_went_on_to_16_samples(folder):
 def test_the_second_releases_command_finds_and_resumes_its_run(folder):
     assert main(["sample", *COMMANDS[folder].split(), *SHORT.split(), "run.samples=16"]) == 0
     assert_went_on_to_16_samples(folder)
+
+
+@pytest.mark.usefixtures("in_a_copy_of_the_second_releases_folder")
+def test_a_stored_subclass_keeps_its_hot_spots_unless_it_has_its_own_vertex():
+    (folder,) = Path("runs").glob("*Sextic*")
+    assert len(Run(folder).model.hot_spots()) == 4
+    (folder / "model_source.txt").write_text("def vertex_field(self, phi): ...")
+    assert len(Run(folder).model.hot_spots()) == 0
 
 
 @pytest.mark.usefixtures("in_a_copy_of_the_second_releases_folder")

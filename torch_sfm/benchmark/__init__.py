@@ -1,3 +1,1 @@
 """Speed, against the paper's algorithm. docs/speed.md gives the method."""
-
-__all__: list[str] = []

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from torch_sfm.analysis import one_loop
-from torch_sfm.analysis.estimates.shell_effects import shell_effect
+from torch_sfm.analysis.estimates.one_loop import shell_effect
 from torch_sfm.benchmark.chains import ONLY_SLOWEST, Bench, Case, Counts, cost_rows
 from torch_sfm.benchmark.timing import Measured, in_turns, with_ratio
 from torch_sfm.recipe import load_recipe

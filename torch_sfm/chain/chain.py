@@ -12,10 +12,9 @@ import torch
 from torch import Tensor
 
 from torch_sfm.arguments import digest
-from torch_sfm.chain.callback import Callback, Observable, Sampler
+from torch_sfm.chain.callback import Callback, Observable, Roster, Sampler
 from torch_sfm.chain.memory import is_large, return_free_memory
 from torch_sfm.chain.random import RandomStreams
-from torch_sfm.chain.roster import Roster
 from torch_sfm.chain.state import ChainState, Measurements, as_measurement, is_finite
 from torch_sfm.errors import NumericalError, SettingError, require
 from torch_sfm.fermions import FermionAction, Propagator, Solver

@@ -23,14 +23,16 @@ def _add_later_arguments(class_name: str, arguments: Tree) -> None:
         arguments.setdefault(name, value)
 
 
-def upgrade_manifest(manifest: Tree) -> Tree:
-    """Return the content of run.json, with the settings that were added after the run began."""
+def upgrade_manifest(manifest: Tree, model_source: str = "") -> Tree:
+    """Return the content of run.json, with what was added after the run began. `model_source` is a user's code."""
     manifest = {"parts": {}, "moved": {}} | copy.deepcopy(manifest)  # format 1 did not describe the callbacks
     del manifest["format_version"]
     recipe = manifest["recipe"]
     recipe["model"] |= {key: value for key, value in USUAL_SETTINGS.items() if key not in recipe["model"]}
     if "maps" not in manifest["parts"].get("model", {}):  # its bins were marked without them, too
         manifest["former_digest"] = model_digest(recipe["model"])
+    if model_source and (model := manifest["parts"].get("model")):  # a subclass that leaves the vertex alone keeps Q
+        model.setdefault("has_hot_spots", "vertex_field" not in model_source and not model.get("own_bands"))
     components = [recipe.get("sampler"), *recipe.get("observables", {}).values()]
     class_names = {name.lower(): name for name in _LATER_ARGUMENTS}  # a recipe names them in lower case
     for component in filter(None, components):

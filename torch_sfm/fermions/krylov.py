@@ -13,7 +13,8 @@ from torch import Tensor
 
 from torch_sfm.errors import NumericalError
 from torch_sfm.fermions.solver import SchurComplement
-from torch_sfm.kernel.interface import LONGEST_BASIS, Kernel, Recurrence
+from torch_sfm.kernel.interface import LONGEST_BASIS, Recurrence
+from torch_sfm.kernel.twin import Kernel
 from torch_sfm.solvers.filter import Filter, taylor_coefficients
 
 _FEWEST_STEPS = 2  # f may have no first order, and then one step shows nothing of it

@@ -10,12 +10,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_sfm.kernel.interface import ForceTerm, Kernel, Sandwich, Slopes, TraceTables
+from torch_sfm.kernel.interface import ForceTerm, Sandwich, Slopes, TraceTables
 from torch_sfm.kernel.select import KernelName, make_kernel
+from torch_sfm.kernel.twin import Kernel
 from torch_sfm.lattice import Lattice
 from torch_sfm.lattice.fourier import SPACETIME, squared_modulus
 from torch_sfm.model import SpinFermionModel
-from torch_sfm.model.kernel_vertex import KernelVertex
+from torch_sfm.model.coupling import KernelVertex
 from torch_sfm.theory.one_loop import band_x_self_energy
 
 

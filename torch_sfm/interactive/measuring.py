@@ -11,9 +11,8 @@ import torch
 
 from torch_sfm.chain import Chain, ChainState, Observable
 from torch_sfm.errors import require
-from torch_sfm.interactive.memory import SampleKeeper, run_of, run_to_the_end
 from torch_sfm.interactive.result import Result
-from torch_sfm.interactive.sampling import require_observables
+from torch_sfm.interactive.sampling import SampleKeeper, require_observables, run_of, run_to_the_end
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.monitor.progress import watchers
 from torch_sfm.observables import OrderParameter

@@ -1,3 +1,1 @@
 """The numerical core: the vertex applied to spinors in Fourier space, in C and in its torch twin."""
-
-__all__: list[str] = []

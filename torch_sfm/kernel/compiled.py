@@ -20,8 +20,9 @@ from torch_sfm.errors import require
 from torch_sfm.kernel import binding
 from torch_sfm.kernel.binding import CLattice, CPlan, CSandwich, CStage, CTraceResult
 from torch_sfm.kernel.fft_plan import Plan, make_plan
-from torch_sfm.kernel.interface import LONGEST_BASIS, ForceTerm, Kernel, Recurrence, Sandwich, Slopes, TraceTables
+from torch_sfm.kernel.interface import LONGEST_BASIS, ForceTerm, Recurrence, Sandwich, Slopes, TraceTables
 from torch_sfm.kernel.team import Team
+from torch_sfm.kernel.twin import Kernel
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.solvers.vectors import not_converged
 
@@ -351,7 +352,9 @@ class CompiledKernel(Kernel):
         self._add_gradient(operator, left, right, is_first=True)
         return self._summed_gradient(1)
 
-    def _trace(self, operator: Sandwich, tables: TraceTables, sums: Tensor | None, weight: float) -> ctypes.Structure:
+    def _call_trace(
+        self, operator: Sandwich, tables: TraceTables, sums: Tensor | None, weight: float
+    ) -> ctypes.Structure:
         """Compute Re Tr E, and its derivatives if there are `sums`.
 
         Args:
@@ -367,13 +370,13 @@ class CompiledKernel(Kernel):
         return result
 
     def trace(self, operator: Sandwich, tables: TraceTables) -> float:
-        return float(self._trace(operator, tables, sums=None, weight=0).trace)
+        return float(self._call_trace(operator, tables, sums=None, weight=0).trace)
 
     def filtered_slopes(
         self, operator: Sandwich, terms: Iterable[ForceTerm], tables: TraceTables, filtered_flavors: int
     ) -> Slopes:
         # All that is summed is multiplied by −2 at the end, so the trace enters with half of its weight.
-        result = self._trace(operator, tables, sums=self._sums, weight=filtered_flavors / 2)
+        result = self._call_trace(operator, tables, sums=self._sums, weight=filtered_flavors / 2)
         gap_slope = -filtered_flavors * result.trace_slope - 2 * self.model.n_flavors * result.log_modulus_slope
         for term in terms:
             self._add_gradient(operator, term.z, term.x, is_first=False)

@@ -7,8 +7,7 @@ import torch
 from torch_sfm.errors import require
 from torch_sfm.kernel import compiled
 from torch_sfm.kernel.compiled import CompiledKernel, supported_variants
-from torch_sfm.kernel.interface import Kernel
-from torch_sfm.kernel.twin import TorchKernel
+from torch_sfm.kernel.twin import Kernel
 from torch_sfm.model import SpinFermionModel
 
 KernelName = Literal["auto", "torch", "generic", "avx2", "avx512"]
@@ -35,7 +34,7 @@ def make_kernel(model: SpinFermionModel, name: KernelName, restart: int, max_ite
     """
     obstacle = _obstacle(model)
     if name == "torch" or (name == "auto" and obstacle is not None):
-        return TorchKernel(model, restart, max_iterations)
+        return Kernel(model, restart, max_iterations)
     variant = supported_variants()[-1] if name == "auto" else name
     require(
         obstacle is None and variant in supported_variants(),

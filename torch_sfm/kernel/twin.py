@@ -1,23 +1,29 @@
 """The kernel in torch: for GPUs, double precision and machines with no compiler.
 
-It is the twin of the C in csrc/: both compute the same things, and the tests compare them. Read this one first.
-interface.py describes the methods.
+Read this one first, since it describes each method. compiled.py overrides them with their twins in C, and the tests
+compare the two.
 """
 
 import math
 from collections.abc import Iterable
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_sfm.kernel.interface import ForceTerm, Kernel, Recurrence, Sandwich, Slopes, TraceTables
+from torch_sfm.kernel.interface import ForceTerm, Recurrence, Sandwich, Slopes, TraceTables
+from torch_sfm.lattice import fourier
 from torch_sfm.lattice.fourier import SPACETIME, squared_modulus, unitary_fft, unitary_ifft
 from torch_sfm.model import SpinFermionModel
-from torch_sfm.model.coupling import spin_bilinear
+from torch_sfm.model.coupling import KernelVertex, spin_bilinear
 from torch_sfm.solvers.gmres import gmres, orthonormalize
 from torch_sfm.solvers.vectors import flat, precise_dot
+
+# A basis grows to this multiple of the size that is asked for, so that it rarely has to grow again. On a CPU, memory
+# that is never written costs nothing.
+_BASIS_GROWTH = 2
 
 
 def complex_noise(model: SpinFermionModel, generator: torch.Generator, *axes: int) -> Tensor:
@@ -58,24 +64,93 @@ def _adjoint_of(operator: Sandwich) -> Sandwich:
     )
 
 
-class TorchKernel(Kernel):
-    """The kernel that runs in torch. Spinors have the shape (2, N, Lx, Ly), and tables have (N, Lx, Ly)."""
+class Kernel:
+    """Applies the vertex V = coupling · φ·σ to spinors.
+
+    Its field φ is that of KernelVertex, which is the boson's own only in the paper's model. V lacks the sign
+    exp(iQ·r) here, because band y is shifted by Q instead. The phase that makes fermions antiperiodic in τ commutes
+    with V, so it never appears.
+
+    Spinors and tables are complex tensors in a layout of the kernel's choice, in which they broadcast against each
+    other. Make them with `pack` and `table`. In this class, spinors have the shape (2, N, Lx, Ly), and
+    tables (N, Lx, Ly).
+
+    The kernel also takes the unitary transforms of the boson field that a force needs. Its modes are in double
+    precision, with the shape (components, N, Lx, Ly/2 + 1, 2), whose last axis holds the real and the imaginary part.
+    A scale has that shape without its first axis, and the same number for both parts.
+
+    Args:
+        model: It gives the lattice and the coupling.
+        restart: The most steps in one cycle of GMRES.
+        max_iterations: The most applications of the operator in one solve.
+    """
 
     name = "torch"
 
+    def __init__(self, model: SpinFermionModel, restart: int = 12, max_iterations: int = 2000) -> None:
+        self.model = model
+        self.restart = restart
+        self.max_iterations = max_iterations
+        self.coupling = KernelVertex(model).coupling
+        self.spinor_shape: tuple[int, ...] = (2, *model.lattice_shape)  # A kernel with its own layout changes this.
+        self._basis: Tensor | None = None
+
+    def basis(self, size: int, keep: int = 0) -> Tensor:
+        """Return room for a row of spinors. All solvers share it, since it is most of a run's memory.
+
+        Args:
+            size: The fewest spinors that it must hold.
+            keep: How many of its first spinors are carried over, if it has to grow.
+        """
+        if self._basis is None or len(self._basis) < size:
+            old = self._basis if keep > 0 else None
+            self._basis = None  # If nothing is kept, this frees the old memory before the new is taken.
+            shape = (_BASIS_GROWTH * size, *self.spinor_shape)
+            self._basis = torch.empty(shape, dtype=self.model.dtype.to_complex(), device=self.model.device)
+            if old is not None:
+                self._basis[:keep] = old[:keep]
+        return self._basis
+
+    def forget_basis(self) -> None:
+        """Give the basis's memory back. The next solver makes a new one, and writes only as much of it as it needs."""
+        self._basis = None
+
+    def sharing_the_machine(self) -> AbstractContextManager[None]:
+        """Return a context for a long run, in which a kernel may fit its threads to the load of other programs."""
+        return nullcontext()
+
+    def to_modes(self, field: Tensor, scale: Tensor) -> Tensor:
+        """Return scale · the modes of a field."""
+        return torch.view_as_real(fourier.to_modes(field)) * scale
+
+    def from_modes(self, modes: Tensor, scale: Tensor) -> Tensor:
+        """Return the field whose modes are scale · modes."""
+        scaled = (modes * scale).to(self.model.dtype)
+        return fourier.from_modes(torch.view_as_complex(scaled))
+
     def pack(self, spinor: Tensor) -> Tensor:
+        """Convert a spinor of shape (2, N, Lx, Ly), in FFT order, to the kernel's layout and precision."""
         return spinor.to(self.model.dtype.to_complex()).contiguous()
 
     def unpack(self, spinor: Tensor) -> Tensor:
+        """Convert a spinor from the kernel's layout to the shape (2, N, Lx, Ly)."""
         return spinor
 
     def table(self, values: Tensor, padding: complex = 0) -> Tensor:
+        """Convert a table to the kernel's layout and precision.
+
+        Args:
+            values: They have the shape (N, Lx, Ly), in FFT order.
+            padding: The value for any places that the layout has to spare. A table that is divided by must not have 0.
+        """
         return self.pack(values)
 
     def site_table(self, values: Tensor) -> Tensor:
+        """Convert values of shape (N, Lx, Ly) in real space to the layout in which `trace` wants them."""
         return self.pack(values)
 
     def set_field(self, phi: Tensor) -> None:
+        """Set the field that V is made of in all later calls."""
         self._phi = phi.to(self.model.dtype)
         self._vertex = Vertex(self.model, self._phi, self.coupling)
 
@@ -84,6 +159,7 @@ class TorchKernel(Kernel):
         return unitary_fft(self._vertex(sites))
 
     def apply(self, operator: Sandwich, spinor: Tensor, out: Tensor, adjoint: bool = False) -> Tensor:
+        """Write operator · spinor into `out`, or operator† · spinor if `adjoint` is set, and return `out`."""
         after, middle, before, diagonal = _adjoint_of(operator) if adjoint else operator
         waves = self._scatter(unitary_ifft(before * spinor))
         if middle is not None:
@@ -94,11 +170,37 @@ class TorchKernel(Kernel):
         return out
 
     def solve(self, deviation: Sandwich, source: Tensor, tolerance: float, adjoint: bool = False) -> tuple[Tensor, int]:
+        """Solve (1 + deviation) x = source by GMRES, which overwrites the shared basis.
+
+        Args:
+            deviation: The operator's difference from 1.
+            source: The right-hand side.
+            tolerance: The longest residual allowed, as a share of the source's length.
+            adjoint: Whether to take deviation† in its place.
+
+        Returns:
+            x, and how often the operator was applied.
+
+        Raises:
+            NumericalError: The tolerance was not reached.
+        """
         apply_deviation = partial(self.apply, deviation, adjoint=adjoint)
         basis = self.basis(self.restart + 1)[: self.restart + 1]
         return gmres(apply_deviation, source, tolerance, self.max_iterations, basis)
 
     def arnoldi(self, operator: Sandwich, basis: Tensor, steps: int, recurrence: Recurrence, adjoint: bool) -> int:
+        """Add one unit vector or more to a basis, and return the index of the newest.
+
+        It stops when `basis` is full, when `recurrence.enough` is reached, or at a NaN. If the basis already
+        spans all that the operator can reach, the new vector is zero and its value at −1 is infinite.
+
+        Args:
+            operator: Each new vector is made by applying it to the one before.
+            basis: A stretch of what `basis()` gives, which holds v_0 to v_steps and has room for more.
+            steps: The index of the newest vector so far.
+            recurrence: The numbers of the steps so far. Those of the new steps are written into it.
+            adjoint: Whether to take operator† in its place.
+        """
         columns, at_minus_one, enough = recurrence
         rows = flat(basis).view(len(basis), -1)
         for new in range(steps + 1, len(basis)):
@@ -116,12 +218,20 @@ class TorchKernel(Kernel):
         return new
 
     def combine(self, basis: Tensor, weights: np.ndarray, offset: Tensor | None = None) -> Tensor:
+        """Return offset + weights @ basis, which is one spinor for each row of weights.
+
+        Args:
+            basis: A stretch of what `basis()` gives.
+            weights: A real matrix, with a column for each spinor of the basis.
+            offset: A spinor that is added to every result.
+        """
         rows = flat(basis).view(len(basis), -1)
         combined = rows.new_tensor(weights) @ rows
         spinors = torch.view_as_complex(combined.view(-1, *self.spinor_shape, 2))
         return spinors if offset is None else spinors.add_(offset)
 
     def gradient(self, operator: Sandwich, left: Tensor, right: Tensor) -> Tensor:
+        """Return ∂/∂φ of Re left† · operator · right at fixed tables. The operator must have a middle."""
         after, middle, before, _ = operator
         assert middle is not None
         left = unitary_ifft(after.conj() * left)
@@ -132,12 +242,22 @@ class TorchKernel(Kernel):
         return self.coupling * gradient[self.model.spin_axes]
 
     def noise(self, generator: torch.Generator) -> Tensor:
+        """Return a spinor of complex normal numbers with ⟨|ξ|²⟩ = 1."""
         return complex_noise(self.model, generator, 2)
 
     def squared_norm(self, spinor: Tensor) -> float:
+        """Return spinor† spinor, summed in double precision."""
         return precise_dot(spinor, spinor)
 
     def scale_by_mean(self, operator: Sandwich, kx: Tensor, self_energy: Tensor, gap: float) -> None:
+        """Turn an operator into SchurComplement's E, for the mean S̄ = Kx − Σ − m² Gy.
+
+        Args:
+            operator: Its middle must be Gy. Its other three tables are overwritten.
+            kx: The table Kx, padded with 1.
+            self_energy: The table Σ.
+            gap: m².
+        """
         after, middle, before, diagonal = operator
         assert middle is not None and diagonal is not None
         shift = torch.add(self_energy, middle, alpha=gap)
@@ -147,6 +267,13 @@ class TorchKernel(Kernel):
         torch.reciprocal(-mean * before, out=after)  # −1/B, with B = S̄/A
 
     def gap_slope(self, operator: Sandwich, term: ForceTerm, flavors: int) -> float:
+        """Return ∂/∂m² of −2 Re z† S̃ x − 2 · flavors · Σ log|S̄|, at fixed x and z.
+
+        Args:
+            operator: SchurComplement's E, so that S̃ = 1 + E.
+            term: It gives x and z.
+            flavors: The weight of the logarithm. With 0, only the term's own slope is left.
+        """
         assert operator.middle is not None
         # S̃ = B⁻¹ S A⁻¹ depends on m² only through A and B. The slope of log S̄ is ratio = −Gy/S̄, so that of log A is
         # Re ratio / 2, and that of log B is ratio − Re ratio / 2.
@@ -174,11 +301,20 @@ class TorchKernel(Kernel):
         return 2 * float(terms.sum(dtype=torch.float64)), bubble  # The factor 2 counts the spins.
 
     def trace(self, operator: Sandwich, tables: TraceTables) -> float:
+        """Return Re Tr E, summed in double precision. The operator must be SchurComplement's E."""
         return self._trace(-operator.after * operator.before, self._fluctuations(), tables)[0]
 
     def filtered_slopes(
         self, operator: Sandwich, terms: Iterable[ForceTerm], tables: TraceTables, filtered_flavors: int
     ) -> Slopes:
+        """Return the slopes of −2 Σ Re z† S̃ x − filtered_flavors · Re Tr E − 2 Nf Σ log|S̄|.
+
+        Args:
+            operator: SchurComplement's E, so that S̃ = 1 + E.
+            terms: The first sum runs over these. Their x and z are held fixed.
+            tables: The parts of Tr E that do not depend on the field.
+            filtered_flavors: How many of the model's Nf flavors have Tr E in their action.
+        """
         assert operator.middle is not None
         modes = self._fluctuations()
         inverse_mean = -operator.after * operator.before

@@ -1,11 +1,16 @@
 """How the boson couples to the fermions. The vertex V is the part of the fermion matrix that holds the field."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor, nn
 
 from torch_sfm.lattice import Lattice
+from torch_sfm.model.gradients import SMALL_FIELD, autograd_gradient
+
+if TYPE_CHECKING:
+    from torch_sfm.model.spin_fermion import SpinFermionModel
 
 _SPINS = 2  # up and down contribute alike to a determinant or a loop
 
@@ -69,3 +74,46 @@ class SpinCoupling:
         gx, gy = 1 / kinetic
         # The real part is the mean over both twists.
         return _SPINS * (torch.fft.fftn(gx) * torch.fft.ifftn(self.lattice.shift_by_q(gy))).real
+
+
+class KernelVertex:
+    """Translates between φ and the field that the kernel, the fast code behind the fermion solves, is given.
+
+    The kernel knows only matrices K + V in which V is made of `coupling` times a field. In the paper's model that field
+    is φ itself, and `is_plain` is true. With a map of g, exponential slices or a user's own vertex, it is `field(φ)`.
+    """
+
+    def __init__(self, model: "SpinFermionModel") -> None:
+        self.model = model
+        self.is_own = model.overrides("vertex_field")
+        self.is_plain = model.slices.keeps_vertex and model.g_map is None and not self.is_own
+        self.coupling = model.coupling if self.is_plain else 1.0
+
+    def field(self, phi: Tensor) -> Tensor:
+        """Return the field that the kernel is given in place of φ."""
+        return phi if self.is_plain else self.model.slices.kernel_vertex(self.model.vertex_field(phi))
+
+    def action(self, field: Tensor) -> float:
+        """Return the term that makes up for the difference between det D and det(K + V), given the kernel's `field`."""
+        return -self.model.n_flavors * self.model.slices.log_factor(field)
+
+    def pull_back(self, phi: Tensor, gradient: Tensor) -> Tensor:
+        """Turn a `gradient` with respect to the kernel's field into one with respect to φ, by the chain rule.
+
+        The derivative of `action` is added on the way.
+        """
+        if self.is_plain:
+            return gradient
+        model = self.model
+        phi = phi.to(gradient.dtype)
+        gradient = model.slices.pull_back(model.vertex_field(phi).to(phi.dtype), gradient, model.n_flavors)
+        if self.is_own:
+            return autograd_gradient(model.vertex_field, phi, gradient)
+        return model.vertex_field(gradient)  # the built-in map only multiplies, so it is its own transpose
+
+    def site_couplings(self) -> Tensor:
+        """Return the ratio of the model's vertex field to φ on each site, for a small φ: shape (L, Ly)."""
+        small = torch.zeros(self.model.field_shape, dtype=torch.float64, device=self.model.device)
+        small[0] = SMALL_FIELD
+        change = self.model.vertex_field(small) - self.model.vertex_field(-small)
+        return change[0].mean(0) / (2 * SMALL_FIELD)

@@ -23,8 +23,7 @@ from torch_sfm.model.maps import MAP_KEYS, check_norm, whole_map
 from torch_sfm.model.settings import describe_terms, read_only, read_settings
 from torch_sfm.model.slicing import SLICINGS, LinearSlicing, SlicingName
 from torch_sfm.model.terms import Term, TermSum
-from torch_sfm.model.terms.action import ACTION_METHODS, BosonAction
-from torch_sfm.model.terms.built_in import FreeBoson, MassMap, Quartic
+from torch_sfm.model.terms.action import ACTION_METHODS, BosonAction, FreeBoson, MassMap, Quartic
 from torch_sfm.model.traits import Traits, find_traits
 from torch_sfm.replaceable import Replaceable, cached_if_frozen
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from torch_sfm.compat.runs import upgrade_status
 from torch_sfm.errors import require
-from torch_sfm.monitor.target import expected_samples
+from torch_sfm.monitor.averages import expected_samples
 from torch_sfm.storage.files import read_json
 from torch_sfm.storage.folder import MANIFEST, SCAN_MANIFEST, ChainFolder, chain_folders, find_runs
 from torch_sfm.storage.locks import may_be_running

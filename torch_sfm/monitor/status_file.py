@@ -4,8 +4,7 @@ import time
 from pathlib import Path
 
 from torch_sfm.chain import Callback, Chain
-from torch_sfm.monitor.averages import Monitor
-from torch_sfm.monitor.target import SampleTarget
+from torch_sfm.monitor.averages import Monitor, SampleTarget
 from torch_sfm.storage.files import write_json
 from torch_sfm.storage.folder import ChainFolder
 

@@ -8,19 +8,27 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
 from tensorboard.compat.proto import event_pb2, summary_pb2
 from tensorboard.summary.writer.record_writer import RecordWriter
 from torch import Tensor
 
 from torch_sfm.chain import Callback, Chain
 from torch_sfm.chain.state import scalars_of
+from torch_sfm.lattice.fourier import folded_index
+from torch_sfm.model import SpinFermionModel
 from torch_sfm.monitor.averages import CHECK_EVERY, Monitor
-from torch_sfm.monitor.live_figures import cuts
 from torch_sfm.observables import OrderParameter
 from torch_sfm.samplers import HMC
 from torch_sfm.storage.files import writing
 from torch_sfm.storage.folder import ChainFolder
 from torch_sfm.tuners.schedule import window_ends
+
+# The plot against ω shows the frequencies below this, where the physics is, but no fewer than a few.
+_HIGHEST_FREQUENCY = 5
+_FEWEST_FREQUENCIES = 4
 
 Event = event_pb2.Event
 Summary = summary_pb2.Summary
@@ -28,6 +36,38 @@ Summary = summary_pb2.Summary
 _SMALLEST_CHI = 1e-30  # it keeps 1/χ finite
 _TAGS = {"length": "trajectory_length"}  # the numbers of a sampler's record that get a clearer name here
 _TUNED = ("step_size", "n_steps", "length", "persistence", "tolerance")  # these are shown under "tuning"
+
+
+def _figure() -> Figure:
+    figure = Figure(figsize=(4.4, 3.3), dpi=110)
+    figure.subplots_adjust(left=0.17, bottom=0.15, right=0.95, top=0.9)
+    return figure
+
+
+def cuts(table: np.ndarray, model: SpinFermionModel, symbol: str, title: str) -> dict[str, Figure]:
+    """Draw a table over ω, qx and qy, which may be folded: against ω, against q, and as a map at ω = 0."""
+    lattice = model.lattice
+    table = table[tuple(slice(size // 2 + 1) for size in lattice.shape)]
+    omega = 2 * np.pi / model.beta * np.arange(len(table))
+    qx, qy = (np.linspace(0, np.pi, count) for count in table.shape[1:])
+    figures = {name: _figure() for name in ("against_omega", "against_q", "map")}
+    frequency, momentum, plane = (figure.subplots() for figure in figures.values())
+    shown = max(np.count_nonzero(omega < _HIGHEST_FREQUENCY), _FEWEST_FREQUENCIES)
+    frequency.plot(omega[:shown], table[:shown, 0, 0], "o-", markersize=3)
+    frequency.set(xlabel="ω", ylabel=f"{symbol}(ω, q = 0)", title=title)
+    momentum.plot(qx, table[0, :, 0], "o-", markersize=3, label="along (1, 0)")
+    if lattice.has_swap:
+        momentum.plot(qx * np.sqrt(2), table[0].diagonal(), "s--", markersize=3, label="along (1, 1)")
+    else:
+        momentum.plot(qy, table[0, 0], "s--", markersize=3, label="along (0, 1)")
+    momentum.set(xlabel="|q|", ylabel=f"{symbol}(ω = 0, q)", title=title)
+    momentum.legend()
+    whole = np.fft.fftshift(table[0][np.ix_(*map(folded_index, lattice.sizes))])
+    mesh = plane.pcolormesh(*map(np.fft.fftshift, lattice.momenta()), whole.T, norm=LogNorm())
+    plane.set(xlabel="$q_x$", ylabel="$q_y$", title=title, aspect="equal")
+    figures["map"].subplots_adjust(left=0.05, right=0.85)
+    figures["map"].colorbar(mesh, label=f"{symbol}(ω = 0, q)", fraction=0.1, pad=0.03, format="%g")
+    return figures
 
 
 class TensorBoard(Callback):

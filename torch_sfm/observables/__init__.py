@@ -12,11 +12,10 @@ from torch_sfm.observables.fermion_tools import (
 )
 from torch_sfm.observables.green import Green
 from torch_sfm.observables.identity import Identity
-from torch_sfm.observables.local_susceptibility import LocalSusceptibility
 from torch_sfm.observables.order_parameter import OrderParameter
 from torch_sfm.observables.pairing import Pairing
 from torch_sfm.observables.superfluid import SuperfluidDensity
-from torch_sfm.observables.susceptibility import Susceptibility
+from torch_sfm.observables.susceptibility import LocalSusceptibility, Susceptibility
 from torch_sfm.observables.transport import Transport
 
 # By their keys in a recipe. One that is added here is off until a recipe asks for it.

@@ -1,4 +1,4 @@
-"""The susceptibility of the boson, over all frequencies and momenta."""
+"""The susceptibility of the boson: over all frequencies and momenta, and on each site, where disorder shows."""
 
 import torch
 from torch import Tensor
@@ -32,3 +32,15 @@ class Susceptibility(Observable):
     def measure(self, chain: Chain, phi: Tensor) -> Measurements:
         modes = to_modes(phi.to(chain.model.dtype))
         return {"susceptibility": boson_spectrum(chain.model, chain.model.dtau * squared_modulus(modes))}
+
+
+class LocalSusceptibility(Observable):
+    """χ(x, y) = ∫dτ ⟨φ(τ, x, y) · φ(0, x, y)⟩. Its mean over the sites is that of χ(0, q) over q.
+
+    Args:
+        every: The samples between two measurements.
+    """
+
+    def measure(self, chain: Chain, phi: Tensor) -> Measurements:
+        static = phi.mean(1)
+        return {"local_susceptibility": Spectrum(chain.model.beta * static.square().sum(0), ("x", "y"))}

@@ -4,5 +4,3 @@ None of them needs a matrix, only a function that applies it to a vector. They s
 which is spanned by the source and by what the operator makes of it again and again. The residual of a trial solution
 is the source less the operator times that solution.
 """
-
-__all__: list[str] = []

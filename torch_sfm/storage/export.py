@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from torch_sfm.arguments import digest
-from torch_sfm.errors import require
-from torch_sfm.extras import import_extra
+from torch_sfm.errors import import_extra, require
 from torch_sfm.statistics import jackknife
 from torch_sfm.statistics.jackknife import block_length
 from torch_sfm.version import __version__

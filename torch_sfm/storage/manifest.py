@@ -26,8 +26,9 @@ MODEL_SOURCE = "model_source.txt"  # not .py, since it is a record and is never 
 def read_manifest(run: Path) -> Tree:
     """Return the content of a run's manifest, in today's format."""
     stored = read_json(run / MANIFEST, "recipe", "chains", "launches")
+    source = run / MODEL_SOURCE
     try:
-        return upgrade_manifest(stored)
+        return upgrade_manifest(stored, source.read_text(errors="replace") if source.is_file() else "")
     except (KeyError, TypeError, AttributeError) as error:
         raise DamagedFileError(f"{run / MANIFEST} is damaged ({error!r}): restore it from a copy") from error
 

@@ -7,7 +7,7 @@ from scipy.optimize import minimize_scalar
 
 from torch_sfm.lattice.fourier import SPACETIME
 from torch_sfm.model import SpinFermionModel
-from torch_sfm.model.kernel_vertex import KernelVertex
+from torch_sfm.model.coupling import KernelVertex
 
 # The range of |φ| that is searched. A smaller order is lost in the fluctuations.
 _SMALLEST_FIELD = 0.018

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_sfm.model import SpinFermionModel
-from torch_sfm.model.kernel_vertex import KernelVertex
+from torch_sfm.model.coupling import KernelVertex
 
 
 def _coupling_correlation(model: SpinFermionModel) -> Tensor:

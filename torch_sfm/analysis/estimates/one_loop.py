@@ -1,12 +1,32 @@
-"""The one-loop susceptibility of the lattice action. It needs no run, and leaves u out."""
+"""The lattice action at one loop, which needs no run and leaves u out.
 
-from dataclasses import dataclass
+The shell effect is how far a small lattice's few momenta move the one-loop critical r. It depends on how close those
+momenta happen to lie to the Fermi surface. A twist of the boundary conditions moves them, so this also finds the twist
+with the smallest effect.
+"""
+
+import functools
+import itertools
+import json
+from dataclasses import dataclass, replace
 
 import numpy as np
+import torch
 
-from torch_sfm.lattice.fourier import SPACETIME, fold
+from torch_sfm.lattice import Lattice
+from torch_sfm.lattice.fourier import SPACETIME, fold, momenta
 from torch_sfm.model import SpinFermionModel
+from torch_sfm.model.bands import read_bands
+from torch_sfm.model.slicing import SLICINGS
 from torch_sfm.theory.one_loop import boson_precision, critical_r
+
+# The lattice that stands for an infinite one must outgrow the thermal length, which is about β.
+_SITES_PER_BETA = 4
+_LARGE_SIZES = (96, 256)  # the limits on its L, unless twice the model's longer side is more
+_LARGE_TWIST = (0.5, 0.25)
+_FREQUENCIES = 3  # a twist is judged at the lowest few, so that a lucky cancellation at ω = 0 does not win
+_TWIST_PARTS = (0.0, 0.25, 0.5, 0.75, 1.0)  # the twists that are tried along each axis
+_TIE_DIGITS = 9  # twists whose effects agree to so many decimals tie, and the first wins, whatever the rounding
 
 
 @dataclass(frozen=True)
@@ -44,3 +64,57 @@ def one_loop(model: SpinFermionModel) -> OneLoop:
     precision = boson_precision(model)  # 1/⟨|φ̂|²⟩ of one component
     inverse_chi = fold(precision, SPACETIME).cpu().numpy() / (model.n_components * model.dtau)
     return OneLoop(inverse_chi, critical_r(model, precision))
+
+
+@dataclass(frozen=True)
+class ShellEffect:
+    """How far a lattice's one-loop critical r lies above that of an infinite lattice.
+
+    Args:
+        shift: That difference, with the model's own twist.
+        best_twist: The twist with the smallest shell effect.
+        best_shift: The difference with that twist.
+    """
+
+    shift: float
+    best_twist: tuple[float, float]
+    best_shift: float
+
+
+@functools.cache
+def _bubble(bands: str, dtau: float, slicing: str, lattice: Lattice) -> np.ndarray:
+    """Return the mean of Gx(θ, k) Gy(θ + ω, k + Q) over the fermions' frequency θ and momentum k, at the lowest ω.
+
+    It sums one row of momenta at a time, so that a large lattice takes little memory. The bands are passed as JSON,
+    since the cache cannot take a dictionary as its key.
+    """
+    band_x, band_y = read_bands(json.loads(bands))[1]
+    shift = torch.from_numpy(np.exp(1j * (momenta(lattice.n_slices) + np.pi / lattice.n_slices)))[:, None]
+    all_kx, ky = lattice.fermion_momenta()
+    Qx, Qy = lattice.ordering_vector
+    sums = np.zeros(_FREQUENCIES)
+    for kx in all_kx:
+        energies = band_x.energy(kx, ky), band_y.energy(kx + Qx, ky + Qy)
+        gx, gy = (1 / SLICINGS[slicing].kinetic(shift, dtau * torch.from_numpy(energy)) for energy in energies)
+        sums += [float((gx * gy.roll(omega, 0)).real.sum()) for omega in range(_FREQUENCIES)]
+    return sums / lattice.volume
+
+
+def shell_effect(model: SpinFermionModel) -> ShellEffect:
+    """Return a model's shell effect. It uses only `model.bands` and the uniform coupling, not maps or a subclass."""
+    bubble = functools.partial(_bubble, json.dumps(model.bands), model.dtau, model.slicing)
+    large_size = max(int(np.clip(_SITES_PER_BETA * model.beta, *_LARGE_SIZES)), 2 * max(model.lattice.sizes))
+    large = bubble(replace(model.lattice, Lx=large_size, Ly=large_size, twist=_LARGE_TWIST))
+
+    def shifts(twist: tuple[float, float]) -> np.ndarray:
+        """Return the shift of r_c with this twist, and then the same shift at the next frequencies."""
+        own = bubble(replace(model.lattice, twist=twist))
+        return np.asarray(-4 * model.n_flavors * model.coupling**2 / model.dtau * (own - large))
+
+    def size_of_effect(twist: tuple[float, float]) -> float:
+        return round(float(np.linalg.norm(shifts(twist))), _TIE_DIGITS)
+
+    # Flavors take opposite twists in pairs, so an odd number of them allows only periodic or antiperiodic boundaries.
+    parts = _TWIST_PARTS if model.n_flavors % 2 == 0 else (0.0, 1.0)
+    best = min(itertools.product(parts, parts), key=size_of_effect)
+    return ShellEffect(float(shifts(model.lattice.twist)[0]), best, float(shifts(best)[0]))

@@ -10,7 +10,7 @@ from torch_sfm.analysis.figures.plot import Exhibit, Plot
 from torch_sfm.analysis.fits.exponents import FITTED, SYMBOLS, ExponentName, PowerLaw, Ray, cut_direction
 from torch_sfm.analysis.fits.symmetry import RADII, REGIONS, FormFit, forms, region
 from torch_sfm.model import SpinFermionModel
-from torch_sfm.statistics.notation import with_error
+from torch_sfm.statistics.autocorrelation import with_error
 
 _DIRECTIONS = {DIAGONAL: "the diagonal", (1, 0): "$x$", (0, 1): "$y$"}
 _STATIC = r"$\chi^{-1}(0,\mathbf{q}) - \chi^{-1}(0,0)$"

@@ -8,7 +8,7 @@ from torch_sfm.analysis.figures.plot import Exhibit, Plot
 from torch_sfm.analysis.fits.binder import Crossing, Curve, Search
 from torch_sfm.analysis.fits.collapse import Collapse
 from torch_sfm.analysis.fits.phase_boundary import PhaseBoundary, boundary
-from torch_sfm.statistics.notation import with_error
+from torch_sfm.statistics.autocorrelation import with_error
 
 
 def binder(

@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torch_sfm.errors import CannotFitError, require
-from torch_sfm.extras import import_extra
+from torch_sfm.errors import CannotFitError, import_extra, require
 from torch_sfm.statistics import Blocks
 
 FEWEST_BLOCKS = 12

@@ -17,7 +17,7 @@ from torch_sfm.analysis.estimates.grouping import group, one_series
 from torch_sfm.analysis.estimates.inverse_chi import DIAGONAL, Cuts, Direction, Estimator, InverseChi
 from torch_sfm.errors import CannotFitError, require
 from torch_sfm.model import SpinFermionModel
-from torch_sfm.statistics.notation import with_error
+from torch_sfm.statistics.autocorrelation import with_error
 
 ExponentName = Literal["delta", "z_delta"]
 Window = tuple[float, float]  # it includes its start and not its end

@@ -4,8 +4,7 @@ from collections.abc import Sequence
 
 from torch_sfm.analysis.estimates.grouping import label
 from torch_sfm.analysis.estimates.inverse_chi import one_loop_cuts
-from torch_sfm.analysis.estimates.one_loop import one_loop
-from torch_sfm.analysis.estimates.shell_effects import shell_effect
+from torch_sfm.analysis.estimates.one_loop import one_loop, shell_effect
 from torch_sfm.analysis.figures.boson import open_cut_panel
 from torch_sfm.analysis.figures.plot import Exhibit, Plot
 from torch_sfm.analysis.fits.exponents import FITTED, ExponentName, Ray

@@ -7,7 +7,7 @@ from html import escape
 from pathlib import Path
 
 from torch_sfm.analysis.figures.plot import Exhibit, remove_exhibits
-from torch_sfm.statistics.notation import with_error
+from torch_sfm.statistics.autocorrelation import with_error
 from torch_sfm.storage.files import write_atomically
 from torch_sfm.version import __version__
 

@@ -1,10 +1,12 @@
-"""The analysis of one run."""
+"""The report on one run: what it found, how it was made, and whether it passed its own checks."""
 
+import textwrap
 from collections.abc import Iterable
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from torch_sfm.analysis.estimates.checks import fails_check
 from torch_sfm.analysis.estimates.gathering import joined_runs
 from torch_sfm.analysis.estimates.grouping import label
 from torch_sfm.analysis.estimates.inverse_chi import InverseChi
@@ -16,10 +18,44 @@ from torch_sfm.analysis.fits.symmetry import anisotropies, compare_forms, compar
 from torch_sfm.analysis.report.array_files import LabelledArray
 from torch_sfm.analysis.report.exponent_table import exponent_entries, exponent_table
 from torch_sfm.analysis.report.page import Section, Table, with_error, write_report
-from torch_sfm.analysis.report.provenance import check_table, parameter_table
 from torch_sfm.analysis.report.settings import FitSettings
 from torch_sfm.analysis.report.summary import Summary
 from torch_sfm.analysis.report.topic import Topic, built_in_topics
+from torch_sfm.storage import Run
+from torch_sfm.trees import flatten
+from torch_sfm.version import __version__
+
+_LONGEST_VALUE = 200  # characters; a map may have thousands
+_CHECKS = {
+    "exp_minus_delta_h": "⟨exp(−ΔH)⟩",
+    "identity": "⟨φ̂* · ∂S/∂φ̂*⟩ over all modes",
+    "identity_zero_mode": "the same for the zero mode",
+}
+
+
+def check_table(summary: Summary) -> Table:
+    rows = [
+        [_CHECKS.get(name, name), str(estimate), "FAILED" if fails_check(estimate) else "no alarm"]
+        for name, estimate in summary.checks.items()
+    ]
+    return Table("Self-checks, which are exactly 1 for a correct chain", ["", "value", ""], rows)
+
+
+def parameter_table(run: Run) -> Table:
+    """Every setting of the run, and the versions that made and analysed it."""
+    settings = flatten(run.recipe | {"model": run.specification.model})
+    if "callbacks" in run.recipe:  # a chain made in Python has no recipe that holds their arguments
+        settings |= flatten({"callbacks": {name: part.get("arguments", {}) for name, part in run.parts.items()}})
+    rows = []
+    for key, value in settings.items():
+        unset = "off" if key.count(".") == 1 and key.startswith(("observables.", "tuners.")) else "none"
+        rows.append([key, unset if value is None else textwrap.shorten(str(value), _LONGEST_VALUE, placeholder=" …")])
+    for launch in run.launches:
+        versions = ", ".join(f"{name} {version}" for name, version in launch.get("versions", {}).items())
+        kernel = f"kernel {launch.get('kernel')}, threads {launch.get('threads')}"
+        rows.append([f"sampled from trajectory {launch.get('step')}", f"{launch.get('time')}; {versions}; {kernel}"])
+    rows.append(["analysed with", f"torch-sfm {__version__}, after discarding {run.discarded} samples of each chain"])
+    return Table("Parameters and versions", ["", "value"], rows)
 
 
 class RunAnalysis:

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch_sfm.arguments import RemembersArguments
 from torch_sfm.errors import require
 from torch_sfm.fermions.solver import Solver, SolverSettings
-from torch_sfm.kernel.interface import Fourier
+from torch_sfm.kernel.twin import Kernel
 from torch_sfm.model import SpinFermionModel
 
 Pseudofermions = list[Tensor]
@@ -52,7 +52,7 @@ class FermionAction(RemembersArguments, ABC):
             model: The model, of which a frozen copy is kept. The tables are made on its device and in its precision.
         """
         self.model = model.frozen()
-        self.fourier = Fourier(self.model)
+        self.fourier = Kernel(self.model)  # for the transforms of φ that a force needs
         has_solver = hasattr(self, "fast_solver") and self.fast_solver.model is self.model
         if self.solver_settings and not has_solver:
             self.fast_solver = Solver(self.model, *self.solver_settings)

@@ -12,8 +12,7 @@ from torch_sfm.fermions.solver import SolverSettings, shift_band_y, shifted_kine
 from torch_sfm.kernel.twin import Vertex, complex_noise
 from torch_sfm.lattice.fourier import squared_modulus, unitary_fft, unitary_ifft
 from torch_sfm.model import SpinFermionModel
-from torch_sfm.model.coupling import spin_bilinear
-from torch_sfm.model.kernel_vertex import KernelVertex
+from torch_sfm.model.coupling import KernelVertex, spin_bilinear
 from torch_sfm.solvers.cg import conjugate_gradient
 from torch_sfm.solvers.vectors import real_dot
 

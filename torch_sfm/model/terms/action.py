@@ -1,11 +1,14 @@
-"""All terms of one model together, in the form that samplers use."""
+"""The terms that every model has, and all terms of one model together, in the form that samplers use.
+
+The built-in terms take their parameters from the model, and have hand-written gradients.
+"""
 
 from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
-from torch_sfm.model.terms.built_in import FreeBoson, MassMap, OverriddenAction, Quartic
+from torch_sfm.lattice.fourier import SPACETIME, from_modes, squared_modulus, to_modes
 from torch_sfm.model.terms.term import Term, TermSum
 
 if TYPE_CHECKING:
@@ -13,6 +16,67 @@ if TYPE_CHECKING:
 
 # The methods of a model by which a subclass can change the boson's action.
 ACTION_METHODS = ("boson_action", "local_action", "quartic_action", "quartic_gradient", "boson_eigenvalues")
+
+
+class FreeBoson(Term):
+    """The derivatives and the term of r. They add up to ½ Σ eigenvalue · |φ̂|² over the Fourier modes φ̂."""
+
+    def value(self, model: "SpinFermionModel", phi: Tensor) -> Tensor:
+        power = squared_modulus(torch.fft.fftn(phi, dim=SPACETIME, norm="ortho"))
+        return (model.boson_eigenvalues() * power).sum() / 2
+
+    def gradient(self, model: "SpinFermionModel", phi: Tensor) -> Tensor:
+        return from_modes(model.lattice.kept_modes(model.boson_eigenvalues()).to(phi.dtype) * to_modes(phi))
+
+    def slope(self, model: "SpinFermionModel", phi: Tensor, parameter: str) -> float:
+        if parameter == "r":
+            return model.dtau / 2 * float(phi.square().sum())
+        return super().slope(model, phi, parameter)
+
+    def curvature(self, model: "SpinFermionModel") -> Tensor:
+        return model.boson_eigenvalues()
+
+
+class Quartic(Term):
+    """Δτ (u/4) Σ (φ²)²."""
+
+    def value(self, model: "SpinFermionModel", phi: Tensor) -> Tensor:
+        return model.dtau * model.u / 4 * phi.square().sum(0).square().sum()
+
+    def gradient(self, model: "SpinFermionModel", phi: Tensor) -> Tensor:
+        return model.dtau * model.u * phi.square().sum(0) * phi
+
+    def curvature(self, model: "SpinFermionModel") -> float:
+        return 0.0
+
+
+class MassMap(Term):
+    """Δτ Σ (r_map/2) φ², the part of r that depends on the site."""
+
+    def value(self, model: "SpinFermionModel", phi: Tensor) -> Tensor:
+        return model.dtau / 2 * (phi.new_tensor(model.r_map) * phi.square()).sum()
+
+    def gradient(self, model: "SpinFermionModel", phi: Tensor) -> Tensor:
+        return model.dtau * phi.new_tensor(model.r_map) * phi
+
+    def curvature(self, model: "SpinFermionModel") -> float:
+        """Return the map's mean. Its other Fourier modes scatter one mode of φ into another, and are left out."""
+        return 0.0 if model.r_map is None else model.dtau * float(model.r_map.mean())
+
+
+class OverriddenAction(Term):
+    """Whatever a subclass's `boson_action` returns. It takes the place of all the terms above."""
+
+    def value(self, model: "SpinFermionModel", phi: Tensor) -> Tensor:
+        return model._without_terms().boson_action(phi)
+
+    def curvature(self, model: "SpinFermionModel") -> Tensor | float:
+        # The probe feels the r of its own site, and the mean r is wanted.
+        local_excess = 0 if model.r_map is None else float(model.r_map[0, 0] - model.r_map.mean())
+        return super().curvature(model) - model.dtau * local_excess
+
+    def _method_name(self, model: "SpinFermionModel") -> str:
+        return f"{type(model).__name__}.boson_action"
 
 
 class BosonAction:
