@@ -1,6 +1,10 @@
 """Text files as people save them, in any Unicode encoding and with any line ends."""
 
 import codecs
+from pathlib import Path
+
+from torch_sfm.errors import require
+from torch_sfm.limits import LARGEST_TEXT_FILE
 
 UNREADABLE = "\ufffd"  # Unicode's replacement character, which stands for bytes that could not be decoded
 
@@ -34,3 +38,13 @@ def decode(content: bytes) -> str:
     text = text.rstrip("\x1a\0")  # some editors end a file with Ctrl-Z, or pad it with zeros
     text = text.replace("\r\n", "\n").replace("\r", "\n")
     return text.replace("\xa0", " ")  # a no-break space, as in text that was copied from a web page
+
+
+def read_text(path: Path, where: str) -> str:
+    """Return a file's decoded text, or refuse one that is too large. `where` names the file for that message."""
+    with open(path, "rb") as file:
+        content = file.read(LARGEST_TEXT_FILE + 1)
+    require(
+        len(content) <= LARGEST_TEXT_FILE, f"{where} is larger than {LARGEST_TEXT_FILE >> 20} MB: is it the right file?"
+    )
+    return decode(content)

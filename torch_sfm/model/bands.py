@@ -1,7 +1,7 @@
 """Tight-binding bands, and the paper's five pairs of them."""
 
 import hashlib
-import math
+import re
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -10,8 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from torch_sfm.errors import require
+from torch_sfm.limits import LARGEST_NUMBER
 
 _LONGEST_HOP = 16  # in sites, along each axis
+_NO_MIXING = "The model has two bands, and no hops between bands: only the boson joins them"
 
 
 def _stored_step(dx: int, dy: int) -> tuple[int, int]:
@@ -76,31 +78,48 @@ def paper_bands(name: str) -> tuple[Band, Band]:
     return paper_family(*_PAPER_BANDS[name])
 
 
-def _is_finite(value: Any) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+def is_number(value: Any) -> bool:
+    """Return whether a value is a real number within the limits. A nan is not."""
+    return isinstance(value, Real) and not isinstance(value, bool) and abs(value) <= LARGEST_NUMBER  # type: ignore[operator]
+
+
+def _is_complex(value: Any) -> bool:
+    """Return whether a value is a complex number, or a recipe's text for one."""
+    return isinstance(value, complex) or (isinstance(value, str) and bool(re.search(r"[\d.] *[ij]\)?$", value)))
 
 
 def _is_hopping(row: Any) -> bool:
-    """Return whether `row` is [dx, dy, t], with a step of whole sites that is neither zero nor too long."""
-    if not (isinstance(row, list | tuple) and len(row) == 3 and all(map(_is_finite, row))):
+    """Return whether `row` is [dx, dy, t], with a step of whole sites that is not too long."""
+    if not (isinstance(row, list | tuple) and len(row) == 3 and all(map(is_number, row))):
         return False
-    step = row[:2]
-    return any(step) and all(part == int(part) and abs(part) <= _LONGEST_HOP for part in step)
+    return all(part == int(part) and abs(part) <= _LONGEST_HOP for part in row[:2])
 
 
 def _own_band(given: Any, key: str) -> Band:
     """Check a band that the user gave, and return it. `key` is the setting's name, for messages."""
-    require(isinstance(given, dict) and set(given) == {"hoppings", "mu"}, f"{key} must hold hoppings and mu, only")
-    require(_is_finite(given["mu"]), f"{key}.mu is {given['mu']!r}: it must be a finite number")
+    require(
+        isinstance(given, dict) and set(given) == {"hoppings", "mu"},
+        f"{key} must hold hoppings and mu, only. {_NO_MIXING}",
+    )
+    require(is_number(given["mu"]), f"{key}.mu is {given['mu']!r}: it must be a finite number")
     rows = given["hoppings"]
     if isinstance(rows, dict):  # a key that is no tuple is left as it is, to be refused below
         rows = [[*d, t] if isinstance(d, tuple) else d for d, t in rows.items()]
     require(isinstance(rows, list | tuple) and len(rows) > 0, f"{key}.hoppings must be a list of [dx, dy, t]")
     hoppings = {}
     for row in rows:
+        entries = list(row) if isinstance(row, list | tuple) else []
         require(
-            _is_hopping(row),
-            f"{key}.hoppings has {row!r}: write [dx, dy, t], with whole steps up to {_LONGEST_HOP}, not both 0",
+            len(entries) != 4 and not any(map(_is_complex, entries)),
+            f"{key}.hoppings has {row!r}: a hop is [dx, dy, t] in the plane, with a real t. A complex hop breaks time "
+            "reversal, which keeps the weight positive, so the model has none. model.twist shifts the momenta",
+        )
+        require(
+            entries[:2] != [0, 0],
+            f"{key}.hoppings has {row!r}, which is an energy on the site: subtract that energy from {key}.mu instead",
+        )
+        require(
+            _is_hopping(row), f"{key}.hoppings has {row!r}: write [dx, dy, t], with whole steps up to {_LONGEST_HOP}"
         )
         dx, dy, t = row
         step = _stored_step(int(dx), int(dy))
@@ -113,7 +132,10 @@ def read_bands(given: str | dict[str, Any]) -> tuple[str | dict[str, Any], tuple
     """Check the setting `model.bands`. Return it as plain data, and the two bands that it stands for."""
     if isinstance(given, str):
         return given.lower(), paper_bands(given.lower())
-    require(isinstance(given, dict) and set(given) == {"x", "y"}, "model.bands must be a name, or hold x and y")
+    require(
+        isinstance(given, dict) and set(given) == {"x", "y"},
+        f"model.bands must be a name, or hold x and y, only. {_NO_MIXING}",
+    )
     x, y = (_own_band(given[name], f"model.bands.{name}") for name in "xy")
     return {"x": x.as_setting(), "y": y.as_setting()}, (x, y)
 

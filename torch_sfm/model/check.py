@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torch_sfm.errors import require
 from torch_sfm.lattice.fourier import reflect
-from torch_sfm.model.coupling import KernelVertex
+from torch_sfm.limits import MOST_SITES
 from torch_sfm.model.gradients import autograd_gradient, check_gradient, check_result
 from torch_sfm.model.spin_fermion import SpinFermionModel
 from torch_sfm.model.traits import agree
@@ -42,25 +42,34 @@ def _check_kinetic_table(model: SpinFermionModel) -> None:
     """Raise SettingError unless K is a function of the fermions' momenta that keeps time reversal."""
     name = type(model).__name__
     kinetic = model.kinetic_eigenvalues()
-    if any(model.twist):
-        # A further twist of 2π along each axis moves every momentum on to the next one.
-        further = model.replace(twist=[part + 2 for part in model.twist]).kinetic_eigenvalues()
-        require(
-            agree(further, kinetic.roll((-1, -1), (-2, -1)), _ROUNDING),
-            f"the bands of {name} do not follow model.twist: take their momenta from self.fermion_momenta(), and "
-            "not from 2πn/L",
-        )
-        return
-    # Time reversal takes K(θ, k) to the conjugate of K(−θ, −k). Flipping the axis of θ = (2n+1)π/N negates it.
+    # A further twist of 2π along each axis moves every momentum on to the next one.
+    further = model.replace(twist=[part + 2 for part in model.twist]).kinetic_eigenvalues()
     require(
-        agree(kinetic, reflect(reflect(kinetic.flip(1), -1), -2).conj(), _ROUNDING),
+        not any(model.twist) or agree(further, kinetic.roll((-1, -1), (-2, -1)), _ROUNDING),
+        f"the bands of {name} do not follow model.twist: take their momenta from self.fermion_momenta(), and not "
+        "from 2πn/L",
+    )
+    # Time reversal takes K(θ, k) to the conjugate of K(−θ, −k). Flipping the axis of θ = (2n+1)π/N negates it.
+    opposite = model.replace(twist=[-part for part in model.twist]).kinetic_eigenvalues()
+    require(
+        agree(kinetic, reflect(reflect(opposite.flip(1), -1), -2).conj(), _ROUNDING),
         f"the kinetic table of {name} breaks time reversal, so its determinant would be complex: keep ε(−k) = ε(k), "
         "and use model.twist to shift the momenta",
     )
 
 
+def check_volume(model: SpinFermionModel) -> None:
+    """Raise SettingError if the lattice is too large for any table to be made."""
+    require(
+        model.lattice.volume <= MOST_SITES,
+        f"the lattice has {model.lattice.volume:.3g} sites in space and time, and no machine's memory holds more than "
+        f"{MOST_SITES:g}: lower model.L or model.beta, or raise model.dtau",
+    )
+
+
 def check_time_step(model: SpinFermionModel) -> None:
     """Raise SettingError if one time step is too long for the bands' energies."""
+    check_volume(model)
     largest = float(model.band_energies().abs().max())
     limit = model.slices.largest_step_energy
     require(

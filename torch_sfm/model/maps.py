@@ -1,7 +1,7 @@
 """Couplings that depend on the site: maps that the user gives, and random disorder."""
 
 import math
-import re
+import os
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
@@ -9,69 +9,20 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import eigsh
+from torch import Tensor
 
-from torch_sfm.decoding import decode
 from torch_sfm.errors import SettingError, require
+from torch_sfm.limits import LARGEST_NUMBER, MOST_MAP_SITES
+from torch_sfm.model.map_file import read_table
 
 MAP_KEYS = ("g_map", "r_map")
-_TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
 
 
-def _data_lines(text: str) -> list[tuple[int, str]]:
-    """Return the lines that hold data, without their comments, each with its line number."""
-    lines = []
-    for number, whole_line in enumerate(text.split("\n"), start=1):
-        line = whole_line.partition("#")[0].strip()
-        is_empty = not line.strip(",;")
-        names_separator = line.lower().startswith("sep=")  # a hint for spreadsheets
-        if not is_empty and not names_separator:
-            lines.append((number, line))
-    return lines
-
-
-def _separator(body: str) -> str | None:
-    """Return the character that sets the numbers of a table apart, or None if spaces do."""
-    for mark in ";\t|":
-        if mark in body:
-            return mark
-    spaced_numbers = re.search(r"[\d.] +[-+−\d.]", body)
-    return "," if "," in body and not spaced_numbers else None
-
-
-def _text_rows(text: str, where: str) -> list[list[float]]:
-    """Read a table of numbers. A comma that does not set them apart is a decimal mark.
-
-    `where` names the setting and its file, for messages.
-    """
-    lines = _data_lines(text)
-    separator = _separator("\n".join(line for _, line in lines))
-    rows = []
-    for number, line in lines:
-        # A quoted cell may hold the separator, as "0,5" does.
-        unquoted = re.sub(r'"([^"]*)"', lambda cell: cell[1].replace(",", "."), line)
-        cells = unquoted.rstrip(separator).split(separator)
-        try:
-            rows.append([float(cell.strip().replace(",", ".").replace("−", "-")) for cell in cells])
-        except ValueError:
-            raise SettingError(
-                f"{where}, line {number}: {line[:40]!r} is not a row of numbers. Save the numbers alone, with no "
-                "header, no column of labels and no empty cell"
-            ) from None
-    return rows
-
-
-def _read_file(path: Path, key: str) -> Any:
-    where = f"{key}: {path}"
-    suffix = path.suffix.lower()
-    require(suffix in (".npy", *_TEXT_SUFFIXES), f"{key} is {str(path)!r}: give a table of numbers, a .npy or a .csv")
-    try:
-        return np.load(path, allow_pickle=False) if suffix == ".npy" else _text_rows(decode(path.read_bytes()), where)
-    except SettingError:
-        raise
-    except OSError as error:
-        raise SettingError(f"{where} cannot be read: {error.strerror or error}") from None
-    except (ValueError, EOFError):
-        raise SettingError(f"{where} is not an array of numbers that numpy.save wrote") from None
+def _check_size(sizes: tuple[int, int], key: str) -> None:
+    require(
+        math.prod(sizes) <= MOST_MAP_SITES,
+        f"{key} is given for {sizes[0]} × {sizes[1]} sites, and its limit is {MOST_MAP_SITES}: lower model.L",
+    )
 
 
 def read_map(given: Any, sizes: tuple[int, int], key: str) -> list[list[float]] | None:
@@ -84,10 +35,11 @@ def read_map(given: Any, sizes: tuple[int, int], key: str) -> list[list[float]] 
     """
     if given is None:
         return None
+    _check_size(sizes, key)
     if isinstance(given, str | Path):
-        given = _read_file(Path(given).expanduser(), key)
+        given = read_table(Path(os.path.expanduser(given)), key)
     try:
-        table = np.array(given.tolist() if hasattr(given, "tolist") else given)
+        table = np.asarray(given.detach().cpu() if isinstance(given, Tensor) else given)
     except ValueError:
         needed = f"{sizes[0]} rows of {sizes[1]} numbers"
         raise SettingError(f"{key} has rows of different lengths: it needs {needed}") from None
@@ -97,15 +49,18 @@ def read_map(given: Any, sizes: tuple[int, int], key: str) -> list[list[float]] 
         f"{key} has the shape {table.shape}, and model.L and model.Ly need {sizes}: a row for each x, with a "
         "number for each y and no labels",
     )
-    require(bool(np.isfinite(table).all()), f"{key} holds a number that is not finite")
-    return list(table.astype(float).tolist())
+    table = table.astype(float)
+    for x, y in np.argwhere(~(abs(table) <= LARGEST_NUMBER)):
+        raise SettingError(f"{key} holds a number that is not finite or far too large: {table[x, y]} at x={x}, y={y}")
+    return list(table.tolist())
 
 
-def read_disorder(given: Any) -> dict[str, Any] | None:
+def read_disorder(given: Any, sizes: tuple[int, int]) -> dict[str, Any] | None:
     """Check the setting `model.disorder`, and return it as plain data, with zero for each key that was left out."""
     if given is None:
         return None
     require(isinstance(given, dict), "model.disorder must hold keys, as in {g: 0.2, r: 0.1, seed: 1}")
+    _check_size(sizes, "model.disorder")
     disorder = {"g": 0.0, "r": 0.0, "seed": 0}
     for name in given:
         require(name in disorder, f"unknown key model.disorder.{name}: choose from g, r, seed")
@@ -113,8 +68,9 @@ def read_disorder(given: Any) -> dict[str, Any] | None:
     for name in ("g", "r"):
         width = disorder[name]
         require(
-            isinstance(width, Real) and not isinstance(width, bool) and 0 <= float(width) < math.inf,
-            f"model.disorder.{name} is {width!r}: it is a standard deviation, so it must be a number, 0 or more",
+            isinstance(width, Real) and not isinstance(width, bool) and 0 <= width <= LARGEST_NUMBER,  # type: ignore[operator]
+            f"model.disorder.{name} is {width!r}: it is a standard deviation, so it must be a number "
+            f"from 0 to {LARGEST_NUMBER:g}",
         )
     seed = disorder["seed"]
     require(
@@ -148,9 +104,10 @@ def _lowest_boson_level(masses: np.ndarray) -> float:
     """Return the lowest eigenvalue of −∇² + r(x, y), where `masses` holds r(x, y)."""
     # These are −∇² along each periodic axis. Their Kronecker sum is −∇² in the plane.
     along_x, along_y = (
-        2 * one - np.roll(one, 1, axis=0) - np.roll(one, -1, axis=0) for one in map(np.eye, masses.shape)
+        sparse.diags_array([2.0, -1.0, -1.0, -1.0, -1.0], offsets=[0, 1, -1, size - 1, 1 - size], shape=(size, size))
+        for size in masses.shape
     )
-    matrix = sparse.kronsum(sparse.csr_array(along_y), sparse.csr_array(along_x)) + sparse.diags_array(masses.ravel())
+    matrix = sparse.kronsum(along_y, along_x) + sparse.diags_array(masses.ravel())
     below_all = masses.min() - 1  # `eigsh` finds the eigenvalue nearest to this, which is then the lowest
     return float(eigsh(matrix.tocsc(), k=1, sigma=below_all, v0=np.ones(masses.size), return_eigenvectors=False)[0])
 

@@ -2,12 +2,12 @@
 
 import copy
 import math
-from numbers import Real
 from typing import Any, NoReturn
 
 from torch_sfm.arguments import as_python, snake_case
 from torch_sfm.errors import SettingError, require
-from torch_sfm.model.bands import read_bands
+from torch_sfm.limits import LARGEST_NUMBER, MOST_FLAVORS, MOST_SITES
+from torch_sfm.model.bands import is_number, read_bands
 from torch_sfm.model.maps import MAP_KEYS, read_disorder, read_map
 from torch_sfm.model.slicing import SLICINGS
 from torch_sfm.model.terms import Term, TermSum
@@ -15,12 +15,8 @@ from torch_sfm.model.terms import Term, TermSum
 _MOST_SLICES = 1e15  # beyond about this, double precision cannot tell whether beta / dtau is a whole number
 
 
-def _is_number(value: Any) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
-
-
 def _is_pair(value: Any) -> bool:
-    return isinstance(value, list | tuple) and len(value) == 2 and all(map(_is_number, value))
+    return isinstance(value, list | tuple) and len(value) == 2 and all(map(is_number, value))
 
 
 def _read_size(size: Any, key: str) -> int:
@@ -28,6 +24,7 @@ def _read_size(size: Any, key: str) -> int:
         isinstance(size, int) and size >= 4 and size % 2 == 0,
         f"model.{key} is {size}: it must be even and at least 4, so that a wave vector of π fits the lattice",
     )
+    require(size <= MOST_SITES, f"model.{key} is above {MOST_SITES:g}, which no machine's memory could hold")
     return int(size)
 
 
@@ -66,11 +63,14 @@ def _read_numbers(given: dict[str, Any]) -> dict[str, float]:
     for name in ("beta", "r", "u", "c", "g", "dtau"):
         try:
             numbers[name] = float(given[name])
-        except (TypeError, ValueError):
+        except (TypeError, ValueError, OverflowError):
             numbers[name] = math.nan
-        require(math.isfinite(numbers[name]), f"model.{name} must be a finite number")
+        require(is_number(numbers[name]), f"model.{name} must be a finite number, no larger than {LARGEST_NUMBER:g}")
     for name in ("beta", "c", "dtau"):
-        require(numbers[name] > 0, f"model.{name} is {numbers[name]:g}: it must be positive")
+        require(
+            numbers[name] * LARGEST_NUMBER >= 1,
+            f"model.{name} is {numbers[name]:g}: it must be positive, and at least {1 / LARGEST_NUMBER:g}",
+        )
     require(numbers["u"] >= 0, f"model.u is {numbers['u']:g}: it must not be negative, or the weight has no norm")
     slices = numbers["beta"] / numbers["dtau"]
     require(
@@ -89,8 +89,8 @@ def read_settings(arguments: dict[str, Any]) -> dict[str, Any]:
     given["Ly"] = None if given["Ly"] is None else _read_size(given["Ly"], "Ly")
     n_flavors, n_components, slicing = given["n_flavors"], given["n_components"], given["slicing"]
     require(
-        isinstance(n_flavors, int) and n_flavors >= 1,
-        f"model.n_flavors is {n_flavors}: it must be a whole number, 1 or more",
+        isinstance(n_flavors, int) and 1 <= n_flavors <= MOST_FLAVORS,
+        f"model.n_flavors is {n_flavors}: it must be a whole number, from 1 to {MOST_FLAVORS}",
     )
     require(n_components in (1, 2, 3), f"model.n_components is {n_components}: use 1, 2 or 3")
     require(
@@ -101,7 +101,7 @@ def read_settings(arguments: dict[str, Any]) -> dict[str, Any]:
         "n_components": int(n_components),  # the check lets 3.0 pass
         "bands": read_bands(given["bands"])[0],
         "twist": _read_twist(given["twist"], n_flavors),
-        "disorder": read_disorder(given["disorder"]),
+        "disorder": read_disorder(given["disorder"], sizes),
         "Q": _read_ordering_vector(given["Q"]),
         "terms": _read_terms(given["terms"]),
         **{key: read_map(given[key], sizes, f"model.{key}") for key in MAP_KEYS},

@@ -7,7 +7,10 @@ import torch
 from torch import Tensor
 
 from torch_sfm.model import SpinFermionModel
+from torch_sfm.model.check import check_volume
 from torch_sfm.model.coupling import KernelVertex
+
+_TIE = 1e-10  # two stiffnesses that differ by less than this share of the largest are equal but for rounding
 
 
 def _coupling_correlation(model: SpinFermionModel) -> Tensor:
@@ -22,6 +25,7 @@ def boson_precision(model: SpinFermionModel) -> Tensor:
     It is the free boson's stiffness plus the fermions' bubble, and is negative where one loop predicts order.
     A map of g or r also scatters one mode into another. That is left out: only the diagonal is kept.
     """
+    check_volume(model)
     correlation = _coupling_correlation(model)
     bubble = torch.fft.fftn(correlation * model.vertex.loop(model.kinetic_eigenvalues())).real / model.lattice.volume
     local = model.slices.log_factor_curvature * correlation[0, 0]  # only exponential slices have this term
@@ -29,9 +33,17 @@ def boson_precision(model: SpinFermionModel) -> Tensor:
     return model.action.curvature() + model.n_flavors * (2 * bubble - local)
 
 
+def softest_mode(precision: Tensor) -> tuple[int, int]:
+    """Return the indices of qx and qy of the static mode that orders first. (0, 0) is the order at Q itself."""
+    static = precision[0]
+    is_softest = static <= static.min() + _TIE * static.abs().max()
+    qx, qy = is_softest.nonzero()[0].tolist()  # the first, so that a tie goes to (0, 0)
+    return qx, qy
+
+
 def critical_r(model: SpinFermionModel, precision: Tensor) -> float:
-    """Return the r at which the uniform mode loses its stiffness, given the model's `boson_precision`."""
-    return model.r - float(precision[0, 0, 0]) / model.dtau
+    """Return the r at which the `softest_mode` loses its stiffness, given the model's `boson_precision`."""
+    return model.r - float(precision[0][softest_mode(precision)]) / model.dtau
 
 
 def critical_precision(model: SpinFermionModel) -> Tensor:
