@@ -10,7 +10,7 @@ endif
 # The tested versions have no wheels beyond Python 3.14, so a newer one gets the newest versions.
 PINS = $(shell $(PYTHON) -c 'import sys; print("--constraint constraints.txt" * (sys.version_info < (3, 15)))')
 
-.PHONY: run test test-slow test-cluster test-portability sanitize lint docs paper paper-figures
+.PHONY: run test test-slow test-cluster test-portability test-oldest test-newest sanitize lint docs paper paper-figures
 
 run: $(INSTALLED)
 	$(BIN)/torchrun tools/sample.py recipes/critical_v5.yaml $(ARGS)
@@ -31,6 +31,17 @@ test-cluster: $(INSTALLED)
 
 test-portability: $(INSTALLED)
 	$(BIN)/pytest -q -m portability $(ARGS)
+
+# The tests in an environment of their own: with the lowest versions that setup.cfg allows, beside Hydra, and with the
+# newest. ArviZ 1 needs Python 3.12 or later, as in `make test-newest PYTHON=python3.13`.
+OLDEST = $(shell sed -n 's/^ *\([A-Za-z0-9]*\)>=\([0-9.]*\)$$/\1==\2/p' setup.cfg | grep -v mkdocs) hydra-core
+
+test-oldest: VERSIONS = $(OLDEST)
+test-newest: VERSIONS = --upgrade --upgrade-strategy eager
+test-oldest test-newest:
+	$(PYTHON) -m venv build/$@
+	build/$@/bin/pip install $(INDEX) $(VERSIONS) --editable '.[dev,pyerrors]'
+	build/$@/bin/pytest -q -n 2 --dist worksteal $(ARGS)
 
 sanitize: $(INSTALLED)
 	$(BIN)/pytest -q -m portability -k sanitize $(ARGS)

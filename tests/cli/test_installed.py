@@ -39,3 +39,8 @@ def test_an_installed_copy_runs_away_from_the_checkout(tmp_path, source, compile
     small = ["model.L=4", "model.beta=1", "run.warmup=10", "run.samples=10"]
     output = call(sys.executable, "-S", target / "bin/torch-sfm", "sample", "critical_v5", *small, PYTHONPATH=path)
     assert ("Kernel: compiled" if compiler else "the slower path") in output and "10 samples in 1 chain" in output
+    if compiler:
+        (library,) = target.glob("torch_sfm/kernel/_kernel.abi3.so")
+        assert "-abi3-" in next(target.glob("*.dist-info/WHEEL")).read_text()  # so it serves every Python
+        links = call("readelf", "--dynamic", library) if sys.platform == "linux" else "libm.so"
+        assert "libm.so" in links and "PATH" not in links
