@@ -10,7 +10,7 @@ endif
 # The tested versions have no wheels beyond Python 3.14, so a newer one gets the newest versions.
 PINS = $(shell $(PYTHON) -c 'import sys; print("--constraint constraints.txt" * (sys.version_info < (3, 15)))')
 
-.PHONY: run test test-slow test-cluster test-portability test-oldest test-newest sanitize lint docs paper paper-figures
+.PHONY: run test test-slow test-cluster test-portability test-oldest test-newest fuzz sanitize lint docs paper paper-figures
 
 run: $(INSTALLED)
 	$(BIN)/torchrun tools/sample.py recipes/critical_v5.yaml $(ARGS)
@@ -42,6 +42,10 @@ test-oldest test-newest:
 	$(PYTHON) -m venv build/$@
 	build/$@/bin/pip install $(INDEX) $(VERSIONS) --editable '.[dev,pyerrors]'
 	build/$@/bin/pytest -q -n 2 --dist worksteal $(ARGS)
+
+# The property tests of the parsers, with many more examples.
+fuzz: $(INSTALLED)
+	SFM_TEST_EXAMPLES=3000 $(BIN)/pytest -q -n 2 -m hypothesis -k test_any_ $(ARGS)
 
 sanitize: $(INSTALLED)
 	$(BIN)/pytest -q -m portability -k sanitize $(ARGS)

@@ -15,7 +15,9 @@ if (switches.SEED or switches.VECTORS) and not hasattr(sys.modules.get("sitecust
     folders = [str(Path(switches.__file__).parent), os.environ.get("PYTHONPATH")]
     os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, folders))
 
-hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+# `make fuzz` asks for many more examples.
+examples = int(os.environ.get("SFM_TEST_EXAMPLES", 25))
+hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=examples, database=None)
 hypothesis.settings.load_profile("seeded")
 
 

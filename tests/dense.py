@@ -80,3 +80,11 @@ def waves(model):
     time = np.exp(1j * np.outer(np.arange(n), 2 * np.arange(n) + 1) * np.pi / n) / np.sqrt(n)
     x, y = (np.exp(2j * np.pi * np.outer(range(m), range(m)) / m) / np.sqrt(m) for m in (model.L, model.Ly))
     return np.kron(np.eye(4), np.kron(time, np.kron(x, y)))
+
+
+def pairing_ends(model, green):
+    """What half weights at τ = 0⁺ and β⁻ add to pairing with exponential slices. At β⁻ the Green function is 1 − 𝒢."""
+    shape = (4, model.n_slices, model.lattice.n_sites)
+    equal_times = np.einsum("atxbty->taxby", green.reshape(*shape, *shape)).reshape(model.n_slices, 4 * shape[2], -1)
+    start, end = ((abs(matrix) ** 2).sum() for matrix in (equal_times, np.eye(4 * shape[2]) - equal_times))
+    return model.dtau / 2 * (end - start) / (2 * model.lattice.volume) * (model.slicing == "exponential")

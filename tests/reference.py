@@ -107,10 +107,10 @@ WIDER = [
 # pairing_d and pairing_s of the fixed field.
 PAIRING = [
     ({}, (0.383054844, 0.360186991)),
-    ({"slicing": "exponential"}, (0.378814507, 0.356882505)),
+    ({"slicing": "exponential"}, (0.37881357, 0.356881568)),
     ({"twist": [0.5, 0.25]}, (0.383203896, 0.360316791)),
-    ({"slicing": "exponential", "twist": [0.5, 0.25]}, (0.37892938, 0.356988635)),
-    ({"slicing": "exponential", **MAPS}, (0.389900199, 0.356712033)),
+    ({"slicing": "exponential", "twist": [0.5, 0.25]}, (0.378875812, 0.356935067)),
+    ({"slicing": "exponential", **MAPS}, (0.389891413, 0.356703247)),
 ]
 
 # The fixed field on a rectangle, with each Q. `action` is the whole of minus the log of the weight.

@@ -46,7 +46,14 @@ def is_out_of_memory(error: BaseException) -> bool:
         return True
     if not isinstance(error, RuntimeError | ImportError | OSError):
         return False
-    signs = ("allocate memory", "not enough memory", "out of memory", "bad_alloc", "failed to map segment")
+    signs = (
+        "allocate memory",
+        "not enough memory",
+        "out of memory",
+        "bad_alloc",
+        "alloc_failed",
+        "failed to map segment",
+    )
     return any(sign in str(error).lower() for sign in signs)
 
 

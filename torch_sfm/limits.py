@@ -7,4 +7,6 @@ LARGEST_NUMBER = 1e12  # of a model's parameter, or of its inverse; a square of 
 MOST_FLAVORS = 10_000
 MOST_SITES = 10**9  # in space and time together; one field of that size takes 24 GB
 MOST_MAP_SITES = 512**2  # in one slice, with a map or disorder; each run stores its maps as text
-LARGEST_TEXT_FILE = 32 * 2**20  # bytes of a recipe or a map
+MOST_NOISE_VECTORS = 10_000  # on one field; each takes a solve or more
+MOST_TRAJECTORIES = 10**12
+LARGEST_TEXT_FILE = 32 * 2**20  # bytes of a map

@@ -43,7 +43,7 @@ def landau_series(rng, size, r, critical_r, samples):
 def write_run(folder, settings, scalars, spectra=None, bins=1):
     model = SpinFermionModel(**settings)
     write_json(folder / "run.json", {"recipe": {"model": model.settings}, "chains": 1, "launches": []})
-    for index, part in enumerate(np.array_split(np.arange(len(scalars["chi"])), bins)):
+    for index, part in enumerate(np.array_split(np.arange(len(next(iter(scalars.values())))), bins)):
         arrays = {}
         if spectra is not None:
             arrays["susceptibility"] = ArraySum(spectra[part].sum(0), len(part), ("omega", "qx", "qy"))

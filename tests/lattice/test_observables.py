@@ -63,7 +63,10 @@ def dense_pairing(model, phi):
     singlet = np.array([[0, 1], [-1, 0]]) / np.sqrt(2)
     by_bands = np.einsum("st,uv,asxbuy,atxbvy->ab", singlet, singlet, first, second, optimize=True).real
     channels = {"pairing_d": np.array([1, -1]), "pairing_s": np.array([1, 1])}
-    return {name: model.dtau / 72 * signs @ by_bands @ signs for name, signs in channels.items()}
+    return {
+        name: model.dtau / 72 * signs @ by_bands @ signs + dense.pairing_ends(model, first)
+        for name, signs in channels.items()
+    }
 
 
 def dense_superfluid_density(model, phi):

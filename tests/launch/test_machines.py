@@ -14,15 +14,18 @@ import torch
 
 from tests.helpers import BOSONS, SAMPLE, TINY, latest_step, sample, start, torchrun, wait_until
 from tests.launch.test_ranks import free_port
-from torch_sfm import HMC, Run
+from torch_sfm import HMC, Run, SfmError
+from torch_sfm.cli.output import explain
 from torch_sfm.launch import launchers, machine
 from torch_sfm.launch.launchers import Place, find_place
-from torch_sfm.launch.resources import memory_needed
+from torch_sfm.launch.ranks import Ranks, _waiting_for
+from torch_sfm.launch.resources import check_memory, memory_needed, threads_for
 from torch_sfm.recipe import load_recipe
 
 QUIET = [*TINY, *BOSONS, "run.tensorboard=false"]
 BATCH = {"SLURM_PROCID": 0, "SLURM_NTASKS": 7, "SLURMD_NODENAME": "node"}
 STEP = {"SLURM_STEP_ID": 0, "SLURM_PROCID": 5, "SLURM_LOCALID": 1, "SLURM_NODEID": 2}
+PTY = BATCH | {"SLURM_STEP_ID": 0, "SLURM_PTY_PORT": 4000}
 MPI = {"OMPI_COMM_WORLD_RANK": 2, "OMPI_COMM_WORLD_SIZE": 4}
 
 
@@ -33,10 +36,20 @@ MPI = {"OMPI_COMM_WORLD_RANK": 2, "OMPI_COMM_WORLD_SIZE": 4}
         (BATCH | {"SLURM_STEP_ID": 0xFFFFFFFA}, Place()),
         (BATCH | STEP | {"SLURM_STEP_TASKS_PER_NODE": "2(x2),3"}, Place(5, 7, 1, 3)),
         (BATCH | MPI, Place(2, 4, 2, 4)),
+        ({"PMI_RANK": 5, "PMI_SIZE": 8, "PMI_LOCAL_SIZE": 4}, Place(5, 8, 1, 4)),
+        (BATCH | STEP | {"PMI_RANK": 5, "PMI_SIZE": 7, "SLURM_STEP_TASKS_PER_NODE": "2(x2),3"}, Place(5, 7, 1, 3)),
+        (PTY, Place()),
+        (PTY | {"PMI_RANK": 0, "PMI_SIZE": 7}, Place()),
+        (PTY | MPI, Place(2, 4, 2, 4)),
+        (PTY | {"SLURM_TASK_PID": "ours"}, Place(0, 7, 0, 7)),  # an srun that was typed into that shell
     ],
 )
 def test_a_process_finds_its_place(monkeypatch, variables, place):
-    monkeypatch.setattr(launchers.os, "environ", {name: str(value) for name, value in variables.items()})
+    monkeypatch.setattr(
+        launchers.os,
+        "environ",
+        {name: str(value).replace("ours", str(os.getpid())) for name, value in variables.items()},
+    )
     assert find_place() == place
 
 
@@ -121,6 +134,59 @@ def test_the_memory_limit_is_the_memory_controllers(control_groups):
 def test_the_cores_are_divided(control_groups, membership, files, ranks, cores):
     control_groups(membership, files)
     assert machine.cores_per_rank(ranks) == cores
+
+
+@pytest.mark.parametrize(
+    ("variables", "launchers_own", "count", "threads"),
+    [
+        ({"TORCHELASTIC_RUN_ID": 1, "OMP_NUM_THREADS": 1}, {}, 2, 16),
+        ({"TORCHELASTIC_RUN_ID": 1, "OMP_NUM_THREADS": 1}, {"OMP_NUM_THREADS": "1"}, 2, 1),
+        (MPI | {"SLURM_CPUS_PER_TASK": 8}, {}, 8, 1),
+        (MPI | {"SLURM_CPUS_PER_TASK": 2, "SLURM_NTASKS": 8, "SLURM_CPUS_ON_NODE": 16}, {}, 8, 2),
+        (BATCH | STEP | {"SLURM_CPUS_PER_TASK": 8}, {}, 8, 8),
+        (BATCH | {"SLURM_CPUS_PER_TASK": 4}, {}, 1, 4),
+    ],
+)
+def test_ranks_divide_the_jobs_cores(control_groups, monkeypatch, variables, launchers_own, count, threads):
+    control_groups("0::/\n", {})
+    monkeypatch.setattr(os, "environ", {name: str(value) for name, value in variables.items()})
+    monkeypatch.setattr(psutil.Process, "environ", lambda process: launchers_own)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: variables.get("OMP_NUM_THREADS", 32))
+    assert threads_for(load_recipe("critical_v5", ["model.L=80"]), count) == threads
+
+
+def test_a_task_with_its_own_gpu_is_charged_for_one_chain(monkeypatch):
+    recipe = load_recipe("critical_v5", ["run.device=cuda"])
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
+    monkeypatch.setattr(torch.cuda, "mem_get_info", lambda device: (2 * memory_needed(recipe), 0))
+    monkeypatch.setattr(os, "environ", {name: str(value) for name, value in (BATCH | STEP).items()})
+    with pytest.raises(SfmError, match="fewer ranks"):
+        check_memory(recipe, torch.device("cuda", 0), 4)
+    os.environ["SLURM_GPUS_PER_TASK"] = "1"
+    check_memory(recipe, torch.device("cuda", 0), 4)
+
+
+@pytest.mark.parametrize("text", ["cuFFT error: CUFFT_ALLOC_FAILED", "CUBLAS_STATUS_ALLOC_FAILED when calling"])
+def test_a_gpus_libraries_can_lack_memory_too(text):
+    assert "out of memory" in explain(RuntimeError(text))
+
+
+def test_a_rank_says_what_it_waits_for(tmp_path, monkeypatch, caplog):
+    monkeypatch.setattr(os, "environ", {"OMPI_COMM_WORLD_RANK": "0", "OMPI_COMM_WORLD_SIZE": "4"})
+    monkeypatch.setattr(_waiting_for.__wrapped__, "__defaults__", (0.01,))
+    with pytest.raises(SfmError, match="not all ranks started"):
+        Ranks(cancelled=lambda: caplog.text).gather_in(tmp_path)
+    assert "waiting for the other ranks to start" in caplog.text and "rank 0 of 4" in caplog.text
+
+
+@pytest.mark.slow
+def test_a_wrong_network_interface_is_named(tmp_path):
+    command = [*SAMPLE, *QUIET, f"run.dir={tmp_path / 'run'}"]
+    environment = os.environ | {"OMPI_COMM_WORLD_SIZE": "2", "GLOO_SOCKET_IFNAME": "nosuch"}
+    both = [start(command, tmp_path / "log", env=environment | {"OMPI_COMM_WORLD_RANK": rank}) for rank in "01"]
+    assert [rank.wait(120) for rank in both] == [2, 2]
+    log = (tmp_path / "log").read_text()
+    assert "GLOO_SOCKET_IFNAME, which is nosuch" in log and "Traceback" not in log
 
 
 def test_nothing_that_only_linux_has_is_needed(tmp_path, monkeypatch):

@@ -86,7 +86,7 @@ def test_pairing_is_wicks_contraction_of_two_pairs(name):
     by_bands = np.einsum("st,uv,asxbuy,atxbvy->ab", singlet, singlet, first, second, optimize=True).real
     found = measurements(Pairing(), model, phi, 250)
     for channel, signs in (("pairing_d", np.array([1, -1])), ("pairing_s", np.array([1, 1]))):
-        exact = model.dtau / (model.n_slices * 16) * signs @ by_bands @ signs
+        exact = model.dtau / (model.n_slices * 16) * signs @ by_bands @ signs + dense.pairing_ends(model, first)
         assert_is_within_five_percent(found[channel], exact)
 
 
@@ -172,7 +172,8 @@ def test_without_coupling_the_closed_forms_come_out_with_no_noise(name):
     b = 1 - 0.2 * energy if model.slicing == "linear" else np.exp(-0.2 * energy)
     green = b ** np.arange(n + 1)[:, None, None, None] / (1 + b**n)  # ⟨c(τ) c†(0)⟩ from τ = 0 to β
 
-    pairing = 0.2 * (green[:-1] ** 2).sum() / 16
+    in_time = (green**2).sum((1, 2, 3)) / 16
+    pairing = 0.2 * in_time[:-1].sum() if model.slicing == "linear" else np.trapezoid(in_time, dx=0.2)
     found = measurements(Pairing(), model, phi, 2)
     np.testing.assert_allclose([found["pairing_d"], found["pairing_s"]], pairing, rtol=1e-5)
     assert Pairing.free_values(model) == pytest.approx({"pairing_d": pairing, "pairing_s": pairing})

@@ -5,6 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.analysis.synthetic import ar1
+from torch_sfm import SfmError
 from torch_sfm.statistics import Blocks, gamma_method, jackknife, r_hat
 from torch_sfm.statistics.running import RunningSeries
 
@@ -40,7 +41,29 @@ def test_the_jackknife_of_a_mean_is_its_standard_error(values):
 def test_degenerate_series_give_no_false_precision():
     assert np.isnan(gamma_method(np.array([1.0, 2.0])).error)
     assert np.isnan(gamma_method([]).mean)
-    assert gamma_method(np.full(50, 0.1)).error == 0
+    constant = gamma_method(np.full(50, 0.1))
+    assert constant.error == 0 and np.isnan(constant.effective_samples)
+
+
+@pytest.mark.parametrize("function", [gamma_method, r_hat, lambda table: Blocks.from_series(table, 10)])
+def test_swapped_axes_are_refused(function):
+    table = ar1(np.random.default_rng(0), 19, 4, 2000)
+    function(table)
+    for swapped in (table.T, list(table.T)):
+        with pytest.raises(SfmError, match="2000 chains of 4 samples"):
+            function(swapped)
+
+
+@pytest.mark.parametrize("given", [np.ones((2, 50, 3)), np.ones(50) * 1j])
+def test_a_sample_must_be_one_real_number(given):
+    with pytest.raises(SfmError, match="one real number"):
+        gamma_method(given)
+
+
+def test_a_short_chain_beside_a_long_one_raises_no_false_alarm():
+    rng = np.random.default_rng(0)
+    assert np.median([r_hat([ar1(rng, 3, 600), ar1(rng, 3, 8)]) for _ in range(40)]) < 1.02
+    assert r_hat([ar1(rng, 3, 600), ar1(rng, 3, 200) + 2]) > 1.1
 
 
 def test_r_hat_sees_a_shift_or_another_spread():

@@ -20,7 +20,7 @@ from torch_sfm.io import recorders
 from torch_sfm.observables.order_parameter import SLOWEST
 from torch_sfm.recipe import Recipe, load_recipe
 from torch_sfm.storage.checkpoints import adopt_field_and_tuning
-from torch_sfm.storage.files import write_atomically
+from torch_sfm.storage.files import write_result
 
 # Overrides that leave only the four slowest quantities to be measured.
 ONLY_SLOWEST = tuple(
@@ -173,5 +173,5 @@ class Bench:
         cells.insert(1, ["-" * width for width in widths])
         lines = ["| " + " | ".join(map(str.ljust, row, widths)) + " |" for row in cells]
         text = "\n".join([f"{title}. Threads: {torch.get_num_threads()}.", "", *lines, ""])
-        write_atomically(self.folder / f"{name}.md", text.encode())
+        write_result(self.folder / f"{name}.md", text.encode())
         print(f"\n{text}", flush=True)

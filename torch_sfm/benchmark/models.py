@@ -19,7 +19,7 @@ _FEWEST_FORCES = 3
 
 def _at_equal_distance(case: Case) -> Case:
     """Set r to a fixed distance above the model's own one-loop r_c, since the cost depends on that distance."""
-    r = one_loop(case.recipe("default").model()).critical_r + _ABOVE_CRITICAL
+    r = one_loop(case.recipe("default").model()).uniform_r + _ABOVE_CRITICAL
     return replace(case, more=(*case.more, f"model.r={r:.3f}"))
 
 
@@ -52,10 +52,10 @@ def time_step(bench: Bench) -> None:
         Case("v1", small, beta, ("model.dtau=0.2", _EXPONENTIAL, _TWIST)),
     ]
     limit = Case("v1", 4, beta, (f"model.dtau={_TINY_STEP}", _EXPONENTIAL)).recipe("default").model()
-    true_r = one_loop(limit).critical_r - shell_effect(limit).shift  # at Δτ → 0 and L → ∞
+    true_r = one_loop(limit).uniform_r - shell_effect(limit).shift  # at Δτ → 0 and L → ∞
     counts = [_count(bench, _at_equal_distance(case)) for case in cases]
     rows = [
-        [case, f"{one_loop(count.summary.run.model).critical_r - true_r:+.3f}", count.tau_int, time * count.tau_int]
+        [case, f"{one_loop(count.summary.run.model).uniform_r - true_r:+.3f}", count.tau_int, time * count.tau_int]
         for case, count, time in zip(cases, counts, bench.time_trajectories(counts), strict=True)
     ]
     header = ["", "error of the one-loop r_c", "tau_int", "seconds per effective sample"]

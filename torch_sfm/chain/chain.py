@@ -19,6 +19,7 @@ from torch_sfm.chain.state import ChainState, Measurements, as_measurement, is_f
 from torch_sfm.errors import NumericalError, SettingError, require
 from torch_sfm.fermions import FermionAction, Propagator, Solver
 from torch_sfm.fermions.actions.filtered import measuring_action
+from torch_sfm.limits import MOST_TRAJECTORIES
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.check import check_model
 from torch_sfm.model.moves import changed_arguments
@@ -95,6 +96,7 @@ class Chain:
         self.index = int(index)
         self.pool = pool
         require(warmup >= 0 and samples >= 0, "warmup and samples must not be negative")
+        require(max(warmup, samples) <= MOST_TRAJECTORIES, f"warmup and samples must be at most {MOST_TRAJECTORIES:g}")
         check_model(model)
         self.sampler = self._find_sampler()
         for name, count in Counter(callback.name for callback in self.callbacks).items():

@@ -32,11 +32,13 @@ Measurements = dict[str, float | Tensor | Spectrum]
 def as_measurement(value: Any, what: str, device: torch.device) -> float | Tensor | Spectrum:
     """Convert an observable's result, such as a list, a complex number or a numpy array, into a measurement.
 
-    `what` names the value in the message, if it cannot be converted.
+    An array is moved to the chain's `device`. `what` names the value in the message, if it cannot be converted.
     """
     if isinstance(value, Spectrum):
         return Spectrum(torch.as_tensor(as_measurement(value.values, what, device)), tuple(value.axes))
-    if isinstance(value, Tensor | float | int):
+    if isinstance(value, Tensor):
+        return value.detach().to(device)
+    if isinstance(value, float | int):
         return value
     array = np.array(value, order="C")
     is_numeric = array.dtype.kind in "biufc"  # boolean, integer, unsigned, float or complex

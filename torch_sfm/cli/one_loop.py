@@ -12,6 +12,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> int:
+    from torch_sfm.analysis import one_loop
+    from torch_sfm.analysis.estimates.grouping import label, momentum_text
     from torch_sfm.analysis.report.one_loop import one_loop_figure, one_loop_table, shell_effect_table
     from torch_sfm.launch.resources import check_table_memory
     from torch_sfm.model.check import check_time_step
@@ -22,6 +24,13 @@ def run(options: Namespace) -> int:
         check_time_step(model)
     print(one_loop_table(models).text())
     print(f"\n{shell_effect_table(models).text()}")
+    for model in models:
+        if any((found := one_loop(model)).softest):
+            print(
+                f"note: {label(model)} orders first at q = {momentum_text(found.softest)} from Q, and its r_c is "
+                "for that q. The exponents and the shell effect are for q = 0, which orders at "
+                f"r = {found.uniform_r:.4f}"
+            )
     if any(model.g_map is not None or model.r_map is not None for model in models):
         print("note: one loop leaves out the scattering from the maps, which raises the true r_c")
     if any(model.u for model in models):

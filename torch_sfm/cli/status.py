@@ -27,6 +27,9 @@ def print_status(folders: list[Path]) -> bool:
         left = "-" if row.state == "finished" else duration(row.seconds_left)
         samples = f"{row.samples}/{row.planned}"
         print(f"{row.state:<12}{row.chains:>7}{samples:>16}{numbers}{left:>11}{age:>14}  {row.folder}")
+    for row in rows:
+        if row.warning:
+            print(f"warning: {row.folder}: {row.warning}")
     return all(row.state == "finished" for row in rows)
 
 

@@ -17,6 +17,7 @@ from torch_sfm.model import SpinFermionModel
 from torch_sfm.monitor.progress import watchers
 from torch_sfm.observables import OrderParameter
 from torch_sfm.storage import Run
+from torch_sfm.storage.fields import ONLY_LATER_FIELDS, read_field
 
 
 class Replay(Chain):
@@ -34,9 +35,9 @@ class Replay(Chain):
         return True
 
 
-def _model_of(run: Run, given: SpinFermionModel | None) -> SpinFermionModel:
+def _model_of(run: Run, given: SpinFermionModel | None, accept_changed_code: bool) -> SpinFermionModel:
     if given is not None:
-        run.specification.check_model(given)
+        run.specification.check_model(given, accept_changed_code)
         return given
     settings = run.model.settings
     own = [part["name"] for part in (settings, *(settings["terms"] or {}).values()) if "name" in part]
@@ -55,6 +56,7 @@ def measure(
     model: SpinFermionModel | None = None,
     seed: int = 0,
     progress: bool = True,
+    accept_changed_code: bool = False,
 ) -> Result:
     """Measure observables on each field that a run has kept, and return the result. The run is left as it is.
 
@@ -64,6 +66,7 @@ def measure(
         model: The run's model. It is needed only if that is a class of your own, or to measure in double precision.
         seed: It sets the observables' noise vectors.
         progress: Whether to show a progress bar.
+        accept_changed_code: Whether to take `model` although its code has been edited since the run.
 
     Examples:
         >>> from torch_sfm import SpinFermionModel, sample
@@ -74,23 +77,27 @@ def measure(
     """
     source = run.run if isinstance(run, Result) else run if isinstance(run, Run) else Run(run)
     wanted = require_observables(observables)
-    physics = _model_of(source, model)
-    counts = [len(stored.fields) for stored in source.stored_chains]
-    require(any(counts), f"{source.folder} has kept no fields: sample it with fields_every, or run.fields_every")
+    physics = _model_of(source, model, accept_changed_code)
+    kept = [source.sound_fields(index) for index in range(source.chains)]
+    was_asked = source.recipe.get("run", {}).get("fields_every")
+    cure = ONLY_LATER_FIELDS if was_asked else "sample it with fields_every, or run.fields_every"
+    require(any(kept), f"{source.folder} has kept no fields: {'; '.join([*source.problems, cure])}")
     if not any(isinstance(observable, OrderParameter) for observable in wanted):
         wanted.append(OrderParameter())  # its slow quantities show how correlated the fields are, which sets all errors
     measured = []
     problems = list(source.problems)
-    for index in np.flatnonzero(counts).tolist():
+    for index, (original, samples) in enumerate(zip(source.stored_chains, kept, strict=True)):
+        if not samples:
+            continue
         keeper = SampleKeeper()
         callbacks = [*copy.deepcopy(wanted), keeper, *watchers(progress)]
-        chain = Replay(physics, callbacks, warmup=0, samples=counts[index], seed=seed, index=index)
-        chain.fields = source.fields(index)
+        chain = Replay(physics, callbacks, warmup=0, samples=len(samples), seed=seed, index=index)
+        fields = [original.fields[sample] for sample in samples]
+        chain.fields = map(read_field, fields)
         # This ties the noise to the fields, so that measurements on two different runs are independent.
-        chain.start_from(torch.as_tensor(next(source.fields(index)), dtype=torch.float64, device=physics.device))
+        chain.start_from(torch.as_tensor(read_field(fields[0]), dtype=torch.float64, device=physics.device))
         problems += run_to_the_end(chain)
-        original = source.stored_chains[index]
-        measured.append(replace(keeper.stored_chain(chain), origin=(original.name, list(original.fields))))
+        measured.append(replace(keeper.stored_chain(chain), origin=(original.name, samples)))
         if not chain.finished:
             break
     return Result(run_of(chain, measured, problems))

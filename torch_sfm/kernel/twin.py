@@ -19,7 +19,7 @@ from torch_sfm.lattice.fourier import SPACETIME, squared_modulus, unitary_fft, u
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.coupling import KernelVertex, spin_bilinear
 from torch_sfm.solvers.gmres import gmres, orthonormalize
-from torch_sfm.solvers.vectors import flat, precise_dot
+from torch_sfm.solvers.vectors import flat, full_precision, precise_dot
 
 # A basis grows to this multiple of the size that is asked for, so that it rarely has to grow again. On a CPU, memory
 # that is never written costs nothing.
@@ -188,6 +188,7 @@ class Kernel:
         basis = self.basis(self.restart + 1)[: self.restart + 1]
         return gmres(apply_deviation, source, tolerance, self.max_iterations, basis)
 
+    @full_precision()
     def arnoldi(self, operator: Sandwich, basis: Tensor, steps: int, recurrence: Recurrence, adjoint: bool) -> int:
         """Add one unit vector or more to a basis, and return the index of the newest.
 
@@ -217,6 +218,7 @@ class Kernel:
                 break
         return new
 
+    @full_precision()
     def combine(self, basis: Tensor, weights: np.ndarray, offset: Tensor | None = None) -> Tensor:
         """Return offset + weights @ basis, which is one spinor for each row of weights.
 

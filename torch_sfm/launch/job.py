@@ -8,6 +8,7 @@ from contextlib import contextmanager
 
 import torch
 
+from torch_sfm.arguments import digest
 from torch_sfm.chain import Chain
 from torch_sfm.errors import NumericalError, SfmError
 from torch_sfm.io import recorders
@@ -21,6 +22,9 @@ from torch_sfm.recipe.scan import Scan
 from torch_sfm.storage.files import write_json
 from torch_sfm.storage.folder import SCAN_MANIFEST
 from torch_sfm.storage.locks import claim
+from torch_sfm.storage.manifest import check_scan_code
+from torch_sfm.storage.specification import RunSpecification, describe_parts
+from torch_sfm.trees import flatten
 
 log = logging.getLogger(__name__)
 
@@ -71,6 +75,18 @@ def run_recipe(recipe: Recipe, ranks: Ranks, stops: StopRequests) -> bool:
     return last
 
 
+def _with_parts(scan: Scan) -> list[RunSpecification]:
+    """Return a specification with the parts for each distinct set of classes among a scan's points."""
+    distinct = {}
+    for point in scan.points:
+        names = {key: value for key, value in flatten(point.settings).items() if key.endswith(".name")}
+        distinct[digest(names)] = point
+    return [
+        RunSpecification(point.settings, describe_parts(point.model(torch.device("cpu")), point.callbacks()))
+        for point in distinct.values()
+    ]
+
+
 def run_scan(scan: Scan, ranks: Ranks, stops: StopRequests) -> bool:
     """Run one point after another, costliest first, until no rank has any left.
 
@@ -81,7 +97,9 @@ def run_scan(scan: Scan, ranks: Ranks, stops: StopRequests) -> bool:
     with claim(scan.dir, ranks.index):
         ranks.meet("claimed")
         if ranks.index == 0:
+            check_scan_code(scan.dir, _with_parts(scan), scan.points[0].run.accept_changed_code)
             write_json(scan.dir / SCAN_MANIFEST, {"points": plans})
+        ranks.meet("checked")
         while not stops.reason:
             index = ranks.count_up("points")  # each number goes to just one rank
             if index >= len(scan.points):

@@ -4,9 +4,17 @@ import os
 import re
 from dataclasses import dataclass
 
+import psutil
+
 from torch_sfm.errors import SettingError, require
 
 _FIRST_SPECIAL_STEP = 0xFFFFFFF0  # SLURM numbers its batch and interactive steps from here on
+
+# The variables of each MPI library: the rank, the number of ranks, and the same two on one node.
+_OPEN_MPI = ("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_LOCAL_RANK", "OMPI_COMM_WORLD_LOCAL_SIZE")
+_MVAPICH = ("MV2_COMM_WORLD_RANK", "MV2_COMM_WORLD_SIZE", "MV2_COMM_WORLD_LOCAL_RANK", "MV2_COMM_WORLD_LOCAL_SIZE")
+_MPICH = ("PMI_RANK", "PMI_SIZE", "MPI_LOCALRANKID", "MPI_LOCALNRANKS")  # Intel MPI has these too
+_CRAY = ("PMI_RANK", "PMI_SIZE", "PMI_LOCAL_RANK", "PMI_LOCAL_SIZE")
 
 
 @dataclass(frozen=True)
@@ -50,6 +58,48 @@ def _is_slurm_step() -> bool:
     return "SLURMD_NODENAME" not in os.environ
 
 
+def _is_in_srun_shell() -> bool:
+    """Return whether this command was typed into the shell of `srun --pty`, whose other tasks do not run it."""
+    if "SLURM_PTY_PORT" not in os.environ or _number("SLURM_PROCID") > 0:
+        return False
+    # An srun that is typed into that shell passes the variable on. Its task is this process, or has no terminal.
+    try:
+        task = psutil.Process(_number("SLURM_TASK_PID"))
+        return task.pid != os.getpid() and task.terminal() is not None
+    except (psutil.Error, SettingError):
+        return True
+
+
+def _mpi_variables() -> tuple[str, ...] | None:
+    """Return the variables of the mpirun that started this process. srun may set PMI_RANK too, and knows more."""
+    if found := next((names for names in (_OPEN_MPI, _MVAPICH) if names[0] in os.environ), None):
+        return found
+    if "PMI_RANK" in os.environ and "MPI_LOCALNRANKS" in os.environ:
+        return _MPICH
+    return _CRAY if "PMI_RANK" in os.environ and not _is_slurm_step() else None
+
+
+def is_srun_task() -> bool:
+    """Return whether srun itself made this rank, and so has given it cores and GPUs of its own."""
+    return _is_slurm_step() and "TORCHELASTIC_RUN_ID" not in os.environ and _mpi_variables() is None
+
+
+def has_own_gpus() -> bool:
+    """Return whether the GPUs that this rank sees are hidden from the others, as with srun --gpus-per-task."""
+    binding = os.environ.get("SLURM_TRES_PER_TASK", "") + os.environ.get("SLURM_TRES_BIND", "")
+    return is_srun_task() and ("SLURM_GPUS_PER_TASK" in os.environ or "gpu" in binding)
+
+
+def has_torchruns_thread_limit() -> bool:
+    """Return whether OMP_NUM_THREADS=1 comes from torchrun, which sets it for several ranks unless the user has."""
+    if "TORCHELASTIC_RUN_ID" not in os.environ or os.environ.get("OMP_NUM_THREADS") != "1":
+        return False
+    try:
+        return "OMP_NUM_THREADS" not in psutil.Process(os.getppid()).environ()
+    except psutil.Error:
+        return False
+
+
 def _slurm_local_count(count: int) -> int:
     """Return the number of ranks on this node, or `count`, that of all ranks, if SLURM does not say."""
     # SLURM writes 4(x2),3 for two nodes of four tasks and one of three.
@@ -72,15 +122,11 @@ def _find_place() -> Place:
         local_index = _number("LOCAL_RANK", 0)
         local_count = _number("LOCAL_WORLD_SIZE", 1)
         return Place(_number("RANK"), _number("WORLD_SIZE"), local_index, local_count, has_master=True)
-    if "OMPI_COMM_WORLD_RANK" in os.environ:  # Open MPI
-        index = _number("OMPI_COMM_WORLD_RANK")
-        count = _number("OMPI_COMM_WORLD_SIZE")
-        local_index = _number("OMPI_COMM_WORLD_LOCAL_RANK", index)
-        local_count = _number("OMPI_COMM_WORLD_LOCAL_SIZE", count)
-        return Place(index, count, local_index, local_count)
-    if "PMI_RANK" in os.environ and "MPI_LOCALNRANKS" in os.environ:  # MPICH and Intel MPI
-        return Place(_number("PMI_RANK"), _number("PMI_SIZE"), _number("MPI_LOCALRANKID"), _number("MPI_LOCALNRANKS"))
-    if _is_slurm_step():
+    if names := _mpi_variables():
+        index, count = _number(names[0]), _number(names[1])
+        local_count = _number(names[3], count)
+        return Place(index, count, _number(names[2], index % max(local_count, 1)), local_count)
+    if _is_slurm_step() and not _is_in_srun_shell():
         index = _number("SLURM_PROCID")
         count = _number("SLURM_STEP_NUM_TASKS", _number("SLURM_NTASKS", 1))
         return Place(index, count, _number("SLURM_LOCALID", index), _slurm_local_count(count))

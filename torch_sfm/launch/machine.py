@@ -8,6 +8,10 @@ from pathlib import Path
 
 import psutil
 
+from torch_sfm.launch.launchers import is_srun_task
+
+_SLURM_COUNTS = ("SLURM_CPUS_PER_TASK", "SLURM_CPUS_ON_NODE", "SLURM_NTASKS")
+
 # Linux limits a job through "control groups". Other systems lack these files, and have no such limits.
 MEMBERSHIP = Path("/proc/self/cgroup")
 CONTROL_GROUPS = Path("/sys/fs/cgroup")
@@ -51,7 +55,11 @@ def _cpu_quota() -> float:
 def cores_per_rank(local_ranks: int) -> int:
     """Return this rank's share of the node's cores, if `local_ranks` ranks run on the node."""
     allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    share = min(allowed, _cpu_quota()) // local_ranks
-    if "TORCHELASTIC_RUN_ID" not in os.environ and os.environ.get("SLURM_CPUS_PER_TASK", "").isdigit():
-        share = min(allowed, int(os.environ["SLURM_CPUS_PER_TASK"]))  # srun has already divided them
-    return max(int(share), 1)
+    reserved = {name: int(os.environ[name]) for name in _SLURM_COUNTS if os.environ.get(name, "").isdigit()}
+    per_task = reserved.get("SLURM_CPUS_PER_TASK")
+    if per_task and is_srun_task():  # srun has already divided them
+        return min(allowed, per_task)
+    if per_task:  # the ranks of mpirun or torchrun share what the job has on this node
+        on_node = reserved.get("SLURM_CPUS_ON_NODE", per_task * reserved.get("SLURM_NTASKS", 1))
+        allowed = min(allowed, per_task if local_ranks == 1 else on_node)
+    return max(int(min(allowed, _cpu_quota()) // local_ranks), 1)

@@ -1,12 +1,15 @@
 """The processes that torchrun, srun or mpirun started, or this one alone."""
 
 import hashlib
+import logging
+import os
 import secrets
 import shutil
+import threading
 import time
 from collections import Counter
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from datetime import timedelta
 from pathlib import Path
 
@@ -17,9 +20,26 @@ from torch_sfm.errors import SfmError, StorageError
 from torch_sfm.launch.launchers import find_place
 from torch_sfm.storage.files import writing
 
+log = logging.getLogger(__name__)
+
 _TIMEOUT = timedelta(hours=6)  # a rank added during a warm-up has to catch up with the others
 _MEETING_SECONDS = 900  # the longest that a rank waits for the others to start
+_TOKEN_BYTES = 8  # of the random name of an attempt
+_SILENT_SECONDS = 5  # a rank that waits for longer says what it waits for
+_SILENT_WARMUP_SECONDS = 60  # in the warm-up, ranks often wait a little for each other
 _POLL = 0.02  # the seconds between two looks at the store
+
+
+@contextmanager
+def _waiting_for(what: str, seconds: float = _SILENT_SECONDS) -> Iterator[None]:
+    """Say what the `with` block waits for, if it takes long."""
+    timer = threading.Timer(seconds, log.warning, ["waiting for %s", what])
+    timer.daemon = True
+    timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
 
 
 class RankLeftError(SfmError):
@@ -47,7 +67,8 @@ class Ranks:
         self._said: dist.Store | None = None  # the store that notes which messages have been printed
         if self.count > 1 and self.place.has_master:
             try:
-                store, _, _ = next(dist.rendezvous("env://", timeout=timedelta(seconds=_MEETING_SECONDS)))
+                with _waiting_for(f"the other ranks at {os.environ['MASTER_ADDR']}, port {os.environ['MASTER_PORT']}"):
+                    store, _, _ = next(dist.rendezvous("env://", timeout=timedelta(seconds=_MEETING_SECONDS)))
             except (RuntimeError, ValueError) as error:
                 raise SfmError(f"the ranks cannot meet at MASTER_ADDR and MASTER_PORT: {error}") from None
             self._begin_attempt(store)
@@ -68,7 +89,11 @@ class Ranks:
             self._said = self._store
 
     def _begin_attempt(self, store: dist.Store) -> None:
-        self._attempt = self._agree_on_attempt(store)
+        with _waiting_for(
+            f"the other ranks to start, since the launcher's variables make this rank {self.index} of {self.count}. "
+            "If it was meant to run alone, start it with srun -n 1 or mpirun -n 1"
+        ):
+            self._attempt = self._agree_on_attempt(store)
         self._store = dist.PrefixStore(self._attempt, store)
 
     def _agree_on_attempt(self, store: dist.Store) -> str:
@@ -77,7 +102,7 @@ class Ranks:
         A store outlives a restart, with the dead ranks' keys still in it. So each rank says hello with a fresh random
         token. Rank 0 replies to each hello with its own token, which becomes the name, and waits until all confirm it.
         """
-        token = secrets.token_hex(8)
+        token = secrets.token_hex(_TOKEN_BYTES)
         store.set(f"sfm/hello/{self.index}", token)
         waiting = set(range(1, self.count))
         deadline = time.monotonic() + _MEETING_SECONDS
@@ -113,7 +138,7 @@ class Ranks:
 
     def forget_counts(self) -> None:
         """Remove the files of `count_up`, including those of killed attempts. The last rank to finish calls this."""
-        for folder in self._counter_folders.glob("*/"):
+        for folder in self._counter_folders.glob("[0-9a-f]" * 2 * _TOKEN_BYTES):
             shutil.rmtree(folder, ignore_errors=True)
 
     def announce_exit(self, reason: str) -> None:
@@ -134,7 +159,7 @@ class Ranks:
         if self._store is None:
             return
         deadline = time.monotonic() + _MEETING_SECONDS
-        with suppress(RuntimeError):
+        with suppress(RuntimeError), _waiting_for("the other ranks to check the recipe and the folder"):
             self._store.add(name, 1)
             while self._store.add(name, 0) < self.count:  # adding 0 reads the count
                 if self._cancelled() or self.announced_exit() or time.monotonic() > deadline:
@@ -149,8 +174,19 @@ class Ranks:
 
         They always use torch's backend gloo. NCCL would hang when a rank leaves, and refuses two ranks on one GPU.
         """
-        if self._store is not None:
-            dist.init_process_group("gloo", store=self._store, rank=self.index, world_size=self.count, timeout=_TIMEOUT)
+        if self._store is None:
+            return
+        interface = f"GLOO_SOCKET_IFNAME, which is {os.environ.get('GLOO_SOCKET_IFNAME', 'not set')}"
+        try:
+            with _waiting_for(f"connections to the other ranks. If none comes, check {interface}"):
+                dist.init_process_group(
+                    "gloo", store=self._store, rank=self.index, world_size=self.count, timeout=_TIMEOUT
+                )
+        except RuntimeError as error:
+            raise SfmError(
+                f"the ranks cannot connect ({str(error).splitlines()[0]}). Set {interface}, to a network interface "
+                "that all nodes share; `ip link` lists them"
+            ) from None
 
     def mean(self, values: Tensor) -> Tensor:
         """Return the mean of a tensor over all ranks. It waits until each of them has called this."""
@@ -158,7 +194,8 @@ class Ranks:
             return values
         total = values.to("cpu", copy=True)
         try:
-            dist.all_reduce(total)
+            with _waiting_for("the other ranks to reach this point of the warm-up", _SILENT_WARMUP_SECONDS):
+                dist.all_reduce(total)
         except RuntimeError as error:
             raise RankLeftError(
                 "another rank died during the warm-up; the same command resumes from the checkpoints"

@@ -6,8 +6,10 @@ import torch
 
 from torch_sfm.errors import SettingError, require
 from torch_sfm.kernel.compiled import supported_variants
+from torch_sfm.launch.launchers import has_own_gpus, has_torchruns_thread_limit
 from torch_sfm.launch.machine import cores_per_rank, free_memory
 from torch_sfm.model import SpinFermionModel
+from torch_sfm.model.check import BYTES_PER_TABLE_SITE
 from torch_sfm.model.slicing import SLICINGS
 from torch_sfm.observables import Charge, Transport
 from torch_sfm.recipe import Recipe
@@ -24,7 +26,6 @@ _BYTES_PER_MAPPED_SITE = 200  # the mapped field, and the propagator's tables
 _BYTES_PER_ODD_SITE = 1500  # the Krylov vectors with which an odd number of flavors takes its square root
 _FILTER_VECTORS = 20  # the spinors that one filtered force needs, plus about one for every two units of β
 
-_BYTES_PER_TABLE_SITE = 150  # the tables of a one-loop calculation, which needs no chain
 _SITES_PER_THREAD = 10_000  # with fewer, threads cost more than they gain
 
 
@@ -48,7 +49,12 @@ def choose_device(recipe: Recipe, local_rank: int) -> torch.device:
 
 def threads_for(recipe: Recipe, local_ranks: int) -> int:
     """Return run.threads, or else as many of torch's threads as this rank has cores for and the lattice can use."""
-    useful = min(torch.get_num_threads(), cores_per_rank(local_ranks), recipe.lattice.volume // _SITES_PER_THREAD)
+    cores = cores_per_rank(local_ranks)
+    useful = min(
+        cores if has_torchruns_thread_limit() else torch.get_num_threads(),
+        cores,
+        recipe.lattice.volume // _SITES_PER_THREAD,
+    )
     return recipe.run.threads or max(useful, 1)
 
 
@@ -97,13 +103,15 @@ def _require_memory(model: Tree, needed: float, present: float, more_advice: str
 
 def check_table_memory(model: SpinFermionModel) -> None:
     """Refuse a one-loop calculation whose tables would not fit into the memory."""
-    _require_memory(model.settings, _BYTES_PER_TABLE_SITE * model.lattice.volume, free_memory())
+    _require_memory(model.settings, BYTES_PER_TABLE_SITE * model.lattice.volume, free_memory())
 
 
 def check_memory(recipe: Recipe, device: torch.device, local_ranks: int) -> None:
     """Refuse a run whose chains on this node would not fit into the memory of their device."""
     is_dealt_out = recipe.run.device == "cuda"
     chains = math.ceil(local_ranks / torch.cuda.device_count()) if is_dealt_out else local_ranks
+    if device.type == "cuda" and has_own_gpus():
+        chains = 1
     present = torch.cuda.mem_get_info(device)[0] if device.type == "cuda" else free_memory()
     advice = ", or fewer ranks on each node" if local_ranks > 1 else ""
     _require_memory(recipe.settings["model"], chains * memory_needed(recipe), present, advice)

@@ -1,5 +1,6 @@
 """Makes sure that a chain will sample the weight that the model defines, and that this weight makes sense."""
 
+import psutil
 import torch
 from torch import Tensor
 
@@ -11,6 +12,7 @@ from torch_sfm.model.gradients import autograd_gradient, check_gradient, check_r
 from torch_sfm.model.spin_fermion import SpinFermionModel
 from torch_sfm.model.traits import agree
 
+BYTES_PER_TABLE_SITE = 150  # the tables of a one-loop calculation, which every chain makes too
 _ROUNDING = 1e-5  # a relative difference that is no fault, even if a subclass works in single precision
 
 
@@ -65,6 +67,12 @@ def check_volume(model: SpinFermionModel) -> None:
         model.lattice.volume <= MOST_SITES,
         f"the lattice has {model.lattice.volume:.3g} sites in space and time, and no machine's memory holds more than "
         f"{MOST_SITES:g}: lower model.L or model.beta, or raise model.dtau",
+    )
+    needed = BYTES_PER_TABLE_SITE * model.lattice.volume
+    require(
+        needed <= psutil.virtual_memory().total,
+        f"model.L = {model.L} at model.beta = {model.beta:g} needs {needed / 1e9:.3g} GB of memory for its tables "
+        "alone, which is more than this machine has: use a smaller lattice",
     )
 
 

@@ -68,7 +68,7 @@ def read_disorder(given: Any, sizes: tuple[int, int]) -> dict[str, Any] | None:
     for name in ("g", "r"):
         width = disorder[name]
         require(
-            isinstance(width, Real) and not isinstance(width, bool) and 0 <= width <= LARGEST_NUMBER,  # type: ignore[operator]
+            isinstance(width, Real) and not isinstance(width, bool) and 0 <= width <= LARGEST_NUMBER,
             f"model.disorder.{name} is {width!r}: it is a standard deviation, so it must be a number "
             f"from 0 to {LARGEST_NUMBER:g}",
         )

@@ -1,5 +1,6 @@
 """Running averages of a chain, and the rule that ends it once they show enough effective samples."""
 
+import logging
 import math
 import time
 from typing import Any
@@ -9,8 +10,10 @@ from torch import Tensor
 
 from torch_sfm.chain import Callback, Chain, Spectrum
 from torch_sfm.chain.state import scalars_of
-from torch_sfm.observables.order_parameter import SLOWEST
+from torch_sfm.observables.order_parameter import SLOWEST, unmeasured_slow_quantities
 from torch_sfm.statistics.running import RunningSeries
+
+log = logging.getLogger(__name__)
 
 CHECK_EVERY = 32  # samples between two estimates of τ_int
 
@@ -40,10 +43,11 @@ class Monitor(Callback):
     def effective_samples(self) -> float:
         """Return how many independent samples the chain is worth so far, or nan before τ_int is first estimated.
 
-        That is judged by the slowest bosonic quantity, or by the slowest of all numbers if none of those is measured.
+        That is judged by the slowest bosonic quantity.
         """
-        names = [name for name in SLOWEST if name in self.taus] or list(self.taus)
-        return min((self.series[name].count / self.taus[name] for name in names), default=math.nan)
+        return min(
+            (self.series[name].count / self.taus[name] for name in SLOWEST if name in self.taus), default=math.nan
+        )
 
     def on_start(self, chain: Chain) -> None:
         self._clock = time.monotonic()
@@ -52,7 +56,7 @@ class Monitor(Callback):
         self.acceptance_sum += chain.state.record.get("acceptance", math.nan)
         if chain.state.failure is not None:
             self.failures += 1
-        for name, value in scalars_of(chain.state.measurements).items():
+        for name, value in (unmeasured_slow_quantities(chain) | scalars_of(chain.state.measurements)).items():
             self.series.setdefault(name, RunningSeries()).add(value)
         chi = chain.state.measurements.get("susceptibility")
         if isinstance(chi, Spectrum):
@@ -102,6 +106,17 @@ class SampleTarget(Callback):
             chain.samples = chain.samples_done
 
     on_start = on_sample
+
+    def on_stop(self, chain: Chain) -> None:
+        effective = self.monitor.effective_samples()
+        if self.effective_samples and chain.finished and not effective >= self.effective_samples:
+            log.warning("chain %d: %s", chain.index, missed_target(effective, self.effective_samples))
+
+
+def missed_target(effective: float, target: float) -> str:
+    """Return the warning for a run that has used up run.samples before it reached run.effective_samples."""
+    reached = f"about {effective:.0f}" if math.isfinite(effective) else "an unknown share"
+    return f"run.samples is used up with {reached} of the {target:g} run.effective_samples: raise run.samples"
 
 
 def expected_samples(most: int, target: float | None, done: int = 0, effective: float | None = None) -> int:

@@ -57,7 +57,7 @@ class Progress(Callback):
         if chain.warming_up:
             self._open_bar("warm-up", done=chain.step, total=chain.warmup)
         else:
-            self._open_bar("sampling", done=chain.samples_done, total=chain.samples)
+            self._open_bar("sampling" if chain.sampler else "measuring", done=chain.samples_done, total=chain.samples)
 
     def _open_bar(self, name: str, done: int, total: int) -> None:
         is_watched = sys.stderr.isatty() or "ipykernel" in sys.modules  # a terminal, or a notebook
@@ -79,11 +79,11 @@ class Progress(Callback):
 
     def on_sample(self, chain: Chain) -> None:
         effective = self.monitor.effective_samples()
-        text = f"acceptance {self.monitor.acceptance(chain):.2f}"
+        shown = {"acceptance {:.2f}": self.monitor.acceptance(chain), "effective {:.0f}": effective}
         if self._bar is not None:  # with a target, it will stop sooner than planned
             target = self.target.effective_samples
             self._bar.total = expected_samples(chain.samples, target, chain.samples_done, effective)
-        self._advance(text if math.isnan(effective) else f"{text}, effective {effective:.0f}")
+        self._advance(", ".join(text.format(value) for text, value in shown.items() if math.isfinite(value)))
 
     def on_stop(self, chain: Chain) -> None:
         if self._bar is not None:

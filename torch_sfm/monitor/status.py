@@ -8,7 +8,7 @@ from typing import Any
 
 from torch_sfm.compat.runs import upgrade_status
 from torch_sfm.errors import require
-from torch_sfm.monitor.averages import expected_samples
+from torch_sfm.monitor.averages import expected_samples, missed_target
 from torch_sfm.storage.files import read_json
 from torch_sfm.storage.folder import MANIFEST, SCAN_MANIFEST, ChainFolder, chain_folders, find_runs
 from torch_sfm.storage.locks import may_be_running
@@ -31,6 +31,7 @@ class Status:
         effective_samples: How many independent samples they are worth.
         seconds_left: How much longer the slowest chain has to run.
         checkpoint_age: The seconds since the latest checkpoint, for the chain where that is longest.
+        warning: What is amiss with a run that has finished, if anything.
     """
 
     folder: Path
@@ -42,6 +43,7 @@ class Status:
     effective_samples: float
     seconds_left: float = math.nan
     checkpoint_age: float = math.nan
+    warning: str = ""
 
 
 def _seconds_left(chain: dict[str, Any], plan: dict[str, Any], ranks: int) -> float:
@@ -88,6 +90,8 @@ def run_status(run: Path, plan: dict[str, Any] | None = None) -> Status:
     samples = sum(chain["samples"] for chain in chains.values())
     accepted = sum((chain["acceptance"] or 0) * chain["samples"] for chain in chains.values())
     ages = [max(time.time() - chain["written_at"], 0) for index, chain in chains.items() if index < ranks]
+    effective = sum(chain["effective_samples"] or 0 for chain in chains.values()) or math.nan
+    has_missed = state == "finished" and target < math.inf and not effective >= target * ranks
     return Status(
         folder=run,
         state=state,
@@ -95,9 +99,10 @@ def run_status(run: Path, plan: dict[str, Any] | None = None) -> Status:
         samples=samples,
         planned=samples + sum(plan["samples"] - chain["samples"] for chain in unfinished),
         acceptance=accepted / samples if samples else math.nan,
-        effective_samples=sum(chain["effective_samples"] or 0 for chain in chains.values()) or math.nan,
+        effective_samples=effective,
         seconds_left=max((_seconds_left(chain, plan, ranks) for chain in unfinished), default=0.0),
         checkpoint_age=max(ages, default=math.nan),
+        warning=missed_target(effective, target * ranks) if has_missed else "",
     )
 
 

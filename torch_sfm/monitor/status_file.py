@@ -5,7 +5,7 @@ from pathlib import Path
 
 from torch_sfm.chain import Callback, Chain
 from torch_sfm.monitor.averages import Monitor, SampleTarget
-from torch_sfm.storage.files import write_json
+from torch_sfm.storage.files import json_bytes, write_atomically
 from torch_sfm.storage.folder import ChainFolder
 
 
@@ -51,4 +51,4 @@ class StatusWriter(Callback):
             "seconds_per_step": self._pace(chain),
             "written_at": time.time(),
         }
-        write_json(ChainFolder(self.run, chain.index).status, status)
+        write_atomically(ChainFolder(self.run, chain.index).status, json_bytes(status))

@@ -69,6 +69,8 @@ class Charge(TwoLoopObservable):
         tolerance: The relative residual of each solve.
     """
 
+    gives = ("charge_connected", "charge_power", "charge_density")
+
     def measure(self, chain: Chain, phi: Tensor) -> Measurements:
         model = chain.model
         generator = chain.generator(self)

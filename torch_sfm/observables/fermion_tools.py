@@ -14,9 +14,14 @@ from torch_sfm.chain import Chain, Observable
 from torch_sfm.errors import require
 from torch_sfm.fermions import Propagator
 from torch_sfm.lattice.fourier import unitary_fft, unitary_ifft
+from torch_sfm.limits import MOST_NOISE_VECTORS
 from torch_sfm.model import SpinFermionModel
 
 Operator = Callable[[Tensor], Tensor]
+
+
+def check_noise_vectors(count: int) -> None:
+    require(1 <= count <= MOST_NOISE_VECTORS, f"noise_vectors is {count}: it must be from 1 to {MOST_NOISE_VECTORS}")
 
 
 def random_phases(model: SpinFermionModel, shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
@@ -84,7 +89,7 @@ def trace(operator: Operator, model: SpinFermionModel, generator: torch.Generato
         >>> round(4 - empty, 2)
         1.95
     """
-    require(noise_vectors >= 1, f"noise_vectors is {noise_vectors}: it must be 1 or more")
+    check_noise_vectors(noise_vectors)
     total = 0j
     for _ in range(noise_vectors):
         noise = phase_noise(model, generator)
@@ -131,7 +136,7 @@ class StochasticObservable(Observable):
 
     def __init__(self, every: int = 8, noise_vectors: int = 1, tolerance: float = 1e-4) -> None:
         super().__init__(every)
-        require(noise_vectors >= 1, f"noise_vectors is {noise_vectors}: it must be 1 or more")
+        check_noise_vectors(noise_vectors)
         require(0 < tolerance < 1, f"tolerance is {tolerance:g}: it must lie between 0 and 1")
         self.noise_vectors = int(noise_vectors)
         self.tolerance = float(tolerance)

@@ -57,6 +57,7 @@ class Green(StochasticObservable):
         tolerance: The relative residual of each solve.
     """
 
+    gives = ("green", "occupation", "density_x", "density_y")
     main_number = "density_x"
 
     def __init__(self, every: int = 16, noise_vectors: int = 1, tolerance: float = 1e-5) -> None:

@@ -4,10 +4,10 @@ from torch import Tensor
 
 from torch_sfm.chain import Chain, Observable
 from torch_sfm.chain.state import Measurements
-from torch_sfm.errors import require
 from torch_sfm.fermions import FilteredAction
 from torch_sfm.fermions.actions.filtered import measuring_action
 from torch_sfm.lattice.fourier import squared_modulus, to_modes
+from torch_sfm.observables.fermion_tools import check_noise_vectors
 from torch_sfm.observables.susceptibility import boson_spectrum
 
 _TOLERANCE = 1e-4  # the loosest for this force's solves, since no accept step corrects their error
@@ -33,9 +33,11 @@ class Identity(Observable):
             noise in χ⁻¹, so several pay where a trajectory takes many forces: on large lattices and at large β.
     """
 
+    gives = ("identity", "identity_zero_mode", "identity_virial", "identity_susceptibility")
+
     def __init__(self, every: int | None = None, noise_vectors: int = 1) -> None:
         super().__init__(_EVERY_WITH_FILTER if every is None else every)
-        require(noise_vectors >= 1, f"noise_vectors is {noise_vectors}: it must be 1 or more")
+        check_noise_vectors(noise_vectors)
         self.noise_vectors = int(noise_vectors)
         self._follows_action = every is None
 

@@ -6,9 +6,32 @@ from torch import Tensor
 from torch_sfm.chain import Chain, Observable
 from torch_sfm.chain.state import Measurements
 from torch_sfm.lattice.fourier import squared_modulus
+from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.traits import is_linear_in_r
 
 SLOWEST = ("chi", "chi_q1", "chi_omega1", "phi2")
+UNMEASURED = "field_"  # before such a name, it marks a value that is recorded although no observable measured it
+
+
+def slow_quantities(model: SpinFermionModel, phi: Tensor) -> dict[str, float]:
+    """Return the numbers that SLOWEST names, on one field."""
+    volume = phi[0].numel()
+    static = phi.sum(1)
+
+    def chi(profile: Tensor, wave: int) -> float:
+        return model.dtau / volume * float(squared_modulus(torch.fft.rfft(profile)[:, wave]).sum())
+
+    return {
+        "chi": chi(static.sum(2), 0),
+        "chi_q1": (chi(static.sum(2), 1) + chi(static.sum(1), 1)) / 2,
+        "chi_omega1": chi(phi.sum((2, 3)), 1),
+        "phi2": float(phi.flatten() @ phi.flatten()) / volume,
+    }
+
+
+def unmeasured_slow_quantities(chain: Chain) -> dict[str, float]:
+    """Return those of the latest sample, unless they were measured on it. Every error rests on their τ_int."""
+    return {} if "phi2" in chain.state.measurements else slow_quantities(chain.model, chain.state.phi)
 
 
 class OrderParameter(Observable):
@@ -21,19 +44,10 @@ class OrderParameter(Observable):
         every: The samples between two measurements.
     """
 
+    gives = (*SLOWEST, "r_slope")
+
     def measure(self, chain: Chain, phi: Tensor) -> Measurements:
-        volume = phi[0].numel()
-        static = phi.sum(1)
-
-        def chi(profile: Tensor, wave: int) -> float:
-            return chain.model.dtau / volume * float(squared_modulus(torch.fft.rfft(profile)[:, wave]).sum())
-
-        measured: Measurements = {
-            "chi": chi(static.sum(2), 0),
-            "chi_q1": (chi(static.sum(2), 1) + chi(static.sum(1), 1)) / 2,
-            "chi_omega1": chi(phi.sum((2, 3)), 1),
-            "phi2": float(phi.flatten() @ phi.flatten()) / volume,
-        }
+        measured: Measurements = dict(slow_quantities(chain.model, phi))
         if chain.model.is_customised and is_linear_in_r(chain.model):
             measured["r_slope"] = chain.model.slope(phi, "r")
         return measured

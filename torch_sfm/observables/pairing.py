@@ -11,9 +11,24 @@ from torch_sfm.observables.green import green_spectrum
 from torch_sfm.solvers.vectors import precise_dot
 
 
+def end_correction(model: SpinFermionModel, density: float) -> float:
+    """Return what gives both ends of the sum over τ half a weight, where `density` is that of both bands together.
+
+    The sum holds τ = 0⁺ whole and τ = β⁻ not at all, and the second exceeds the first by density − 2. That is an error
+    of first order in Δτ. Linear slices have others of that order, and keep the plain sum.
+    """
+    return model.dtau * (density - 2) / 2 if model.slices.error_order == 2 else 0.0
+
+
+def _density(green: Tensor) -> float:
+    """Return the density of both bands and spins together, from the diagonal of 𝒢 for one spin."""
+    return 4 * (1 - float(green.real.mean(dtype=torch.float64)))
+
+
 def uncorrelated_pairing(model: SpinFermionModel, green: Tensor) -> float:
     """Either susceptibility for two independent fermions, where `green` is the diagonal of 𝒢 for one spin."""
-    return model.dtau / model.lattice.volume * float(green.abs().square().sum())
+    squares = model.dtau / model.lattice.volume * float(green.abs().square().sum())
+    return squares + end_correction(model, _density(green))
 
 
 class Pairing(StochasticObservable):
@@ -29,6 +44,7 @@ class Pairing(StochasticObservable):
         tolerance: The relative residual of each solve.
     """
 
+    gives = ("pairing_d", "pairing_s", "pairing_density", "pairing_channels", "pairing_green")
     main_number = "pairing_d"
 
     def measure(self, chain: Chain, phi: Tensor) -> Measurements:
@@ -45,11 +61,13 @@ class Pairing(StochasticObservable):
                 between += precise_dot(solution[1 - band], solution[1 - band])
                 diagonal[band] += (noise[band].conj() * solution[band]).mean(0) / self.noise_vectors
         norm = model.dtau / (2 * model.lattice.volume * self.noise_vectors)
-        d_wave = norm * (within + between)
-        s_wave = norm * (within - between)
+        density = _density(model.shift_eigenvalues() * diagonal)
+        d_wave = norm * (within + between) + end_correction(model, density)
+        s_wave = norm * (within - between) + end_correction(model, density)
         return {
             "pairing_d": d_wave,
             "pairing_s": s_wave,
+            "pairing_density": density,
             # Arrays are all cut into the same blocks, so these two give the error of their difference.
             "pairing_channels": Spectrum(phi.new_tensor([d_wave, s_wave]), ("channel",)),
             "pairing_green": green_spectrum(model, diagonal),

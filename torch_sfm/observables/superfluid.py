@@ -138,6 +138,7 @@ class SuperfluidDensity(TwoLoopObservable):
         tolerance: The relative residual of each solve.
     """
 
+    gives = ("superfluid_density", "superfluid_density_paper", "lambda_xx_transverse", "lambda_xx_longitudinal")
     main_number = "superfluid_density"
 
     def __init__(self, every: int = 32, noise_vectors: int = 4, tolerance: float = 1e-4) -> None:

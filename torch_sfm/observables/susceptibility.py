@@ -29,6 +29,8 @@ class Susceptibility(Observable):
         every: The samples between two measurements.
     """
 
+    gives = ("susceptibility",)
+
     def measure(self, chain: Chain, phi: Tensor) -> Measurements:
         modes = to_modes(phi.to(chain.model.dtype))
         return {"susceptibility": boson_spectrum(chain.model, chain.model.dtau * squared_modulus(modes))}
@@ -40,6 +42,8 @@ class LocalSusceptibility(Observable):
     Args:
         every: The samples between two measurements.
     """
+
+    gives = ("local_susceptibility",)
 
     def measure(self, chain: Chain, phi: Tensor) -> Measurements:
         static = phi.mean(1)

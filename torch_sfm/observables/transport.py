@@ -70,6 +70,7 @@ class Transport(TwoLoopObservable):
         tolerance: The relative residual of each solve.
     """
 
+    gives = ("lambda_xx", "lambda_xx_disconnected", "current_response", "dc_conductivity", "diamagnetic")
     main_number = "dc_conductivity"
 
     def setup(self, chain: Chain) -> None:

@@ -2,17 +2,13 @@
 
 import logging
 import os
-import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import cast
-
-from omegaconf import OmegaConf
-from omegaconf.errors import OmegaConfBaseException
 
 from torch_sfm.compat.recipes import KEEPS_ITS_SETTINGS, former_text
 from torch_sfm.decoding import decode
 from torch_sfm.errors import SettingError, require
+from torch_sfm.recipe.references import follow_references
 from torch_sfm.recipe.scan import Scan, expand
 from torch_sfm.recipe.schema import Recipe
 from torch_sfm.recipe.text import MAX_BYTES, apply_override, parse
@@ -22,8 +18,6 @@ from torch_sfm.storage.manifest import keeps_former_defaults, read_manifest
 from torch_sfm.trees import Tree, flatten
 
 log = logging.getLogger(__name__)
-
-_MOST_REFERENCES = 20  # in one value, so that a small recipe cannot swell when they are filled in
 
 
 def shipped_recipes() -> dict[str, Path]:
@@ -66,7 +60,7 @@ def _stay_in_own_folder(tree: Tree, path: Path) -> None:
 
 
 def _tree(text: str, path: Path, overrides: Sequence[str]) -> Tree:
-    """Parse a recipe's text, apply the overrides, and fill in its references."""
+    """Parse a recipe's text, and apply the overrides."""
     tree = parse(text, str(path))
     require(isinstance(tree, dict), f"{path} is not a recipe: it must hold sections such as `model:` and `run:`")
     _stay_in_own_folder(tree, path)
@@ -74,31 +68,13 @@ def _tree(text: str, path: Path, overrides: Sequence[str]) -> Tree:
         tree["scan"] = flatten(tree["scan"])
     for override in overrides:
         apply_override(tree, override)
-    return _follow_references(tree)
-
-
-def _follow_references(tree: Tree) -> Tree:
-    """Fill in references such as `${model.L}`. One may not lead to another, or call a resolver such as `oc.env`."""
-    values = flatten(tree)
-    texts = {key: str(value) for key, value in values.items() if "${" in str(value)}
-    for key, text in texts.items():
-        targets = re.findall(r"\$\{([\w.]+)\}", text)
-        are_all_keys = len(targets) == text.count("${")
-        are_plain = all(isinstance(values.get(target), str) and target not in texts for target in targets)
-        require(
-            are_all_keys and are_plain and len(targets) <= _MOST_REFERENCES,
-            f"{key} is {text[:80]!r}: ${{…}} must name a key that this recipe gives a plain value",
-        )
-    if not texts:
-        return tree
-    try:
-        return cast(Tree, OmegaConf.to_container(OmegaConf.create(tree), resolve=True))
-    except OmegaConfBaseException as error:
-        raise SettingError(f"cannot fill in a ${{…}} of the recipe: {str(error).splitlines()[0]}") from None
+    return tree
 
 
 def _job(tree: Tree, folder: Path, former_defaults: bool = False) -> Recipe | Scan:
-    return expand(tree, folder, former_defaults) if tree.get("scan") else Recipe(tree, folder, former_defaults)
+    if tree.get("scan"):
+        return expand(tree, folder, former_defaults)
+    return Recipe(follow_references(tree), folder, former_defaults)
 
 
 def _stored_runs(job: Recipe | Scan) -> list[Path]:
@@ -118,7 +94,7 @@ def load_job(name: str | Path, overrides: Sequence[str] = ()) -> Recipe | Scan:
     job = _job(_tree(text, path, overrides), path.parent)
     former_tree = _tree(former_text(text, lambda name: _read(shipped_recipes()[name])), path, overrides)
     if isinstance(job, Recipe):
-        job.former_tree = former_tree
+        job.former_tree = follow_references(former_tree)
     stored = _stored_runs(job)
     if stored and not any(map(keeps_former_defaults, stored)):
         return job

@@ -22,6 +22,7 @@ from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.naming import USUAL_SETTINGS
 from torch_sfm.model.spin_fermion import BASE_KEYS
 from torch_sfm.recipe.models import model_arguments
+from torch_sfm.recipe.references import fill_in, follow_references, references_in
 from torch_sfm.recipe.schema import NAMING_DEFAULTS, Recipe
 from torch_sfm.recipe.text import set_key
 from torch_sfm.recipe.values import convert, suggestion
@@ -34,6 +35,7 @@ _MAX_FORMULA = 200  # characters
 _ONE_LOOP_DECIMALS = 4  # of its r_c; that is far finer than one loop itself is right
 _MOST_ONE_LOOP_SITES = 20_000_000  # of space and time; the sums then take some gigabytes
 _FREE = "let."  # it starts the key of a free variable, which is swept but which only formulas use
+_OF_THE_WHOLE_SCAN = ("run.dir", "run.max_time")
 _NUMERIC_KEYS = ["Ly", *(key for key, value in USUAL_SETTINGS.items() if isinstance(value, int | float))]
 _OPERATORS: dict[type, Callable[..., float]] = {
     ast.Add: operator.add,
@@ -111,9 +113,11 @@ def _compute(key: str, formula: str, model: Tree) -> str:
     require(len(formula) <= _MAX_FORMULA, f"scan.{key} is longer than {_MAX_FORMULA} characters")
     try:
         expression = ast.parse(formula.replace("^", "**"), mode="eval").body
-        return f"{_evaluate(expression, model):.12g}"
-    except (SyntaxError, ValueError, ArithmeticError) as error:
+        value = _evaluate(expression, model)
+    except (SyntaxError, ValueError, ArithmeticError, RecursionError, MemoryError) as error:
         raise SettingError(f"scan.{key}: cannot compute {formula!r}: {error}") from None
+    require(not math.isnan(value), f"scan.{key} uses a key that follows this or a later formula: change their order")
+    return f"{value:.12g}"
 
 
 def _label(key: str, value: Any, keys: list[str]) -> str:
@@ -143,7 +147,7 @@ def _lists_and_formulas(section: Any) -> tuple[Tree, Tree]:
     lists = {key: value for key, value in entries.items() if isinstance(value, list)}
     formulas = {key: value for key, value in entries.items() if key not in lists}
     for key in entries:
-        require(key.split(".")[0] != "scan" and key not in ("run.dir", "run.max_time"), f"{key} cannot be scanned")
+        require(key.split(".")[0] != "scan" and key not in _OF_THE_WHOLE_SCAN, f"{key} cannot be scanned")
         require(entries[key] not in ([], ""), f"scan.{key} has no values")
         if key.startswith(_FREE):
             name = key.removeprefix(_FREE)
@@ -160,17 +164,30 @@ def _lists_and_formulas(section: Any) -> tuple[Tree, Tree]:
 def _point_tree(base: Tree, chosen: Tree, formulas: Tree, folder: Path) -> tuple[Tree, dict[str, float]]:
     """Return the recipe of the point that has the `chosen` value of each list, and its free variables."""
     point = copy.deepcopy(base)
-    free = {}
     for key, value in chosen.items():
-        if key.startswith(_FREE):
-            free[key] = convert(value, float, f"scan.{key}")
-        else:
-            set_key(point, key, value)
+        set_key(point, key, value)
+    values = flatten(follow_references(point, [key for key in chosen if key.startswith(_FREE)]))
+    free = {key: convert(values[key], float, f"scan.{key}") for key in chosen if key.startswith(_FREE)}
     variables = {key.removeprefix(_FREE): value for key, value in free.items()}
+    waiting = list(formulas)
     for key, formula in formulas.items():
-        model = model_arguments(as_mapping(point.get("model")), folder)  # it includes the earlier formulas' results
-        set_key(point, key, _compute(key, formula, model | variables))
-    return point, free
+        model = _known_model(point, waiting, folder)  # it includes the earlier formulas' results
+        set_key(point, key, _compute(key, fill_in(f"scan.{key}", formula, point), model | variables))
+        waiting.remove(key)
+    point = follow_references(point)
+    return {section: content for section, content in point.items() if not (free and f"{section}." == _FREE)}, free
+
+
+def _known_model(point: Tree, waiting: list[str], folder: Path) -> Tree:
+    """Return a point's model. A key that refers to a formula which is still `waiting` is nan."""
+    references = references_in(point)
+    known = [key for key, targets in references.items() if not set(targets) & set(waiting)]
+    model = as_mapping(follow_references(point, known).get("model"))
+    unknown = list(
+        dict.fromkeys(key.split(".")[1] for key in references if key.startswith("model.") and key not in known)
+    )
+    given = {name: value for name, value in model.items() if name not in unknown}
+    return model_arguments(given, folder) | dict.fromkeys(unknown, math.nan)
 
 
 def _point_name(recipe: Recipe, free: dict[str, float], keys: list[str]) -> str:
@@ -180,7 +197,7 @@ def _point_name(recipe: Recipe, free: dict[str, float], keys: list[str]) -> str:
     return "_".join(_label(key, value, keys) for key, value in values.items())
 
 
-def _scan_folder(recipe: Recipe, lists: Tree, formulas: Tree) -> Path:
+def _scan_folder(recipe: Recipe, base: Tree, lists: Tree, formulas: Tree) -> Path:
     """Return the folder of the scan to which this point belongs: run.dir, or else one named after its settings."""
     if recipe.run.dir:
         return recipe.dir
@@ -189,14 +206,16 @@ def _scan_folder(recipe: Recipe, lists: Tree, formulas: Tree) -> Path:
     if as_mapping(recipe.tree.get("model")).get("Ly"):
         specification.settings["model"]["Ly"] = recipe.lattice.Ly
     # The lists' values stay out of the name, so that a value that is added later joins the same scan.
-    short_hash = specification.short_hash(NAMING_DEFAULTS, [*lists, *formulas], [sorted(lists), formulas])
+    swept = {*lists, *formulas}
+    following = {key: flatten(base)[key] for key, targets in references_in(base).items() if swept & set(targets)}
+    short_hash = specification.short_hash(NAMING_DEFAULTS, [*swept, *following], [sorted(lists), formulas | following])
     return Path("runs") / f"scan_{short_hash}"
 
 
 def expand(tree: Tree, folder: Path, former_defaults: bool) -> Scan:
     """Turn a recipe with a `scan` section into one recipe for each point, with today's or former defaults."""
     lists, formulas = _lists_and_formulas(tree["scan"])
-    base = {key: value for key, value in tree.items() if key != "scan"}
+    base = follow_references({key: value for key, value in tree.items() if key != "scan"}, _OF_THE_WHOLE_SCAN)
     points: dict[str, Recipe] = {}
     for values in itertools.product(*lists.values()):
         point, free = _point_tree(base, dict(zip(lists, values, strict=True)), formulas, folder)
@@ -204,7 +223,7 @@ def expand(tree: Tree, folder: Path, former_defaults: bool) -> Scan:
         name = _point_name(recipe, free, list(lists))
         require(name not in points, f"scan lists the point {name} twice")
         points[name] = recipe
-    parent = _scan_folder(recipe, lists, formulas)
+    parent = _scan_folder(recipe, base, lists, formulas)
     for name, recipe in points.items():
         recipe.move_to(parent / name)
     return Scan(parent, sorted(points.values(), key=_cost, reverse=True))

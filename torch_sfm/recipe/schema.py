@@ -14,6 +14,7 @@ from torch_sfm.chain import Callback, Chain, Observable
 from torch_sfm.compat.recipes import with_former_defaults
 from torch_sfm.errors import SettingError, require
 from torch_sfm.lattice import Lattice
+from torch_sfm.limits import MOST_TRAJECTORIES
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.recipe.components import OBSERVABLES, TUNERS, build_component, resolve_arguments, resolve_component
 from torch_sfm.recipe.models import build_model, resolve_model
@@ -55,6 +56,10 @@ class RunSettings:
         for name in ("effective_samples", "max_time", "threads", "fields_every"):
             value = getattr(self, name)
             require(value is None or value > 0, f"run.{name} is {value}: it must be positive")
+        for name in ("warmup", "samples", "effective_samples", "max_time", "checkpoint_every"):
+            require(
+                (getattr(self, name) or 0) <= MOST_TRAJECTORIES, f"run.{name} must be at most {MOST_TRAJECTORIES:g}"
+            )
         threads = self.threads or 1
         require(threads <= _MOST_THREADS, f"run.threads is {threads}: it must be at most {_MOST_THREADS}")
 

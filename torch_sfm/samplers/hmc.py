@@ -16,6 +16,7 @@ from torch_sfm.chain import Chain, ChainState, Sampler
 from torch_sfm.errors import NumericalError, require
 from torch_sfm.fermions import FermionAction, FilteredAction
 from torch_sfm.fermions.solver import SolverSettings
+from torch_sfm.limits import LARGEST_NUMBER
 from torch_sfm.samplers.integrators import INTEGRATORS, Integrator, IntegratorName
 from torch_sfm.samplers.metric import Metric
 from torch_sfm.samplers.potential import Potential, dot
@@ -91,7 +92,7 @@ class HMC(Sampler):
         require(integrator in INTEGRATORS, f"integrator is {integrator!r}: use one of {', '.join(INTEGRATORS)}")
         require(0 <= (persistence or 0) < 1, f"persistence is {persistence}: it must be 0 or more, and below 1")
         require(0 <= step_spread < 1, f"step_spread is {step_spread}: it must be 0 or more, and below 1")
-        is_valid_order = initial_order is None or 0 <= initial_order < math.inf
+        is_valid_order = initial_order is None or 0 <= initial_order <= LARGEST_NUMBER
         require(is_valid_order, f"initial_order is {initial_order}: it must be finite, and not negative")
         self.action = action or FilteredAction()
         self.initial_order = None if initial_order is None else float(initial_order)
@@ -237,6 +238,7 @@ class HMC(Sampler):
         jump = new_q - q
         expected_squared_jump = acceptance * dot(jump, jump) / phi.numel()
         record |= {"delta_h": delta_h, "acceptance": acceptance, "accepted": accepted, "failed": 0}
+        record["hamiltonian"] = new_energy if accepted else energy
         record |= {"esjd": expected_squared_jump, **self._outcome(counts)}
         if accepted:
             quantile = self.action.noise_rank(new_phi)

@@ -23,6 +23,7 @@ class _Point(NamedTuple):
     q: Tensor
     p: Tensor
     phi: Tensor
+    change: float = 0.0  # ΔH, measured from the start
 
 
 class _Tree(NamedTuple):
@@ -96,6 +97,8 @@ class NUTS(HMC):
         record = self._settings(self.step_size, len(self._changes)) | self._outcome(counts)
         record |= {"delta_h": self._changes[0], "acceptance": acceptance, "accepted": tree.chosen is not start}
         record |= {"failed": failure is not None, "esjd": dot(jump, jump) / phi.numel()}
+        if failure is None:
+            record["hamiltonian"] = self._start_energy + tree.chosen.change
         is_typical = failure is None and abs(self._changes[-1]) < _LARGEST_TYPICAL_CHANGE
         details = self.potential.latest if is_typical else {}
         return ChainState(tree.chosen.phi, None, record, details, failure=failure)
@@ -104,8 +107,9 @@ class NUTS(HMC):
         """Return the tree of the next 2^depth points beyond `origin`, or None if they turn back among themselves."""
         if depth == 0:
             q, p = self.integrator.integrate(origin.q, origin.p, self.potential.gradient, direction * self.step_size, 1)
-            point = _Point(q, p, self.metric.field(q))
-            change = check_energy_change(self.potential.energy(q, point.phi) + dot(p, p) / 2 - self._start_energy)
+            phi = self.metric.field(q)
+            change = check_energy_change(self.potential.energy(q, phi) + dot(p, p) / 2 - self._start_energy)
+            point = _Point(q, p, phi, change)
             self._changes.append(change)
             return _Tree({-1: point, 1: point}, point, -change)
         near = self._grow(chain, origin, direction, depth - 1)

@@ -6,9 +6,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torch_sfm.solvers.vectors import flat, not_converged, real_dot
+from torch_sfm.solvers.vectors import flat, full_precision, not_converged, real_dot
 
 
+@full_precision()
 def conjugate_gradient(
     operator: Callable[[Tensor], Tensor],
     source: Tensor,

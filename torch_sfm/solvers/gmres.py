@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_sfm.solvers.vectors import flat, not_converged, real_dot
+from torch_sfm.solvers.vectors import flat, full_precision, not_converged, real_dot
 
 # deviation(v, out) writes E v into out.
 Deviation = Callable[[Tensor, Tensor], object]
@@ -18,6 +18,7 @@ Deviation = Callable[[Tensor, Tensor], object]
 _FAST_CONTRACTION = 0.4  # the series is summed for as long as each term is shorter than this times the last
 
 
+@full_precision()
 def gmres(
     deviation: Deviation, source: Tensor, tolerance: float, max_iterations: int, basis: Tensor
 ) -> tuple[Tensor, int]:

@@ -9,7 +9,7 @@ import torch
 from scipy.linalg import eigvalsh_tridiagonal
 from torch import Tensor
 
-from torch_sfm.solvers.vectors import flat, not_converged, precise_dot, real_dot
+from torch_sfm.solvers.vectors import flat, full_precision, not_converged, precise_dot, real_dot
 
 BLOCK = 32  # the number of residuals that are kept at a time
 _LARGE = 10.0  # the rounding of a squared residual above this would show in the overlaps, unless summed in double
@@ -51,6 +51,7 @@ class MultishiftCG:
             self._memory = flat(source).new_empty(count, len(flat(source)))
         return self._memory[:count]
 
+    @full_precision()
     def solve(
         self,
         operator: Callable[[Tensor], Tensor],

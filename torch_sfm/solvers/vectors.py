@@ -1,11 +1,37 @@
 """Complex tensors seen as flat real vectors."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import torch
 from torch import Tensor
 
 from torch_sfm.errors import NumericalError
 
 _PIECE = 2**19  # this many numbers are converted to double precision at a time, to save memory
+
+
+@contextmanager
+def full_precision() -> Iterator[None]:
+    """Keep all bits in products of float32 matrices. A process may be set to keep only 10 (TF32), which spoils ΔH."""
+    try:
+        former = torch.get_float32_matmul_precision()
+        backends = []
+    except RuntimeError:  # it was chosen for each backend apart, as torch 2.9 and later allow
+        former = "highest"
+        backends = [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]  # type: ignore[attr-defined]
+    of_backends = [backend.fp32_precision for backend in backends]
+    try:
+        for backend in backends:
+            backend.fp32_precision = "ieee"
+        if former != "highest":
+            torch.set_float32_matmul_precision("highest")
+        yield
+    finally:
+        if former != "highest":
+            torch.set_float32_matmul_precision(former)
+        for backend, precision in zip(backends, of_backends, strict=True):
+            backend.fp32_precision = precision
 
 
 def flat(vector: Tensor) -> Tensor:

@@ -7,7 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
+from torch_sfm.errors import require
+
 _SHORTEST_SERIES = 4  # correlations are measured up to half the length, and a lag of 1 at least is needed
+_MOST_CHAINS_PER_SAMPLE = 10  # a table with more rows for each column than this surely has its samples in the rows
+_MOST_CHAINS = 1000  # a list of more series than this is taken for the rows of a table
 _SMALLEST_TAU = 1 + 1e-9  # at τ_int = 1 exactly, the decay time below would divide by zero
 
 
@@ -63,6 +67,28 @@ class Estimate:
         return self.samples / self.tau_int
 
 
+def as_chains(given: np.ndarray | Sequence[np.ndarray]) -> list[np.ndarray]:
+    """Return one series, or several, as a list of chains. A table whose axes look swapped is refused."""
+    is_several = len(given) > 0 and np.ndim(given[0]) > 0
+    chains = [np.asarray(chain) for chain in (given if is_several else [given]) if len(chain)]
+    longest = max(map(len, chains), default=1)
+    is_table = hasattr(given, "shape") or len(chains) > _MOST_CHAINS
+    require(
+        not is_table or len(chains) <= _MOST_CHAINS_PER_SAMPLE * longest,
+        f"these are {len(chains)} chains of {longest} samples, so the axes seem to be swapped: the first must count "
+        "the chains. Transpose the table if its columns are chains, or take one at a time if they are quantities",
+    )
+    return chains
+
+
+def real_chains(given: np.ndarray | Sequence[np.ndarray]) -> list[np.ndarray]:
+    """Return what `as_chains` does, for one real number in each sample."""
+    chains = as_chains(given)
+    is_real = all(chain.ndim == 1 and not np.iscomplexobj(chain) for chain in chains)
+    require(is_real, "each sample must be one real number: take the entries, or the real and imaginary parts, in turn")
+    return [chain.astype(float) for chain in chains]
+
+
 def _autocovariance(deviations: list[np.ndarray]) -> np.ndarray:
     """Return Γ(t), the mean product of two deviations that lie t apart in one chain, up to half the longest chain."""
     lags = max(map(len, deviations)) // 2
@@ -98,15 +124,13 @@ def gamma_method(chains: np.ndarray | Sequence[np.ndarray], window_factor: float
         >>> 4 < estimate.tau_int < 7
         True
     """
-    is_several = len(chains) > 0 and np.ndim(chains[0]) > 0
-    given = chains if is_several else [chains]
-    series = [np.asarray(chain, dtype=float) for chain in given if len(chain)]
+    series = real_chains(chains)
     count = sum(map(len, series))
     mean = float(sum(chain.sum() for chain in series) / count) if count else math.nan
     if max(map(len, series), default=0) < _SHORTEST_SERIES or not math.isfinite(mean):
         return Estimate(mean, math.nan, samples=count)
     if all(np.all(chain == series[0][0]) for chain in series):
-        return Estimate(mean, error=0.0, tau_int=1.0, tau_int_error=0.0, samples=count)
+        return Estimate(mean, error=0.0, samples=count)  # what never changes cannot show how soon it would
 
     # For each window, find τ_int, and from it the time in which the correlation is assumed to decay.
     gamma = _autocovariance([chain - mean for chain in series])

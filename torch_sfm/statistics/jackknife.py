@@ -6,6 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from torch_sfm.errors import require
+from torch_sfm.statistics.autocorrelation import as_chains
+
 _BLOCK_TAUS = 10  # blocks this many τ_int long understate an error by under 3%
 _FEWEST_BLOCKS = 12  # with fewer, an error is itself uncertain by more than a fifth
 _MOST_BLOCKS = 200  # more would only slow the jackknife
@@ -13,7 +16,7 @@ _MOST_BLOCKS = 200  # more would only slow the jackknife
 
 def block_length(tau_int: float, samples: int, chains: int = 1) -> float:
     """The samples in a block: as many as the autocorrelation asks, if that leaves enough blocks for an error."""
-    wanted = _BLOCK_TAUS * tau_int if math.isfinite(tau_int) else 1
+    wanted = _BLOCK_TAUS * tau_int if math.isfinite(tau_int) else math.inf  # the longest blocks are the safest
     fewest = math.ceil(_FEWEST_BLOCKS / max(chains, 1)) * max(chains, 1)  # a block never spans two chains
     return max(min(wanted, samples / fewest), samples / _MOST_BLOCKS, 1)
 
@@ -26,11 +29,14 @@ class Blocks:
         sums: The sum over each block. The first axis runs over the blocks.
         counts: How many measurements each block holds.
         weights: Their total weight in each block, if the sums are weighted. By default each has the weight 1.
+        noise: If each block is a whole run, the runs' own blocks, all moved to one mean. An error from the spread of a
+            few runs can be small by chance, so it is never taken to be less than the error from these.
     """
 
     sums: np.ndarray
     counts: np.ndarray
     weights: np.ndarray = None  # type: ignore[assignment]
+    noise: "Blocks | None" = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "weights", self.counts if self.weights is None else self.weights)
@@ -44,7 +50,7 @@ class Blocks:
             length: About the fewest samples that a block may have.
         """
         pieces = []
-        for chain in filter(len, chains):
+        for chain in as_chains(chains):
             n_blocks = max(int(len(chain) / max(length, 1)), 1)
             pieces += np.array_split(chain, n_blocks)
         return cls(np.array([piece.sum(axis=0) for piece in pieces]), np.array([len(piece) for piece in pieces]))
@@ -55,7 +61,8 @@ class Blocks:
         Args:
             linear: The function, such as a slice or a Fourier transform. It is applied to each block's sum.
         """
-        return replace(self, sums=np.array([linear(block) for block in self.sums]))
+        sums = np.array([linear(block) for block in self.sums])
+        return replace(self, sums=sums, noise=self.noise and self.noise.map(linear))
 
     @property
     def mean(self) -> np.ndarray:
@@ -82,6 +89,7 @@ def jackknife(
         >>> print(f"{square:.1f} ± {error:.1f}")
         4.0 ± 1.6
     """
+    require(len({len(quantity.counts) for quantity in blocks}) == 1, "a jackknife needs quantities in the same blocks")
     means = [quantity.mean for quantity in blocks]
     value = np.asarray(function(*means))
     counts = np.max([quantity.counts for quantity in blocks], axis=0)
@@ -101,5 +109,8 @@ def jackknife(
         variance += (1 / share - 1) / len(filled) * np.array([change.real, change.imag]) ** 2
         bias = bias + (1 - share) * change
     real, imaginary = np.sqrt(variance)
+    if all(quantity.noise for quantity in blocks):
+        _, least = jackknife(function, *(quantity.noise for quantity in blocks if quantity.noise))
+        real, imaginary = np.fmax(real, least.real), np.fmax(imaginary, least.imag)
     error = np.asarray(real + 1j * imaginary if np.iscomplexobj(value) else real)
     return (np.asarray(value - bias) if unbiased else value), error

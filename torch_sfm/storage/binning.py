@@ -11,6 +11,8 @@ from torch import Tensor
 from torch_sfm.chain import Callback, Chain, Spectrum
 from torch_sfm.chain.state import scalars_of
 from torch_sfm.errors import require
+from torch_sfm.observables.names import check_names
+from torch_sfm.observables.order_parameter import UNMEASURED, unmeasured_slow_quantities
 from torch_sfm.storage.bins import ArraySum, Bin, write_bin
 from torch_sfm.storage.checkpoints import Resume
 from torch_sfm.storage.files import writing
@@ -61,6 +63,8 @@ class Binner(Callback, ABC):
         self.arrays: dict[str, dict[str, Any]] = {}
 
     def on_sample(self, chain: Chain) -> None:
+        if chain.samples_done == 1:  # a run that an earlier release began with such a name may go on
+            check_names(chain)
         scalars = scalars_of(chain.state.measurements)
         for name, value in chain.state.measurements.items():
             require(name.isidentifier(), f"the measurement {name!r} needs a name of letters, digits and _")
@@ -69,7 +73,8 @@ class Binner(Callback, ABC):
             elif name not in scalars:
                 self._add(name, torch.as_tensor(value), ())
         self.scalars.append(scalars)
-        self.trajectories.append({name: float(value) for name, value in chain.state.record.items()})
+        slow = {UNMEASURED + name: value for name, value in unmeasured_slow_quantities(chain).items()}
+        self.trajectories.append({name: float(value) for name, value in chain.state.record.items()} | slow)
         if len(self.scalars) == bin_size(self.first_sample):
             self.store(chain)
             self._open_bin(self.bin + 1, chain.samples_done)

@@ -23,12 +23,14 @@ class ArraySum:
         count: The number of measurements in the sum.
         axes: The names of the array's axes, if it has any.
         shape: The shape in which it is stored, which is known even if the values were not read.
+        correction: What must be added to the stored sum, if an earlier release measured it wrongly.
     """
 
     values: np.ndarray
     count: int
     axes: tuple[str, ...]
     shape: tuple[int, ...] = ()
+    correction: float = 0.0
 
 
 @dataclass(frozen=True)

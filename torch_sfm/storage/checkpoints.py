@@ -19,8 +19,8 @@ from torch_sfm.errors import DamagedFileError, StorageError, is_out_of_memory, r
 from torch_sfm.storage.files import HEADER_SIZE, read_sealed, write_sealed, writing
 from torch_sfm.storage.folder import ChainFolder, chain_folders
 from torch_sfm.storage.locks import claim
-from torch_sfm.storage.manifest import check_same_run, record_launch, record_sampled_model
-from torch_sfm.storage.specification import RunSpecification
+from torch_sfm.storage.manifest import check_same_run, record_launch, record_specification
+from torch_sfm.storage.specification import CODE_DIGESTS, RunSpecification
 
 log = logging.getLogger(__name__)
 
@@ -127,7 +127,8 @@ class Resume(Callback):
             self._held = held.pop_all()  # if nothing was refused, the lock is kept until the chain stops
 
     def _resume(self, chain: Chain, folder: ChainFolder) -> None:
-        check_same_run(self.run, RunSpecification.of_chain(chain, self.recipe), self.accept_changed_code)
+        self._launched = RunSpecification.of_chain(chain, self.recipe)
+        check_same_run(self.run, self._launched, self.accept_changed_code)
         if state := newest_checkpoint(folder, chain.model.device):
             require(
                 state.get("model") in (chain.model_digest, *former_checkpoint_digests(chain.first_model)),
@@ -158,9 +159,11 @@ class Resume(Callback):
         """Once the warm-up is over, the model can no longer move. Record it then, before any bin is written."""
         if not self.marks and not chain.warming_up:
             specification = RunSpecification.of_chain(chain, self.recipe)
+            for name, part in self._launched.parts.items():  # a file that is edited now is not the code that runs
+                specification.parts[name] |= {kind: part[kind] for kind in CODE_DIGESTS if kind in part}
             self.marks = specification.marks(chain.stream)
             if chain.index == 0:
-                record_sampled_model(self.run, specification)
+                record_specification(self.run, specification)
 
     on_sample = on_checkpoint
 

@@ -16,7 +16,12 @@ if TYPE_CHECKING:
     from torch_sfm.storage.reader import Run
 
 # The names under which ArviZ looks for the sampler's statistics.
-_ARVIZ_NAMES = {"acceptance": "acceptance_rate", "delta_h": "energy_error", "failed": "diverging"}
+_ARVIZ_NAMES = {
+    "acceptance": "acceptance_rate",
+    "delta_h": "energy_error",
+    "failed": "diverging",
+    "hamiltonian": "energy",
+}
 _NO_SAMPLES = "{} has no samples yet: let it finish its warm-up"
 _FEWEST_FOR_PYERRORS = 5  # it refuses a shorter chain
 
@@ -42,19 +47,21 @@ def _table(run: "Run", name: str) -> np.ndarray:
 
 def to_xarray(run: "Run", length: float | None = None, more: Mapping[str, tuple[Any, ...]] | None = None) -> Any:
     """Do the work of `Run.to_xarray`, with blocks of this `length`. `more` holds further means, errors and axes."""
-    xarray = import_extra("xarray", "xarray", "to_xarray")
+    import_extra("xarray", "xarray", "to_xarray")
+    from torch_sfm.storage.dataset import Dataset
+
     require(run.samples > 0, _NO_SAMPLES.format(run.folder))
-    dataset = xarray.Dataset(attrs=_attributes(run))
+    dataset = Dataset(attrs=_attributes(run))
     for name in run.scalar_names + run.trajectory_names:
         dataset[name] = ("chain", "sample"), _table(run, name)
     dataset.coords["chain"] = np.arange(run.chains)
     dataset.coords["sample"] = run.discarded + np.arange(dataset.sizes.get("sample", 0))
-    length = length or block_length(run.slowest_tau(), run.samples, run.chains)
+    length = length or block_length(run.boson_tau(), run.samples, run.chains)
     arrays = {}
     for name in run.array_names:
         mean, error = jackknife(np.asarray, run.blocks(name, length))
         arrays[name] = run.unfold(name, mean), run.unfold(name, error, is_error=True), run.axes(name)
-    for name, (mean, error, named_axes) in {**arrays, **(more or {})}.items():
+    for name, (mean, error, named_axes) in {**(more or {}), **arrays}.items():
         axes = named_axes or {f"{name}_{position}": None for position in range(mean.ndim)}
         # Two arrays of the user's may give one name to axes of different lengths.
         dimensions = []

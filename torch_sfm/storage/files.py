@@ -22,6 +22,16 @@ FORMAT_VERSION = 2
 HEADER_SIZE = 512  # HDF5's smallest user block, so a sealed bin is still a plain HDF5 file
 _HEADER = re.compile(rb"torch-sfm (?P<kind>\w+) format (?P<version>\d+) sha256 (?P<sum>[0-9a-f]{64})\n\0*")
 
+# What each kind of result holds, by which it is told from a file of the user's. Every release has written these.
+_SIGNATURES = {
+    ".json": rb'"format_version": ?\d|^{}\n$',
+    ".h5": rb"format_version",
+    ".html": rb"<title>torch-sfm report",
+    ".csv": rb"^panel,series,x,y,error,value\r?\n",
+    ".md": rb"^.*\. Threads: \d+\.\n",
+}
+_SIGNED_BYTES = 2**20  # a signature lies within so many bytes of the start
+
 
 @contextmanager
 def writing(path: Path) -> Iterator[None]:
@@ -33,6 +43,30 @@ def writing(path: Path) -> Iterator[None]:
             f"cannot write {path}: {error.strerror or error}. Free some space or make the folder writable, then "
             "run the same command again; what was saved before is intact"
         ) from error
+
+
+def is_ours(path: Path) -> bool:
+    """Return whether this program wrote a file of results. A picture is known by the table that lies beside it."""
+    path = path.with_suffix(".csv") if path.suffix in (".png", ".pdf") else path
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return bool(re.search(_SIGNATURES[path.suffix], file.read(_SIGNED_BYTES)))
+
+
+def require_free(path: Path) -> None:
+    """Refuse to replace a file that this program did not write."""
+    with writing(path):
+        if path.exists() and not is_ours(path):
+            raise StorageError(
+                f"{path} was not written by torch-sfm, and is left alone: move it, or choose another folder"
+            )
+
+
+def write_result(path: Path, *parts: bytes | memoryview) -> None:
+    """Write a file into a folder that may hold the user's own too."""
+    require_free(path)
+    write_atomically(path, *parts)
 
 
 def write_atomically(path: Path, *parts: bytes | memoryview) -> None:
@@ -103,11 +137,16 @@ def _plain_number(value: Any) -> Any:
     return value.tolist()
 
 
-def write_json(path: Path, content: dict[str, Any], versioned: bool = True) -> None:
-    """Write strict JSON, which any program can read: nan and infinity become null."""
+def json_bytes(content: dict[str, Any], versioned: bool = True) -> bytes:
+    """Return strict JSON, which any program can read: nan and infinity become null."""
     plain = json.loads(json.dumps(content, default=_plain_number), parse_constant=lambda constant: None)
     head = {"format_version": FORMAT_VERSION} if versioned else {}
-    write_atomically(path, json.dumps(head | plain, indent=2).encode(), b"\n")
+    return json.dumps(head | plain, indent=2).encode() + b"\n"
+
+
+def write_json(path: Path, content: dict[str, Any], versioned: bool = True) -> None:
+    """Write a result, or a manifest, as JSON."""
+    write_result(path, json_bytes(content, versioned))
 
 
 def read_json(path: Path, *required_keys: str) -> dict[str, Any]:

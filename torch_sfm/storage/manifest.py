@@ -2,6 +2,7 @@
 
 import copy
 import platform
+from collections.abc import Sequence
 from datetime import UTC, datetime
 from importlib.metadata import version
 from pathlib import Path
@@ -11,12 +12,12 @@ import yaml
 
 from torch_sfm.chain import Chain
 from torch_sfm.compat.runs import has_former_defaults, upgrade_manifest
-from torch_sfm.errors import DamagedFileError
+from torch_sfm.errors import DamagedFileError, require
 from torch_sfm.model.maps import MAP_KEYS
 from torch_sfm.model.stored import source_of
 from torch_sfm.storage.files import npy_bytes, read_json, write_atomically, write_json
 from torch_sfm.storage.folder import MANIFEST
-from torch_sfm.storage.specification import RunSpecification
+from torch_sfm.storage.specification import CODE_DIGESTS, RunSpecification
 from torch_sfm.trees import Tree
 from torch_sfm.version import __version__
 
@@ -38,9 +39,34 @@ def keeps_former_defaults(run: Path) -> bool:
 
 
 def check_same_run(run: Path, specification: RunSpecification, accept_changed_code: bool = False) -> None:
-    """Refuse to go on in a folder that holds another run than the specified one."""
+    """Refuse to go on in a folder that holds another run than the specified one, or files that a run would replace."""
+    _check_no_users_files(run, specification.settings)
     if (run / MANIFEST).exists():
         specification.check_resumes(RunSpecification.of_manifest(read_manifest(run)), run, accept_changed_code)
+
+
+def check_scan_code(scan: Path, specifications: Sequence[RunSpecification], accept_changed_code: bool) -> None:
+    """Refuse to add points to a scan whose runs, finished or not, had other code, or record the accepted edit."""
+    for run in (manifest.parent for manifest in scan.glob(f"*/{MANIFEST}")):
+        stored = RunSpecification.of_manifest(read_manifest(run))
+        for specification in specifications:
+            if not accept_changed_code:
+                specification.check_code(stored, run)
+            elif edited := specification.edited_parts(stored):
+                for name in edited:
+                    stored.parts[name] |= {kind: specification.parts[name].get(kind) for kind in CODE_DIGESTS}
+                record_specification(run, stored)
+
+
+def _check_no_users_files(run: Path, recipe: Tree) -> None:
+    """Refuse to begin a run in a folder where its files would replace others."""
+    maps = [f"{key}.npy" for key in MAP_KEYS if recipe["model"].get(key)]
+    taken = [name for name in (["recipe.yaml", *maps] if "sampler" in recipe else []) if (run / name).exists()]
+    require(
+        not taken or (run / MANIFEST).exists(),
+        f"{run} holds no run, and a run would overwrite its {' and '.join(taken)}: choose another run.dir, "
+        f"such as {run / 'run'}",
+    )
 
 
 def describe_launch(chain: Chain, specification: RunSpecification, chains: int) -> Tree:
@@ -49,7 +75,7 @@ def describe_launch(chain: Chain, specification: RunSpecification, chains: int) 
         "time": datetime.now(UTC).isoformat(timespec="seconds"),
         "step": chain.step,
         "ranks": chains,
-        "code": {name: part["code"] for name, part in specification.parts.items() if part["code"]},
+        "code": specification.code,
         "threads": torch.get_num_threads(),
         "kernel": getattr(getattr(chain.sampler, "action", None), "kernel_name", None),
         "versions": {"torch-sfm": __version__, "python": platform.python_version()}
@@ -75,8 +101,8 @@ def record_launch(run: Path, specification: RunSpecification, chain: Chain, chai
         write_atomically(run / MODEL_SOURCE, source.encode())
 
 
-def record_sampled_model(run: Path, specification: RunSpecification) -> None:
-    """Note in the manifest the model at which the warm-up has ended."""
+def record_specification(run: Path, specification: RunSpecification) -> None:
+    """Note a later specification in the manifest, as with the model at which the warm-up has ended."""
     write_json(run / MANIFEST, read_manifest(run) | specification.as_manifest())
 
 

@@ -1,8 +1,10 @@
 """A run as numpy arrays. Nothing in its folder is executed or unpickled."""
 
 import copy
+import logging
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,15 +14,17 @@ from torch_sfm.errors import DamagedFileError, SettingError, StorageError, requi
 from torch_sfm.lattice.fourier import folded_index, momenta
 from torch_sfm.model.maps import MAP_KEYS
 from torch_sfm.model.stored import stored_model
-from torch_sfm.observables.order_parameter import SLOWEST
+from torch_sfm.observables.order_parameter import SLOWEST, UNMEASURED
 from torch_sfm.statistics import Blocks, gamma_method
 from torch_sfm.storage import export
 from torch_sfm.storage.bins import ArraySum, Bin, read_bin
-from torch_sfm.storage.fields import read_field
+from torch_sfm.storage.fields import check_fields, read_field
 from torch_sfm.storage.folder import IN_MEMORY, MANIFEST, chain_folders
 from torch_sfm.storage.manifest import read_manifest
 from torch_sfm.storage.specification import RunSpecification
 from torch_sfm.storage.stored_chain import StoredChain, find_copies, read_chain
+
+log = logging.getLogger(__name__)
 
 _BLOCKS_FOR_A_MEAN = 16  # an array is summed in about so many blocks, so that not all bins are in memory at once
 
@@ -59,7 +63,8 @@ class Run:
         manifest = read_manifest(self.folder)
         self._describe(RunSpecification.of_manifest(manifest), manifest["launches"])
         folders = chain_folders(self.folder)
-        chains = [read_chain(chain, self.specification, self.model, self.problems) for chain in folders]
+        codes = [launch.get("code") for launch in self.launches]
+        chains = [read_chain(chain, self.specification, self.model, codes, self.problems) for chain in folders]
         chains = [chain for chain in chains if chain.bins]
         copies = find_copies(chains)
         self.problems += [f"{path} repeats {kept.name}, and counts once: remove it" for path, kept in copies.items()]
@@ -187,15 +192,32 @@ class Run:
         """
         return [values[~np.isnan(values)] for values in self.padded_series(name)]
 
+    def slow_series(self) -> dict[str, list[np.ndarray]]:
+        """Return the boson's slow quantities as `padded_series` does, also where no observable measured them."""
+        known = self.scalar_names + self.trajectory_names
+        found = {}
+        for name in SLOWEST:
+            if stored := [self.padded_series(key) for key in (name, UNMEASURED + name) if key in known]:
+                found[name] = [np.fmax(parts[0], parts[-1]) for parts in zip(*stored, strict=True)]  # it skips a nan
+        return found
+
+    def _largest_tau(self, quantities: Iterable[list[np.ndarray]]) -> float:
+        estimates = (gamma_method([values[~np.isnan(values)] for values in chains]) for chains in quantities)
+        taus = [self.samples / estimate.effective_samples for estimate in estimates]
+        return max(filter(math.isfinite, taus), default=math.nan)
+
+    def boson_tau(self) -> float:
+        """Return the largest τ_int of the boson's slow quantities, in trajectories. It is nan if that is not known."""
+        return self._largest_tau(self.slow_series().values())
+
     def slowest_tau(self) -> float:
         """Return the largest τ_int of the boson's slow quantities, or else of all numbers, in trajectories."""
-        names = [name for name in SLOWEST if name in self.scalar_names] or self.scalar_names
-        taus = [self.samples / gamma_method(self.series(name)).effective_samples for name in names]
-        return max(filter(math.isfinite, taus), default=math.nan)
+        return self._largest_tau(self.slow_series().values() or map(self.series, self.scalar_names))
 
     def _sum(self, path: Path, bin: Bin, name: str) -> ArraySum:
         """Return an array's sum over one bin. The arrays of a run on disk are read only now, when they are needed."""
-        return (read_bin(path, name) if self.is_stored else bin).arrays[name]
+        stored = (read_bin(path, name) if self.is_stored else bin).arrays[name]
+        return replace(stored, values=stored.values + bin.arrays[name].correction)
 
     def blocks(self, name: str, length: float = 1) -> Blocks:
         """Return an array's sums over blocks of neighbouring samples, from which a jackknife gives errors.
@@ -223,15 +245,31 @@ class Run:
         assert sums is not None
         return Blocks(sums, counts)
 
-    def fields(self, chain: int = 0) -> Iterator[np.ndarray]:
-        """Yield the fields that were kept with `fields_every`, in the order in which they were sampled.
+    def sound_fields(self, chain: int = 0) -> list[int]:
+        """Return the samples whose fields were kept. Those damaged or of another run are only named in `problems`.
 
         Args:
             chain: Which chain's fields, counted from 0.
         """
         require(0 <= chain < self.chains, f"chain is {chain}, and {self.folder} has {self.chains} chains with samples")
-        for field in self.stored_chains[chain].fields.values():
-            yield read_field(field, self.model.field_shape) if isinstance(field, Path) else field.copy()
+        stored = self.stored_chains[chain]
+        samples = [bin.first_sample + place for bin in stored.bins.values() for place in range(bin.samples)]
+        phi2 = self.slow_series().get("phi2", [np.full(len(samples), np.nan)] * self.chains)[chain]
+        sound, problems = check_fields(stored.fields, dict(zip(samples, phi2, strict=True)), self.model.field_shape)
+        for problem in problems:
+            if problem not in self.problems:
+                log.warning("%s", problem)
+                self.problems = [*self.problems, problem]
+        return sound
+
+    def fields(self, chain: int = 0) -> Iterator[np.ndarray]:
+        """Yield the `sound_fields` that were kept with `fields_every`, in the order in which they were sampled.
+
+        Args:
+            chain: Which chain's fields, counted from 0.
+        """
+        for sample in self.sound_fields(chain):
+            yield read_field(self.stored_chains[chain].fields[sample])
 
     def to_xarray(self) -> Any:
         """Return an `xarray.Dataset`. This needs the extra `xarray`.

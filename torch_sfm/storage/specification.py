@@ -4,8 +4,7 @@ import copy
 import logging
 import os
 import re
-import textwrap
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -13,14 +12,15 @@ from typing import Any
 import torch
 
 from torch_sfm.arguments import arguments_of, digest, plain
-from torch_sfm.chain import Chain, Observable, Sampler
+from torch_sfm.chain import Callback, Chain, Observable, Sampler
 from torch_sfm.compat.runs import UNRECORDED_MAPS, without_later_arguments
 from torch_sfm.errors import require
 from torch_sfm.model import SpinFermionModel
+from torch_sfm.model.maps import MAP_KEYS
 from torch_sfm.model.naming import model_digest, setting_text, unusual_settings
 from torch_sfm.model.stored import as_passed, stored_traits
 from torch_sfm.storage.folder import chain_folders
-from torch_sfm.storage.user_code import code_digest
+from torch_sfm.storage.user_code import code_digests, is_same_code
 from torch_sfm.trees import Tree, flatten
 from torch_sfm.tuners import Tuner
 
@@ -31,6 +31,7 @@ _FREE_KEYS = (
     *("dir", "samples", "effective_samples", "max_time", "threads"),
     *("checkpoint_every", "tensorboard", "progress", "accept_changed_code", "fields_every"),
 )
+CODE_DIGESTS = ("code", "definition")  # the keys of a part that user_code.py fills in
 _LONGEST_VALUE = 200  # characters of a setting in a message; a map may have thousands
 _LONGEST_NAME = 200  # characters of a folder's name that describe the model; file systems allow 255 in all
 _HASH_IN_A_NAME = 6  # characters
@@ -66,7 +67,10 @@ class RunSpecification:
         first = chain.first_model.description
         moved = {key: value for key, value in chain.model.description.items() if value != first.get(key)}
         settings = recipe or _settings_in_python(chain, as_passed(chain.first_model, first))
-        return cls(copy.deepcopy(settings), _describe_parts(chain), moved)
+        parts = describe_parts(chain.first_model, chain.callbacks)
+        if chain.model.is_customised:  # the analysis never executes that code, and must be told the traits
+            parts["model"] |= stored_traits(chain.model)
+        return cls(copy.deepcopy(settings), parts, moved)
 
     @classmethod
     def of_manifest(cls, manifest: Tree) -> "RunSpecification":
@@ -115,7 +119,13 @@ class RunSpecification:
         Args:
             stream: The chain's `stream`, which names its random numbers.
         """
-        return {"model": self.model_digest(), "measures": self.measurement_digests(), "stream": stream}
+        marks = {"model": self.model_digest(), "measures": self.measurement_digests(), "stream": stream}
+        return marks | ({"code": self.code} if self.code else {})
+
+    @property
+    def code(self) -> dict[str, str]:
+        """The digest of the user's code in each part that has any."""
+        return {name: part["code"] for name, part in self.parts.items() if part["code"]}
 
     def digest_without_seed(self) -> str:
         """Return a digest that two runs share just if they differ only in their seed, and so can be joined."""
@@ -176,21 +186,45 @@ class RunSpecification:
             not changes,
             f"{folder} holds a run with other callbacks ({'; '.join(changes)}): restore them, or choose another folder",
         )
+        if not accept_changed_code:
+            self.check_code(stored, folder)
+
+    def edited_parts(self, stored: "RunSpecification") -> list[str]:
+        """Return the names of the parts that both runs have, of the same classes, but with other code.
+
+        Args:
+            stored: The other run. If an earlier release stored it, it has only one of the two digests.
+        """
+        edited = []
+        for name in stored.parts.keys() & self.parts.keys():
+            old, new = stored.parts[name], self.parts[name]
+            is_same_class = old.get("class") == new.get("class") and _classes(stored, name) == _classes(self, name)
+            if is_same_class and any(old[kind] != new[kind] for kind in CODE_DIGESTS if kind in old and kind in new):
+                edited.append(name)
+        return sorted(edited)
+
+    def check_code(self, stored: "RunSpecification", folder: Path) -> None:
+        """Refuse to add to a run, or to its scan, after an edit of the user's code.
+
+        Args:
+            stored: The run.
+            folder: Its folder.
+        """
         has_samples = any(chain.bins() for chain in chain_folders(folder))  # until then, an observable may be edited
-        have_acted = [name for name, part in stored.parts.items() if has_samples or not part.get("measures")]
-        edited = [name for name in have_acted if stored.parts[name]["code"] != self.parts[name]["code"]]
+        edited = [name for name in self.edited_parts(stored) if has_samples or not stored.parts[name].get("measures")]
         require(
-            accept_changed_code or not edited,
+            not edited,
             f"the code of {', '.join(edited)} has changed since the run in {folder} began, so its averages could mix "
             "two different things. Choose another run.dir. If the edit only mends a fault and changes no result, "
             "accept it with run.accept_changed_code=true, or from Python with recorders(…, accept_changed_code=True)",
         )
 
-    def check_model(self, model: SpinFermionModel) -> None:
+    def check_model(self, model: SpinFermionModel, accept_changed_code: bool = False) -> None:
         """Refuse a model that is not the one that was sampled, and name the differences.
 
         Args:
             model: The model, as the user has made it again.
+            accept_changed_code: Whether to let edits of the user's code pass.
         """
         ours = model.description if self._maps is not None else as_passed(model, model.description)
         if "name" in self.model:  # a recipe names a class even if all that it does shows in the settings
@@ -198,6 +232,12 @@ class RunSpecification:
         theirs, ours = _without_files(self.model), _without_files(ours)
         differing = sorted(key for key in ours | theirs if ours.get(key) != theirs.get(key))
         require(not differing, f"the model differs from that of the run in {', '.join(differing)}")
+        stored = self.parts.get("model", {})
+        require(
+            accept_changed_code or not stored.get("code") or is_same_code(stored, model, *model.terms),
+            "the code of the model has changed since the run, so its fields belong to another weight. If the edit "
+            "changes no result, pass accept_changed_code=True",
+        )
 
     def _changed_settings(self, stored: "RunSpecification") -> list[str]:
         old, new = stored._shaping_settings(), self._shaping_settings()
@@ -230,6 +270,31 @@ class RunSpecification:
         return changes
 
 
+def _classes(specification: RunSpecification, part: str) -> list[str | None]:
+    """Return the names of the classes that make up the model, if that is the part. A scan may sweep them."""
+    model = specification.settings["model"]
+    return [each.get("name") for each in (model, *(model["terms"] or {}).values())] if part == "model" else []
+
+
+def _disputed_code(specifications: Sequence[RunSpecification]) -> dict[str, list[str | None]]:
+    """Return each run's digest of the model's code, and of each observable's, where the runs do not all agree on it."""
+    disputed = {}
+    for name in sorted({name for each in specifications for name in each.parts}):
+        parts = [each.parts.get(name, {}) for each in specifications]
+        with_code = [part for part in parts if part.get("code")]
+        kind = "definition" if all("definition" in part for part in with_code) else "code"
+        bears_on_results = name == "model" or any(part.get("measures") for part in parts)
+        if bears_on_results and len({part.get(kind) for part in parts if part}) > 1:
+            disputed[name] = [part.get(kind) for part in parts]
+    return disputed
+
+
+def code_variants(specifications: Sequence[RunSpecification]) -> list[str]:
+    """Return a text for each run, which differs between two runs if their model or an observable has been edited."""
+    disputed = _disputed_code(specifications).values()
+    return ["".join(str(digests[index]) for digests in disputed) for index in range(len(specifications))]
+
+
 def _class_and_arguments(part: Tree) -> Tree:
     return flatten(part.get("arguments", {})) | {"class": part.get("class")}
 
@@ -246,10 +311,18 @@ def _without_files(model: Tree) -> Tree:
 def _differences(old: Tree, new: Tree, missing: str | None = None) -> list[str]:
     """Describe each setting that has changed. One that is absent counts as None, and is shown as `missing`."""
 
-    def shown(settings: Tree, key: str) -> str:
-        return textwrap.shorten(str(settings.get(key, missing)), _LONGEST_VALUE, placeholder=" …")
+    def shown(value: Any) -> str:
+        return str(value) if len(str(value)) <= _LONGEST_VALUE else f"{str(value)[:_LONGEST_VALUE]} …"
 
-    return [f"{key} was {shown(old, key)}, is {shown(new, key)}" for key in old | new if old.get(key) != new.get(key)]
+    def change(key: str, was: Any, now: Any) -> str:
+        is_table = isinstance(was, list) and isinstance(now, list) and len(was) == len(now)
+        if is_table and key.partition("[")[0].endswith(MAP_KEYS):  # name its first cell that differs
+            place = next(index for index, entry in enumerate(was) if entry != now[index])
+            return change(f"{key}[{place}]", was[place], now[place])
+        return f"{key} was {shown(was)}, is {shown(now)}"
+
+    changed = [key for key in old | new if old.get(key) != new.get(key)]
+    return [change(key, old.get(key, missing), new.get(key, missing)) for key in changed]
 
 
 def placement_of(model: SpinFermionModel) -> Tree:
@@ -265,19 +338,19 @@ def _settings_in_python(chain: Chain, first_model: Tree) -> Tree:
     return {"model": first_model, "run": run, "callbacks": callbacks}
 
 
-def _describe_parts(chain: Chain) -> dict[str, Tree]:
-    model = chain.first_model
+def describe_parts(model: SpinFermionModel, callbacks: Sequence[Callback]) -> dict[str, Tree]:
+    """Return the `parts` of a specification."""
     passed = as_passed(model, model.settings)
     maps = {key: table for key, table in model.settings.items() if table != passed[key]}
     parts: dict[str, Tree] = {"model": {"code": None, "maps": maps}}
-    if model.is_customised:  # the analysis never executes that code, and must be told the traits
-        parts["model"] |= {"code": code_digest(model, *model.terms)} | stored_traits(chain.model)
-    for callback in chain.callbacks:
+    if model.is_customised:
+        parts["model"] |= code_digests(model, *model.terms)
+    for callback in callbacks:
         if isinstance(callback, Sampler | Tuner | Observable):
             parts[callback.name] = {
                 "class": type(callback).__qualname__,
                 "arguments": arguments_of(callback),
-                "code": code_digest(callback),
+                **code_digests(callback),
                 "measures": isinstance(callback, Observable),
             }
     return parts

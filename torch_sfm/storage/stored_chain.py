@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from torch_sfm.compat.runs import fits_lattice
+from torch_sfm.compat.samples import missing_pairing, samples_with_plain_pairing
 from torch_sfm.errors import DamagedFileError
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.storage.bins import Bin, read_bin
@@ -81,21 +82,36 @@ def _fingerprints(bin: Bin, model: str) -> list[tuple[Any, ...]]:
     return fingerprints
 
 
-def _why_foreign(bin: Bin, specification: RunSpecification, model: SpinFermionModel) -> str | None:
-    """Return what shows that a bin comes from another run, in words for a message, or None if nothing does."""
+def _why_foreign(bin: Bin, specification: RunSpecification, model: SpinFermionModel, codes: list[Any]) -> str | None:
+    """Return what shows that a bin comes from another run, or None. `codes` are those of the run's launches."""
     if bin.marks.get("model") not in (None, specification.model_digest(), specification.former_digest):
         return "another model"
     ours = specification.measurement_digests()
     for name, theirs in bin.marks.get("measures", {}).items():
         if ours.get(name, theirs) != theirs:
             return f"other settings of {name}"
+    if "code" in bin.marks and bin.marks["code"] not in codes:
+        return "other code"
     if not (bin.marks or fits_lattice(bin.arrays, model.lattice)):
         return "another lattice"
     return None
 
 
+def _corrected(path: Path, bin: Bin, model: SpinFermionModel) -> Bin:
+    """Return the bin with the pairing that today's observable would have measured."""
+    plain = samples_with_plain_pairing(bin.scalars)
+    if model.slices.error_order == 1 or "pairing_green" not in bin.arrays or len(plain) == 0:
+        return bin
+    green_sum = read_bin(path, "pairing_green").arrays["pairing_green"].values
+    missing = missing_pairing(bin.scalars, green_sum, model.lattice, model.dtau)
+    added = missing * np.isin(np.arange(bin.samples), plain)
+    scalars = {name: bin.scalars[name] + added for name in ("pairing_d", "pairing_s")}
+    channels = replace(bin.arrays["pairing_channels"], correction=missing * len(plain))
+    return replace(bin, scalars=bin.scalars | scalars, arrays=bin.arrays | {"pairing_channels": channels})
+
+
 def read_chain(
-    folder: ChainFolder, specification: RunSpecification, model: SpinFermionModel, problems: list[str]
+    folder: ChainFolder, specification: RunSpecification, model: SpinFermionModel, codes: list[Any], problems: list[str]
 ) -> StoredChain:
     """Read a chain's bins. One that is damaged, missing or of another run is left out, and named in `problems`."""
     bins = {}
@@ -110,10 +126,10 @@ def read_chain(
         except FileNotFoundError:
             problems.append(f"{path} is missing; its samples are left out")
         else:
-            if reason := _why_foreign(bin, specification, model):
+            if reason := _why_foreign(bin, specification, model, codes):
                 foreign.append((path, reason))
             else:
-                bins[path] = bin
+                bins[path] = _corrected(path, bin, model)
     if foreign and not bins:  # the whole chain is foreign, so one message will do
         _, first_reason = foreign[0]
         foreign = [(folder.path, first_reason)]

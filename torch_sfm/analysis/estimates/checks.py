@@ -10,13 +10,16 @@ import numpy as np
 from scipy.stats import chi2
 
 from torch_sfm.analysis.estimates.ensemble import Ensemble, column, have_errors
-from torch_sfm.observables.order_parameter import SLOWEST
-from torch_sfm.statistics import Estimate, gamma_method
+from torch_sfm.analysis.estimates.grouping import momentum_text
+from torch_sfm.monitor.averages import missed_target
+from torch_sfm.observables import Identity
+from torch_sfm.statistics import Estimate, gamma_method, jackknife, r_hat
 from torch_sfm.storage import Run
 
 # A deviation of so many standard errors raises an alarm. It is large, since a sound run has many numbers that could
 # stray by chance, and a scan has many runs.
 ALARM = 4.0
+POOR_FIT = 1e-3  # a fit whose χ² is as unlikely as this does not describe its data
 
 _FEWEST_TAUS = 50  # a run that is shorter than so many τ_int is too short to know its own errors
 _FEWEST_CHECKED = 16  # with fewer measurements, the error of a self-check is too rough for an alarm
@@ -36,7 +39,7 @@ _SHORTEST_STREAK = 20  # a shorter one cannot distort a run that is long enough 
 
 def _threshold(estimate: Estimate) -> float:
     """Return the deviation that raises an alarm, in standard errors. It is larger if the error is itself uncertain."""
-    return ALARM * (1 + 8 / estimate.effective_samples)
+    return ALARM * (1 + 8 / np.fmin(estimate.effective_samples, estimate.samples))
 
 
 def _exact_averages(run: Run) -> dict[str, Estimate]:
@@ -46,18 +49,18 @@ def _exact_averages(run: Run) -> dict[str, Estimate]:
         weights = [np.exp(-np.maximum(delta_h, _LOWEST_DELTA_H)) for delta_h in run.series("delta_h")]
         checks["exp_minus_delta_h"] = gamma_method(weights)
     for name in run.scalar_names:
-        if name.startswith("identity"):
+        if name in Identity.gives:
             checks[name] = gamma_method(run.series(name))
     return checks
 
 
-def _drifts(run: Run, name: str, start: int = 0) -> bool:
+def _drifts(measured: list[np.ndarray], start: int = 0) -> bool:
     """Return whether a number's early values differ from its later ones, after dropping `start` measurements.
 
     The error comes from the chains' second halves alone, since a drift would inflate the spread of the whole.
     """
     # χ has a long upper tail, which its cube root lacks.
-    chains = [np.cbrt(series[start:]) for series in run.series(name) if len(series) - start >= _FEWEST_FOR_DRIFT]
+    chains = [np.cbrt(series[start:]) for series in measured if len(series) - start >= _FEWEST_FOR_DRIFT]
     late = gamma_method([series[len(series) // 2 :] for series in chains])
     if not late.effective_samples >= _FEWEST_TAUS / 4:  # its error is then too rough, and the run is called short
         return False
@@ -70,13 +73,13 @@ def _drifts(run: Run, name: str, start: int = 0) -> bool:
     return False
 
 
-def _cure_for_drift(run: Run, names: list[str]) -> str:
+def _cure_for_drift(run: Run, drifting: list[list[np.ndarray]]) -> str:
     """Return the advice for numbers that drift: how many samples to discard, if discarding some is enough."""
-    length = min(len(series) for series in run.series(names[0]))
-    stride = run.samples / sum(map(len, run.series(names[0])))  # samples between two measurements
+    length = min(len(series) for series in drifting[0])
+    stride = run.samples / sum(map(len, drifting[0]))  # samples between two measurements
     for share in _DISCARD_SHARES:
         start = math.ceil(share * length)
-        if not any(_drifts(run, name, start) for name in names):
+        if not any(_drifts(measured, start) for measured in drifting):
             return f"analyse it with --discard {run.discarded + math.ceil(start * stride)}"
     return "raise run.samples, and then analyse it with --discard for all the samples that it has now"
 
@@ -115,8 +118,25 @@ def _warnings(run: Run, estimates: dict[str, Estimate], r_hats: dict[str, float]
     if run.samples == 0:
         yield "there are no samples yet: the run is still warming up, or run.samples is 0"
         return
+    slow = {name: [series[~np.isnan(series)] for series in chains] for name, chains in run.slow_series().items()}
+    if not slow:
+        yield (
+            "the run did not record the order parameter, so its length and any drift cannot be checked. Arrays get "
+            "their errors from the longest blocks. Start a run with observables.order_parameter"
+        )
+    unmeasured = [name for name in slow if name not in estimates]
+    estimates = estimates | {name: gamma_method(slow[name]) for name in unmeasured}
+    r_hats = r_hats | {name: r_hat(slow[name]) for name in unmeasured}
+    # A number may be exactly constant, as a density is at g = 0. But the field never is.
+    constant = [name for name, estimate in estimates.items() if estimate.error == 0]
+    if any(name in slow for name in constant):
+        yield "the field never changed, so there is no effective sample and no error holds: start a run with a warm-up"
     # The comparison is negated so that a number whose τ_int is nan counts as short too.
-    short = {name: estimate for name, estimate in estimates.items() if not estimate.effective_samples >= _FEWEST_TAUS}
+    short = {
+        name: each
+        for name, each in estimates.items()
+        if not (name in constant or each.effective_samples >= _FEWEST_TAUS)
+    }
     if short:
         worst = min(estimate.effective_samples if math.isfinite(estimate.tau_int) else 1 for estimate in short.values())
         has_target = run.recipe.get("run", {}).get("effective_samples")
@@ -128,10 +148,10 @@ def _warnings(run: Run, estimates: dict[str, Estimate], r_hats: dict[str, float]
             f"samples, so their errors may be too small. "
             f"Raise {keys} about {math.ceil(_MARGIN * _FEWEST_TAUS / worst)}-fold{more_often}"
         )
-    if drifting := [name for name in SLOWEST if name in estimates and _drifts(run, name)]:
-        cure = _cure_for_drift(run, drifting)
+    if drifting := [name for name, measured in slow.items() if _drifts(measured)]:
+        cure = _cure_for_drift(run, [slow[name] for name in drifting])
         yield f"{', '.join(drifting)} drift at the start, so the warm-up was too short: {cure}"
-    limits = {name: _r_hat_limit(run.chains, estimates[name]) for name in r_hats if name not in short}
+    limits = {name: _r_hat_limit(run.chains, estimates[name]) for name in r_hats if name not in (*short, *constant)}
     if apart := [name for name, limit in limits.items() if r_hats[name] > limit]:
         yield (
             f"R-hat exceeds {_LARGEST_R_HAT} for {', '.join(apart)}: the chains, or their halves, disagree. "
@@ -147,6 +167,37 @@ def _warnings(run: Run, estimates: dict[str, Estimate], r_hats: dict[str, float]
         if rate < _LOWEST_ACCEPTANCE:
             yield f"a chain accepted only {rate:.0%} of its trajectories: start a new run with a larger run.warmup"
         yield from _sticking(run)
+
+
+def _other_warnings(run: Run) -> Iterator[str]:
+    """Yield the warnings of a missed target, and of names that an earlier release let two things share."""
+    plan = run.recipe.get("run", {})
+    target = plan.get("effective_samples")
+    if target and run.samples > 0 and run.samples / run.chains + run.discarded >= plan["samples"]:
+        effective = run.samples / run.slowest_tau()
+        if not effective >= target:
+            yield missed_target(effective, target)
+    if shared := [name for name in run.scalar_names if name in ("binder", *run.trajectory_names)]:
+        yield (
+            f"your observable's {', '.join(shared)} hides the built-in quantity of that name, so what the report says "
+            "of either may be wrong: rename it, and start a new run"
+        )
+
+
+def peak_away_from_q(ensemble: Ensemble) -> list[str]:
+    """Return a warning if the static χ is clearly larger at some momentum than at q = 0, which stands for Q."""
+    if "susceptibility" not in ensemble.array_names:
+        return []
+    static = ensemble.blocks("susceptibility").map(lambda chi: chi[0])
+    excess, error = jackknife(lambda chi: chi - chi[0, 0], static)
+    peak = np.unravel_index(excess.argmax(), excess.shape)
+    if not excess[peak] > _threshold(Estimate(excess[peak], error[peak], samples=len(static.counts))) * error[peak]:
+        return []
+    q = momentum_text([momenta[index] for momenta, index in zip(ensemble.model.lattice.momenta(), peak, strict=True)])
+    return [
+        f"χ peaks at q = {q} from Q, and not at q = 0. The order parameter, the Binder cumulant and the exponents all "
+        "assume order at Q: choose another model.Q, or other bands"
+    ]
 
 
 def fails_check(estimate: Estimate) -> bool:
@@ -175,4 +226,4 @@ def check_run(
         for name, estimate in checks.items()
         if fails_check(estimate)
     ]
-    return checks, [*run.problems, *failures, *_warnings(run, estimates, r_hats)]
+    return checks, [*run.problems, *failures, *_warnings(run, estimates, r_hats), *_other_warnings(run)]

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torch_sfm.analysis.estimates.ensemble import Ensemble, column, shared_observables
+from torch_sfm.analysis.estimates.ensemble import EachAlike, Ensemble, column, shared_observables
 from torch_sfm.analysis.estimates.grouping import by_value
 
 
@@ -16,7 +16,8 @@ class DisorderAverage:
 
     Args:
         mean: The mean over the realisations.
-        error: Its standard error. This comes from `spread` alone, which already includes each run's own noise.
+        error: Its standard error. This comes from `spread`, which includes each run's own noise, or from `noise` if
+            that is larger.
         spread: The standard deviation between the realisations.
         noise: The root mean square of the runs' own errors.
         realisations: How many there are.
@@ -32,10 +33,10 @@ class DisorderAverage:
 def disorder_averages(runs: Sequence[Ensemble]) -> dict[str, DisorderAverage]:
     """Return each number of `Ensemble.over_disorder`, beside the two things that its error comes from."""
     observables = Ensemble.over_disorder(runs).observables
-    count = len(by_value(runs, "disorder.seed"))
+    realisations = list(map(EachAlike, by_value(runs, "disorder.seed").values()))
     averages = {}
     for name in shared_observables(runs):
-        mean, error = observables[name].mean, observables[name].error
-        noise = math.sqrt(np.mean(column(runs, name)[1] ** 2))
-        averages[name] = DisorderAverage(mean, error, error * math.sqrt(count), noise, count)
+        means, errors = column(realisations, name)
+        spread, noise = float(means.std(ddof=1)), math.sqrt(np.mean(errors**2))
+        averages[name] = DisorderAverage(observables[name].mean, observables[name].error, spread, noise, len(means))
     return averages

@@ -15,9 +15,11 @@ import torch
 
 from torch_sfm.analysis.estimates.gathering import gather, run_folders
 from torch_sfm.analysis.estimates.grouping import by_value, one_series
-from torch_sfm.analysis.estimates.histograms import MultiHistogram, Series
+from torch_sfm.analysis.estimates.histograms import Series, joined_histograms, reaching
+from torch_sfm.analysis.estimates.symmetries import Symmetries, near_symmetries, non_negative_half
 from torch_sfm.errors import CannotFitError, SettingError, require
-from torch_sfm.lattice.fourier import fold
+from torch_sfm.model import SpinFermionModel
+from torch_sfm.observables import Identity
 from torch_sfm.statistics import Blocks, Estimate, gamma_method, jackknife
 from torch_sfm.statistics.jackknife import block_length
 from torch_sfm.storage import Run
@@ -28,6 +30,14 @@ log = logging.getLogger(__name__)
 Sources = Any
 # It takes a table with a row for each sample and a column for each number, and returns such a table.
 PerSample = Callable[[np.ndarray], np.ndarray]
+
+NO_DISORDER = "model.disorder has no width, so its seeds are all one model: set model.disorder.g or model.disorder.r"
+_NOISE_BLOCKS = 24  # the most that are kept of each part of an average over runs, to save memory
+_FOLDED_AXES = ("omega", "qx", "qy", "kx", "ky")
+
+
+def has_disorder(model: SpinFermionModel) -> bool:
+    return bool(model.disorder and (model.disorder["g"] or model.disorder["r"]))
 
 
 def binder_cumulant(second: np.ndarray, fourth: np.ndarray, n_components: int) -> np.ndarray:
@@ -108,13 +118,14 @@ class Ensemble(ABC):
 
     @staticmethod
     def over_disorder(sources: Sources) -> "Ensemble":
-        """Return the average over the realisations of disorder. Each is one block, so errors come from their spread.
+        """Return the average over the realisations of disorder. Errors come from their spread, or from their noise.
 
         Args:
             sources: Runs that differ only in `model.disorder.seed`, which may be reweighted ones.
         """
         realisations = by_value(one_series(Ensemble.each(sources), "disorder.seed"), "disorder.seed").values()
         require(len(realisations) > 1, "an average over disorder needs two values of model.disorder.seed or more")
+        require(all(has_disorder(runs[0].model) for runs in realisations), NO_DISORDER)
         return EachAlike([EachAlike(runs) for runs in realisations])
 
     @abstractmethod
@@ -143,6 +154,11 @@ class Ensemble(ABC):
         return Estimate(float(mean), float(error), samples=sum(run.samples for run in self.runs))
 
     @cached_property
+    def symmetries(self) -> Symmetries:
+        """Whether the reflection of ω (`time`), those of qx and qy (`mirrors`) and their `swap` nearly hold."""
+        return near_symmetries(self.model)
+
+    @cached_property
     def array_names(self) -> list[str]:
         """The names of the arrays that all of its runs have measured."""
         return [name for name in self.runs[0].array_names if all(name in run.array_names for run in self.runs)]
@@ -167,20 +183,23 @@ class Ensemble(ABC):
         return self._numbers(["chi"], lambda chi: np.hstack([chi, chi**2]))
 
     def quarter_blocks(self, name: str) -> Blocks:
-        """Return blocks of an array at ω ≥ 0 and over a quarter of the zone, averaged over all reflections.
+        """Return blocks of an array at ω ≥ 0 and over a quarter of the zone, averaged over reflections that hold.
 
         Args:
             name: The array.
         """
-        blocks = self.blocks(name)
-        unfolded = tuple(
-            position
-            for position, (axis, values) in enumerate(self.runs[0].axes(name).items(), start=1)
-            if axis in ("omega", "qx", "qy", "kx", "ky")
-            and values is not None
-            and blocks.sums.shape[position] == len(values)
-        )
-        return replace(blocks, sums=fold(torch.from_numpy(blocks.sums), unfolded).numpy())
+        axes = self.runs[0].axes(name)
+
+        def quarter(sums: np.ndarray) -> np.ndarray:
+            table = torch.from_numpy(sums)
+            for position, (axis, values) in enumerate(axes.items()):
+                if axis in _FOLDED_AXES and values is not None and table.shape[position] == len(values):
+                    table = non_negative_half(
+                        table, position, self.symmetries.time if axis == "omega" else self.symmetries.mirrors
+                    )
+            return table.numpy()
+
+        return self.blocks(name).map(quarter)
 
     def spectrum(self, name: str) -> tuple[np.ndarray, np.ndarray]:
         """Return an array's mean and its error, whole and in FFT order.
@@ -205,16 +224,25 @@ class AsSampled(Ensemble):
         """The largest τ_int of the boson's slow quantities, in trajectories."""
         return self.run.slowest_tau()
 
+    @cached_property
+    def _boson_tau(self) -> float:
+        return self.run.boson_tau()
+
     def _numbers(self, names: Sequence[str], per_sample: PerSample) -> Blocks:
         columns = [self.run.series(name) for name in names]
         estimates = [gamma_method(chains) for chains in columns]
         require(len({estimate.samples for estimate in estimates}) == 1, f"{names} are not measured equally often")
         chains = [per_sample(np.stack(series, axis=1)) for series in zip(*columns, strict=True)]
         slowest = max(estimate.tau_int for estimate in estimates)
-        return Blocks.from_series(chains, self.block_length or block_length(slowest, estimates[0].samples))
+        return Blocks.from_series(chains, self._given_length(names[0]) or block_length(slowest, estimates[0].samples))
+
+    def _given_length(self, name: str) -> float | None:
+        """Return the user's length of a block, which is in samples, in measurements of this number."""
+        measurements = sum(map(len, self.run.series(name)))
+        return self.block_length and max(self.block_length * measurements / self.run.samples, 1)
 
     def blocks(self, name: str) -> Blocks:
-        length = self.block_length or block_length(self.slowest_tau, self.run.samples, self.run.chains)
+        length = self.block_length or block_length(self._boson_tau, self.run.samples, self.run.chains)
         return self.run.blocks(name, length)
 
     def _estimate(self, name: str) -> Estimate:
@@ -234,7 +262,7 @@ class AsSampled(Ensemble):
             slope = [self.model.beta * self.model.lattice.n_sites / 2 * phi2 for phi2 in self.run.series("phi2")]
         elif "r_slope" in self.run.scalar_names and list(map(len, self.run.series("r_slope"))) == list(map(len, chi)):
             slope = self.run.series("r_slope")
-        return Series(self.model.r, chi, slope, gamma_method(chi).tau_int, self.block_length)
+        return Series(self.model.r, chi, slope, gamma_method(chi).tau_int, self._given_length("chi"))
 
 
 class Reweighted(Ensemble):
@@ -246,10 +274,16 @@ class Reweighted(Ensemble):
         self.model = self.model.replace(r=r)
         self.specification = replace(self.specification, moved=self.specification.moved | {"r": r})
         self.array_names = []
-        self._histogram = MultiHistogram([part._series() for part in parts])
-        if not self._histogram.reaches(r):
+        series = [part._series() for part in parts]
+        require(all(math.isfinite(each.tau_int) for each in series), "a chain that never moves cannot be reweighted")
+        histogram = reaching(joined_histograms(series), r)
+        if histogram is None:
             known = ", ".join(f"{part.model.r:g}" for part in parts)
             raise CannotFitError(f"the runs at r = {known} are too far from r = {r:g} to be reweighted: add one there")
+        self._histogram = histogram
+        self.runs = [
+            part.runs[0] for joined in histogram.runs for part, own in zip(parts, series, strict=True) if own is joined
+        ]
 
     def _column(self, name: str) -> np.ndarray:
         """Return a number on all samples that have a slope, which are those with χ. It is nan if not measured."""
@@ -264,8 +298,19 @@ class Reweighted(Ensemble):
         raise SettingError(f"{name} is an array, and only numbers can be reweighted in r: use a run at that r")
 
 
+def _deviations(blocks: Blocks) -> tuple[np.ndarray, np.ndarray]:
+    """Join blocks into a few. Return their sums of deviations from the mean, and their weights, which add up to 1."""
+    blocks = blocks.noise or blocks
+    starts = np.unique(np.arange(_NOISE_BLOCKS) * len(blocks.counts) // _NOISE_BLOCKS)
+    sums, weights = (np.add.reduceat(values, starts) / blocks.weights.sum() for values in (blocks.sums, blocks.weights))
+    return sums - np.multiply.outer(weights, blocks.mean), weights
+
+
 class EachAlike(Ensemble):
-    """Each part is one block, and all weigh the same, however long they are. So the error comes from their spread."""
+    """Each part is one block, and all weigh the same, however long they are.
+
+    So an error comes from their spread. If that is small by chance, it comes from their own noise instead.
+    """
 
     def __init__(self, parts: Sequence[Ensemble]) -> None:
         super().__init__([run for part in parts for run in part.runs])
@@ -273,18 +318,23 @@ class EachAlike(Ensemble):
         self.specification = parts[0].specification
         self._parts = parts
 
-    def _one_each(self, mean_of: Callable[[Ensemble], np.ndarray | float]) -> Blocks:
-        return Blocks(np.array([mean_of(part) for part in self._parts]), np.ones(len(self._parts), int))
+    def _one_each(self, blocks_of: Callable[[Ensemble], Blocks]) -> Blocks:
+        means, deviations = zip(*((part.mean, _deviations(part)) for part in map(blocks_of, self._parts)), strict=True)
+        sums, weights = map(np.concatenate, zip(*deviations, strict=True))
+        noise = Blocks(sums + np.multiply.outer(weights, np.mean(means, axis=0)), (weights > 0).astype(int), weights)
+        return Blocks(np.array(means), np.ones(len(means), int), noise=noise)
 
     def _numbers(self, names: Sequence[str], per_sample: PerSample) -> Blocks:
-        return self._one_each(lambda part: part._numbers(names, per_sample).mean)
+        return self._one_each(lambda part: part._numbers(names, per_sample))
 
     def blocks(self, name: str) -> Blocks:
-        return self._one_each(lambda part: part.blocks(name).mean)
+        return self._one_each(lambda part: part.blocks(name))
 
     def _blocked_estimate(self, name: str) -> tuple[np.ndarray, np.ndarray]:
         """The Binder cumulant too is the mean of each part's own."""
-        return jackknife(np.asarray, self._one_each(lambda part: part.observables[name].mean))
+        means, errors = column(self._parts, name)
+        mean, from_spread = jackknife(np.asarray, Blocks(means, np.ones(len(means), int)))
+        return mean, np.fmax(from_spread, np.linalg.norm(errors) / len(errors))
 
 
 def _listed(sources: Sources) -> list[Path | Run | Ensemble]:
@@ -312,5 +362,5 @@ def have_errors(ensemble: Ensemble, *names: str) -> bool:
 
 def shared_observables(ensembles: Sequence[Ensemble]) -> list[str]:
     """Return the names of the numbers that all have measured with an error, apart from the self-checks."""
-    names = [name for name in ensembles[0].observables if not name.startswith("identity")]
+    names = [name for name in ensembles[0].observables if name not in Identity.gives]
     return [name for name in names if all(have_errors(ensemble, name) for ensemble in ensembles)]

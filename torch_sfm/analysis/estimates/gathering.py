@@ -4,10 +4,12 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
-from torch_sfm.errors import DamagedFileError, require
+from torch_sfm.errors import DamagedFileError, SettingError, require
 from torch_sfm.storage import Run
 from torch_sfm.storage.folder import find_runs
+from torch_sfm.storage.specification import code_variants
 from torch_sfm.storage.stored_chain import find_copies
 
 
@@ -63,11 +65,17 @@ def gather(sources: Sequence[Path | Run], top: Path, discard: int) -> Gathered:
     """
     gathered = Gathered()
     runs = []
+    too_short = []
     for source in _distinct(sources):
         try:
             runs.append(Run(source, discard) if isinstance(source, Path) else source.without_first(discard))
         except DamagedFileError as error:
             gathered.warnings.append(f"{error}; the run is left out")
+        except SettingError as error:  # it is shorter than `discard`
+            too_short.append(error)
+    if too_short and not any(run.samples for run in runs):
+        raise too_short[0]
+    gathered.warnings += [f"{error}; the run is left out" for error in too_short]
     copies = find_copies(chain for run in runs for chain in run.stored_chains)
     for copy, original in copies.items():
         gathered.notes.append(f"{name_below(copy, top)} repeats {name_below(original, top)}, and counts once")
@@ -79,7 +87,11 @@ def gather(sources: Sequence[Path | Run], top: Path, discard: int) -> Gathered:
             run.stored_chains = own_chains
             kind = run.specification.digest_without_seed() if "run" in run.recipe else str(run.folder)
             kinds.setdefault((kind, run.is_stored), []).append(run)
-    for first, *others in kinds.values():
+    joined: dict[tuple[Any, ...], list[Run]] = {}
+    for key, alike in kinds.items():
+        for run, code in zip(alike, code_variants([run.specification for run in alike]), strict=True):
+            joined.setdefault((key, code), []).append(run)
+    for first, *others in joined.values():
         if others:
             names = ", ".join(name_below(run.folder, top) for run in (first, *others))
             gathered.notes.append(f"{names} differ only in run.seed, and are taken as the chains of one run")

@@ -2,14 +2,18 @@
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, Protocol, TypeVar
 
+from torch_sfm.arguments import digest
 from torch_sfm.errors import require
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.naming import setting_text, unusual_settings
-from torch_sfm.storage.specification import RunSpecification
+from torch_sfm.storage.specification import RunSpecification, code_variants
 
+VARIANT = ", variant "  # it ends a label that would otherwise be that of another model
+_LONGEST_TEXT = 32  # characters of a user's own text in a label
+_LONGEST_FILE_NAME = 150  # bytes of a label in the name of a file; file systems allow 255 in all
 _SYMBOLS = {"beta": "β"}
 _FREE_ALONG_NESTING = ("bands", "L", "Ly", "beta", "r")
 _SAME_LAMBDA = 0.02  # the relative difference up to which two values of λ count as one, since g is often rounded
@@ -23,12 +27,29 @@ class HasModel(Protocol):
 Item = TypeVar("Item", bound=HasModel)
 
 
+def _brief(text: str) -> str:
+    """Return a user's text as it is, if it is a short word. Any other gets a hash, so that two stay apart."""
+    if re.fullmatch(r"[\w.+-]*", text) and len(text) <= _LONGEST_TEXT:
+        return text
+    return f"{' '.join(text[:_LONGEST_TEXT].split())}{'…' if len(text) > _LONGEST_TEXT else ''} ({digest(text)[:6]})"
+
+
+def momentum_text(q: Sequence[float]) -> str:
+    """Write a momentum in units of π, as in (0, 0.5π). The zone's edge is +π."""
+    parts = [1 - (1 - part / math.pi) % 2 for part in q]
+    return "(" + ", ".join("0" if part == 0 else "π" if part == 1 else f"{part:.3g}π" for part in parts) + ")"
+
+
 def _describe(model: SpinFermionModel, *varying: str) -> list[str]:
     """Name the settings of a model that do not vary. If L varies and Ly does not, the aspect ratio stands in for Ly."""
     named = unusual_settings(model.settings)
     if "L" in varying and "Ly" not in varying and "Ly" in named:
         named["Ly/L"] = named.pop("Ly") / model.L
-    texts = {key: setting_text(key, value) for key, value in named.items() if key not in varying}
+    texts = {
+        key: _brief(setting_text(key, value)) if isinstance(value, str) else setting_text(key, value)
+        for key, value in named.items()
+        if key not in varying
+    }
     bands = [texts.pop("bands")] if "bands" in texts else []
     return bands + [f"{_SYMBOLS.get(key, key)} = {text}" for key, text in texts.items()]
 
@@ -41,7 +62,9 @@ def label(model: SpinFermionModel, *varying: str) -> str:
 def file_name(text: str) -> str:
     """Turn a model's label into a part of a file's name."""
     plain = text.replace("β", "beta").replace("λ", "lambda").replace(" = ", "").replace(", ", "_")
-    return re.sub(r"[^\w.+-]", "", plain.replace("/", "_over_"))
+    name = re.sub(r"[^\w.+-]", "", plain.replace("/", "_over_"))
+    start = name.encode()[:_LONGEST_FILE_NAME].decode(errors="ignore")
+    return name if start == name else f"{start}_{digest(text)[:6]}"
 
 
 def _value(item: HasModel, key: str) -> Any:
@@ -58,13 +81,17 @@ def group(items: Iterable[Item], *varying: str) -> dict[str, list[Item]]:
     """
     ignored = (*varying, "Ly") if "L" in varying else varying
     groups: dict[str, list[Item]] = {}
-    digests: dict[str, str] = {}
+    labelled: dict[str, list[Item]] = {}
     for item in sorted(items, key=lambda item: [_value(item, key) for key in varying]):
-        name = label(item.model, *varying)
-        digest = item.specification.model_digest(*ignored)
-        if digests.setdefault(name, digest) != digest:  # two models can differ in what no label shows
-            name += f", variant {digest[:6]}"
-        groups.setdefault(name, []).append(item)
+        labelled.setdefault(label(item.model, *varying), []).append(item)
+    for name, namesakes in labelled.items():  # they can differ in what no label shows, such as a user's code
+        codes = code_variants([item.specification for item in namesakes])
+        digests = [
+            digest([item.specification.model_digest(*ignored), code])
+            for item, code in zip(namesakes, codes, strict=True)
+        ]
+        for item, own in zip(namesakes, digests, strict=True):
+            groups.setdefault(name if own == digests[0] else f"{name}{VARIANT}{own[:6]}", []).append(item)
     return dict(sorted(groups.items()))
 
 

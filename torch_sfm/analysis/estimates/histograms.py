@@ -6,6 +6,7 @@ each with its own weight exp(−rU). Joined, they give a smooth average at any r
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from scipy.special import logsumexp, softmax
@@ -14,10 +15,15 @@ from torch_sfm.errors import require
 from torch_sfm.statistics.jackknife import Blocks, block_length
 
 _LEVELS_PER_SPREAD = 16  # U is rounded to so many levels within a standard deviation, which biases a weight by 0.1%
+_SEED_STRIDE = 100_003  # between the seeds of a lattice's stretches; it exceeds any L, which is the first one's seed
 _NEWTON_STEPS = 50
 _CONVERGED = 1e-6  # the change of a free energy in one step
 _RIDGE = 1e-6  # it fixes the free energies' common constant, and that of runs which overlap no other
 _LEAST_OVERLAP = 0.2  # a reweighted average must be worth this share of the shortest run
+# Two runs are joined only if so many independent samples could have come from either, or this share of a short run.
+# With fewer, nothing fixes the ratio of their weights.
+_FEWEST_SHARED = 5
+_LEAST_SHARED = 0.1
 
 NO_SLOPE = (
     "the runs are not reweighted in r: a customised model needs its own ∂S/∂r for that, and a run lacks it on some "
@@ -33,7 +39,7 @@ class Series:
     chi: list[np.ndarray]
     slope: list[np.ndarray] | None  # None if it is not known
     tau_int: float
-    block_length: float | None = None  # None chooses it from tau_int
+    block_length: float | None = None  # in measurements; None chooses it from tau_int
 
     @property
     def effective_samples(self) -> float:
@@ -62,7 +68,7 @@ class MultiHistogram:
     def __init__(self, runs: Sequence[Series], resamplings: int = 0, seed: int = 0) -> None:
         slopes = [np.concatenate(run.slope) for run in runs if run.slope is not None]
         require(len(slopes) == len(runs), NO_SLOPE)
-        self._runs = runs
+        self.runs = runs
         every_slope = np.concatenate(slopes)
         width = max(min(slope.std() for slope in slopes) / _LEVELS_PER_SPREAD, np.finfo(float).eps)
         _, self._level_of = np.unique(np.round((every_slope - every_slope.mean()) / width), return_inverse=True)
@@ -115,11 +121,17 @@ class MultiHistogram:
         exponents = np.where(self._sums[0] > 0, -r * self._levels - self._log_sampled, -np.inf)
         return np.asarray(np.exp(exponents - exponents.max(axis=1, keepdims=True)))
 
-    def reaches(self, r: float) -> bool:
-        """Return whether the samples are worth enough at r for an average."""
+    @property
+    def overlaps(self) -> bool:
+        """Whether its runs, which must be two, share enough samples to be joined."""
+        shared = self._sums[0, 0] @ self._shares.prod(axis=0)
+        return bool(shared > min(_FEWEST_SHARED, _LEAST_SHARED * min(run.effective_samples for run in self.runs)))
+
+    def worth(self, r: float) -> float:
+        """Return how many independent samples an average at r is worth, or 0 if that is too few for one."""
         weights = self._weights(r)[0]
         worth = (self._sums[0, 0] @ weights) ** 2 / (self._sums[0, 0] @ weights**2)
-        return bool(worth > _LEAST_OVERLAP * min(run.effective_samples for run in self._runs))
+        return float(worth) if worth > _LEAST_OVERLAP * min(run.effective_samples for run in self.runs) else 0.0
 
     def moments(self, r: float) -> np.ndarray:
         """Return ⟨χ⟩ and ⟨χ²⟩ at r, for each replica."""
@@ -128,9 +140,9 @@ class MultiHistogram:
 
     def blocks(self, values: np.ndarray, r: float) -> Blocks:
         """Return weighted blocks at r of a table with a row for each sample. Rows that hold a nan are left out."""
-        own_blocks = np.concatenate([run.block_of_each_sample() for run in self._runs])
+        own_blocks = np.concatenate([run.block_of_each_sample() for run in self.runs])
         starts = np.flatnonzero(np.diff(own_blocks, prepend=-1) | np.diff(self._run_of, prepend=-1))
-        worth = np.array([[1 / run.tau_int] for run in self._runs])[self._run_of]
+        worth = np.array([[1 / run.tau_int] for run in self.runs])[self._run_of]
         is_measured = ~np.isnan(values).any(axis=1, keepdims=True)
         weights = is_measured * worth * self._weights(r)[0, self._level_of, None]
         weighted = weights * np.nan_to_num(values)
@@ -139,7 +151,27 @@ class MultiHistogram:
         # Leaving out a block also moves the free energies, and with them the weights of all other blocks. That effect
         # is added to the block's own sum, to first order. It changes the errors, and cancels in the mean.
         shares = self._shares[:, self._level_of].T
-        imbalance = np.add.reduceat(worth * (shares - np.eye(len(self._runs))[self._run_of]), starts)
+        imbalance = np.add.reduceat(worth * (shares - np.eye(len(self.runs))[self._run_of]), starts)
         effect = imbalance @ np.linalg.solve(self._curvature, shares.T @ deviations)
         sums = np.add.reduceat(weighted, starts) + effect
         return Blocks(sums, np.ones(len(starts), int), np.add.reduceat(weights[:, 0], starts))
+
+
+def joined_histograms(runs: Sequence[Series], resamplings: int = 0, seed: int = 0) -> list[MultiHistogram]:
+    """Return a histogram for each stretch of r in which every run overlaps the next. The arguments are as for one."""
+    ordered = sorted(runs, key=lambda run: run.r)
+    stretches = [ordered[:1]]
+    for last, run in pairwise(ordered):
+        if MultiHistogram([last, run]).overlaps:
+            stretches[-1].append(run)
+        else:
+            stretches.append([run])
+    return [
+        MultiHistogram(stretch, resamplings, seed + _SEED_STRIDE * index) for index, stretch in enumerate(stretches)
+    ]
+
+
+def reaching(histograms: Sequence[MultiHistogram], r: float) -> MultiHistogram | None:
+    """Return the histogram that is worth the most at r, or None if none reaches it."""
+    best = max(histograms, key=lambda histogram: histogram.worth(r))
+    return best if best.worth(r) > 0 else None

@@ -10,6 +10,7 @@ import numpy as np
 from torch_sfm.analysis.estimates.ensemble import Ensemble
 from torch_sfm.analysis.estimates.grouping import size_text
 from torch_sfm.analysis.estimates.one_loop import one_loop
+from torch_sfm.analysis.estimates.symmetries import near_symmetries
 from torch_sfm.errors import require
 from torch_sfm.lattice import Lattice
 from torch_sfm.model import SpinFermionModel
@@ -34,8 +35,8 @@ class Cuts(NamedTuple):
 
     Attributes:
         dynamic: Its values over ω, at q = 0.
-        static: Its values over qx and qy, at ω = 0. Where the lattice and Q allow the exchange of qx and qy, they
-            are averaged over it.
+        static: Its values over qx and qy, at ω = 0. They are averaged over the reflections and the exchange of qx
+            and qy, as far as those nearly hold.
     """
 
     dynamic: np.ndarray
@@ -69,9 +70,9 @@ def frequencies(model: SpinFermionModel) -> np.ndarray:
     return 2 * np.pi / model.beta * np.arange(model.n_slices // 2 + 1)
 
 
-def _both_cuts(lattice: Lattice, table: np.ndarray) -> np.ndarray:
+def _both_cuts(has_swap: bool, table: np.ndarray) -> np.ndarray:
     """Take both cuts from a table over (ω, qx, qy), and join them into the one flat array that a jackknife needs."""
-    static = (table[0] + table[0].T) / 2 if lattice.has_swap else table[0]
+    static = (table[0] + table[0].T) / 2 if has_swap else table[0]
     return np.concatenate([table[:, 0, 0], static.ravel()]).astype(float)
 
 
@@ -83,7 +84,7 @@ def _apart(lattice: Lattice, both: np.ndarray, at_origin: float = 0) -> Cuts:
 
 
 def one_loop_cuts(model: SpinFermionModel) -> Cuts:
-    inverse = _both_cuts(model.lattice, one_loop(model).inverse_chi)
+    inverse = _both_cuts(near_symmetries(model).swap, one_loop(model).inverse_chi)
     return _apart(model.lattice, inverse - inverse[0])
 
 
@@ -145,7 +146,7 @@ class InverseChi:
         self.model = summary.model
         lattice = self.model.lattice
         stored = map(summary.quarter_blocks, self._stored(estimator))
-        self._blocks = [blocks.map(partial(_both_cuts, lattice)) for blocks in stored]
+        self._blocks = [blocks.map(partial(_both_cuts, summary.symmetries.swap)) for blocks in stored]
         # A jackknife needs two blocks with measurements. If the identity has fewer so far, only χ is kept.
         if estimator == "auto" and min(np.count_nonzero(blocks.counts) for blocks in self._blocks) < 2:
             self._blocks = self._blocks[:1]
@@ -198,8 +199,8 @@ class InverseChi:
             counts = (mean / error) ** 2 / self.model.n_components
         dynamic, static = _apart(self.model.lattice, counts, at_origin=np.nan)
         # A momentum is averaged with its mirror image. On an axis that is the same mode, but the swap gives another.
-        modes = np.full(static.shape, 2)
-        modes[0] = modes[:, 0] = 2 if self.model.lattice.has_swap else 1
+        modes = np.full(static.shape, 2 if self.summary.symmetries.mirrors else 1)
+        modes[0] = modes[:, 0] = 2 if self.summary.symmetries.swap else 1
         return Cuts(dynamic, static / modes)
 
     @cached_property

@@ -13,12 +13,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
+from torch_sfm.analysis.estimates.symmetries import near_symmetries
 from torch_sfm.lattice import Lattice
-from torch_sfm.lattice.fourier import SPACETIME, fold, momenta
+from torch_sfm.lattice.fourier import momenta
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.bands import read_bands
 from torch_sfm.model.slicing import SLICINGS
-from torch_sfm.theory.one_loop import boson_precision, critical_r
+from torch_sfm.theory.one_loop import boson_precision, critical_r, softest_mode
 
 # The lattice that stands for an infinite one must outgrow the thermal length, which is about β.
 _SITES_PER_BETA = 4
@@ -35,18 +36,22 @@ class OneLoop:
 
     Args:
         inverse_chi: χ⁻¹ over ω ≥ 0, qx ≥ 0 and qy ≥ 0. It is negative where one loop predicts order.
-        critical_r: The r at which χ⁻¹(0,0) vanishes, at the model's own size and temperature.
+        critical_r: The r at which the first mode orders, at the model's own size and temperature.
+        softest: The momentum (qx, qy) of that mode, counted from Q. It is (0, 0) if the order is at Q itself.
+        uniform_r: The r at which χ⁻¹(0,0) vanishes. It is `critical_r` if the order is at Q.
     """
 
     inverse_chi: np.ndarray
     critical_r: float
+    softest: tuple[float, float]
+    uniform_r: float
 
 
 def one_loop(model: SpinFermionModel) -> OneLoop:
     """Return χ⁻¹(ω,q) and the critical r at one loop, which is the random-phase approximation. It needs no run.
 
-    The result has two attributes. `inverse_chi` is an array over ω ≥ 0, qx ≥ 0 and qy ≥ 0, and `critical_r` is the r
-    at which χ⁻¹(0,0) vanishes.
+    The result's `inverse_chi` is an array over ω ≥ 0, qx ≥ 0 and qy ≥ 0. Its `critical_r` is the r at which χ⁻¹(0,q)
+    first vanishes, and `softest` is that q, counted from Q.
 
     Args:
         model: The model, on its own lattice and at its own temperature. Its quartic coupling u is left out.
@@ -62,8 +67,10 @@ def one_loop(model: SpinFermionModel) -> OneLoop:
         True
     """
     precision = boson_precision(model)  # 1/⟨|φ̂|²⟩ of one component
-    inverse_chi = fold(precision, SPACETIME).cpu().numpy() / (model.n_components * model.dtau)
-    return OneLoop(inverse_chi, critical_r(model, precision))
+    inverse_chi = near_symmetries(model, precision).quarter(precision).cpu().numpy() / (model.n_components * model.dtau)
+    qx, qy = (float(q[index]) for q, index in zip(model.lattice.momenta(), softest_mode(precision), strict=True))
+    uniform_r = model.r - float(precision[0, 0, 0]) / model.dtau
+    return OneLoop(inverse_chi, critical_r(model, precision), (qx, qy), uniform_r)
 
 
 @dataclass(frozen=True)

@@ -52,7 +52,7 @@ def scaling(chi: InverseChi, fits: dict[str, PowerLaw]) -> Exhibit:
         open_cut_panel(plot, name, [chi.model], plot.sizes(chi.model))
         ray = Ray(chi.model, name)
         draw_cut(plot, chi, ray, "HMC")
-        if name == "z_delta" and not chi.model.lattice.has_swap:
+        if name == "z_delta" and ray.direction != DIAGONAL and not chi.summary.symmetries.swap:
             other = ray.direction[1], ray.direction[0]
             draw_cut(plot, chi, Ray(chi.model, name, other), f"HMC, along {_DIRECTIONS[other]} instead", style=1)
         if fit := fits.get(name):
@@ -86,16 +86,27 @@ def _whole_zone(quarter: np.ndarray) -> np.ndarray:
 
 def static_map(chi: InverseChi) -> Exhibit:
     plot = Plot(3, width=4.3)
+    has_mirrors = chi.summary.symmetries.mirrors  # else only one quarter of the zone is known
     angle = np.linspace(0, 2 * np.pi, 121)
     mean, error = chi.estimate(lambda cuts: cuts.static)
     reach = min(max(1.7, 2 * chi.qx[1], 2 * chi.qy[1]), np.pi)
     qx, qy = (np.concatenate([-q[:0:-1], q]) for q in (chi.qx, chi.qy))
+    shown_x, shown_y = (has_mirrors | (q >= 0) for q in (qx, qy))
+    shown = np.ix_(shown_x, shown_y)
     panels = [(f"HMC, {plot.sizes(chi.model)}", mean, error, np.pi), ("HMC, near q = 0", mean, error, reach)]
     for title, quarter, errors, limit in (*panels, ("one loop", chi.one_loop.static, np.nan * error, reach)):
         plot.panel("$q_x$ (lattice axis)", "$q_y$ (lattice axis)", title)
         values = _whole_zone(quarter)
         near = quarter[np.ix_(*(q <= limit + q[1] / 2 for q in (chi.qx, chi.qy)))]
-        mesh = plot.map(title, qx, values, _whole_zone(errors), y_axis=qy, vmax=near.max(), cmap="viridis")
+        mesh = plot.map(
+            title,
+            qx[shown_x],
+            values[shown],
+            _whole_zone(errors)[shown],
+            y_axis=qy[shown_y],
+            vmax=near.max(),
+            cmap="viridis",
+        )
         plot.figure.colorbar(mesh, label=_STATIC, shrink=0.85)
         smooth = gaussian_filter(values, [min(len(q) / 100, 1) for q in (qx, qy)], mode="reflect")
         radii = (*RADII, 2.6) if limit == np.pi else RADII
@@ -104,7 +115,7 @@ def static_map(chi: InverseChi) -> Exhibit:
             plot.axes.contour(qx, qy, smooth.T, levels, colors="white", linestyles="dashed", linewidths=1.1)
         for radius in RADII:
             plot.axes.plot(radius * np.cos(angle), radius * np.sin(angle), color="#ff7f50", linewidth=0.9)
-        plot.axes.set(xlim=(-limit, limit), ylim=(-limit, limit))
+        plot.axes.set(xlim=(-limit * has_mirrors, limit), ylim=(-limit * has_mirrors, limit))
     caption = "χ⁻¹ over momentum at ω = 0, with smoothed contours (dashed) and circles of radius 0.63 and 1.33."
     if chi.model.lattice.Q == DIAGONAL:
         caption += " The paper's axes are the diagonals here."

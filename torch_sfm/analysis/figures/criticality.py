@@ -20,13 +20,12 @@ def binder(
         plot.points(f"L = {size}", [run.model.r for run in runs[size]], *column(runs[size], "binder"), index)
         mean, error = (np.where(curve.reweighted, values, np.nan) for values in (curve.mean, curve.error))
         plot.line(f"_reweighted, L = {size}", curve.r, mean, error, index, linestyle="-")
-        plot.line(f"_joined, L = {size}", curve.r, curve.mean, style=index, linestyle=":", linewidth=0.7)
+        if found and not found.reweighted:  # the crossing rests on these straight lines
+            plot.line(f"_joined, L = {size}", curve.r, curve.mean, style=index, linestyle=":", linewidth=0.7)
     if found:
         label = f"$r_c$ = {with_error(found.r, found.error)}"
         plot.axes.axvspan(found.r - found.error, found.r + found.error, color="0.85", zorder=0, label=label)
-    return plot.finish(
-        name, f"Binder curves at {title}: from all runs of a size together (solid), or joined where none reaches."
-    )
+    return plot.finish(name, f"Binder curves at {title}: from all runs of a size together, at each r that they reach.")
 
 
 def phase_diagram(
@@ -66,7 +65,7 @@ def inverse_chi_against_r(name: str, title: str, sizes: dict[int, list[Ensemble]
         chi, error = column(runs, "chi")
         model = runs[0].model
         plot.points(f"L = {size}", r, 1 / chi, error / chi**2, index)
-        start = one_loop(model).critical_r
+        start = one_loop(model).uniform_r
         if start < r.max():
             ends = np.array([max(start, r.min()), r.max()])
             plot.line(f"one loop, L = {size}", ends, (ends - start) / model.n_components, style=index, linestyle=":")

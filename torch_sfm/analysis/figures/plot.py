@@ -14,15 +14,17 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import QuadMesh
 from matplotlib.figure import Figure
+from matplotlib.mathtext import MathTextParser
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 from matplotlib.transforms import ScaledTranslation
 from numpy.typing import ArrayLike
 
 from torch_sfm.analysis.estimates.grouping import size_text
 from torch_sfm.model import SpinFermionModel
-from torch_sfm.storage.files import write_atomically, writing
+from torch_sfm.storage.files import is_ours, require_free, write_atomically, writing
 
 _HEADER = ["panel", "series", "x", "y", "error", "value"]
+_MATH = MathTextParser("path")
 _MARKERS = "os^Dv<>ph"
 _DASHES = ("-", "--", "-.", ":")
 _COLOURS = ("#000000", "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")  # Okabe and Ito's
@@ -69,8 +71,12 @@ class Exhibit:
         Args:
             folder: Where to write them.
         """
-        for suffix in ("png", "pdf", "csv"):
-            write_atomically(Path(folder) / f"{self.name}.{suffix}", getattr(self, suffix))
+        # The table comes first, since it marks the pictures as ours.
+        paths = {suffix: Path(folder) / f"{self.name}.{suffix}" for suffix in ("csv", "png", "pdf")}
+        for path in paths.values():
+            require_free(path)
+        for suffix, path in paths.items():
+            write_atomically(path, getattr(self, suffix))
 
 
 class _Figure(Figure):
@@ -85,11 +91,19 @@ class _Figure(Figure):
 def remove_exhibits(folder: Path) -> None:
     """Remove the figures that were saved here before. The header of their tables tells them from the user's own."""
     with writing(folder):
-        for table in folder.glob("*.csv"):
-            with table.open("rb") as file:
-                is_ours = file.readline().rstrip() == ",".join(_HEADER).encode()
-            for suffix in (".png", ".pdf", ".csv") if is_ours else ():
+        for table in filter(is_ours, folder.glob("*.csv")):
+            for suffix in (".png", ".pdf", ".csv"):
                 table.with_suffix(suffix).unlink(missing_ok=True)
+
+
+def _is_valid_math(text: str) -> bool:
+    """Return whether matplotlib can draw a text in which $ starts and ends mathematics."""
+    try:
+        for line in text.splitlines():
+            _MATH.parse(line)
+    except ValueError:
+        return False
+    return True
 
 
 class Plot:
@@ -269,6 +283,10 @@ class Plot:
             caption: What it shows, in a sentence or two.
         """
         self._add_legends()
+        for axes in self._opened:  # a user's text may hold a $ that means nothing
+            legend = axes.get_legend()
+            for text in (axes.title, axes.xaxis.label, axes.yaxis.label, *(legend.get_texts() if legend else ())):
+                text.set_parse_math("$" in text.get_text() and _is_valid_math(text.get_text()))
         table = io.StringIO()
         csv.writer(table, lineterminator="\n").writerows(self._rows)
         return Exhibit(name, caption, self.figure, table.getvalue().encode())

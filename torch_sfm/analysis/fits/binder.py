@@ -4,13 +4,14 @@ import logging
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 from scipy.stats import chi2
 
 from torch_sfm.analysis.estimates.ensemble import Ensemble, Sources, binder_cumulant, have_errors
 from torch_sfm.analysis.estimates.grouping import by_value, one_series
-from torch_sfm.analysis.estimates.histograms import NO_SLOPE, MultiHistogram, Series
+from torch_sfm.analysis.estimates.histograms import NO_SLOPE, MultiHistogram, Series, joined_histograms, reaching
 from torch_sfm.errors import CannotFitError, require
 
 log = logging.getLogger(__name__)
@@ -36,13 +37,19 @@ class Curve:
     def error(self) -> np.ndarray:
         return self.replicas.std(axis=0)
 
+    @property
+    def gaps(self) -> list[float]:
+        """The middle of each stretch of r between two runs that no run reaches."""
+        reached = np.flatnonzero(self.reweighted)
+        return [float(self.r[first] + self.r[last]) / 2 for first, last in pairwise(reached) if last > first + 1]
+
 
 def binder_curve(runs: Sequence[Series], grid: np.ndarray, n_components: int, seed: int = 0) -> Curve:
     """Join runs that differ only in r, each of which is in `grid`. If one lacks its slope, none is reweighted."""
     has_slope = all(run.slope is not None for run in runs)
     if has_slope:
-        joined = MultiHistogram(sorted(runs, key=lambda run: run.r), _RESAMPLINGS, seed)
-        histograms = {r: joined for r in grid if joined.reaches(r)}
+        joined = joined_histograms(runs, _RESAMPLINGS, seed)
+        histograms = {r: best for r in grid if (best := reaching(joined, r))}
     else:
         flat = [replace(run, slope=[0 * chi for chi in run.chi]) for run in runs]  # at a run's own r, any slope will do
         histograms = {
@@ -149,7 +156,7 @@ def crossing(curves: dict[int, Curve]) -> Crossing:
 
 def is_usable(ensemble: Ensemble) -> bool:
     """Return whether it has enough measurements of the order parameter for a scan over r."""
-    return have_errors(ensemble, "chi", "binder", "phi2")
+    return have_errors(ensemble, "chi", "binder", "phi2") and ensemble.observables["chi"].error > 0
 
 
 def curves_of(ensembles: Sequence[Ensemble]) -> dict[int, Curve]:
@@ -172,4 +179,7 @@ def fit_crossing(sources: Sources) -> Crossing:
     curves = curves_of(ensembles)
     if not all(curve.has_slope for curve in curves.values()):
         log.warning(NO_SLOPE)
-    return crossing(curves)
+    found = crossing(curves)
+    if not found.reweighted:
+        log.warning("no run reaches the crossing, so its error is too small: add a run at r = %.3f", found.r)
+    return found

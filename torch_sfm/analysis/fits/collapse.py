@@ -4,6 +4,7 @@ Near a critical point, both B and χ / L^(γ/ν) depend only on x = (r − r_c) 
 B and another for log χ, and finds the r_c, ν and γ/ν with which all runs lie on them.
 """
 
+import logging
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -18,6 +19,8 @@ from torch_sfm.analysis.estimates.grouping import one_series
 from torch_sfm.analysis.fits.binder import fit_crossing, is_usable
 from torch_sfm.errors import CannotFitError, require
 from torch_sfm.statistics import jackknife
+
+log = logging.getLogger(__name__)
 
 POOR_COLLAPSE = 0.01  # a χ² as unlikely as this shows corrections to scaling
 _DEGREES = (1, 2, 3, 4, 5, 6, 7)
@@ -152,4 +155,7 @@ def fit_collapse(sources: Sources, critical_r: float | None = None) -> Collapse:
     """
     ensembles = one_series(Ensemble.each(sources), "L", "r")
     require(all(map(is_usable, ensembles)), "a collapse needs runs that have measured observables.order_parameter")
-    return collapse(list(map(Point.of, ensembles)), fit_crossing(ensembles).r if critical_r is None else critical_r)
+    found = collapse(list(map(Point.of, ensembles)), fit_crossing(ensembles).r if critical_r is None else critical_r)
+    if found.probability < POOR_COLLAPSE:
+        log.warning("the runs do not collapse within their errors (p = %.1g), so ν is not reliable", found.probability)
+    return found

@@ -4,12 +4,16 @@ This file only states the problem, G(τ) = ∫dω A(ω) exp(−τω) / (1 + exp(
 """
 
 import itertools
+import logging
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from torch_sfm.errors import CannotFitError, import_extra, require
-from torch_sfm.statistics import Blocks
+from torch_sfm.statistics import Blocks, jackknife
+
+log = logging.getLogger(__name__)
 
 FEWEST_BLOCKS = 12
 _BLOCKS_PER_COMPONENT = 3  # a covariance of m numbers is reliable only from well over m blocks
@@ -28,6 +32,10 @@ _WIDTHS = (0.07, 0.1, 0.15, 0.22, 0.33, 0.5, 0.75)
 # in units of πT, that brings its error below this share of its height.
 _RESOLUTIONS = (0.25, 0.5, 1, 2, 4)
 _LARGEST_ERROR = 0.15
+
+POOR_SPECTRUM = 5  # errors by which a spectral function may miss G(τ) at any τ
+_LEAST_ERROR = 1e-3  # of G(τ) in that comparison; a smooth A(ω) cannot follow a sharp peak more closely
+_REACH_PER_WIDTH = 5  # in units of the root mean square of ω, which `reach_for` estimates
 
 
 class SpectralFunction(NamedTuple):
@@ -106,18 +114,56 @@ def _resolved(omega: np.ndarray, mean: np.ndarray, covariance: np.ndarray, therm
     return found
 
 
+def reach_for(tau: np.ndarray, green: Blocks) -> float:
+    """Return a largest |ω| that holds nearly all weight. The curvature of G(τ) at its two ends gives the mean of ω²."""
+    start, end = green.mean[:3], green.mean[:-4:-1]
+    second_difference = float((start + end) @ [1, -2, 1])  # for a single level, it is (1 − exp(−Δτ |ω|))²
+    return -_REACH_PER_WIDTH * math.log1p(-math.sqrt(min(max(second_difference, 0), 0.9))) / float(tau[1])
+
+
+def misfit(found: SpectralFunction, tau: np.ndarray, green: Blocks) -> float:
+    """Return by how many errors of the data a spectral function misses G(τ), at the τ where that is worst."""
+    mean, error = jackknife(np.asarray, green)
+    fitted = np.trapezoid(_kernel(tau, found.omega) * found.mean, found.omega)
+    return float(np.max(abs(fitted - mean) / np.hypot(error, _LEAST_ERROR)))
+
+
+def _check_data(tau: np.ndarray, green: Blocks, reach: float) -> None:
+    """Refuse what cannot be a fermion's G(τ) from 0 to β."""
+    require(green.sums.shape[1:] == tau.shape and tau.ndim == 1, "each block must hold one value of G for each τ")
+    require(len(tau) > 2 and tau[0] == 0 and bool((np.diff(tau) > 0).all()), "the times must rise from 0 to β")
+    require(0 < reach < math.inf, f"reach is {reach}: it must be positive")
+    require(bool(np.isfinite(green.sums).all()) and not np.iscomplexobj(green.sums), "G(τ) must be real and finite")
+    total, error = jackknife(lambda mean: mean[0] + mean[-1], green)
+    if abs(total - 1) > POOR_SPECTRUM * np.hypot(error, _LEAST_ERROR):
+        raise CannotFitError(
+            f"no spectral function: G(0) + G(β) is {total:.4f}, and must be 1. Give the positive G(τ) = ⟨c(τ) c†(0)⟩ "
+            "of one spin, at times from 0 up to and including β"
+        )
+
+
 def spectral_function(tau: np.ndarray, green: Blocks, reach: float) -> SpectralFunction:
     """Continue G(τ) to real frequencies. This needs the extra `spectra`.
 
     Args:
         tau: The times, from 0 to β.
         green: Independent blocks of G(τ) = ⟨c(τ) c†(0)⟩ at those times. Their covariance is used.
-        reach: The largest |ω| at which A(ω) may have weight.
+        reach: The largest |ω| at which A(ω) may have weight. A warning is logged if the result misses the data.
     """
-    fredipy = import_extra("fredipy", "spectra", "the spectral function")
     tau = np.asarray(tau, float)
-    require(green.sums.shape[1:] == tau.shape, "each block must hold one value of G for each τ")
-    green = Blocks(*(part[green.counts > 0] for part in (green.sums, green.counts, green.weights)))
+    found = continue_green(tau, green, reach)
+    if (miss := misfit(found, tau, green)) > POOR_SPECTRUM:
+        cure = f": raise reach to {reach_for(tau, green):.3g}" if reach_for(tau, green) > reach else ""
+        log.warning("the spectral function is a bad fit, which misses G(τ) by up to %.0f errors%s", miss, cure)
+    return found
+
+
+def continue_green(tau: np.ndarray, green: Blocks, reach: float) -> SpectralFunction:
+    """Do the work of `spectral_function`, and leave it to the caller to judge the fit."""
+    fredipy = import_extra("fredipy", "spectra", "the spectral function")
+    _check_data(tau, green, reach)
+    filled = green.counts > 0
+    green = Blocks(green.sums[filled], green.counts[filled], green.weights[filled])
     if len(green.counts) < FEWEST_BLOCKS:
         raise CannotFitError(
             f"no spectral function: its covariance needs {FEWEST_BLOCKS} blocks with a measurement of G, and there "

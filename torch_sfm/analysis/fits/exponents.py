@@ -7,6 +7,7 @@ dynamical exponent z and the anomalous dimension η follow from these two.
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -69,6 +70,19 @@ def slope(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     with np.errstate(divide="ignore", invalid="ignore"):
         centred = np.log(x) - np.log(x).mean(axis=-1, keepdims=True)
         return np.asarray((centred * np.log(y)).sum(axis=-1) / (centred**2).sum(axis=-1))
+
+
+def off_the_line(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Return how far each log y lies above the straight line that `slope` fits."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        rest = np.log(y) - slope(x, y) * np.log(x)
+        return np.asarray(rest - rest.mean())
+
+
+def largest_score(deviations: np.ndarray, errors: np.ndarray) -> float:
+    """Return the largest of some deviations, each in units of its error. That is 0 if none has an error."""
+    has_error = errors > 0
+    return float((abs(deviations[has_error]) / errors[has_error]).max(initial=0))
 
 
 def cut_direction(model: SpinFermionModel) -> Direction:
@@ -148,6 +162,13 @@ class PowerLaw(Ray):
     def slope(self, cuts: Cuts) -> float:
         """Return the exponent that these cuts give within the window."""
         return float(slope(self.x[self.chosen], self.cut(cuts)[self.chosen]))
+
+    @cached_property
+    def misfit(self) -> float:
+        """By how many of its errors the worst point lies off the fitted line."""
+        return largest_score(
+            *self.chi.estimate(lambda cuts: off_the_line(self.x[self.chosen], self.cut(cuts)[self.chosen]))
+        )
 
     @property
     def effective_samples(self) -> float:

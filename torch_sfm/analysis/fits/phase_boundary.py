@@ -1,15 +1,20 @@
 """Fits the phase boundary r_c(T) = r_c − a·T^b, which extrapolates the critical r to zero temperature."""
 
+import logging
 import warnings
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import OptimizeWarning, curve_fit
+from scipy.stats import chi2
 
+from torch_sfm.analysis.estimates.checks import POOR_FIT
 from torch_sfm.analysis.estimates.ensemble import Ensemble, Sources
 from torch_sfm.analysis.estimates.grouping import by_value, one_series
 from torch_sfm.analysis.fits.binder import Crossing, fit_crossing
 from torch_sfm.errors import CannotFitError
+
+log = logging.getLogger(__name__)
 
 FEWEST_TEMPERATURES = 4  # one more than the fit has parameters
 
@@ -30,16 +35,25 @@ class PhaseBoundary:
         parameters: The values of r_c, a and b.
         errors: Their standard errors.
         chi_squared: The fit's χ², divided by its degrees of freedom.
+        probability: That noise alone gives so large a χ².
     """
 
     parameters: np.ndarray
     errors: np.ndarray
     chi_squared: float
+    probability: float
 
     @property
     def power_is_free(self) -> bool:
         """Whether b stayed more than 1% away from its limits. If it did not, the data do not fix r_c."""
         return bool(_LOWEST_POWER * 1.01 < self.parameters[2] < _HIGHEST_POWER * 0.99)
+
+    @property
+    def warning(self) -> str | None:
+        """Why r_c is not reliable, or None if the fit is good."""
+        if self.probability < POOR_FIT:
+            return f"the crossings do not follow r_c − a·T^b (p = {self.probability:.1g}), so r_c is not reliable"
+        return None if self.power_is_free else "the crossings do not fix the power b, so r_c is not reliable"
 
 
 def fit_boundary(temperatures: np.ndarray, crossings: np.ndarray, errors: np.ndarray) -> PhaseBoundary:
@@ -67,7 +81,8 @@ def fit_boundary(temperatures: np.ndarray, crossings: np.ndarray, errors: np.nda
         raise CannotFitError(f"no fit of r_c(T): {error}. Add temperatures, or raise run.samples") from error
     misfit = np.sum(((boundary(temperatures, *parameters) - crossings) / errors) ** 2)
     degrees_of_freedom = len(temperatures) - len(parameters)
-    return PhaseBoundary(parameters, np.sqrt(covariance.diagonal()), float(misfit / degrees_of_freedom))
+    probability = float(chi2.sf(misfit, degrees_of_freedom))
+    return PhaseBoundary(parameters, np.sqrt(covariance.diagonal()), float(misfit / degrees_of_freedom), probability)
 
 
 def boundary_through(by_temperature: dict[float, Crossing]) -> PhaseBoundary:
@@ -82,4 +97,7 @@ def fit_phase_boundary(sources: Sources) -> PhaseBoundary:
         sources: Runs that differ only in L, r and β, and have a crossing at each of four values of β or more.
     """
     scans = by_value(one_series(Ensemble.each(sources), "beta", "L", "r"), "beta")
-    return boundary_through({1 / beta: fit_crossing(runs) for beta, runs in scans.items()})
+    found = boundary_through({1 / beta: fit_crossing(runs) for beta, runs in scans.items()})
+    if found.warning:
+        log.warning(found.warning)
+    return found

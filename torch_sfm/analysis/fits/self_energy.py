@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from torch_sfm.analysis.estimates.ensemble import Ensemble
-from torch_sfm.analysis.fits.exponents import FEWEST_POINTS, slope
+from torch_sfm.analysis.fits.exponents import FEWEST_POINTS, largest_score, off_the_line, slope
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.observables.green import green_function
 from torch_sfm.statistics import Blocks, jackknife
@@ -34,6 +34,7 @@ class HotSpot:
     exponent: tuple[float, float]  # α in −Im Σ ∝ ω^α, and its error; nan if there is no fit
     place: tuple[int, int, int]  # the indices of the band, kx and ky in the stored G
     kind: str  # hot or cold
+    misfit: float = 0.0  # by how many errors the worst point lies off that power law
 
     @property
     def weight(self) -> tuple[float, float]:
@@ -79,7 +80,13 @@ def _at_spot(model: SpinFermionModel, blocks: Blocks, band: int, k: np.ndarray, 
     self_energy = jackknife(lambda green: 1 / free - 1 / green, series)
     exponent, error = jackknife(lambda green: damping_exponent(omega, 1 / free - 1 / green), series)
     fit = float(exponent), float(error)
-    return HotSpot("xy"[band], nearest, distance, omega, *green, *self_energy, fit, (band, i, j), kind)
+    misfit = 0.0
+    if math.isfinite(exponent):
+        low = omega < WINDOW_END
+        misfit = largest_score(
+            *jackknife(lambda green: off_the_line(omega[low], (1 / green - 1 / free).imag[low]), series)
+        )
+    return HotSpot("xy"[band], nearest, distance, omega, *green, *self_energy, fit, (band, i, j), kind, misfit)
 
 
 def at_hot_spots(ensemble: Ensemble, blocks: Blocks | None = None) -> list[HotSpot]:

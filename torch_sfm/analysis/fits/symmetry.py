@@ -11,6 +11,7 @@ import numpy as np
 
 from torch_sfm.analysis.estimates.ensemble import Ensemble, Sources
 from torch_sfm.analysis.estimates.inverse_chi import DIAGONAL, Cuts, Direction, Estimator, InverseChi, momenta_along
+from torch_sfm.analysis.estimates.symmetries import near_symmetries
 from torch_sfm.analysis.fits.exponents import PowerLaw, Window
 from torch_sfm.errors import require
 from torch_sfm.model import SpinFermionModel
@@ -74,7 +75,7 @@ def region(chi: InverseChi, power: float, limit: float) -> np.ndarray:
     """Return a mask of the distinct momenta with 0 < |q|^zΔ ≤ limit. Both forms are fitted to these same points."""
     radial = forms(chi, power)["O(2)"]
     inside = (radial > 0) & (radial <= limit)
-    return np.tril(inside) if chi.model.lattice.has_swap else inside
+    return np.tril(inside) if chi.summary.symmetries.swap else inside
 
 
 def _fit_form(z_delta: PowerLaw, form: str, limit: float, inside: np.ndarray) -> FormFit:
@@ -124,7 +125,8 @@ def compared_directions(model: SpinFermionModel) -> dict[str, Direction]:
     """Return the two directions of the anisotropy by their names, the numerator first."""
     if has_stripes(model):
         return {"across Q": (model.Q[1], model.Q[0]), "along Q": model.lattice.Q}
-    return {"on an axis": (1, 0) if model.Ly < model.L else (0, 1), "on the diagonal": DIAGONAL}
+    axis, name = ((1, 0), "x") if model.Ly < model.L else ((0, 1), "y")
+    return {"on an axis" if near_symmetries(model).swap else f"along {name}": axis, "on the diagonal": DIAGONAL}
 
 
 def anisotropies(chi: InverseChi) -> list[Anisotropy]:

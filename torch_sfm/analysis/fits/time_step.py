@@ -1,14 +1,18 @@
 """Averages at Δτ → 0, from runs that differ only in their time step."""
 
+import logging
 import math
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.stats import chi2
 
+from torch_sfm.analysis.estimates.checks import POOR_FIT
 from torch_sfm.analysis.estimates.ensemble import Ensemble, Sources, column, have_errors
 from torch_sfm.analysis.estimates.grouping import one_series
 from torch_sfm.errors import require
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -48,4 +52,7 @@ def fit_time_step(sources: Sources, name: str) -> Extrapolation:
     steps = np.array([ensemble.model.dtau for ensemble in ensembles])
     require(len(set(steps)) > 1, "the limit of a small time step needs two values of model.dtau or more")
     require(all(have_errors(each, name) for each in ensembles), f"not all of these runs have {name} with an error")
-    return extrapolate(ensembles[0].model.slices.error_order, steps, *column(ensembles, name))
+    found = extrapolate(ensembles[0].model.slices.error_order, steps, *column(ensembles, name))
+    if found.probability < POOR_FIT:
+        log.warning("%s does not follow a line in Δτ^%d, so its limit is off by more than its error", name, found.power)
+    return found

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import h5py
 import numpy as np
 
-from torch_sfm.storage.files import FORMAT_VERSION, write_atomically
+from torch_sfm.storage.files import FORMAT_VERSION, write_result
 
 
 class LabelledArray(NamedTuple):
@@ -37,4 +37,4 @@ def write_groups(path: Path, groups: dict[str, LabelledArray] | dict[str, dict[s
                 group.update({axis: values for axis, values in content.axes.items() if values is not None})
             else:
                 group.update(content)
-    write_atomically(path, buffer.getbuffer())
+    write_result(path, buffer.getbuffer())

@@ -6,21 +6,21 @@ from typing import Any
 
 import numpy as np
 
+from torch_sfm.analysis.estimates.checks import POOR_FIT
 from torch_sfm.analysis.estimates.disorder import DisorderAverage, disorder_averages
-from torch_sfm.analysis.estimates.ensemble import Ensemble, shared_observables
-from torch_sfm.analysis.estimates.grouping import by_value, file_name, group
+from torch_sfm.analysis.estimates.ensemble import NO_DISORDER, Ensemble, column, has_disorder, shared_observables
+from torch_sfm.analysis.estimates.grouping import VARIANT, by_value, file_name, group
 from torch_sfm.analysis.estimates.twists import join_twists
 from torch_sfm.analysis.figures import campaign as figures
-from torch_sfm.analysis.fits.time_step import Extrapolation, fit_time_step
+from torch_sfm.analysis.fits.time_step import Extrapolation, extrapolate
 from torch_sfm.analysis.report.array_files import write_groups
 from torch_sfm.analysis.report.criticality import Criticality
 from torch_sfm.analysis.report.exponent_table import add_exponents, exponent_entries
 from torch_sfm.analysis.report.page import Section, Table, with_error
 from torch_sfm.analysis.report.single_run import RunAnalysis
 from torch_sfm.analysis.report.topic import Topic
-from torch_sfm.storage.files import FORMAT_VERSION, write_json, writing
+from torch_sfm.storage.files import FORMAT_VERSION, is_ours, write_json, writing
 
-_POOR_FIT = 1e-3  # a χ² as unlikely as this shows that the next order in Δτ matters
 _FEWEST_REALISATIONS = 8  # with fewer, the error is itself uncertain by more than a quarter
 
 
@@ -28,7 +28,8 @@ def _save(path: Path, models: dict[str, Any]) -> None:
     """Write each model's results. If there are none, remove what an earlier analysis of other runs may have left."""
     if not models:
         with writing(path):
-            path.unlink(missing_ok=True)
+            if is_ours(path):
+                path.unlink()
     elif path.suffix == ".json":
         write_json(path, {"models": models})
     else:
@@ -63,6 +64,12 @@ class Campaign:
         self.collapses = self._criticality.collapses
         self.boundaries = self._criticality.boundaries
         self._add_topics()
+        for label, family in group(ensembles, "L", "Ly", "beta", "r", "dtau", "twist", "disorder.seed").items():
+            if VARIANT in label:
+                self.section.warnings.append(
+                    f"{family[0].runs[0].folder} differs from other runs in your own code, or in something else that "
+                    "no label shows. It is called a variant, and is not averaged or fitted together with them"
+                )
         self.time_step_limits: dict[str, dict[str, Extrapolation]] = {}
         self.disorder_averages: dict[str, dict[str, DisorderAverage]] = {}
         self._disorder_arrays: dict[str, dict[str, np.ndarray]] = {}
@@ -85,12 +92,13 @@ class Campaign:
             kind.across_runs(by_kind[kind], self.section)
 
     def _add_time_steps(self, label: str, runs: list[Ensemble]) -> None:
-        fits = {name: fit_time_step(runs, name) for name in shared_observables(runs)}
+        power = runs[0].model.slices.error_order
+        dtau = np.array([run.model.dtau for run in runs])
+        fits = {name: extrapolate(power, dtau, *column(runs, name)) for name in shared_observables(runs)}
         if not fits:
             return
         self.time_step_limits[label] = fits
         steps = by_value(runs, "dtau")
-        power = runs[0].model.slices.error_order
         rows = [
             [name, with_error(fit.mean, fit.error), f"{fit.chi_squared:.1f} / {fit.degrees_of_freedom}"]
             for name, fit in fits.items()
@@ -100,13 +108,16 @@ class Campaign:
         self.section.exhibits.append(figures.time_step(label, runs, fits))
         if len(steps) == 2:
             self.section.notes.append(f"{label}: two time steps cannot show whether the line holds; add a third")
-        elif poor := [name for name, fit in fits.items() if fit.probability < _POOR_FIT]:
+        elif poor := [name for name, fit in fits.items() if fit.probability < POOR_FIT]:
             self.section.warnings.append(
                 f"{label}: {', '.join(poor)} do not follow a line in Δτ^{power}, so their limits are off by more "
                 "than their errors. Leave out the largest model.dtau, and add a smaller one"
             )
 
     def _add_disorder(self, label: str, runs: list[Ensemble]) -> None:
+        if not has_disorder(runs[0].model):
+            self.section.warnings.append(f"{label}: {NO_DISORDER}")
+            return
         self.disorder_averages[label] = disorder_averages(runs)
         ensemble = Ensemble.over_disorder(runs)
         arrays = self._disorder_arrays[label] = {}

@@ -5,16 +5,18 @@ from dataclasses import asdict
 from itertools import pairwise
 from typing import Any
 
-from torch_sfm.analysis.estimates.ensemble import Ensemble
+from torch_sfm.analysis.estimates.ensemble import Ensemble, has_disorder
 from torch_sfm.analysis.estimates.grouping import by_value, file_name, group
 from torch_sfm.analysis.estimates.histograms import NO_SLOPE
 from torch_sfm.analysis.estimates.one_loop import one_loop
 from torch_sfm.analysis.figures import criticality as figures
 from torch_sfm.analysis.fits.binder import Crossing, Curve, Search, crossing, curves_of, is_usable
-from torch_sfm.analysis.fits.collapse import POOR_COLLAPSE, Collapse, fit_collapse
+from torch_sfm.analysis.fits.collapse import POOR_COLLAPSE, Collapse, Point, collapse
 from torch_sfm.analysis.fits.phase_boundary import PhaseBoundary, boundary_through
 from torch_sfm.analysis.report.page import Section, Table, with_error
 from torch_sfm.errors import CannotFitError
+from torch_sfm.model import SpinFermionModel
+from torch_sfm.trees import flatten
 
 Sizes = dict[int, list[Ensemble]]  # the runs of a scan over r, for each L
 
@@ -24,6 +26,15 @@ _CROSSOVER = (
     "O(3) symmetry cannot break at T > 0 in two dimensions, so a crossing there marks a crossover, at which the "
     "correlation length outgrows these lattices. Its ν is an effective exponent"
 )
+
+
+def _without_maps(model: SpinFermionModel) -> SpinFermionModel:
+    """Return the clean model, whose one-loop r_c varies with L only by shell effects. Its own r does not matter."""
+    return (
+        model.replace(g_map=None, r_map=None, disorder=None, r=1.0)
+        if model.g_map is not None or model.r_map is not None
+        else model
+    )
 
 
 class Criticality:
@@ -50,8 +61,24 @@ class Criticality:
         families = {run: family for family, runs in group(usable, "beta", "L", "r").items() for run in runs}
         for label, runs in sorted(group(usable, "L", "r").items(), key=lambda scan: families[scan[1][0]]):
             self._analyse_scan(families[runs[0]], label, self._scanned_sizes(label, runs))
+        if not self.searches:
+            self._explain_no_scan(usable)
         self._add_tables()
         self._add_boundaries()
+
+    def _explain_no_scan(self, runs: list[Ensemble]) -> None:
+        """Name the settings that change along with r, and so keep runs of several sizes from giving a crossing."""
+        sizes = by_value(runs, "L")
+        scans = [same_size for same_size in sizes.values() if len(by_value(same_size, "r")) > 1]
+        if len(scans) > 1 and all(len(by_value(same, "r")) == 1 for same in group(runs, "r").values()):
+            settings = [flatten(run.model.settings) for run in scans[0]]
+            changing = [
+                key for key in settings[0] if key != "r" and any(each.get(key) != settings[0][key] for each in settings)
+            ]
+            self._section.notes.append(
+                f"no Binder crossing: it needs runs that differ only in L and r, and here "
+                f"{', '.join(f'model.{key}' for key in changing) or 'your own code'} changes along with r"
+            )
 
     def _scanned_sizes(self, label: str, runs: list[Ensemble]) -> Sizes:
         """Those with several r. Beside real scans, two lone values were run for something else, and spoil the fit."""
@@ -72,9 +99,15 @@ class Criticality:
         curves = curves_of(scan)
         if not all(curve.has_slope for curve in curves.values()):
             self._section.notes.append(f"{label}: {NO_SLOPE}")
+        for size, curve in curves.items():
+            if curve.has_slope and curve.gaps:
+                missing = ", ".join(f"{r:.3f}" for r in curve.gaps)
+                self._section.notes.append(
+                    f"{label}: the Binder curve of L = {size} has a gap: add a run at r = {missing}"
+                )
         found = None
         if len(sizes) > 1:
-            loops = {size: one_loop(runs[0].model).critical_r for size, runs in sizes.items()}
+            loops = {size: one_loop(_without_maps(runs[0].model)).uniform_r for size, runs in sizes.items()}
             found = self._cross(label, sizes, curves, loops)
             values = [run.model.r for run in scan]
             search = Search(tuple(sizes), (min(values), max(values)), loops[max(sizes)])
@@ -101,6 +134,12 @@ class Criticality:
         shell_effects = (
             f"At one loop, shell effects move r_c by {shift:.3f} between these sizes; against them, use {cure}"
         )
+
+        if has_disorder(sizes[max(sizes)][0].model):
+            section.warnings.append(
+                f"{label}: each L has its own realisation of the disorder, which moves its Binder curve by more than "
+                "its error shows. Compare several values of model.disorder.seed"
+            )
 
         results = {}
         for chosen in dict.fromkeys([tuple(sizes), *pairwise(sizes)]):
@@ -130,7 +169,7 @@ class Criticality:
 
     def _collapse(self, label: str, sizes: Sizes, critical_r: float) -> None:
         try:
-            found = fit_collapse(sizes.values(), critical_r)
+            found = collapse([Point.of(run) for runs in sizes.values() for run in runs], critical_r)
         except CannotFitError as error:
             self._section.notes.append(f"{label}: {error}")
             return
@@ -169,8 +208,8 @@ class Criticality:
                 section.notes.append(f"{label}: {error}")
                 continue
             rows.append([label, *map(with_error, fit.parameters, fit.errors), f"{fit.chi_squared:.2f}"])
-            if not fit.power_is_free:
-                section.warnings.append(f"{label}: the crossings do not fix the power b, so r_c is not reliable")
+            if fit.warning:
+                section.warnings.append(f"{label}: {fit.warning}")
         section.tables.append(Table("r_c(T) = r_c − a·T^b", ["", "r_c", "a", "b", "χ² per degree"], rows))
         if self.crossings:
             section.exhibits.append(figures.phase_diagram(self.searches, self.crossings, self.boundaries))

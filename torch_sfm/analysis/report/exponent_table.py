@@ -30,6 +30,7 @@ def exponent_entries(fits: Fits) -> dict[str, dict[str, Any]]:
         if not fit.model.lattice.is_square:
             entries[name]["Ly"] = fit.model.Ly
         (run,) = fit.chi.summary.runs
+        entries[name]["misfit"] = fit.misfit
         entries[name]["samples"] = run.samples
         entries[name]["effective_samples"] = fit.effective_samples
         entries[name]["slowest_effective_samples"] = run.samples / run.slowest_tau()

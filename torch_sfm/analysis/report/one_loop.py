@@ -34,7 +34,7 @@ def shell_effect_table(models: Sequence[SpinFermionModel]) -> Table:
     rows = []
     for model in models:
         effect = shell_effect(model)
-        large = f"{one_loop(model).critical_r - effect.shift:.4f}"
+        large = f"{one_loop(model).uniform_r - effect.shift:.4f}"
         suggestion = f"model.twist={setting_text('twist', effect.best_twist).replace(' ', '')}"
         rows.append([label(model), large, f"{effect.shift:+.4f}", suggestion, f"{effect.best_shift:+.4f}"])
     header = ["model", "r_c at large L", "shift here", "suggested twist", "shift with it"]

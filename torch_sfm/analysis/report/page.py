@@ -8,7 +8,7 @@ from pathlib import Path
 
 from torch_sfm.analysis.figures.plot import Exhibit, remove_exhibits
 from torch_sfm.statistics.autocorrelation import with_error
-from torch_sfm.storage.files import write_atomically
+from torch_sfm.storage.files import write_result
 from torch_sfm.version import __version__
 
 __all__ = ["Section", "Table", "with_error", "write_report"]
@@ -119,4 +119,4 @@ def write_report(folder: Path, sections: Sequence[Section]) -> None:
     head = '<meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>torch-sfm report</title>'
     body = "\n".join(["<h1>torch-sfm report</h1>", notation, warnings, *(section.html() for section in sections)])
     page = f'<!doctype html>\n<html lang="en"><head>{head}<style>{_STYLE}</style></head>\n<body>{body}</body></html>\n'
-    write_atomically(folder / "report.html", page.encode(errors="backslashreplace"))
+    write_result(folder / "report.html", page.encode(errors="backslashreplace"))

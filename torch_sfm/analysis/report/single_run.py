@@ -6,13 +6,13 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from torch_sfm.analysis.estimates.checks import fails_check
+from torch_sfm.analysis.estimates.checks import ALARM, fails_check
 from torch_sfm.analysis.estimates.gathering import joined_runs
 from torch_sfm.analysis.estimates.grouping import label
 from torch_sfm.analysis.estimates.inverse_chi import InverseChi
 from torch_sfm.analysis.figures import boson
 from torch_sfm.analysis.figures.plot import Exhibit
-from torch_sfm.analysis.fits.exponents import Fits, power_laws
+from torch_sfm.analysis.fits.exponents import SYMBOLS, Fits, power_laws
 from torch_sfm.analysis.fits.self_energy import HotSpot
 from torch_sfm.analysis.fits.symmetry import anisotropies, compare_forms, compared_directions, why_no_forms
 from torch_sfm.analysis.report.array_files import LabelledArray
@@ -94,10 +94,22 @@ class RunAnalysis:
             self.notes.append(why_no_forms(run.model))
         if "delta" in self.fits and not any(run.model.Q) and run.model.nesting() == 0:
             self.notes.append("Δ is fitted at q = 0, which misses a ferromagnet's damping |ω|/q: zΔ/Δ is not its z")
-        if not run.model.mirror_axes:
+        symmetries = self.summary.symmetries
+        if not symmetries.mirrors:
+            self.notes.append("the model lacks the reflections of x and y, so fits and maps of χ use only qx, qy ≥ 0")
+        elif not run.model.mirror_axes:
+            self.notes.append("the reflections of x and y nearly hold; fits and the map of χ are averaged over them")
+        if run.model.lattice.has_swap and not symmetries.swap:
             self.notes.append(
-                "the model lacks the reflections of x and y; fits and the map of χ are averaged over them"
+                "x and y may be unlike, so χ⁻¹ is not averaged over their swap. But chi_q1, correlation_ratio and "
+                "correlation_length always hold the mean of both axes"
             )
+        for name, fit in self.fits.items():
+            if fit.misfit > ALARM:
+                self.notes.append(
+                    f"the fit of {SYMBOLS[name]} misses a point by {fit.misfit:.0f} errors, so χ⁻¹ is no pure power in "
+                    "its window. The error from the points allows for that, and the one from the bins does not"
+                )
         if run.model.is_customised:
             self.notes.append(
                 "the model's own class is not executed here, so the free and one-loop values leave out its changes"

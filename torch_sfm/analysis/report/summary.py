@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from torch_sfm.analysis.estimates.checks import check_run
+from torch_sfm.analysis.estimates.checks import check_run, peak_away_from_q
 from torch_sfm.analysis.estimates.ensemble import AsSampled
 from torch_sfm.analysis.report.array_files import LabelledArray, write_groups
 from torch_sfm.analysis.report.page import Table
 from torch_sfm.errors import require
 from torch_sfm.observables import BUILT_IN, StochasticObservable
+from torch_sfm.observables.order_parameter import UNMEASURED
 from torch_sfm.statistics import Estimate, r_hat
 from torch_sfm.storage import Run
 from torch_sfm.storage.files import write_json
@@ -39,7 +40,8 @@ class Summary(AsSampled):
     @cached_property
     def sampler(self) -> dict[str, float]:
         """The mean of each thing that the sampler recorded."""
-        return {name: float(np.concatenate(self.run.series(name)).mean()) for name in self.run.trajectory_names}
+        names = [name for name in self.run.trajectory_names if not name.startswith(UNMEASURED)]
+        return {name: float(np.concatenate(self.run.series(name)).mean()) for name in names}
 
     @cached_property
     def baselines(self) -> dict[str, float]:
@@ -52,7 +54,8 @@ class Summary(AsSampled):
 
     @cached_property
     def _checked(self) -> tuple[dict[str, Estimate], list[str]]:
-        return check_run(self.run, self.observables, self.r_hats)
+        checks, warnings = check_run(self.run, self.observables, self.r_hats)
+        return checks, warnings + peak_away_from_q(self)
 
     @property
     def checks(self) -> dict[str, Estimate]:
@@ -100,7 +103,7 @@ class Summary(AsSampled):
         require(bool(folder) or self.run.is_stored, "this run is held in memory, so name a folder to write to")
         folder = Path(folder or self.run.folder / "analysis")
         arrays = {name: LabelledArray(*self.spectrum(name), self.run.axes(name)) for name in self.run.array_names}
-        write_groups(folder / "spectra.h5", arrays | (more_arrays or {}))
+        write_groups(folder / "spectra.h5", (more_arrays or {}) | arrays)
         write_json(folder / "summary.json", self.as_dict() | (more or {}))
         return folder
 

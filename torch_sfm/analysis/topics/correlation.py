@@ -34,7 +34,7 @@ def correlation_ratio(at_zero: float, at_first_q: float) -> float:
 
 
 class Correlation(Topic):
-    """Where x and y are alike there is one length, from their mean `chi_q1`. Otherwise each axis has its own."""
+    """A square has one length, from the mean `chi_q1` of both axes. If x and y are unlike, each has its own."""
 
     needs = ("chi", "chi_q1")
     order = 10
@@ -55,10 +55,12 @@ class Correlation(Topic):
     def measured(self) -> dict[str, tuple[float, float]]:
         """The mean and the error of each length, and of the ratio."""
         found = _estimates(self._of_mean, self.summary.number_blocks(*self.needs))
-        if self.model.lattice.has_swap:
+        if self.summary.symmetries.swap:
             return found
         if "susceptibility" not in self.summary.array_names:
-            self.notes.append("no correlation length: x and y differ here, so it needs observables.susceptibility")
+            self.notes.append(
+                "no correlation length for each axis: x and y may differ, so it needs observables.susceptibility"
+            )
             return found
         static = self.summary.quarter_blocks("susceptibility").map(lambda chi: chi[0])
         return _estimates(self._of_each_axis, static) | found

@@ -2,16 +2,16 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from torch_sfm.analysis.estimates.checks import ALARM
 from torch_sfm.analysis.estimates.imaginary_time import free_green_in_time, green_in_time, low_energy_weight, times
 from torch_sfm.analysis.figures.plot import Exhibit, Plot
 from torch_sfm.analysis.figures.zone import both_bands, draw_fermi_surfaces, zone_map
-from torch_sfm.analysis.fits.continuation import SpectralFunction, spectral_function
+from torch_sfm.analysis.fits.continuation import POOR_SPECTRUM, SpectralFunction, continue_green, misfit, reach_for
 from torch_sfm.analysis.fits.self_energy import WINDOW_END, HotSpot, at_cold_spots, at_hot_spots
 from torch_sfm.analysis.report.array_files import LabelledArray
 from torch_sfm.analysis.report.page import Table, with_error
@@ -45,12 +45,14 @@ class Fermions(Topic):
         elif self.hot_spots and not self.cold_spots:
             self.notes.append("the whole Fermi surface is hot, so it has no cold spot, and one point stands for it")
         self.spots = self.hot_spots + self.cold_spots
+        if bent := [spot.name for spot in self.spots if spot.misfit > ALARM]:
+            self.notes.append(f"−Im Σ is no pure power of ω, so α is only its mean slope, at: {'; '.join(bent)}")
         # G(τ = β) holds a constant, so a block's sum is transformed as a mean.
         sums = [
             weight * green_in_time(self.model, total / (weight or 1))
             for total, weight in zip(blocks.sums, blocks.weights, strict=True)
         ]
-        in_time = replace(blocks, sums=np.array(sums))
+        in_time = Blocks(np.array(sums), blocks.counts, blocks.weights)
         self._free = free_green_in_time(self.model)
         self._at_spots = [self._at(in_time, spot) for spot in self.spots]
         self._in_time = jackknife(np.asarray, in_time)
@@ -68,12 +70,21 @@ class Fermions(Topic):
         return table
 
     def _continue(self) -> list[SpectralFunction]:
-        reach = _REACH_PER_BAND_EDGE * float(self.model.band_energies().abs().max())
+        tau = times(self.model)
+        of_the_bands = _REACH_PER_BAND_EDGE * float(self.model.band_energies().abs().max())
+        reach = max([of_the_bands, *(reach_for(tau, blocks) for blocks in self._at_spots)])
         try:
-            return [spectral_function(times(self.model), blocks, reach) for blocks in self._at_spots]
+            functions = [continue_green(tau, blocks, reach) for blocks in self._at_spots]
         except CannotFitError as error:
             self.notes.append(str(error))
             return []
+        for spot, found, blocks in zip(self.spots, functions, self._at_spots, strict=True):
+            if (miss := misfit(found, tau, blocks)) > POOR_SPECTRUM:
+                cause = f", after smoothing over {found.resolution:.2g}" if found.resolution else ""
+                self.notes.append(
+                    f"{spot.name}: the spectral function is a bad fit, which misses G(τ) by {miss:.0f} errors{cause}"
+                )
+        return functions
 
     def _entry(self, spot: HotSpot) -> dict[str, Any]:
         mean, error = jackknife(lambda weight: weight[spot.place], self._weight)
@@ -174,7 +185,9 @@ class Fermions(Topic):
         plot.panel(r"$\omega$", r"$A(\mathbf{k}, \omega)$", plot.sizes(self.model))
         energies = self.model.band_energies()
         for index, (spot, found) in enumerate(zip(self.spots, self.spectral_functions, strict=True)):
-            shown = abs(found.omega) < _LARGEST_OMEGA / 2
+            shown = abs(found.omega) < max(
+                _LARGEST_OMEGA / 2, abs(found.omega[found.mean > found.mean.max() / 10]).max()
+            )
             name = f"{spot.name}; smoothed over {found.resolution:.2g}" if found.resolution else spot.name
             plot.line(name, found.omega[shown], found.mean[shown], found.error[shown], index, linestyle="-")
             label = "ε(k) of a free fermion" if index == 0 else f"_ε(k), {spot.name}"
