@@ -59,6 +59,7 @@ def across_a_gap(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 def test_runs_that_share_no_samples_are_not_joined(across_a_gap):
     ordered, disordered = sorted(Ensemble.each(across_a_gap), key=lambda run: run.model.r)
     both, alone = (Ensemble.reweighted(runs, 0.3).observables["binder"] for runs in (across_a_gap, disordered))

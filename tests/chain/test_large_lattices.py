@@ -8,7 +8,7 @@ import torch
 
 from tests.helpers import assert_same_samples, sample
 from torch_sfm.chain import memory
-from torch_sfm.kernel.interface import Kernel
+from torch_sfm.kernel.twin import Kernel
 
 
 def test_a_million_sites_is_the_threshold():

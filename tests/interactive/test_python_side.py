@@ -124,12 +124,21 @@ def test_to_xarray(stored):
     np.testing.assert_array_equal(dataset["chi"].sel(chain=1).dropna("sample"), stored.series("chi")[1])
 
 
+@pytest.mark.parametrize("engine", [None, "netcdf4"])
+def test_a_dataset_with_complex_arrays_can_be_saved(stored, tmp_path, engine):
+    dataset = stored.to_xarray()
+    dataset.to_netcdf(tmp_path / "run.nc", engine=engine)
+    with sys.modules["xarray"].open_dataset(tmp_path / "run.nc", auto_complex=True) as saved:
+        np.testing.assert_array_equal(saved["green"], dataset["green"])
+
+
 def test_to_arviz(stored):
     data = stored.to_arviz()
     np.testing.assert_array_equal(data.posterior["chi"], [series[:48] for series in stored.series("chi")])
     np.testing.assert_array_equal(data.sample_stats["acceptance_rate"][0], stored.series("acceptance")[0][:48])
     assert data.sample_stats["diverging"].dtype == bool and data.every_4["density_x"].shape == (2, 12)
     assert 0.9 < float(sys.modules["arviz"].rhat(data)["phi2"]) < 1.2
+    assert np.isfinite(data.sample_stats["energy"]).all() and sys.modules["arviz"].plot_energy(data) is not None
 
 
 def test_to_pyerrors(stored):

@@ -156,7 +156,8 @@ def test_a_scan_sweeps_a_number_that_only_formulas_use(tmp_path):
 
 def test_a_dry_run_prints_a_recipe_that_means_the_same(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    assert main(["sample", "paper_algorithm", "--dry-run", "model.L=40"]) == 0
+    overrides = ["model.L=40", "model.beta=0.2"]
+    assert main(["sample", "paper_algorithm", "--dry-run", *overrides]) == 0
     text = capsys.readouterr().out
     assert "GB of memory" in text and not (tmp_path / "runs").exists()
-    assert load_recipe(saved(tmp_path, text)).settings == load_recipe("paper_algorithm", ["model.L=40"]).settings
+    assert load_recipe(saved(tmp_path, text)).settings == load_recipe("paper_algorithm", overrides).settings
