@@ -212,3 +212,16 @@ def test_hot_spots_follow_q(Q):
     assert len(spots) > 0
     assert abs(model.band_pair[0].energy(*spots.T)).max() < 1e-9
     assert abs(model.band_pair[1].energy(*(spots + np.pi * np.array(Q)).T)).max() < 1e-9
+
+
+def test_adding_to_a_map_does_not_count_its_disorder_twice():
+    class Shifted(SpinFermionModel):
+        def __init__(self, **settings):
+            super().__init__(**settings)
+            self.g_map = self.g_map + 0.5
+
+    settings = {"L": 4, "beta": 0.4, "disorder": {"g": 0.2}}
+    assigned = SpinFermionModel(**settings)
+    assigned.g_map = assigned.g_map + 0.5
+    for model in (assigned, Shifted(**settings)):
+        np.testing.assert_allclose(model.frozen().g_map, SpinFermionModel(**settings).g_map + 0.5)

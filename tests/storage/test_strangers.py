@@ -137,6 +137,12 @@ def test_damaged_fields_and_strangers_are_named_and_left_out(tmp_path, more):
     assert "damaged" in damaged and ours[5].name in damaged
 
 
+def test_a_copy_of_a_bin_counts_once(tmp_path):
+    assert sample(tmp_path, *SHORT) == 0
+    shutil.copy(tmp_path / "chain-000/samples/bin-0000.h5", tmp_path / "chain-000/samples/bin-0002.h5")
+    assert Run(tmp_path).samples == 8 and "repeats the samples" in Run(tmp_path).problems[0]
+
+
 def test_fields_that_are_asked_for_too_late_get_the_right_advice(tmp_path, capsys):
     assert sample(tmp_path, *SHORT) == sample(tmp_path, *SHORT, "run.fields_every=2") == 0
     assert "acts only on later samples" in capsys.readouterr().err

@@ -19,7 +19,7 @@ from torch_sfm.lattice.fourier import SPACETIME, momenta
 from torch_sfm.model import hot_spots
 from torch_sfm.model.bands import Band, read_bands
 from torch_sfm.model.coupling import SpinCoupling
-from torch_sfm.model.maps import MAP_KEYS, check_norm, whole_map
+from torch_sfm.model.maps import MAP_KEYS, check_norm, read_map, whole_map
 from torch_sfm.model.settings import describe_terms, read_only, read_settings
 from torch_sfm.model.slicing import SLICINGS, LinearSlicing, SlicingName
 from torch_sfm.model.terms import Term, TermSum
@@ -205,6 +205,13 @@ class SpinFermionModel(Replaceable, nn.Module):
         attributes = super()._own_attributes() | self._parameters | self._buffers | self._modules
         ours = (*BASE_KEYS, *_PARTS, *_TORCH_ATTRIBUTES, "_checked", "_passed_maps", "_placement")
         return {name: value for name, value in attributes.items() if name not in ours}
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """A map that is read holds the disorder, so one that is assigned is taken to hold it too."""
+        if name in MAP_KEYS and value is not None and self.__dict__.get("disorder"):
+            drawn = whole_map(name, None, self.disorder, self.lattice.sizes)
+            value = value if drawn is None else read_map(value, self.lattice.sizes, f"model.{name}") - drawn
+        super().__setattr__(name, value)
 
     def _set(self, name: str, value: Any) -> None:
         require(name not in _PARTS, f"model.{name} follows from the model's settings, and cannot be set itself")

@@ -114,7 +114,7 @@ def read_chain(
     folder: ChainFolder, specification: RunSpecification, model: SpinFermionModel, codes: list[Any], problems: list[str]
 ) -> StoredChain:
     """Read a chain's bins. One that is damaged, missing or of another run is left out, and named in `problems`."""
-    bins = {}
+    bins: dict[Path, Bin] = {}
     foreign = []
     last_bin = max(folder.bins(), default=-1)
     for index in range(last_bin + 1):
@@ -128,6 +128,8 @@ def read_chain(
         else:
             if reason := _why_foreign(bin, specification, model, codes):
                 foreign.append((path, reason))
+            elif any(bin.first_sample == kept.first_sample for kept in bins.values()):
+                problems.append(f"{path} repeats the samples of an earlier bin, and is left out: move it away")
             else:
                 bins[path] = _corrected(path, bin, model)
     if foreign and not bins:  # the whole chain is foreign, so one message will do
