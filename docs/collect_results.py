@@ -17,7 +17,7 @@ from torch_sfm.analysis.figures.campaign import NestingPoint, exponents_against_
 from torch_sfm.analysis.fits.exponents import Exponent
 from torch_sfm.analysis.report.exponent_table import PAPER_EXPONENTS, PAPER_LATTICES
 from torch_sfm.model import SpinFermionModel
-from torch_sfm.storage.files import write_json
+from torch_sfm.storage.files import json_bytes, write_atomically, write_json
 
 RUNS = Path("runs/results")
 ANALYSIS = RUNS / "analysis"
@@ -97,7 +97,7 @@ def update_exponents() -> None:
             models[label] = entry
         elif fits and "z" in merged:
             models[label] = merged | derived_entries(merged["delta"], merged["z_delta"])
-    write_json(TARGET / "exponents.json", dict(sorted(models.items())), versioned=False)
+    write_atomically(TARGET / "exponents.json", json_bytes(dict(sorted(models.items())), versioned=False))
 
 
 def draw_exponents_of_paper() -> None:

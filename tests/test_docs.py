@@ -65,6 +65,7 @@ def test_the_tutorial(tmp_path, monkeypatch, capsys, caplog):
     assert summary["observables"]["structure_factor"]["mean"] > total > 0
 
 
+@pytest.mark.slow
 def test_the_tutorials_fermionic_observable_is_the_second_derivative_of_the_weight(tmp_path):
     write_files_of("tutorial.md", tmp_path)
     model = torch_sfm.SpinFermionModel(**MODELS["wider"])

@@ -6,11 +6,14 @@ import json
 import math
 import re
 import textwrap
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, Self
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
+SOURCES_AS_LOADED: WeakKeyDictionary[Any, str] = WeakKeyDictionary()  # of users' methods
 _LONGEST_REPR = 200  # the most characters that an object's repr shows of one argument
 _LONGEST_LIST = 64  # a list with more items is recorded only by its digest
 
@@ -71,6 +74,14 @@ class RemembersArguments:
 
     _given: dict[str, Any]
     _plain_arguments: dict[str, Any]
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        """Read the source of a user's methods now, since their file may be edited while they are still in use."""
+        super().__init_subclass__(**options)
+        if cls.__module__.partition(".")[0] != "torch_sfm":
+            for method in filter(inspect.isfunction, vars(cls).values()):
+                with suppress(OSError, TypeError):
+                    SOURCES_AS_LOADED[method] = inspect.getsource(method)
 
     def __new__(cls, *positional: Any, **named: Any) -> Self:
         made = super().__new__(cls)

@@ -50,6 +50,7 @@ def planted_points(rng, nu, correction=0.0, noise=1.0):
     return points
 
 
+@pytest.mark.slow
 def test_the_collapse_recovers_a_planted_nu_with_errors_that_cover_it():
     rng = np.random.default_rng(2)
     fits = [collapse(planted_points(rng, 0.71), 1.2) for _ in range(100)]
@@ -69,6 +70,7 @@ def test_corrections_to_scaling_show_as_a_poor_collapse_and_noise_as_none():
         collapse(planted_points(rng, 0.71)[:5], 1.2)
 
 
+@pytest.mark.slow
 def test_a_scan_gives_the_collapse_of_its_chains(tmp_path):
     """In these chains the weight depends on L (r − r_c) alone, so ν = 1 and γ = 0."""
     rng = np.random.default_rng(4)
@@ -82,6 +84,7 @@ def test_a_scan_gives_the_collapse_of_its_chains(tmp_path):
     assert "collapse_v2_beta2" in result.figures and "marks a crossover" in result.text
 
 
+@pytest.mark.slow
 def test_the_correlation_length_of_a_free_boson():
     off = {f"observables.{name}": "off" for name in ("green", "superfluid_density", "identity")}
     result = sample(SpinFermionModel(L=6, beta=0.4, g=0, r=0.25), warmup=10, samples=400, overrides=off, progress=False)

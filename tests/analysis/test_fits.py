@@ -10,6 +10,7 @@ from tests.helpers import Z_LIMIT, assert_agrees
 from torch_sfm import SpinFermionModel
 from torch_sfm.analysis import InverseChi, one_loop
 from torch_sfm.analysis.estimates.ensemble import binder_cumulant
+from torch_sfm.analysis.estimates.symmetries import Symmetries
 from torch_sfm.analysis.fits.binder import binder_curve, binder_curves, crossing
 from torch_sfm.analysis.fits.exponents import PowerLaw, derived_exponents
 from torch_sfm.analysis.fits.phase_boundary import fit_boundary
@@ -25,6 +26,7 @@ def inverse_chi(model, spectra, tau=4):
     known = {
         "model": model,
         "specification": None,
+        "symmetries": Symmetries(True, True, True),
         "runs": [SimpleNamespace(folder="")],
         "array_names": ["susceptibility"],
     }
@@ -35,6 +37,7 @@ def assert_covers(hits):
     assert np.mean(hits) == pytest.approx(0.68, abs=Z_LIMIT * np.sqrt(0.68 * 0.32 / len(hits)))
 
 
+@pytest.mark.slow
 def test_exponents_are_recovered_with_errors_that_cover_them():
     model, rng = SpinFermionModel(L=6, beta=2.0, dtau=0.25), np.random.default_rng(0)
     truth, hits, naive_hits = {"delta": 0.8, "z_delta": 1.5, "z": 1.875, "eta": -0.6875}, [], []

@@ -26,6 +26,7 @@ def test_a_size_that_lies_above_the_others_gives_no_crossing_but_a_warning(tmp_p
     assert any("no common crossing" in text and "shell effects" in text for text in campaign.section.warnings)
 
 
+@pytest.mark.slow
 def test_curves_that_overlap_throughout_do_not_pass_for_a_crossing():
     rng, found = np.random.default_rng(0), 0
     for _ in range(12):

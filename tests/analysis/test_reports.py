@@ -129,7 +129,13 @@ def test_a_drift_at_the_start_is_reported(tmp_path, start):
 def test_r_hat_warns_of_chains_that_differ_and_seldom_by_chance():
     def is_flagged(chains):
         run = SimpleNamespace(
-            samples=1, chains=len(chains), trajectory_names=[], scalar_names=[], problems=[], recipe={}
+            samples=1,
+            chains=len(chains),
+            trajectory_names=[],
+            scalar_names=[],
+            problems=[],
+            recipe={},
+            slow_series=dict,
         )
         return any("R-hat" in text for text in check_run(run, {"n": gamma_method(chains)}, {"n": r_hat(chains)})[1])
 
@@ -153,6 +159,7 @@ def test_the_identity_estimator_agrees_with_the_plain_one_and_is_quieter(tmp_pat
     assert not any("self-check" in warning for warning in summary.warnings)
 
 
+@pytest.mark.slow
 def test_the_identity_catches_a_chain_with_the_wrong_action(tmp_path, monkeypatch):
     build = Potential.__init__
 
@@ -165,6 +172,7 @@ def test_the_identity_catches_a_chain_with_the_wrong_action(tmp_path, monkeypatc
     assert any("self-check failed: identity" in warning for warning in summarize(tmp_path).warnings)
 
 
+@pytest.mark.slow
 def test_the_self_energy_is_zero_when_free_and_damps_when_coupled(tmp_path):
     settings = ["model.L=8", "model.beta=2", *BOSONS[::2]]
     for g, samples in ((0, 16), (1, 160)):

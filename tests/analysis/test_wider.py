@@ -91,7 +91,7 @@ def test_a_map_from_a_file_is_stored_so_that_the_run_needs_the_file_no_more(tmp_
     np.save("map.npy", table)
     assert sample("run", "model.g_map=map.npy", "run.samples=4") == 0
     np.save("map.npy", table.T)
-    assert sample("run", "model.g_map=map.npy") == 2 and "model.g_map was" in capsys.readouterr().err
+    assert sample("run", "model.g_map=map.npy") == 2 and "model.g_map[0][1] was" in capsys.readouterr().err
     assert main(["sample", "run/recipe.yaml", "run.samples=6"]) == 0
     np.testing.assert_array_equal(Run("run").model.g_map, table)
 

@@ -183,8 +183,8 @@ def test_a_users_model_must_be_passed_to_measure_and_a_damaged_field_is_named(tm
     paths = sorted(tmp_path.glob("chain-000/fields/*"))
     assert [int(path.stem[7:]) for path in paths] == [0, 1, 2, 4]
     paths[1].write_bytes(paths[1].read_bytes()[:-1])
-    with pytest.raises(SfmError, match=f"{paths[1].name} is damaged"):
-        measure(tmp_path, [Pairing()], progress=False)
+    later = measure(tmp_path, [Pairing()], progress=False)
+    assert later.run.samples == 3 and f"damaged, and left out: {paths[1].name}" in later.warnings[0]
 
 
 @pytest.mark.parametrize(

@@ -87,6 +87,7 @@ def test_the_kernel_equals_its_twin(variant, half, slices, components):
 
 
 @needs_compiler
+@pytest.mark.slow
 def test_sixteen_lanes_work_on_any_processor(tmp_path, monkeypatch):
     """This tries the layout and the shuffles of AVX-512, compiled as portable code."""
     source = CSRC / "generic.c"

@@ -101,6 +101,7 @@ def test_a_run_resumes_with_more_and_with_fewer_ranks(launch, tmp_path):
     assert main(["status", str(folder)]) == 0
 
 
+@pytest.mark.slow
 def test_a_mistake_is_printed_once(launch, tmp_path):
     assert launch(tmp_path / "run", "model.bta=3").wait(180) != 0
     assert (tmp_path / "log").read_text().count("torch-sfm: error: unknown key model.bta: did you mean beta?") == 1

@@ -85,6 +85,7 @@ def test_what_cannot_be_sampled_is_refused_before_the_first_trajectory(kind, mes
         Chain(kind(slicing=slicing, **SMALL), [HMC()])
 
 
+@pytest.mark.slow
 def test_a_term_that_breaks_reflections_is_not_averaged_over_them(tmp_path):
     model, collect = own_models.Slanted(L=4, beta=0.4, c=30, g=0, r=0.5), Collect()
     writers = recorders(tmp_path, tensorboard=False, progress=False)
@@ -130,6 +131,7 @@ def test_a_class_from_python_is_stored_and_a_resume_with_another_is_refused(tmp_
             run(other)
 
 
+@pytest.mark.slow
 def test_an_own_term_may_give_the_weight_its_norm(mine):
     assert sample("run", "model.name=mine.py:Sextic", "model.r=-1", *BOSONS[1:]) == 0
     assert analyze("run", run_figures=False).runs[0].summary.sampler["acceptance"] > 0.5

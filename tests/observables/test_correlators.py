@@ -91,6 +91,7 @@ def test_pairing_is_wicks_contraction_of_two_pairs(name):
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.slow
 def test_charge_is_the_second_derivative_in_a_potential(name):
     model = SpinFermionModel(**MODELS[name])
     phi = random_field(model) / 2
@@ -119,6 +120,7 @@ def hamiltonian(model, potential):
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.slow
 def test_transport_is_the_second_derivative_in_a_vector_potential(name):
     model = SpinFermionModel(**MODELS[name] | {"n_flavors": 8, "g": 4.0})
     tau, x, _ = torch.meshgrid(*(2 * np.pi * torch.arange(n).double() / n for n in model.lattice_shape), indexing="ij")

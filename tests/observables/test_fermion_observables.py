@@ -73,6 +73,7 @@ def test_the_superfluid_density_converges_to_the_reference():
     assert_differs(planted, FIXED["superfluid_density"])
 
 
+@pytest.mark.slow
 def test_the_product_of_two_loops_counts_where_the_field_carries_a_current():
     model = SpinFermionModel(L=6, beta=1, g=6, n_flavors=20)
     tau, x, y = torch.meshgrid(*(2 * np.pi * torch.arange(n).double() / n for n in (10, 6, 6)), indexing="ij")

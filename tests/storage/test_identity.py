@@ -90,6 +90,7 @@ def test_a_run_that_is_older_than_a_setting_joins_only_those_that_leave_it_unset
     assert [run.summary.run.chains for run in analysed("array").runs] == chains
 
 
+@pytest.mark.slow
 def test_scan_points_and_runs_that_start_from_others_share_no_noise():
     long = [*SHORT, "model.g=0", "run.samples=100"]
     assert sample("scan", *long, "scan.model.r=[1.12, 1.16]") == 0

@@ -72,6 +72,7 @@ def test_fifty_random_kills_change_nothing(tmp_path):
     assert tensorboard_points(folder) == tensorboard_points(tmp_path / "whole")
 
 
+@pytest.mark.slow
 def test_more_samples_extend_a_run(unbroken, tmp_path):
     for samples in (0, 37, 200, 200):
         assert sample(tmp_path, *LONGER, "run.tensorboard=false", f"run.samples={samples}") == 0

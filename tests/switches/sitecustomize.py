@@ -49,6 +49,7 @@ def reseed_torch(torch):
         def manual_seed(self, seed):
             return super().manual_seed(other_seed(seed))
 
+    Generator.__module__, Generator.__qualname__ = "torch", "Generator"  # so that pickle finds it
     torch.Generator = Generator
     torch.manual_seed = lambda seed: seed_globally(other_seed(seed))
 

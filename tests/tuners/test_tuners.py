@@ -100,6 +100,7 @@ def test_the_length_is_near_a_quarter_period_whatever_the_step(integrator, step_
     assert sampler.step_size <= step_size and 1.6 < sampler.step_size * sampler.n_steps < 1.91
 
 
+@pytest.mark.slow
 def test_the_tolerance_is_loosened_as_far_as_delta_h_allows_unless_it_is_given():
     settings = ["model.L=8", "model.beta=15", "run.warmup=120", "run.samples=0"]
     chain = load_recipe("quick", settings).chain().run()

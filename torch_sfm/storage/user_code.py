@@ -22,7 +22,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torch_sfm.arguments import RemembersArguments, digest, objects_given_to
+from torch_sfm.arguments import SOURCES_AS_LOADED, RemembersArguments, digest, objects_given_to
 
 RECIPE_MODULE_PREFIX = "_recipe_"  # it starts the name of each module that a recipe's `file.py:Class` imports
 _CACHED_FUNCTION = type(cache(abs))
@@ -56,7 +56,7 @@ def _nested_code(code: CodeType) -> Iterator[CodeType]:
 def _text(holder: FunctionType | ModuleType) -> str:
     """Return the code of a function or a module in a standard form, without its comments and its layout."""
     try:
-        return ast.unparse(ast.parse(textwrap.dedent(inspect.getsource(holder))))
+        return ast.unparse(ast.parse(textwrap.dedent(SOURCES_AS_LOADED.get(holder) or inspect.getsource(holder))))
     except (OSError, TypeError, SyntaxError):  # code that was typed at a prompt has only its compiled form
         codes = _nested_code(holder.__code__) if isinstance(holder, FunctionType) else ()
         return repr([(code.co_code, code.co_names, list(filter(_is_constant, code.co_consts))) for code in codes])
