@@ -128,15 +128,8 @@ def test_a_drift_at_the_start_is_reported(tmp_path, start):
 
 def test_r_hat_warns_of_chains_that_differ_and_seldom_by_chance():
     def is_flagged(chains):
-        run = SimpleNamespace(
-            samples=1,
-            chains=len(chains),
-            trajectory_names=[],
-            scalar_names=[],
-            problems=[],
-            recipe={},
-            slow_series=dict,
-        )
+        empty = {"trajectory_names": [], "scalar_names": [], "problems": [], "recipe": {}, "slow_series": dict}
+        run = SimpleNamespace(samples=1, chains=len(chains), **empty)
         return any("R-hat" in text for text in check_run(run, {"n": gamma_method(chains)}, {"n": r_hat(chains)})[1])
 
     rng = np.random.default_rng(0)
