@@ -13,7 +13,7 @@ from torch_sfm.analysis import Ensemble, FitSettings, InverseChi, Plot, analyze,
 from torch_sfm.analysis.estimates.grouping import file_name, label
 from torch_sfm.analysis.estimates.symmetries import near_symmetries
 from torch_sfm.analysis.fits.binder import binder_curve
-from torch_sfm.analysis.fits.continuation import misfit, reach_for
+from torch_sfm.analysis.fits.continuation import continue_green, reach_for
 from torch_sfm.analysis.fits.phase_boundary import fit_boundary
 from torch_sfm.cli import main
 from torch_sfm.model.stored import StoredModel
@@ -224,7 +224,7 @@ def test_a_spectrum_that_misses_its_data_is_named_and_a_wider_range_cures_it(cap
     green = two_broad_peaks()
     spectral_function(TAU, green, 1.0)
     assert "bad fit" in caplog.text and "raise reach" in caplog.text
-    assert misfit(spectral_function(TAU, green, reach_for(TAU, green)), TAU, green) < 5
+    assert continue_green(TAU, green, reach_for(TAU, green))[1] < 5
 
 
 @pytest.mark.parametrize("text", ["$\\foo$", "x" * 250, "é" * 250, "a $ b"])

@@ -121,10 +121,10 @@ def reach_for(tau: np.ndarray, green: Blocks) -> float:
     return -_REACH_PER_WIDTH * math.log1p(-math.sqrt(min(max(second_difference, 0), 0.9))) / float(tau[1])
 
 
-def misfit(found: SpectralFunction, tau: np.ndarray, green: Blocks) -> float:
+def misfit(omega: np.ndarray, spectrum: np.ndarray, tau: np.ndarray, green: Blocks) -> float:
     """Return by how many errors of the data a spectral function misses G(τ), at the τ where that is worst."""
     mean, error = jackknife(np.asarray, green)
-    fitted = np.trapezoid(_kernel(tau, found.omega) * found.mean, found.omega)
+    fitted = np.trapezoid(_kernel(tau, omega) * spectrum, omega)
     return float(np.max(abs(fitted - mean) / np.hypot(error, _LEAST_ERROR)))
 
 
@@ -151,15 +151,15 @@ def spectral_function(tau: np.ndarray, green: Blocks, reach: float) -> SpectralF
         reach: The largest |ω| at which A(ω) may have weight. A warning is logged if the result misses the data.
     """
     tau = np.asarray(tau, float)
-    found = continue_green(tau, green, reach)
-    if (miss := misfit(found, tau, green)) > POOR_SPECTRUM:
+    found, miss = continue_green(tau, green, reach)
+    if miss > POOR_SPECTRUM:
         cure = f": raise reach to {reach_for(tau, green):.3g}" if reach_for(tau, green) > reach else ""
         log.warning("the spectral function is a bad fit, which misses G(τ) by up to %.0f errors%s", miss, cure)
     return found
 
 
-def continue_green(tau: np.ndarray, green: Blocks, reach: float) -> SpectralFunction:
-    """Do the work of `spectral_function`, and leave it to the caller to judge the fit."""
+def continue_green(tau: np.ndarray, green: Blocks, reach: float) -> tuple[SpectralFunction, float]:
+    """Do the work of `spectral_function`. Return its result, and the `misfit` that it had before any smoothing."""
     fredipy = import_extra("fredipy", "spectra", "the spectral function")
     _check_data(tau, green, reach)
     filled = green.counts > 0
@@ -188,4 +188,5 @@ def continue_green(tau: np.ndarray, green: Blocks, reach: float) -> SpectralFunc
     scale, extent, likeliest = max(candidates, key=lambda candidate: candidate[2].log_likelihood())
     mean, covariance = likeliest.predict(np.arcsinh(omega / scale), full_cov=True)
     factor = _envelope(omega, extent) / np.hypot(scale, omega)  # the divisor is dω/dx
-    return _resolved(omega, factor * mean.ravel(), np.outer(factor, factor) * covariance, thermal)
+    mean = factor * mean.ravel()
+    return _resolved(omega, mean, np.outer(factor, factor) * covariance, thermal), misfit(omega, mean, tau, green)

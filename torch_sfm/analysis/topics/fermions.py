@@ -74,17 +74,20 @@ class Fermions(Topic):
         of_the_bands = _REACH_PER_BAND_EDGE * float(self.model.band_energies().abs().max())
         reach = max([of_the_bands, *(reach_for(tau, blocks) for blocks in self._at_spots)])
         try:
-            functions = [continue_green(tau, blocks, reach) for blocks in self._at_spots]
+            fits = [continue_green(tau, blocks, reach) for blocks in self._at_spots]
         except CannotFitError as error:
             self.notes.append(str(error))
             return []
-        for spot, found, blocks in zip(self.spots, functions, self._at_spots, strict=True):
-            if (miss := misfit(found, tau, blocks)) > POOR_SPECTRUM:
-                cause = f", after smoothing over {found.resolution:.2g}" if found.resolution else ""
+        for spot, (found, miss), blocks in zip(self.spots, fits, self._at_spots, strict=True):
+            subject = f"{spot.name}: the spectral function"
+            if miss > POOR_SPECTRUM:
+                self.notes.append(f"{subject} is a bad fit, which misses G(τ) by {miss:.0f} errors")
+            elif (miss := misfit(found.omega, found.mean, tau, blocks)) > POOR_SPECTRUM:
                 self.notes.append(
-                    f"{spot.name}: the spectral function is a bad fit, which misses G(τ) by {miss:.0f} errors{cause}"
+                    f"{subject} fits the data, but misses G(τ) by {miss:.0f} errors once it is smoothed over "
+                    f"{found.resolution:.2g}. Its true peaks are narrower than those that are shown"
                 )
-        return functions
+        return [found for found, _ in fits]
 
     def _entry(self, spot: HotSpot) -> dict[str, Any]:
         mean, error = jackknife(lambda weight: weight[spot.place], self._weight)
