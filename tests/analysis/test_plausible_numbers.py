@@ -64,8 +64,9 @@ def test_runs_that_share_no_samples_are_not_joined(across_a_gap):
     ordered, disordered = sorted(Ensemble.each(across_a_gap), key=lambda run: run.model.r)
     both, alone = (Ensemble.reweighted(runs, 0.3).observables["binder"] for runs in (across_a_gap, disordered))
     assert (both.mean, both.error) == (alone.mean, alone.error)
-    with pytest.raises(SfmError, match="add one there"):
-        Ensemble.reweighted([ordered, disordered], -1.5)
+    for r in (-1.5, -0.336):  # at the second, the disordered run alone would be off by several errors
+        with pytest.raises(SfmError, match="add one there"):
+            Ensemble.reweighted([ordered, disordered], r)
     assert "has a gap: add a run at r = -1." in analyze(across_a_gap, run_figures=False).text
 
 

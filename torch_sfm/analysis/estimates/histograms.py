@@ -6,6 +6,7 @@ each with its own weight exp(−rU). Joined, they give a smooth average at any r
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -24,6 +25,9 @@ _LEAST_OVERLAP = 0.2  # a reweighted average must be worth this share of the sho
 # With fewer, nothing fixes the ratio of their weights.
 _FEWEST_SHARED = 5
 _LEAST_SHARED = 0.1
+# Beyond the runs, the weights favour the long tail of χ(0,0), of which a run may have seen too little to show that. For
+# one Gaussian mode, their variance is infinite once r has moved by this over the spread that the mode gives to U.
+_FURTHEST_INTO_TAIL = 0.35
 
 NO_SLOPE = (
     "the runs are not reweighted in r: a customised model needs its own ∂S/∂r for that, and a run lacks it on some "
@@ -44,6 +48,16 @@ class Series:
     @property
     def effective_samples(self) -> float:
         return sum(map(len, self.chi)) / self.tau_int
+
+    @cached_property
+    def reach(self) -> tuple[float, float]:
+        """The lowest and the highest r to which the tail of χ(0,0) lets this run be extrapolated."""
+        assert self.slope is not None
+        chi, slope = (values - values.mean() for values in map(np.concatenate, (self.chi, self.slope)))
+        spread = abs(np.mean(chi * slope)) / chi.std()  # the part of U's standard deviation that goes with χ
+        distance = _FURTHEST_INTO_TAIL / spread if spread > 0 else np.inf
+        # A disordered run has its tail towards order, which lies at lower r. An ordered one has it the other way.
+        return (self.r - distance, np.inf) if np.mean(chi**3) > 0 else (-np.inf, self.r + distance)
 
     def block_of_each_sample(self) -> np.ndarray:
         length = self.block_length or block_length(self.tau_int, sum(map(len, self.chi)))
@@ -129,6 +143,8 @@ class MultiHistogram:
 
     def worth(self, r: float) -> float:
         """Return how many independent samples an average at r is worth, or 0 if that is too few for one."""
+        if not self.runs[0].reach[0] <= r <= self.runs[-1].reach[1]:
+            return 0.0
         weights = self._weights(r)[0]
         worth = (self._sums[0, 0] @ weights) ** 2 / (self._sums[0, 0] @ weights**2)
         return float(worth) if worth > _LEAST_OVERLAP * min(run.effective_samples for run in self.runs) else 0.0
