@@ -102,7 +102,7 @@ def test_the_data_that_code_reads_counts_as_code(data):
 
 
 CALLS = []
-POWER = {"power": 2}
+POWER = {"power": 2, "length": 2}
 
 
 class Moment(Observable):
@@ -116,7 +116,9 @@ def test_a_resume_is_refused_if_a_global_table_has_changed_and_not_if_a_log_has(
         callbacks = [HMC(), Moment(), *recorders(tmp_path, tensorboard=False, progress=False)]
         return Chain(SpinFermionModel(L=4, beta=0.4), callbacks, warmup=0, samples=samples).run()
 
-    assert run(2).finished and run(4).finished and not Run(tmp_path).problems
+    assert run(2).finished
+    monkeypatch.setitem(POWER, "length", 4)  # which the observable does not read
+    assert run(4).finished and not Run(tmp_path).problems
     monkeypatch.setitem(POWER, "power", 4)
     with pytest.raises(SfmError, match="the code of moment has changed"):
         run(6)

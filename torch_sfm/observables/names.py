@@ -11,8 +11,9 @@ DERIVED = ("binder", *(UNMEASURED + name for name in SLOWEST))
 def check_names(chain: Chain) -> None:
     """Refuse a measurement of the latest sample whose name is that of something built in."""
     taken = {*DERIVED, *chain.state.record}
+    present = [part for callback in chain.callbacks for part in (callback, *vars(callback).values())]  # also if wrapped
     for kind in BUILT_IN.values():
-        if not any(isinstance(callback, kind) for callback in chain.callbacks):
+        if not any(isinstance(part, kind) for part in present):
             taken.update(kind.gives)
     for name in chain.state.measurements:
         require(name not in taken, f"your observable's name {name} is taken by a built-in quantity: rename it")

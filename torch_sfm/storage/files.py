@@ -57,7 +57,7 @@ def is_ours(path: Path) -> bool:
 def require_free(path: Path) -> None:
     """Refuse to replace a file that this program did not write."""
     with writing(path):
-        if path.exists() and not is_ours(path):
+        if path.exists() and path.stat().st_size > 0 and not is_ours(path):
             raise StorageError(
                 f"{path} was not written by torch-sfm, and is left alone: move it, or choose another folder"
             )

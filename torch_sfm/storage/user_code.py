@@ -90,10 +90,16 @@ def _is_changed_by_the_code(name: str, text: str) -> bool:
     return bool(re.search(rf"\b{re.escape(name)}({writes})", text))
 
 
-def _data_in(thing: Any) -> list[Any]:
+def _entries_in_use(table: dict[Any, Any], code: str) -> list[tuple[Any, Any]]:
+    """Return the entries that some code names, or all if it names none. A script's settings hold its length too."""
+    words = set(re.findall(r"[.'](\w+)", code))
+    return [(key, value) for key, value in table.items() if key in words] or list(table.items())
+
+
+def _data_in(thing: Any, code: str) -> list[Any]:
     """Return what a container, an array or a wrapped function holds."""
-    if isinstance(thing, Mapping):
-        return [part for item in thing.items() for part in item]
+    if isinstance(thing, dict):
+        return [part for item in _entries_in_use(thing, code) for part in item]
     if isinstance(thing, list | tuple | set | frozenset):
         return list(thing) if isinstance(thing, Sequence) else sorted(filter(_is_constant, thing), key=repr)
     if isinstance(thing, np.ndarray | np.generic | Tensor):
@@ -122,9 +128,14 @@ class _Walk:
             self._visit(made)
         if whole_files is None:
             for name, value in self._data:  # this list grows as functions and objects are found within the data
-                code = "\n".join(piece for piece in self.pieces if not piece.startswith("def __init__"))
-                if not _is_changed_by_the_code(name, code):
+                later_code = "\n".join(piece for piece in self._code if not piece.startswith("def __init__"))
+                if not _is_changed_by_the_code(name, later_code):
                     self._visit_data(value)
+
+    @property
+    def _code(self) -> list[str]:
+        """The pieces that are the text of functions."""
+        return [piece for piece in self.pieces if "def " in piece or "lambda" in piece]
 
     def _counts_whole(self, module: str) -> bool:
         return self._whole_files is not None and (
@@ -161,10 +172,11 @@ class _Walk:
             self._visit(thing)
         elif id(thing) not in self._seen_data:
             self._seen_data[id(thing)] = thing
+            code = "\n".join(self._code)
             if isinstance(thing, SimpleNamespace | Namespace) or _is_users(type(thing).__module__):
                 self._visit(type(thing))
-                self._data += getattr(thing, "__dict__", {}).items()
-            for part in _data_in(thing):
+                self._data += _entries_in_use(getattr(thing, "__dict__", {}), code)
+            for part in _data_in(thing, code):
                 self._visit_data(part)
 
 

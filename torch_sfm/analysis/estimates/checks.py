@@ -186,7 +186,7 @@ def _other_warnings(run: Run) -> Iterator[str]:
 
 def peak_away_from_q(ensemble: Ensemble) -> list[str]:
     """Return a warning if the static χ is clearly larger at some momentum than at q = 0, which stands for Q."""
-    if "susceptibility" not in ensemble.array_names:
+    if "susceptibility" not in ensemble.array_names or "qy" not in ensemble.runs[0].axes("susceptibility"):
         return []
     static = ensemble.blocks("susceptibility").map(lambda chi: chi[0])
     excess, error = jackknife(lambda chi: chi - chi[0, 0], static)
