@@ -226,7 +226,9 @@ def test_a_file_system_without_locks_works_and_says_so(tmp_path, monkeypatch, ca
 def test_the_estimate_of_memory_is_an_upper_bound(tmp_path, kernel, more):
     settings = ["model.L=32", f"sampler.action.kernel={kernel}", "run.warmup=2", "run.samples=1", *more]
     command = [*SAMPLE, "critical_v5", *settings, f"run.dir={tmp_path}"]
-    process = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
-    _, status, usage = os.wait4(process.pid, 0)
-    peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    assert status == 0 and 0.4 < peak / memory_needed(load_recipe("critical_v5", settings)) < 1
+    # A process inherits the peak of the one that started it, so a small one must stand between this and the run.
+    starter = "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True, capture_output=True); "
+    starter += "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+    peak = int(subprocess.check_output([sys.executable, "-c", starter, *command]))
+    peak *= 1 if sys.platform == "darwin" else 1024
+    assert 0.4 < peak / memory_needed(load_recipe("critical_v5", settings)) < 1
