@@ -43,7 +43,9 @@ def test_an_integrator_is_reversible(integrator):
 
 @pytest.mark.parametrize("integrator", EVERY, ids=str)
 def test_an_integrator_has_its_order(integrator):
-    q, p = torch.randn(2, 20, dtype=torch.float64)
+    # A random start now and then has so large an amplitude that the next order shows.
+    q = torch.linspace(-1.5, 1.5, 20, dtype=torch.float64)
+    p = (3 * q).cos()
 
     def energy_error(n_steps):
         end_q, end_p = integrator.integrate(q, p, lambda x: x**3 + 0.5 * x, 1 / n_steps, n_steps)
