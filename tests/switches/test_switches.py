@@ -29,7 +29,8 @@ def random_numbers():
 
 
 def instructions():
-    return [torch.backends.cpu.get_cpu_capability(), supported_variants()[-1]]
+    capability = torch.backends.cpu.get_cpu_capability().replace("NO AVX", "DEFAULT")  # as older versions call it
+    return [capability, supported_variants()[-1]]
 
 
 def test_a_command_obeys_the_switches():
