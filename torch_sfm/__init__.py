@@ -7,6 +7,7 @@ from torch_sfm.errors import SfmError
 from torch_sfm.version import __version__
 
 if TYPE_CHECKING:
+    from torch_sfm.campaign import critical
     from torch_sfm.chain import Callback, Chain, Observable
     from torch_sfm.interactive import Result, measure, sample
     from torch_sfm.io import Run, recorders
@@ -26,6 +27,7 @@ __all__ = [
     "Term",
     "Tuner",
     "__version__",
+    "critical",
     "default_tuners",
     "measure",
     "recorders",
@@ -36,7 +38,7 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     """Import on first use, so that a command can catch signals during the seconds that torch takes to load."""
     if name in __all__:
-        for package in ("model", "chain", "samplers", "tuners", "io", "interactive"):
+        for package in ("model", "chain", "samplers", "tuners", "io", "interactive", "campaign"):
             if name in (module := import_module(f"torch_sfm.{package}")).__all__:
                 return getattr(module, name)
     raise AttributeError(f"module 'torch_sfm' has no attribute {name!r}")

@@ -1,6 +1,8 @@
 """The errors that commands print as a message, with no traceback."""
 
+import difflib
 import importlib
+from collections.abc import Iterable
 from typing import Any
 
 
@@ -35,6 +37,13 @@ def require(condition: bool, message: str) -> None:
     """Raise a SettingError with this message, unless the condition holds."""
     if not condition:
         raise SettingError(message)
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """Return the end of a message about an unknown word: the closest known one, or else a list of them all."""
+    by_lower = {name.lower(): name for name in known}
+    close = difflib.get_close_matches(word.lower(), by_lower, n=1)
+    return f"did you mean {by_lower[close[0]]}?" if close else f"choose from {', '.join(by_lower.values()) or 'none'}"
 
 
 def is_out_of_memory(error: BaseException) -> bool:

@@ -1,9 +1,11 @@
 """The callbacks that make a chain a run on disk, and the reader of one. docs/files.md gives the formats."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from torch_sfm.chain import Callback
+from torch_sfm.chain import Callback, Chain
+from torch_sfm.goals.until import Until
 from torch_sfm.monitor.progress import watchers
 from torch_sfm.monitor.status_file import StatusWriter
 from torch_sfm.storage import Run
@@ -26,6 +28,7 @@ def recorders(
     chains: int = 1,
     accept_changed_code: bool = False,
     fields_every: int | None = None,
+    until: Mapping[str, float | str] | None = None,
 ) -> list[Callback]:
     """Return the callbacks that resume a chain from `folder`, and write samples, checkpoints and logs there.
 
@@ -40,6 +43,7 @@ def recorders(
         chains: How many chains the run has.
         accept_changed_code: Whether to resume although the user's own classes have been edited.
         fields_every: Store the field of every so many samples, for `measure`.
+        until: Stop early, once these numbers have errors as small as this, as in {"chi": "2%", "delta": 0.01}.
 
     Examples:
         >>> import tempfile
@@ -53,7 +57,14 @@ def recorders(
     run = Path(folder).expanduser()
     monitor, target, *bars = watchers(progress, effective_samples / chains if effective_samples else None)
     resume = Resume(run, recipe, chains, Path(start_from).expanduser() if start_from else None, accept_changed_code)
-    callbacks = [resume, SampleWriter(run, resume), FieldWriter(run, fields_every), monitor, target, *bars]
+    writer = SampleWriter(run, resume)
+
+    def samples_so_far(chain: Chain) -> Run:
+        writer.on_checkpoint(chain)
+        return Run(run)
+
+    goals = Until(until, samples_so_far, target)
+    callbacks = [resume, writer, FieldWriter(run, fields_every), monitor, target, goals, *bars]
     callbacks += [StatusWriter(run, monitor, target), Checkpointer(run, checkpoint_every)]
     if tensorboard:
         from torch_sfm.monitor.tensorboard import TensorBoard  # a second of imports, which readers can spare

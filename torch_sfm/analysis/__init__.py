@@ -7,6 +7,7 @@ from torch_sfm.analysis.figures.plot import Exhibit, Plot
 from torch_sfm.analysis.fits.binder import fit_crossing
 from torch_sfm.analysis.fits.collapse import fit_collapse
 from torch_sfm.analysis.fits.continuation import spectral_function
+from torch_sfm.analysis.fits.critical_line import CriticalLine
 from torch_sfm.analysis.fits.exponents import fit_exponent
 from torch_sfm.analysis.fits.phase_boundary import fit_phase_boundary
 from torch_sfm.analysis.fits.symmetry import fit_symmetry
@@ -20,6 +21,7 @@ from torch_sfm.analysis.report.topic import Topic
 
 __all__ = [
     "Analysis",
+    "CriticalLine",
     "Ensemble",
     "Exhibit",
     "FitSettings",

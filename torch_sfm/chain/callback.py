@@ -163,6 +163,14 @@ class Sampler(Callback, ABC):
             chain: The chain from whose `state` the trajectory starts.
         """
 
+    def weigh(self, phi: Tensor) -> dict[str, float]:
+        """Return what the record needs to weigh a sample: its `log_weight`, or nothing if all samples weigh the same.
+
+        Args:
+            phi: The field at which a trajectory has ended.
+        """
+        return {}
+
     def adopt_tuning(self, state: dict[str, Any]) -> None:
         """Begin a new run with the tuning that another run has found.
 

@@ -217,7 +217,8 @@ class Chain:
             raise
 
     def _trajectory(self) -> ChainState:
-        return self.sampler.step(self)
+        state = self.sampler.step(self)
+        return replace(state, record=state.record | self.sampler.weigh(state.phi))
 
     def _is_due(self, observable: Observable) -> bool:
         return self.samples_done % observable.every == 0

@@ -27,6 +27,7 @@ class Spectrum(NamedTuple):
 
 
 Measurements = dict[str, float | Tensor | Spectrum]
+LOG_WEIGHT = "log_weight"  # in the record of a sampler that samples another distribution than the model's
 
 
 def as_measurement(value: Any, what: str, device: torch.device) -> float | Tensor | Spectrum:
@@ -88,3 +89,8 @@ class ChainState:
     measurements: Measurements = field(default_factory=dict)
     failure: str | None = None
     carried: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def weight(self) -> float:
+        """The weight that this sample has in every average. It is 1 unless the sampler has a bias."""
+        return math.exp(self.record.get(LOG_WEIGHT, 0.0))

@@ -6,7 +6,7 @@ import os
 import sys
 from collections.abc import Sequence
 
-from torch_sfm.cli import analyze, bands, benchmark, one_loop, sample, status
+from torch_sfm.cli import analyze, bands, benchmark, critical, one_loop, sample, status
 from torch_sfm.cli.output import ERROR_EXIT, MessageHandler, explain, is_for_the_user, print_error
 from torch_sfm.version import __version__
 
@@ -16,6 +16,7 @@ __all__ = ["main"]
 _INTERRUPTED_EXIT = 130
 _CLOSED_PIPE_EXIT = 141
 COMMANDS = {
+    "critical": critical,
     "sample": sample,
     "status": status,
     "analyze": analyze,

@@ -4,7 +4,7 @@ from argparse import ArgumentParser, Namespace
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from torch_sfm.model import SpinFermionModel
+    from torch_sfm.recipe import Recipe
 
 
 def add_model_arguments(parser: ArgumentParser) -> None:
@@ -12,10 +12,8 @@ def add_model_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("overrides", nargs="*", metavar="[RECIPE] key=value", help=text)
 
 
-def chosen_models(options: Namespace) -> "list[SpinFermionModel]":
-    """Return the model that the command line describes, or the models of all points if it describes a scan."""
-    import torch
-
+def chosen_recipes(options: Namespace) -> "list[Recipe]":
+    """Return the recipe that the command line describes, or those of all points if it describes a scan."""
     from torch_sfm.recipe.load import load_job
     from torch_sfm.recipe.scan import Scan
 
@@ -24,5 +22,4 @@ def chosen_models(options: Namespace) -> "list[SpinFermionModel]":
     if overrides and "=" not in overrides[0]:  # the first word is a recipe
         name = overrides.pop(0)
     job = load_job(name, overrides)
-    recipes = job.points if isinstance(job, Scan) else [job]
-    return [recipe.model(torch.device("cpu")) for recipe in recipes]
+    return job.points if isinstance(job, Scan) else [job]

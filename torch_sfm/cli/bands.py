@@ -1,36 +1,79 @@
-"""Print a model's hot spots for its model.Q and their nesting v, or find the t̃ that gives a wanted v."""
+"""Print a model's bands, their filling, and their hot spots with the nesting v.
+
+It also finds the μ that gives free fermions a wanted density, or the t̃ that gives a wanted v.
+"""
 
 from argparse import ArgumentParser, Namespace
+from typing import TYPE_CHECKING
 
-from torch_sfm.cli.arguments import add_model_arguments, chosen_models
+from torch_sfm.cli.arguments import add_model_arguments, chosen_recipes
 from torch_sfm.errors import require
 
+if TYPE_CHECKING:
+    from torch_sfm.model import SpinFermionModel
+    from torch_sfm.theory.filling import Density
+
 _PAPERS_Q = (1, 1)
+_DECIMALS = 5  # of a μ that is found
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     add_model_arguments(parser)
     parser.add_argument("--nesting", type=float, metavar="V", help="find bands of the paper's form with this v")
+    text = "find the μ that gives free fermions this density: the sum of both bands', or one for each"
+    parser.add_argument("--density", type=float, nargs="+", metavar="N", help=text)
     parser.add_argument("--mu", type=float, default=-0.44, help="their chemical potential (default: %(default)s)")
 
 
-def run(options: Namespace) -> int:
-    from torch_sfm.model.bands import bands_name, paper_family
-    from torch_sfm.model.hot_spots import hopping_for_nesting, hot_spots, is_perfectly_nested, nesting_at
+def _with_density(model: "SpinFermionModel", wanted: "Density | None") -> "SpinFermionModel":
+    from torch_sfm.theory.filling import Filling, shift_mu
 
-    if options.nesting is None:
-        models = chosen_models(options)
-        cases = {(bands_name(model.bands), model.lattice.Q): model.band_pair for model in models}
-    else:
-        wants_other_q = options.overrides and any(model.lattice.Q != _PAPERS_Q for model in chosen_models(options))
-        require(not wants_other_q, "--nesting finds bands for the paper's Q = [1, 1] only: leave it out, or model.Q")
-        t = round(hopping_for_nesting(options.nesting, options.mu), 8)
-        cases = {(f"t̃ = {t}, μ = {options.mu}", _PAPERS_Q): paper_family(t, options.mu)}
-    for (name, Q), bands in cases.items():
+    if wanted is None:
+        return model
+    return model.replace(bands=shift_mu(model, Filling(model).shifts_for(wanted).round(_DECIMALS)))
+
+
+def _filling_text(model: "SpinFermionModel") -> str:
+    from torch_sfm.theory.filling import Filling
+
+    x, y = Filling(model).densities()
+    place = f"L = {model.L}, β = {model.beta:g}, Δτ = {model.dtau:g}"
+    return f"# free filling at {place}: density_x + density_y = {x:.4f} + {y:.4f} = {x + y:.4f}"
+
+
+def run(options: Namespace) -> int:
+    import torch
+
+    from torch_sfm.model.bands import bands_name, paper_family, with_mu
+    from torch_sfm.model.hot_spots import hopping_for_nesting, hot_spots, is_perfectly_nested, nesting_at
+    from torch_sfm.theory.filling import read_density
+
+    given = options.density and read_density(
+        options.density if options.density[1:] else options.density[0], "--density"
+    )
+    cases = {}
+    for recipe in chosen_recipes(options):
+        model = recipe.model(torch.device("cpu"))
+        name = bands_name(model.bands)
+        if options.nesting is not None:
+            require(model.lattice.Q == _PAPERS_Q, "--nesting is for the paper's Q = [1, 1]: leave it out, or model.Q")
+            t = round(hopping_for_nesting(options.nesting, options.mu), 8)
+            name = f"t̃ = {t}, μ = {options.mu}"
+            model = model.replace(bands=with_mu(paper_family(t, options.mu), [options.mu, -options.mu]))
+        wanted = given or (recipe.settings["target"] or {}).get("density")
+        if wanted:
+            name += (
+                f", with the μ of free fermions at the density {wanted}. The coupling changes it: use target.density"
+            )
+        cases[name, model.lattice.Q] = model, wanted
+    for (name, Q), case in cases.items():
+        model = _with_density(*case)
+        bands = model.band_pair
         own_q = "" if Q == _PAPERS_Q else f"  Q: {list(Q)}\n"
         print(f"# {name}\nmodel:\n{own_q}  bands:")
         for key, band in zip("xy", bands, strict=True):
             print(f"    {key}: {{hoppings: {band.as_setting()['hoppings']}, mu: {band.mu}}}")
+        print(_filling_text(model))
         spots = [
             f"# hot spot at k = ({k[0]:7.4f}, {k[1]:7.4f}): v = {nesting_at(bands, Q, k):.5g}"
             for k in hot_spots(bands, Q)

@@ -3,7 +3,7 @@
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from torch_sfm.cli.arguments import add_model_arguments, chosen_models
+from torch_sfm.cli.arguments import add_model_arguments, chosen_recipes
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -12,16 +12,22 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> int:
+    import torch
+
     from torch_sfm.analysis import one_loop
     from torch_sfm.analysis.estimates.grouping import label, momentum_text
     from torch_sfm.analysis.report.one_loop import one_loop_figure, one_loop_table, shell_effect_table
     from torch_sfm.launch.resources import check_table_memory
     from torch_sfm.model.check import check_time_step
+    from torch_sfm.recipe.target import build_target
 
-    models = chosen_models(options)
-    for model in models:
+    models = []
+    for recipe in chosen_recipes(options):
+        model = recipe.model(torch.device("cpu"))
         check_table_memory(model)
         check_time_step(model)
+        target = recipe.settings["target"]
+        models.append(build_target(target).guess(model) if target else model)
     print(one_loop_table(models).text())
     print(f"\n{shell_effect_table(models).text()}")
     for model in models:

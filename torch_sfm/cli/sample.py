@@ -3,23 +3,20 @@
 Under torchrun, srun or mpirun, each rank runs one chain, or takes points of a scan. A planned stop exits with 0.
 """
 
-import logging
 import shlex
 import textwrap
 from argparse import ArgumentParser, Namespace
-from contextlib import closing
+from functools import partial
 from typing import TYPE_CHECKING
 
-from torch_sfm.cli.output import ERROR_EXIT, duration, explain, is_for_the_user, print_error
+from torch_sfm.cli.on_ranks import run_on_ranks
+from torch_sfm.cli.output import duration
 from torch_sfm.errors import SfmError
 from torch_sfm.launch.stopping import StopRequests
 
 if TYPE_CHECKING:
     from torch_sfm.launch.ranks import Ranks
     from torch_sfm.recipe import Recipe
-
-log = logging.getLogger(__name__)
-_FAILED = "failed"  # the reason for leaving that a rank gives the others once it has printed an error
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -29,42 +26,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> int:
-    with closing(StopRequests()) as stops:  # before the slow import of torch
-        from torch_sfm.launch.ranks import RankLeftError, Ranks
-
-        ranks = None
-        try:
-            ranks = Ranks(cancelled=lambda: stops.reason)
-            _sample(options, ranks, stops)
-        except Exception as error:
-            if not is_for_the_user(error):
-                raise
-            if not isinstance(error, RankLeftError):
-                return _fail(ranks, explain(error))
-            # Another rank has left. If it did not say why, it crashed.
-            stops.reason = stops.reason or (ranks.announced_exit() if ranks else None)
-            if stops.reason is None:
-                return _fail(ranks, str(error))
-            if stops.reason == _FAILED:
-                return ERROR_EXIT
-        finally:
-            if ranks:
-                if stops.reason:
-                    ranks.announce_exit(stops.reason)
-                ranks.close()
-        if stops.reason and (ranks is None or ranks.index == 0):
-            log.info("Stopped: %s. The same command resumes.", stops.reason)
-        return 0
-
-
-def _fail(ranks: "Ranks | None", message: str) -> int:
-    """Print an error, from one rank only, and return the exit code."""
-    if ranks is None:
-        print_error(message)
-    else:
-        ranks.once(message, print_error)
-        ranks.announce_exit(_FAILED)
-    return ERROR_EXIT
+    return run_on_ranks(partial(_sample, options))
 
 
 def _sample(options: Namespace, ranks: "Ranks", stops: StopRequests) -> None:

@@ -15,6 +15,24 @@ def _from_format_1(state: Tree, seed: int) -> Tree:
     return state | {"random_key": str(seed), "callbacks": callbacks}
 
 
+def _from_format_2(state: Tree) -> Tree:
+    """Return the checkpoint in format 3, whose sums have weights. Until then, each sample had the weight 1."""
+
+    def weighted_series(series: Tree) -> Tree:
+        count, length = series["count"], series["block_length"]
+        weights = {"weight": count, "open_weight": count % length, "block_weights": [length] * len(series["blocks"])}
+        return weights | series
+
+    callbacks = dict(state["callbacks"])
+    if monitor := callbacks.get("monitor"):
+        series = {name: weighted_series(each) for name, each in monitor["series"].items()}
+        callbacks["monitor"] = monitor | {"series": series}
+    if writer := callbacks.get("sample_writer"):
+        arrays = {name: {"weight": float(array["count"])} | array for name, array in writer["arrays"].items()}
+        callbacks["sample_writer"] = writer | {"arrays": arrays}
+    return state | {"callbacks": callbacks}
+
+
 def _is_from_first_release(state: Tree, seed: int) -> bool:
     """Return whether version 0.1 began the chain. The format does not tell, since each new checkpoint is in today's."""
     return bool(state["random_key"] == str(seed))
@@ -24,6 +42,7 @@ def upgrade_checkpoint(state: Tree, seed: int) -> Tree:
     """Return the checkpoint of a chain with this `seed` as today's `Chain.load_state_dict` takes it."""
     if "random_key" not in state:
         state = _from_format_1(state, seed)
+    state = _from_format_2(state)  # it leaves a later format as it is
     # All chains of version 0.1 with one seed share their random numbers, so these cannot tell a chain from its copy.
     return state | {"stream": None} if _is_from_first_release(state, seed) else state
 

@@ -10,7 +10,11 @@ from torch_sfm.trees import Tree
 
 # The arguments that built-in classes gained after their first release, with the values that do as before.
 # An argument whose default is None needs no entry, since a setting that is absent counts as None.
-_LATER_ARGUMENTS: dict[str, Tree] = {"HMC": {"step_spread": 0.0}, "Identity": {"noise_vectors": 1}}
+_LATER_ARGUMENTS: dict[str, Tree] = {
+    "HMC": {"step_spread": 0.0, "bias": False},
+    "NUTS": {"bias": False},
+    "Identity": {"noise_vectors": 1},
+}
 
 UNRECORDED_MAPS = (
     "this model sets its own %s, which the release that stored the run did not record. The run is taken to be of "

@@ -16,23 +16,36 @@ from torch_sfm.interactive.sampling import SampleKeeper, require_observables, ru
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.monitor.progress import watchers
 from torch_sfm.observables import OrderParameter
+from torch_sfm.samplers.bias import RECORDED
 from torch_sfm.storage import Run
 from torch_sfm.storage.fields import ONLY_LATER_FIELDS, read_field
+from torch_sfm.storage.stored_chain import StoredChain
 
 
 class Replay(Chain):
     """A chain with no sampler, whose observables measure on each of some fields that were sampled before."""
 
-    fields: Iterator[np.ndarray]
+    samples_left: Iterator[tuple[np.ndarray, dict[str, float]]]  # each field, with the record that weighs it
 
     def _find_sampler(self) -> Any:
         return None
 
     def _trajectory(self) -> ChainState:
-        return ChainState(torch.as_tensor(next(self.fields), dtype=torch.float64, device=self.model.device))
+        field, record = next(self.samples_left)
+        return ChainState(torch.as_tensor(field, dtype=torch.float64, device=self.model.device), record=record)
 
     def _is_due(self, observable: Observable) -> bool:
         return True
+
+
+def _weighings(chain: StoredChain, samples: list[int]) -> list[dict[str, float]]:
+    """Return what a bias has recorded of each of these samples. Without a bias, that is nothing."""
+    records = {
+        bin.first_sample + place: {name: bin.trajectories[name][place] for name in RECORDED if name in bin.trajectories}
+        for bin in chain.bins.values()
+        for place in range(bin.samples)
+    }
+    return [records[sample] for sample in samples]
 
 
 def _model_of(run: Run, given: SpinFermionModel | None, accept_changed_code: bool) -> SpinFermionModel:
@@ -93,7 +106,7 @@ def measure(
         callbacks = [*copy.deepcopy(wanted), keeper, *watchers(progress)]
         chain = Replay(physics, callbacks, warmup=0, samples=len(samples), seed=seed, index=index)
         fields = [original.fields[sample] for sample in samples]
-        chain.fields = map(read_field, fields)
+        chain.samples_left = zip(map(read_field, fields), _weighings(original, samples), strict=True)
         # This ties the noise to the fields, so that measurements on two different runs are independent.
         chain.start_from(torch.as_tensor(read_field(fields[0]), dtype=torch.float64, device=physics.device))
         problems += run_to_the_end(chain)

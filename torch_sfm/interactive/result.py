@@ -10,8 +10,7 @@ from matplotlib.figure import Figure
 from torch_sfm.analysis import FitSettings, InverseChi, LabelledArray, Summary, Topic
 from torch_sfm.analysis.fits.exponents import Exponent, all_exponents
 from torch_sfm.analysis.report.single_run import RunAnalysis
-from torch_sfm.errors import require
-from torch_sfm.recipe.values import suggestion
+from torch_sfm.errors import require, suggestion
 from torch_sfm.statistics import Estimate
 from torch_sfm.storage import Run
 from torch_sfm.storage.export import to_xarray

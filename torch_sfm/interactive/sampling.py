@@ -1,6 +1,5 @@
 """Samples a model or a recipe into a run that is held in memory, with no folder."""
 
-import json
 import logging
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -8,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from torch_sfm.arguments import as_python
 from torch_sfm.chain import Chain, Observable
 from torch_sfm.errors import NumericalError, require
+from torch_sfm.goals.until import Until
 from torch_sfm.interactive.result import Result
 from torch_sfm.launch.start import Launch
 from torch_sfm.model import SpinFermionModel
-from torch_sfm.model.bands import read_bands
 from torch_sfm.monitor.progress import watchers
 from torch_sfm.recipe import Recipe, load_recipe
+from torch_sfm.recipe.text import as_override
 from torch_sfm.storage import Run
 from torch_sfm.storage.binning import Binner
 from torch_sfm.storage.bins import Bin
@@ -80,15 +79,7 @@ def run_of(chain: Chain, stored: list[StoredChain], problems: list[str], recipe:
     return run
 
 
-def _override(key: str, value: Any) -> str:
-    """Write a value as it would stand on the command line."""
-    value = as_python(value)
-    if key == "model.bands" and isinstance(value, dict):
-        value = read_bands(value)[0]  # its hoppings may be a dictionary, which a recipe cannot hold
-    return f"{key}={value if isinstance(value, str | Path) else json.dumps(value)}"
-
-
-def _keys_for(model: SpinFermionModel, overridden: Iterable[str]) -> dict[str, Any]:
+def keys_for(model: SpinFermionModel, overridden: Iterable[str]) -> dict[str, Any]:
     """Return the keys that suit the main recipe to a model that is already made."""
     fixed = [key for key in overridden if key.startswith("model")]
     require(not fixed, f"{', '.join(fixed)} cannot override a model that is already made: set it on the model")
@@ -149,9 +140,9 @@ def sample(
     keys = dict(overrides or {}) | {key: value for key, value in given.items() if value is not None}
     name, made = (_MAIN_JOB, model) if isinstance(model, SpinFermionModel) else (model, None)
     if made is not None:
-        keys = _keys_for(made, keys) | keys
+        keys = keys_for(made, keys) | keys
     wanted = require_observables(observables)
-    written = load_recipe(name, [_override(key, value) for key, value in (keys | {"run.dir": IN_MEMORY}).items()])
+    written = load_recipe(name, [as_override(key, value) for key, value in (keys | {"run.dir": IN_MEMORY}).items()])
     recipe = Recipe(written.tree, written.folder, model=made, observables=wanted)
     run = recipe.run
     require(
@@ -159,9 +150,11 @@ def sample(
         "sample() keeps its run in memory, so run.dir and run.max_time do not apply: use `torch-sfm sample` for those",
     )
     keeper = SampleKeeper(run.fields_every)
-    with Launch(recipe).chain([keeper, *watchers(progress and run.progress, run.effective_samples)]) as chain:
+    settings = None if wanted else recipe.settings  # a recipe cannot describe observables that were made in Python
+    monitor, target, *bars = watchers(progress and run.progress, run.effective_samples)
+    goals = Until(run.until, lambda chain: run_of(chain, [keeper.stored_chain(chain)], [], settings), target)
+    with Launch(recipe).chain([keeper, monitor, target, goals, *bars]) as chain:
         if run.start_from:
             adopt_field_and_tuning(chain, Path(run.start_from))
         problems = run_to_the_end(chain)
-    # A recipe cannot describe observables that were made in Python, so the chain then describes itself.
-    return Result(run_of(chain, [keeper.stored_chain(chain)], problems, None if wanted else recipe.settings))
+    return Result(run_of(chain, [keeper.stored_chain(chain)], problems, settings))

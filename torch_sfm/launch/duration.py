@@ -19,12 +19,14 @@ from torch_sfm.storage.folder import IN_MEMORY
 _LARGEST_TRIAL = 12  # sites along each axis; on fewer, Python's overhead would be timed and scaled up
 _TRIAL_WARMUP = 20  # trajectories; they bring the field, and with it the solves, near equilibrium
 _TIMED_TRAJECTORIES = 4
+_GUESSED_SAMPLES = 1000  # of a run with run.until, whose length only its samples can tell
 
 METHOD = f"""\
 After a warm-up of {_TRIAL_WARMUP}, {_TIMED_TRAJECTORIES} trajectories and each observable were timed here, and scaled
 to each lattice. The trial has at most {_LARGEST_TRIAL} sites along each axis, unless the model has code of your own.
 This is rough: at strong coupling a full warm-up finds longer trajectories, which can take several
-times as long, and a large lattice may gain more from threads. `torch-sfm status` gives the true pace."""
+times as long, and a large lattice may gain more from threads. `torch-sfm status` gives the true pace.
+A run with run.until is counted with {_GUESSED_SAMPLES} samples."""
 
 
 def _seconds(work: Callable[[], object]) -> float:
@@ -67,7 +69,10 @@ def estimate_seconds(launches: list[Launch], chains: int) -> list[float]:
             trials[key] = _time_trial(Launch(trial, launch.place))
         trajectory, measurements = trials[key]
         growth = launch.recipe.lattice.volume / trial.lattice.volume
-        samples = expected_samples(run.samples, run.effective_samples and run.effective_samples / chains)
+        samples = expected_samples(
+            min(run.samples, _GUESSED_SAMPLES) if run.until else run.samples,
+            run.effective_samples and run.effective_samples / chains,
+        )
         times.append((run.warmup + samples) * trajectory * growth**VOLUME_POWER + samples * measurements * growth)
     return times
 

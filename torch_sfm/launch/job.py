@@ -40,7 +40,7 @@ def _describe(recipe: Recipe, chain: Chain, chains: int) -> None:
 
 
 @contextmanager
-def _recorded_chain(launch: Launch, together: Ranks | None = None) -> Iterator[Chain]:
+def recorded_chain(launch: Launch, together: Ranks | None = None) -> Iterator[Chain]:
     """Give the chain of a launch, which writes to its recipe's folder. `together` is as in `Launch.chain`."""
     recipe, run = launch.recipe, launch.recipe.run
     chains = together.count if together else 1
@@ -55,17 +55,18 @@ def _recorded_chain(launch: Launch, together: Ranks | None = None) -> Iterator[C
         recipe=recipe.settings,
         accept_changed_code=run.accept_changed_code,
         fields_every=run.fields_every,
+        until=run.until,
         chains=chains,
     )
     with launch.chain(writers, together) as chain:
-        if is_shown:
-            _describe(recipe, chain, chains)
         yield chain
 
 
 def run_recipe(recipe: Recipe, ranks: Ranks, stops: StopRequests) -> bool:
     """Run this rank's chain. Return True on the rank that finishes last, which then sums up the run."""
-    with _recorded_chain(Launch(recipe, ranks.place), ranks) as chain, claim(recipe.dir, ranks.index):
+    with recorded_chain(Launch(recipe, ranks.place), ranks) as chain, claim(recipe.dir, ranks.index):
+        if ranks.index == 0:
+            _describe(recipe, chain, ranks.count)
         ranks.meet("claimed")  # so that a refused job writes nothing from any rank
         ranks.connect()
         stops.run(chain)
@@ -75,16 +76,17 @@ def run_recipe(recipe: Recipe, ranks: Ranks, stops: StopRequests) -> bool:
     return last
 
 
-def _with_parts(scan: Scan) -> list[RunSpecification]:
-    """Return a specification with the parts for each distinct set of classes among a scan's points."""
+def check_code(scan: Scan) -> None:
+    """Refuse to add to a scan whose runs had other code. One point is tried for each distinct set of classes."""
     distinct = {}
     for point in scan.points:
         names = {key: value for key, value in flatten(point.settings).items() if key.endswith(".name")}
         distinct[digest(names)] = point
-    return [
+    specifications = [
         RunSpecification(point.settings, describe_parts(point.model(torch.device("cpu")), point.callbacks()))
         for point in distinct.values()
     ]
+    check_scan_code(scan.dir, specifications, scan.points[0].run.accept_changed_code)
 
 
 def run_scan(scan: Scan, ranks: Ranks, stops: StopRequests) -> bool:
@@ -97,7 +99,7 @@ def run_scan(scan: Scan, ranks: Ranks, stops: StopRequests) -> bool:
     with claim(scan.dir, ranks.index):
         ranks.meet("claimed")
         if ranks.index == 0:
-            check_scan_code(scan.dir, _with_parts(scan), scan.points[0].run.accept_changed_code)
+            check_code(scan)
             write_json(scan.dir / SCAN_MANIFEST, {"points": plans})
         ranks.meet("checked")
         while not stops.reason:
@@ -107,7 +109,9 @@ def run_scan(scan: Scan, ranks: Ranks, stops: StopRequests) -> bool:
             folder = scan.points[index].dir
             if run_status(folder, plans[folder.name]).state == "finished":
                 continue
-            with _recorded_chain(launches[index]) as chain:
+            with recorded_chain(launches[index]) as chain:
+                if ranks.index == 0:
+                    _describe(scan.points[index], chain, 1)
                 try:
                     stops.run(chain)
                 except NumericalError as error:  # one hard point must not cost the others

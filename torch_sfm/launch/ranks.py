@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from datetime import timedelta
 from pathlib import Path
+from typing import TypeVar, cast
 
 import torch.distributed as dist
 from torch import Tensor
@@ -28,6 +29,9 @@ _TOKEN_BYTES = 8  # of the random name of an attempt
 _SILENT_SECONDS = 5  # a rank that waits for longer says what it waits for
 _SILENT_WARMUP_SECONDS = 60  # in the warm-up, ranks often wait a little for each other
 _POLL = 0.02  # the seconds between two looks at the store
+_DIED = "another rank died; the same command resumes from the checkpoints"
+
+Shared = TypeVar("Shared")
 
 
 @contextmanager
@@ -201,6 +205,21 @@ class Ranks:
                 "another rank died during the warm-up; the same command resumes from the checkpoints"
             ) from error
         return (total / self.count).to(values.device)
+
+    def from_first(self, decide: Callable[[], Shared]) -> Shared:
+        """Wait for all ranks, let rank 0 `decide` something, and return its result on each of them."""
+        if self.count == 1:
+            return decide()
+        try:
+            dist.barrier()
+        except RuntimeError as error:
+            raise RankLeftError(_DIED) from error
+        results = [decide() if self.index == 0 else None]
+        try:
+            dist.broadcast_object_list(results)
+        except RuntimeError as error:
+            raise RankLeftError(_DIED) from error
+        return cast(Shared, results[0])
 
     def once(self, text: str, say: Callable[[str], None]) -> None:
         """Print a text with `say` on one rank only. The others wait for that, since the first exit ends all ranks."""

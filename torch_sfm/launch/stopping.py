@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from torch_sfm.chain import Chain
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1, signal.SIGALRM)
+TIME_IS_UP = "run.max_time is used up"
 _POLL = 0.1  # the seconds between two looks at the clock and at the launcher
 
 # A job stops this much before its time limit, so that its last checkpoint is written in time.
@@ -37,18 +38,21 @@ class StopRequests:
         self._thread = threading.Thread(target=self._keep_watch, daemon=True)
         self._thread.start()
 
-    def limit_time(self, seconds: float) -> None:
-        """Ask for a stop shortly before so many seconds have passed since the start of the job."""
-        start = psutil.Process().create_time()
+    def _job_start(self) -> float:
         with suppress(psutil.Error):  # torchrun outlives the ranks that it restarts
-            start = psutil.Process(self._launcher).create_time()
+            return float(psutil.Process(self._launcher).create_time())
+        return float(psutil.Process().create_time())
+
+    def limit_time(self, seconds: float, from_now: bool = False) -> None:
+        """Ask for a stop shortly before so many seconds have passed since the start of the job, or `from_now`."""
+        start = time.time() if from_now else self._job_start()
         self._deadline = start + seconds - min(_MARGIN_SHARE * seconds, _LONGEST_MARGIN)
 
     def _keep_watch(self) -> None:
         """Wait, in a thread of its own, until the time is used up or torchrun has died, and then ask for a stop."""
         while not self._closed.wait(_POLL):
             if time.time() >= self._deadline:
-                self.reason = self.reason or "run.max_time is used up"
+                self.reason = self.reason or TIME_IS_UP
             elif self._launcher is not None and os.getppid() != self._launcher:
                 self.reason = self.reason or "torchrun is gone"
             else:

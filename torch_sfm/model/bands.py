@@ -2,6 +2,7 @@
 
 import hashlib
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -13,6 +14,7 @@ from torch_sfm.errors import require
 from torch_sfm.limits import LARGEST_NUMBER
 
 _LONGEST_HOP = 16  # in sites, along each axis
+_MU_DECIMALS = 9  # two differences of μ that agree so far are the same but for rounding
 _NO_MIXING = "The model has two bands, and no hops between bands: only the boson joins them"
 
 
@@ -99,7 +101,7 @@ def _own_band(given: Any, key: str) -> Band:
     """Check a band that the user gave, and return it. `key` is the setting's name, for messages."""
     require(
         isinstance(given, dict) and set(given) == {"hoppings", "mu"},
-        f"{key} must hold hoppings and mu, only. {_NO_MIXING}",
+        f"{key} must hold hoppings and mu, only; with target.density, mu may be left out. {_NO_MIXING}",
     )
     require(is_number(given["mu"]), f"{key}.mu is {given['mu']!r}: it must be a finite number")
     rows = given["hoppings"]
@@ -138,6 +140,25 @@ def read_bands(given: str | dict[str, Any]) -> tuple[str | dict[str, Any], tuple
     )
     x, y = (_own_band(given[name], f"model.bands.{name}") for name in "xy")
     return {"x": x.as_setting(), "y": y.as_setting()}, (x, y)
+
+
+def with_mu(bands: tuple[Band, Band], mu: Sequence[float]) -> dict[str, Any]:
+    """Return the setting `model.bands` for the hoppings of these bands, with another μ for each."""
+    changed = (Band(dict(sorted(band.hoppings.items())), float(own)) for band, own in zip(bands, mu, strict=True))
+    return {name: band.as_setting() for name, band in zip("xy", changed, strict=True)}
+
+
+def without_mu(setting: str | dict[str, Any], keeps_difference: bool) -> str | dict[str, Any]:
+    """Return the setting `model.bands` in a form that is the same whatever μ a target density has led to.
+
+    If both μ move alike, their difference is part of the model, and is kept. The paper's bands keep their name.
+    """
+
+    def form(bands: tuple[Band, Band]) -> dict[str, Any]:
+        return with_mu(bands, [round(bands[0].mu - bands[1].mu, _MU_DECIMALS) + 0.0 if keeps_difference else 0, 0])
+
+    ours = form(read_bands(setting)[1])
+    return next((name for name in _PAPER_BANDS if form(paper_bands(name)) == ours), ours)
 
 
 def bands_name(setting: str | dict[str, Any]) -> str:

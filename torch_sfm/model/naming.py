@@ -37,6 +37,8 @@ def setting_text(key: str, value: Any, digits: int = 10) -> str:
         return bands_name(value)
     if key in ("twist", "Q"):
         return f"[{value[0]:.{digits}g}, {value[1]:.{digits}g}]"
+    if key == "density":
+        return str(value)
     if key.rpartition(".")[2] == "name":  # of file.py:Class, only the class is shown
         return str(value).rpartition(":")[2]
     if isinstance(value, float):

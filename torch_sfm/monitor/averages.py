@@ -3,7 +3,7 @@
 import logging
 import math
 import time
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,6 +17,7 @@ log = logging.getLogger(__name__)
 
 CHECK_EVERY = 32  # samples between two estimates of τ_int
 
+_LISTS = ("blocks", "block_weights")  # of a RunningSeries; as tensors, they are saved far faster
 _FEWEST_EFFECTIVE = 25  # with fewer, τ_int is too rough to stop on
 _USUAL_TAU = 3  # a guess of τ_int, until the first estimate; it is about that of the recipe critical_v5
 
@@ -33,7 +34,7 @@ class Monitor(Callback):
         self.acceptance_sum = 0.0
         self.failures = 0
         self.chi_sum: Tensor | None = None
-        self.chi_count = 0
+        self.chi_count = 0.0  # each sample counts by its weight
         self.seconds = 0.0
 
     def acceptance(self, chain: Chain) -> float:
@@ -57,11 +58,11 @@ class Monitor(Callback):
         if chain.state.failure is not None:
             self.failures += 1
         for name, value in (unmeasured_slow_quantities(chain) | scalars_of(chain.state.measurements)).items():
-            self.series.setdefault(name, RunningSeries()).add(value)
+            self.series.setdefault(name, RunningSeries()).add(value, chain.state.weight)
         chi = chain.state.measurements.get("susceptibility")
         if isinstance(chi, Spectrum):
-            self.chi_sum = chi.values.double() + (0 if self.chi_sum is None else self.chi_sum)
-            self.chi_count += 1
+            self.chi_sum = chain.state.weight * chi.values.double() + (0 if self.chi_sum is None else self.chi_sum)
+            self.chi_count += chain.state.weight
         if chain.samples_done % CHECK_EVERY == 0:
             taus = {name: series.tau_int() for name, series in self.series.items()}
             self.taus = {name: tau for name, tau in taus.items() if math.isfinite(tau)}
@@ -74,27 +75,47 @@ class Monitor(Callback):
     def state_dict(self) -> dict[str, Any]:
         series = {}
         for name, running in self.series.items():
-            blocks = torch.tensor(running.blocks, dtype=torch.float64)  # a tensor is saved far faster than a list
-            series[name] = vars(running) | {"blocks": blocks}
+            tensors = {key: torch.tensor(getattr(running, key), dtype=torch.float64) for key in _LISTS}
+            series[name] = vars(running) | tensors
         return {**super().state_dict(), "series": series}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         state = dict(state)
         self.series = {}
         for name, fields in state.pop("series").items():
-            blocks = torch.as_tensor(fields["blocks"], dtype=torch.float64).tolist()
-            self.series[name] = RunningSeries(**(fields | {"blocks": blocks}))
+            lists = {key: torch.as_tensor(fields[key], dtype=torch.float64).tolist() for key in _LISTS}
+            self.series[name] = RunningSeries(**(fields | lists))
         super().load_state_dict(state)
 
 
+class Forecast(NamedTuple):
+    """How a chain stands with the goals of run.until, as of their latest check.
+
+    Attributes:
+        goals: The section run.until.
+        samples: The samples with which the chain is expected to end, or None if that is not known yet.
+        is_over: Whether it has ended for these goals: they are met, or cannot be.
+        missed: A sentence on the goals that are not met, or nothing.
+    """
+
+    goals: dict[str, float | str]
+    samples: int | None = None
+    is_over: bool = False
+    missed: str = ""
+
+
 class SampleTarget(Callback):
-    """Ends the chain once it is worth `effective_samples` independent samples. With None it never does."""
+    """Ends the chain once it is worth `effective_samples` independent samples. With None it never does.
+
+    It also holds the `forecast` of run.until, for the progress bar and the status.
+    """
 
     order = 1
 
     def __init__(self, monitor: Monitor, effective_samples: float | None) -> None:
         self.monitor = monitor
         self.effective_samples = None if effective_samples is None else float(effective_samples)
+        self.forecast: Forecast | None = None
 
     def is_reached(self, chain: Chain) -> bool:
         if self.effective_samples is None or chain.samples_done % CHECK_EVERY != 0:

@@ -82,7 +82,10 @@ class Progress(Callback):
         shown = {"acceptance {:.2f}": self.monitor.acceptance(chain), "effective {:.0f}": effective}
         if self._bar is not None:  # with a target, it will stop sooner than planned
             target = self.target.effective_samples
-            self._bar.total = expected_samples(chain.samples, target, chain.samples_done, effective)
+            most = chain.samples
+            if forecast := self.target.forecast:
+                most = min(most, max(forecast.samples or 0, chain.samples_done))
+            self._bar.total = expected_samples(most, target, chain.samples_done, effective)
         self._advance(", ".join(text.format(value) for text, value in shown.items() if math.isfinite(value)))
 
     def on_stop(self, chain: Chain) -> None:

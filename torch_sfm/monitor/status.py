@@ -8,7 +8,7 @@ from typing import Any
 
 from torch_sfm.compat.runs import upgrade_status
 from torch_sfm.errors import require
-from torch_sfm.monitor.averages import expected_samples, missed_target
+from torch_sfm.monitor.averages import Forecast, expected_samples, missed_target
 from torch_sfm.storage.files import read_json
 from torch_sfm.storage.folder import MANIFEST, SCAN_MANIFEST, ChainFolder, chain_folders, find_runs
 from torch_sfm.storage.locks import may_be_running
@@ -26,7 +26,7 @@ class Status:
         state: "not started", "warming up", "sampling", "stopped" or "finished".
         chains: The number of chains that have reported.
         samples: The samples so far.
-        planned: The most samples that there will be in the end.
+        planned: The most samples that there will be in the end, or with run.until their latest forecast.
         acceptance: The mean acceptance of the samples.
         effective_samples: How many independent samples they are worth.
         seconds_left: How much longer the slowest chain has to run.
@@ -46,11 +46,27 @@ class Status:
     warning: str = ""
 
 
+def _forecast(chain: dict[str, Any], plan: dict[str, Any]) -> Forecast | None:
+    """Return how a chain stands with the plan's run.until, or None if there is none."""
+    if not plan.get("until"):
+        return None
+    forecast = Forecast(**chain.get("until") or {"goals": {}})
+    return forecast if forecast.goals == plan["until"] else Forecast(plan["until"])
+
+
+def _planned(chain: dict[str, Any], plan: dict[str, Any]) -> int:
+    """Return the most samples that a chain will have. With run.until, that is the latest forecast."""
+    forecast = _forecast(chain, plan)
+    return int(min(plan["samples"], max(forecast.samples or 0, chain["samples"])) if forecast else plan["samples"])
+
+
 def _seconds_left(chain: dict[str, Any], plan: dict[str, Any], ranks: int) -> float:
     """Estimate how much longer a chain has to run, at the latest pace in its status file."""
     pace = chain.get("seconds_per_step") or math.nan
     target = (plan.get("effective_samples") or 0) / ranks
-    samples = expected_samples(plan["samples"], target, chain["samples"], chain["effective_samples"])
+    if (forecast := _forecast(chain, plan)) and forecast.samples is None:
+        return math.nan
+    samples = expected_samples(_planned(chain, plan), target, chain["samples"], chain["effective_samples"])
     return float(pace * max(plan["warmup"] + samples - chain["step"], 0))
 
 
@@ -66,7 +82,7 @@ def run_status(run: Path, plan: dict[str, Any] | None = None) -> Status:
         plan: For a point of a scan, the `run` section that the scan gives it, which may be newer than the run's own.
     """
     if plan is not None and not (run / MANIFEST).exists():
-        return Status(run, "not started", 0, 0, plan["samples"], math.nan, math.nan)
+        return Status(run, "not started", 0, 0, _planned({"samples": 0}, plan), math.nan, math.nan)
     manifest = read_manifest(run)
     plan = plan or manifest["recipe"]["run"]
     ranks = manifest["chains"]
@@ -76,6 +92,8 @@ def run_status(run: Path, plan: dict[str, Any] | None = None) -> Status:
     target = (plan.get("effective_samples") or math.inf) / ranks
 
     def done(chain: dict[str, Any]) -> bool:
+        if (forecast := _forecast(chain, plan)) and forecast.is_over:
+            return True
         return chain["step"] >= plan["warmup"] + plan["samples"] or (chain["reached_target"] or 0) >= target
 
     unfinished = [chain for chain in active if not done(chain)]
@@ -92,17 +110,19 @@ def run_status(run: Path, plan: dict[str, Any] | None = None) -> Status:
     ages = [max(time.time() - chain["written_at"], 0) for index, chain in chains.items() if index < ranks]
     effective = sum(chain["effective_samples"] or 0 for chain in chains.values()) or math.nan
     has_missed = state == "finished" and target < math.inf and not effective >= target * ranks
+    forecasts = [_forecast(chain, plan) for chain in active if state == "finished"]
+    missed_goals = min((forecast.missed for forecast in forecasts if forecast), default="")
     return Status(
         folder=run,
         state=state,
         chains=len(chains),
         samples=samples,
-        planned=samples + sum(plan["samples"] - chain["samples"] for chain in unfinished),
+        planned=samples + sum(_planned(chain, plan) - chain["samples"] for chain in unfinished),
         acceptance=accepted / samples if samples else math.nan,
         effective_samples=effective,
         seconds_left=max((_seconds_left(chain, plan, ranks) for chain in unfinished), default=0.0),
         checkpoint_age=max(ages, default=math.nan),
-        warning=missed_target(effective, target * ranks) if has_missed else "",
+        warning=missed_target(effective, target * ranks) if has_missed else missed_goals,
     )
 
 

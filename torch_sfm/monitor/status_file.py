@@ -47,6 +47,7 @@ class StatusWriter(Callback):
             "failures": self.monitor.failures,
             "effective_samples": self.monitor.effective_samples(),
             "reached_target": self.target.effective_samples if self.target.is_reached(chain) else None,
+            "until": self.target.forecast and self.target.forecast._asdict(),
             "seconds": self.monitor.seconds,
             "seconds_per_step": self._pace(chain),
             "written_at": time.time(),

@@ -24,7 +24,7 @@ from torch_sfm.observables import OrderParameter
 from torch_sfm.samplers import HMC
 from torch_sfm.storage.files import writing
 from torch_sfm.storage.folder import ChainFolder
-from torch_sfm.tuners.schedule import window_ends
+from torch_sfm.tuners.schedule import Tuner, window_ends
 
 # The plot against ω shows the frequencies below this, where the physics is, but no fewer than a few.
 _HIGHEST_FREQUENCY = 5
@@ -35,7 +35,7 @@ Summary = summary_pb2.Summary
 
 _SMALLEST_CHI = 1e-30  # it keeps 1/χ finite
 _TAGS = {"length": "trajectory_length"}  # the numbers of a sampler's record that get a clearer name here
-_TUNED = ("step_size", "n_steps", "length", "persistence", "tolerance")  # these are shown under "tuning"
+_TUNED = ("step_size", "n_steps", "length", "persistence", "tolerance", "bias_from", "bias_to")  # under "tuning"
 
 
 def _figure() -> Figure:
@@ -128,7 +128,9 @@ class TensorBoard(Callback):
         # Nothing is stored of the warm-up. These curves run on into those of the samples, and show the thermalisation.
         slow = scalars_of(self._order_parameter.measure(chain, chain.state.phi))
         observed = {f"observables/{name}": slow[name] for name in ("chi", "phi2")}
-        self._log_scalars(chain, self._sampler_scalars(chain) | observed)
+        tuners = [callback for callback in chain.callbacks if isinstance(callback, Tuner)]
+        tuned = {f"tuning/{name}": value for tuner in tuners for name, value in tuner.curves(chain).items()}
+        self._log_scalars(chain, self._sampler_scalars(chain) | observed | tuned)
         if chain.index == 0 and isinstance(chain.sampler, HMC) and chain.step in window_ends(chain.warmup)[:-1]:
             mass = chain.sampler.metric.mass
             self._log_figures(chain, "metric", mass, "M", f"metric at trajectory {chain.step}")

@@ -3,14 +3,12 @@
 from torch import Tensor
 
 from torch_sfm.chain import Chain, Observable
+from torch_sfm.chain.force import fresh_fermion_gradient
 from torch_sfm.chain.state import Measurements
 from torch_sfm.fermions import FilteredAction
-from torch_sfm.fermions.actions.filtered import measuring_action
 from torch_sfm.lattice.fourier import squared_modulus, to_modes
 from torch_sfm.observables.fermion_tools import check_noise_vectors
 from torch_sfm.observables.susceptibility import boson_spectrum
-
-_TOLERANCE = 1e-4  # the loosest for this force's solves, since no accept step corrects their error
 
 # Samples between two measurements. One costs about half a trajectory. With the filtered action, χ⁻¹ is known about as
 # well for the same time with 1 or 2; with the others, its noise is so large that measuring more often hardly pays.
@@ -49,18 +47,12 @@ class Identity(Observable):
     def setup(self, chain: Chain) -> None:
         self._free = chain.model.action.eigenvalues().to(chain.model.dtype)
 
-    def _fermion_gradient(self, chain: Chain, phi: Tensor) -> Tensor:
-        """Return the gradient of the fermions' action, for one fresh draw of the pseudofermions."""
-        action = measuring_action(chain.solver, getattr(chain.sampler, "action", None))
-        pseudofermions, _ = action.heat_bath(phi, chain.generator(self))
-        return action.gradient(phi, pseudofermions, min(action.tolerance, _TOLERANCE))
-
     def measure(self, chain: Chain, phi: Tensor) -> Measurements:
         model = chain.model
         field = phi.to(model.dtype)
-        gradient = self._fermion_gradient(chain, phi)
+        gradient = fresh_fermion_gradient(chain, phi, chain.generator(self))
         for _ in range(self.noise_vectors - 1):
-            gradient = gradient + self._fermion_gradient(chain, phi)
+            gradient = gradient + fresh_fermion_gradient(chain, phi, chain.generator(self))
         gradient /= self.noise_vectors
         if model.action.has_rest:
             gradient += model.action.rest_gradient(field)

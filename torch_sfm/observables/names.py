@@ -5,7 +5,8 @@ from torch_sfm.errors import require
 from torch_sfm.observables import BUILT_IN
 from torch_sfm.observables.order_parameter import SLOWEST, UNMEASURED
 
-DERIVED = ("binder", *(UNMEASURED + name for name in SLOWEST))
+R_AT_TARGET = "r_at_target"
+DERIVED = ("binder", R_AT_TARGET, *(UNMEASURED + name for name in SLOWEST))
 
 
 def check_names(chain: Chain) -> None:

@@ -1,5 +1,8 @@
 """The slowest bosonic quantities, kept sample by sample."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -8,6 +11,7 @@ from torch_sfm.chain.state import Measurements
 from torch_sfm.lattice.fourier import squared_modulus
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.traits import is_linear_in_r
+from torch_sfm.theory.order_potential import extent
 
 SLOWEST = ("chi", "chi_q1", "chi_omega1", "phi2")
 UNMEASURED = "field_"  # before such a name, it marks a value that is recorded although no observable measured it
@@ -27,6 +31,11 @@ def slow_quantities(model: SpinFermionModel, phi: Tensor) -> dict[str, float]:
         "chi_omega1": chi(phi.sum((2, 3)), 1),
         "phi2": float(phi.flatten() @ phi.flatten()) / volume,
     }
+
+
+def slope_in_r(model: SpinFermionModel, measured: Mapping[str, Any]) -> Any:
+    """Return U = ∂S/∂r from what `OrderParameter` measured, on one sample or on many. It is ½ Δτ Σφ² as a rule."""
+    return measured["r_slope"] if model.is_customised else extent(model) / 2 * measured["phi2"]
 
 
 def unmeasured_slow_quantities(chain: Chain) -> dict[str, float]:

@@ -17,9 +17,9 @@ from typing import Any, get_args, get_type_hints
 
 from torch_sfm import fermions, observables, samplers, tuners
 from torch_sfm.chain import Callback, Observable, Sampler
-from torch_sfm.errors import SettingError, require
+from torch_sfm.errors import SettingError, require, suggestion
 from torch_sfm.model import SpinFermionModel, Term
-from torch_sfm.recipe.values import convert, suggestion
+from torch_sfm.recipe.values import convert
 from torch_sfm.storage.user_code import RECIPE_MODULE_PREFIX
 from torch_sfm.trees import Tree, as_mapping
 

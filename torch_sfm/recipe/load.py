@@ -7,12 +7,11 @@ from pathlib import Path
 
 from torch_sfm.compat.recipes import KEEPS_ITS_SETTINGS, former_text
 from torch_sfm.decoding import decode
-from torch_sfm.errors import SettingError, require
+from torch_sfm.errors import SettingError, require, suggestion
 from torch_sfm.recipe.references import follow_references
 from torch_sfm.recipe.scan import Scan, expand
 from torch_sfm.recipe.schema import Recipe
 from torch_sfm.recipe.text import MAX_BYTES, apply_override, parse
-from torch_sfm.recipe.values import suggestion
 from torch_sfm.storage.folder import MANIFEST
 from torch_sfm.storage.manifest import keeps_former_defaults, read_manifest
 from torch_sfm.trees import Tree, flatten
@@ -66,9 +65,18 @@ def _tree(text: str, path: Path, overrides: Sequence[str]) -> Tree:
     _stay_in_own_folder(tree, path)
     if isinstance(tree.get("scan"), dict):
         tree["scan"] = flatten(tree["scan"])
+    if any(override.strip().startswith("run.until") for override in overrides) and isinstance(tree.get("run"), dict):
+        for key in ("samples", "effective_samples"):  # the file's length gives way to a goal on the command line
+            tree["run"].pop(key, None)
     for override in overrides:
         apply_override(tree, override)
     return tree
+
+
+def load_tree(name: str | Path, overrides: Sequence[str] = ()) -> tuple[Tree, Path]:
+    """Return a recipe as it was written, with the overrides applied, and the folder in which it lies."""
+    path = _find(name)
+    return _tree(_read(path), path, overrides), path.parent
 
 
 def _job(tree: Tree, folder: Path, former_defaults: bool = False) -> Recipe | Scan:

@@ -4,14 +4,14 @@ import inspect
 from pathlib import Path
 from typing import Any
 
-from torch_sfm.errors import require
+from torch_sfm.errors import require, suggestion
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.maps import MAP_KEYS
 from torch_sfm.model.spin_fermion import BASE_KEYS
 from torch_sfm.model.stored import as_passed
 from torch_sfm.recipe.components import build_component, find_class, parameters_of, resolve_component
 from torch_sfm.recipe.text import Tree
-from torch_sfm.recipe.values import BOOLEANS, convert, suggestion
+from torch_sfm.recipe.values import BOOLEANS, convert
 
 # Keys that a user may well try under `model`, but that belong under `model.bands`. They get a message of their own.
 _BAND_KEYS = ("mu", "μ", "hopping", "hoppings", "t", "t_tilde", "chemical_potential", "filling")

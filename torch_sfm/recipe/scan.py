@@ -17,7 +17,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from torch_sfm.errors import SettingError, require
+from torch_sfm.errors import SettingError, require, suggestion
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.naming import USUAL_SETTINGS
 from torch_sfm.model.spin_fermion import BASE_KEYS
@@ -25,7 +25,7 @@ from torch_sfm.recipe.models import model_arguments
 from torch_sfm.recipe.references import fill_in, follow_references, references_in
 from torch_sfm.recipe.schema import NAMING_DEFAULTS, Recipe
 from torch_sfm.recipe.text import set_key
-from torch_sfm.recipe.values import convert, suggestion
+from torch_sfm.recipe.values import convert
 from torch_sfm.theory.one_loop import boson_precision, critical_r
 from torch_sfm.trees import Tree, as_mapping, flatten, value_at
 

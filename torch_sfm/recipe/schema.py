@@ -12,21 +12,25 @@ import torch
 
 from torch_sfm.chain import Callback, Chain, Observable
 from torch_sfm.compat.recipes import with_former_defaults
-from torch_sfm.errors import SettingError, require
+from torch_sfm.errors import SettingError, require, suggestion
+from torch_sfm.goals.goal import OPEN_ENDED, read_goals
+from torch_sfm.goals.names import check_goal_names
 from torch_sfm.lattice import Lattice
 from torch_sfm.limits import MOST_TRAJECTORIES
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.recipe.components import OBSERVABLES, TUNERS, build_component, resolve_arguments, resolve_component
 from torch_sfm.recipe.models import build_model, resolve_model
-from torch_sfm.recipe.values import BOOLEANS, Seconds, suggestion
+from torch_sfm.recipe.target import build_target, resolve_target
+from torch_sfm.recipe.values import BOOLEANS, Seconds
 from torch_sfm.samplers import Watchdog
 from torch_sfm.storage.checkpoints import Resume
 from torch_sfm.storage.manifest import keeps_former_defaults
 from torch_sfm.storage.specification import RunSpecification
 from torch_sfm.trees import WAS_LIST, Tree, as_mapping
 
-SECTIONS = ("model", "run", "sampler", "tuners", "observables", "scan")
+SECTIONS = ("model", "run", "sampler", "tuners", "target", "observables", "scan")
 _USUAL_OBSERVABLES = ("order_parameter", "susceptibility", "identity", "green", "superfluid_density")
+_DENSITY_EVERY = "4"  # samples between two measurements of a density that has a target
 _MOST_THREADS = 1024  # a larger number is surely a mistake
 
 
@@ -39,6 +43,7 @@ class RunSettings:
     warmup: int = 300
     samples: int = 1000
     effective_samples: float | None = None
+    until: dict[str, Any] | None = None
     max_time: Seconds | None = None
     device: str = "cpu"
     precision: Literal["single", "double"] = "single"
@@ -64,10 +69,11 @@ class RunSettings:
         require(threads <= _MOST_THREADS, f"run.threads is {threads}: it must be at most {_MOST_THREADS}")
 
 
-def _resolve_group(given: Any, section: str, built_in: dict[str, str], folder: Path) -> Tree:
+def _resolve_group(given: Any, section: str, built_in: Tree, folder: Path) -> Tree:
     """Resolve the section `tuners` or `observables`. A member that is switched off becomes None.
 
-    `built_in` says for each built-in member whether it is "on" or "off" by default. Any other key must name a class.
+    `built_in` says for each built-in member whether it is "on" or "off" by default, or gives its default arguments. Any
+    other key must name a class.
     """
     require(not isinstance(given, str) or not given, f"{section} must hold keys, such as {next(iter(built_in))}")
     members = as_mapping(given)
@@ -101,20 +107,27 @@ def resolve(tree: Tree, folder: Path, made: SpinFermionModel | None = None) -> T
     for section in ("model", "run"):
         given = tree.get(section) or {}
         require(isinstance(given, dict), f"{section} must hold keys, each on its own line, as in `L: 20`")
-    model = made.description if made else resolve_model(tree.get("model") or {}, folder)
+    target, given_model = resolve_target(tree, folder, is_made=made is not None)
+    model = made.description if made else resolve_model(given_model, folder)
     run = resolve_arguments(RunSettings, tree.get("run") or {}, "run", folder)
     run["device"] = run["device"].lower()
+    run["until"] = {name: goal.as_setting() for name, goal in read_goals(run["until"]).items()} or None
+    if run["until"] and "samples" not in (tree.get("run") or {}):
+        run["samples"] = OPEN_ENDED
     if run["start_from"]:
         run["start_from"] = _one_spelling(run["start_from"])
     tuners = dict.fromkeys(TUNERS, "on")
-    observables = dict.fromkeys(OBSERVABLES, "off") | dict.fromkeys(_USUAL_OBSERVABLES, "on")
+    observables: Tree = dict.fromkeys(OBSERVABLES, "off") | dict.fromkeys(_USUAL_OBSERVABLES, "on")
     if any(model[key] for key in ("g_map", "r_map", "disorder")):  # without these, χ is the same on every site
         observables["local_susceptibility"] = "on"
+    if target and target["density"]:
+        observables["green"] = {"every": _DENSITY_EVERY}
     return {
         "model": model,
         "run": run,
         "sampler": resolve_component(tree.get("sampler"), "sampler", folder),
         "tuners": _resolve_group(tree.get("tuners"), "tuners", tuners, folder),
+        "target": target,
         "observables": _resolve_group(tree.get("observables"), "observables", observables, folder),
     }
 
@@ -156,7 +169,9 @@ class Recipe:
         self.settings = with_former_defaults(tree, fill_in) if as_first_release else fill_in(tree)
         self.run = RunSettings(**self.settings["run"])
         self.move_to(Path(self.run.dir or self.specification.default_folder(NAMING_DEFAULTS)))
-        self.callbacks()  # to let each check its arguments now
+        callbacks = self.callbacks()  # to let each check its arguments now
+        if self.run.until:
+            check_goal_names(self.run.until, self.model(torch.device("cpu")), callbacks)
 
     def __repr__(self) -> str:
         model = self.model(torch.device("cpu"))
@@ -208,6 +223,8 @@ class Recipe:
                     callback = build_component(resolved, key, self.folder)
                     callback.name = key
                     callbacks.append(callback)
+        if self.settings["target"]:
+            callbacks.append(build_target(self.settings["target"]))
         replaced = {type(observable) for observable in self._observables}
         return [*(callback for callback in callbacks if type(callback) not in replaced), *self._observables]
 

@@ -4,15 +4,19 @@ Values stay strings until their key's type is known. YAML's own guesses are wron
 `-.5` and `1e4` as text, `12:00:00` as a number in base 60 and `010` as 8.
 """
 
+import json
 import re
 from collections.abc import Iterator
 from itertools import count
+from pathlib import Path
 from typing import Any
 
 import yaml
 
+from torch_sfm.arguments import as_python
 from torch_sfm.decoding import UNREADABLE
 from torch_sfm.errors import SettingError, require
+from torch_sfm.model.bands import read_bands
 from torch_sfm.trees import WAS_LIST, Tree, as_mapping
 
 # No real recipe comes near these limits. They keep a wrong or hostile file from exhausting the memory.
@@ -92,6 +96,14 @@ def set_key(tree: Tree, dotted: str, value: Any) -> None:
             tree[key][WAS_LIST] = True
         tree = tree[key]
     tree[last] = value
+
+
+def as_override(key: str, value: Any) -> str:
+    """Write a value as it would stand on the command line."""
+    value = as_python(value)
+    if key == "model.bands" and isinstance(value, dict):
+        value = read_bands(value)[0]  # its hoppings may be a dictionary, which a recipe cannot hold
+    return f"{key}={value if isinstance(value, str | Path) else json.dumps(value)}"
 
 
 def apply_override(tree: Tree, override: str) -> None:

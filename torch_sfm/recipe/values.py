@@ -3,28 +3,19 @@
 Throughout, `key` is the value's dotted place in the recipe, which messages name.
 """
 
-import difflib
 import math
 import re
 import types
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, Literal, NewType, Union, get_args, get_origin
 
-from torch_sfm.errors import SettingError, require
+from torch_sfm.errors import SettingError, require, suggestion
 
 Seconds = NewType("Seconds", float)
 
 BOOLEANS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 _NUMBER = r"[+-]?(?:\d[\d_]*\.?\d*|\.\d+)(?:e[+-]?\d+)?"
 _UNITS = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}  # in seconds
-
-
-def suggestion(word: str, known: Iterable[str]) -> str:
-    """Return the end of a message about an unknown word: the closest known one, or else a list of them all."""
-    by_lower = {name.lower(): name for name in known}
-    close = difflib.get_close_matches(word.lower(), by_lower, n=1)
-    return f"did you mean {by_lower[close[0]]}?" if close else f"choose from {', '.join(by_lower.values()) or 'none'}"
 
 
 def is_number(text: str) -> bool:

@@ -17,6 +17,7 @@ from torch_sfm.errors import NumericalError, require
 from torch_sfm.fermions import FermionAction, FilteredAction
 from torch_sfm.fermions.solver import SolverSettings
 from torch_sfm.limits import LARGEST_NUMBER
+from torch_sfm.samplers.bias import OrderBias
 from torch_sfm.samplers.integrators import INTEGRATORS, Integrator, IntegratorName
 from torch_sfm.samplers.metric import Metric
 from torch_sfm.samplers.potential import Potential, dot
@@ -62,6 +63,8 @@ class HMC(Sampler):
             fixed step, a chain can stick at a field where that step is unstable.
         initial_order: The size of the uniform part of a new chain's first field. None takes it from mean-field theory.
             Where a lattice has an ordered and a disordered state, this chooses the one in which the chain begins.
+        bias: Whether to learn a bias on the order in the warm-up, which lets the chain pass between two such states.
+            Each sample then has a weight, `chain.state.weight`, which every average must carry.
 
     Examples:
         >>> from torch_sfm import HMC, Chain, SpinFermionModel
@@ -77,6 +80,7 @@ class HMC(Sampler):
 
     saved = ("step_size", "n_steps", "tuned_persistence")
     tunes_own_length = False
+    order_bias: OrderBias | None = None
 
     def __init__(
         self,
@@ -88,6 +92,7 @@ class HMC(Sampler):
         jitter: bool = False,
         step_spread: float = 0.5,
         initial_order: float | None = None,
+        bias: bool = False,
     ) -> None:
         require(integrator in INTEGRATORS, f"integrator is {integrator!r}: use one of {', '.join(INTEGRATORS)}")
         require(0 <= (persistence or 0) < 1, f"persistence is {persistence}: it must be 0 or more, and below 1")
@@ -101,6 +106,7 @@ class HMC(Sampler):
         self.fixed_persistence = None if persistence is None else float(persistence)
         self.tuned_persistence = 0.0
         self.jitter = jitter
+        self._wants_bias = bias
         self.step_size = _FIRST_TIME_PER_FORCE * self.integrator.forces_per_step
         self.n_steps: float = 1  # a whole number, except with `quadrature`
         self._is_running = False
@@ -123,6 +129,7 @@ class HMC(Sampler):
             self.action.bind(model)
         if self._is_running:  # the chain has moved, and has a new kernel
             self._share_the_machine()
+        self.order_bias = OrderBias(model) if self._wants_bias else None
         # Every mass must be positive, but r may be zero or negative where higher terms hold the field. So all masses
         # are raised together until the lightest reaches a floor.
         free = model.lattice.kept_modes(model.action.curvature())
@@ -167,8 +174,14 @@ class HMC(Sampler):
 
     def on_warmup_step(self, chain: Chain) -> None:
         self.action.adapt(chain.state.record)
+        if self.order_bias:
+            self.order_bias.learn(chain)
 
-    on_sample = on_warmup_step
+    def on_sample(self, chain: Chain) -> None:
+        self.action.adapt(chain.state.record)
+
+    def weigh(self, phi: Tensor) -> dict[str, float]:
+        return self.order_bias.record(phi) if self.order_bias else {}
 
     @property
     def persistence(self) -> float:
@@ -182,7 +195,7 @@ class HMC(Sampler):
 
     @metric.setter
     def metric(self, metric: Metric) -> None:
-        self.potential = Potential(self.action, metric)
+        self.potential = Potential(self.action, metric, self.order_bias)
 
     def _uniform(self, chain: Chain) -> float:
         """Draw a number between 0 and 1 from this sampler's own random stream."""
@@ -263,7 +276,8 @@ class HMC(Sampler):
     def state_dict(self) -> dict[str, Any]:
         """Return what a checkpoint keeps of this sampler: its tuned settings, its metric and its action's state."""
         metric = {"mass": self.metric.mass, "pace": self.metric.pace}
-        return {**super().state_dict(), **metric, "action": self.action.state_dict()}
+        bias = {"bias": self.order_bias.state_dict()} if self.order_bias else {}
+        return {**super().state_dict(), **metric, **bias, "action": self.action.state_dict()}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Restore the tuned settings, the metric and the action's state from a checkpoint.
@@ -273,8 +287,12 @@ class HMC(Sampler):
         """
         self.metric = Metric(state["mass"], state["pace"])
         self.action.load_state_dict(state["action"])
+        if self.order_bias and "bias" in state:
+            self.order_bias.load_state_dict(state["bias"])
         super().load_state_dict({name: value for name, value in state.items() if name in self.saved})
 
     def adopt_tuning(self, state: dict[str, Any]) -> None:
         super().adopt_tuning(state)
+        if self.order_bias:
+            self.order_bias.forget_forces()
         self.n_steps = self.integrator.nearest_steps(self.n_steps)  # the other run may have had another integrator

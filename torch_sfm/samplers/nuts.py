@@ -53,6 +53,7 @@ class NUTS(HMC):
         drift_first: Whether a step begins and ends by moving the field rather than by applying the force.
         harmonic: Whether the field's motion between two forces follows the metric's oscillators exactly.
         max_depth: The most doublings, from 1 to 16. A trajectory has fewer than 2^max_depth steps.
+        bias: Whether to learn a bias on the order in the warm-up, as in HMC.
     """
 
     tunes_own_length = True
@@ -64,9 +65,10 @@ class NUTS(HMC):
         drift_first: bool = True,
         harmonic: bool = True,
         max_depth: int = 8,
+        bias: bool = False,
     ) -> None:
         require(1 <= max_depth <= 16, f"max_depth is {max_depth}: it must be from 1 to 16")
-        super().__init__(action, integrator, drift_first, harmonic, persistence=0, step_spread=0)
+        super().__init__(action, integrator, drift_first, harmonic, persistence=0, step_spread=0, bias=bias)
         self.max_depth = max_depth
 
     def step(self, chain: Chain) -> ChainState:

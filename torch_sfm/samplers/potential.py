@@ -1,10 +1,13 @@
 """The whole action, in the metric's coordinates."""
 
+import math
+
 import torch
 from torch import Tensor
 
 from torch_sfm.chain.memory import return_free_memory
 from torch_sfm.fermions.actions.base import FermionAction, Pseudofermions
+from torch_sfm.samplers.bias import OrderBias
 from torch_sfm.samplers.metric import Metric
 
 
@@ -15,21 +18,29 @@ def dot(a: Tensor, b: Tensor) -> float:
 class Potential:
     """The potential energy of HMC: the boson's action plus the fermions', at the latest `refresh`'s pseudofermions.
 
-    The methods take the coordinates q and, where the caller has it anyway, the same point as a field φ.
+    Any `bias` is added to it. The methods take the coordinates q and, where the caller has it anyway, the same point
+    as a field φ.
     """
 
-    def __init__(self, action: FermionAction, metric: Metric) -> None:
+    def __init__(self, action: FermionAction, metric: Metric, bias: OrderBias | None = None) -> None:
         self.action = action
         self.model = action.model
         self.metric = metric
+        self.bias = bias
         self._boson = self.model.action
+        # The first coordinate of each component, times this, is its mean over all sites and slices.
+        self._mean_per_coordinate = float(metric.field_scale[0, 0, 0, 0]) / math.sqrt(self.model.lattice.volume)
         self._stiffness = metric.spread(self._boson.eigenvalues() / metric.mass)
         self._pseudofermions: Pseudofermions = []
         self.forces = 0  # how often `gradient` has been called
         self.latest: dict[str, Tensor] = {}  # the position and the result of its latest call, for the tuners
 
     def _boson_energy(self, q: Tensor, phi: Tensor) -> float:
-        return dot(q, self._stiffness * q) / 2 + self._boson.rest(phi)
+        bias = self.bias.energy(self._mean_field(q)) if self.bias else 0.0
+        return dot(q, self._stiffness * q) / 2 + self._boson.rest(phi) + bias
+
+    def _mean_field(self, q: Tensor) -> Tensor:
+        return self._mean_per_coordinate * q[:, 0, 0, 0, 0]
 
     def refresh(self, q: Tensor, phi: Tensor, generator: torch.Generator, quantile: float | None = None) -> float:
         """Draw new pseudofermions, and return the energy with them. `quantile` goes to `FermionAction.overrelax`."""
@@ -49,6 +60,8 @@ class Potential:
             on_sites = on_sites + self._boson.rest_gradient(phi)
         gradient = self.action.fourier.to_modes(on_sites, self.metric.gradient_scale)
         gradient.addcmul_(self._stiffness, q)  # the free boson's part, which is diagonal in the modes
+        if self.bias:
+            gradient[:, 0, 0, 0, 0] += self._mean_per_coordinate * self.bias.gradient(self._mean_field(q))
         return_free_memory(phi)
         self.latest = {"position": q, "gradient": gradient}
         return gradient

@@ -102,7 +102,20 @@ def _autocovariance(deviations: list[np.ndarray]) -> np.ndarray:
     return sums / pairs
 
 
-def gamma_method(chains: np.ndarray | Sequence[np.ndarray], window_factor: float = 2.0) -> Estimate:
+def weights_of(chains: list[np.ndarray], weights: np.ndarray | Sequence[np.ndarray] | None) -> list[np.ndarray]:
+    """Return the weight of each sample of some chains. None gives each the weight 1."""
+    if weights is None:
+        return [np.ones(len(chain)) for chain in chains]
+    given = real_chains(weights)
+    require(list(map(len, given)) == list(map(len, chains)), "there must be one weight for each sample of each chain")
+    return given
+
+
+def gamma_method(
+    chains: np.ndarray | Sequence[np.ndarray],
+    window_factor: float = 2.0,
+    weights: np.ndarray | Sequence[np.ndarray] | None = None,
+) -> Estimate:
     """Return the mean of a Monte Carlo series, with an error that allows for the correlation between its samples.
 
     Successive samples of a Markov chain resemble each other, so the variance of their mean is τ_int times that of
@@ -113,6 +126,8 @@ def gamma_method(chains: np.ndarray | Sequence[np.ndarray], window_factor: float
         chains: One series of numbers, or a sequence of independent series of the same quantity, of any lengths.
         window_factor: Wolff's S, the assumed ratio of the slowest decay time to the one that τ_int suggests.
             A larger value sums over more lags, which lessens the bias of the error and adds to its noise.
+        weights: The weight of each sample, laid out as `chains`. Unequal weights make the samples worth less, and
+            the τ_int that is returned counts that loss too.
 
     Examples:
         >>> import numpy as np
@@ -126,14 +141,16 @@ def gamma_method(chains: np.ndarray | Sequence[np.ndarray], window_factor: float
     """
     series = real_chains(chains)
     count = sum(map(len, series))
-    mean = float(sum(chain.sum() for chain in series) / count) if count else math.nan
+    weighted = list(zip(series, weights_of(series, weights), strict=True))
+    total = sum(weight.sum() for _, weight in weighted)
+    mean = float(sum((weight * chain).sum() for chain, weight in weighted) / total) if count else math.nan
     if max(map(len, series), default=0) < _SHORTEST_SERIES or not math.isfinite(mean):
         return Estimate(mean, math.nan, samples=count)
     if all(np.all(chain == series[0][0]) for chain in series):
         return Estimate(mean, error=0.0, samples=count)  # what never changes cannot show how soon it would
 
     # For each window, find τ_int, and from it the time in which the correlation is assumed to decay.
-    gamma = _autocovariance([chain - mean for chain in series])
+    gamma = _autocovariance([weight * (count / total) * (chain - mean) for chain, weight in weighted])
     windows = np.arange(1, len(gamma))
     taus = np.maximum(1 + 2 * np.cumsum(gamma[1:]) / gamma[0], _SMALLEST_TAU)
     decay = window_factor / np.log((taus + 1) / (taus - 1))
@@ -146,4 +163,6 @@ def gamma_method(chains: np.ndarray | Sequence[np.ndarray], window_factor: float
     tau = float(taus[window - 1] * (1 + (2 * window + 1) / count) / (1 + 1 / count))
     tau_error = 2 * tau * math.sqrt(abs(window + 0.5 - tau / 2) / count)
     error = math.sqrt(gamma[0] * tau * (1 + 1 / count) / count)
-    return Estimate(mean, error, tau, tau_error, count)
+    variance = sum(weight @ (chain - mean) ** 2 for chain, weight in weighted) / total
+    loss = 1.0 if weights is None else max(float(gamma[0] / variance), 1.0)
+    return Estimate(mean, error, loss * tau, loss * tau_error, count)

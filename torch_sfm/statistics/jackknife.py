@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from torch_sfm.errors import require
-from torch_sfm.statistics.autocorrelation import as_chains
+from torch_sfm.statistics.autocorrelation import as_chains, weights_of
 
 _BLOCK_TAUS = 10  # blocks this many τ_int long understate an error by under 3%
 _FEWEST_BLOCKS = 12  # with fewer, an error is itself uncertain by more than a fifth
@@ -42,18 +42,25 @@ class Blocks:
         object.__setattr__(self, "weights", self.counts if self.weights is None else self.weights)
 
     @classmethod
-    def from_series(cls, chains: Sequence[np.ndarray], length: float) -> "Blocks":
+    def from_series(
+        cls, chains: Sequence[np.ndarray], length: float, weights: Sequence[np.ndarray] | None = None
+    ) -> "Blocks":
         """Cut chains into blocks.
 
         Args:
             chains: One array for each chain, whose first axis runs over the samples.
             length: About the fewest samples that a block may have.
+            weights: The weight of each sample, as one array for each chain. None gives each the weight 1.
         """
-        pieces = []
-        for chain in as_chains(chains):
+        series = as_chains(chains)
+        sums, counts, totals = [], [], []
+        for chain, weight in zip(series, weights_of(series, weights), strict=True):
             n_blocks = max(int(len(chain) / max(length, 1)), 1)
-            pieces += np.array_split(chain, n_blocks)
-        return cls(np.array([piece.sum(axis=0) for piece in pieces]), np.array([len(piece) for piece in pieces]))
+            for piece, own in zip(np.array_split(chain, n_blocks), np.array_split(weight, n_blocks), strict=True):
+                sums.append(np.tensordot(own, piece, 1))
+                counts.append(len(piece))
+                totals.append(own.sum())
+        return cls(np.array(sums), np.array(counts), np.array(totals))
 
     def map(self, linear: Callable[[np.ndarray], np.ndarray]) -> "Blocks":
         """Return the blocks of a linear function of the quantity.

@@ -12,11 +12,12 @@ from torch_sfm.chain import Callback, Chain, Spectrum
 from torch_sfm.chain.state import scalars_of
 from torch_sfm.errors import require
 from torch_sfm.observables.names import check_names
-from torch_sfm.observables.order_parameter import UNMEASURED, unmeasured_slow_quantities
-from torch_sfm.storage.bins import ArraySum, Bin, write_bin
+from torch_sfm.observables.order_parameter import UNMEASURED, slope_in_r, unmeasured_slow_quantities
+from torch_sfm.storage.bins import HIGHEST_MOMENT, ArraySum, Bin, moment_name, write_bin
 from torch_sfm.storage.checkpoints import Resume
 from torch_sfm.storage.files import writing
 from torch_sfm.storage.folder import ChainFolder
+from torch_sfm.tuners import ModelTuner
 
 _FIRST_BIN_SIZE = 4  # samples
 _BINS_PER_DOUBLING = 32  # the bins that are added while a long run doubles its length
@@ -66,29 +67,40 @@ class Binner(Callback, ABC):
         if chain.samples_done == 1:  # a run that an earlier release began with such a name may go on
             check_names(chain)
         scalars = scalars_of(chain.state.measurements)
+        self.scalars.append(scalars)
+        factors = self._factors(chain)
         for name, value in chain.state.measurements.items():
             require(name.isidentifier(), f"the measurement {name!r} needs a name of letters, digits and _")
-            if isinstance(value, Spectrum):
-                self._add(name, *value)
-            elif name not in scalars:
-                self._add(name, torch.as_tensor(value), ())
-        self.scalars.append(scalars)
+            if name not in scalars:
+                array = value if isinstance(value, Spectrum) else Spectrum(torch.as_tensor(value), ())
+                for power, factor in enumerate(factors):
+                    self._add(moment_name(name, power), *array, factor)
         slow = {UNMEASURED + name: value for name, value in unmeasured_slow_quantities(chain).items()}
         self.trajectories.append({name: float(value) for name, value in chain.state.record.items()} | slow)
         if len(self.scalars) == bin_size(self.first_sample):
             self.store(chain)
             self._open_bin(self.bin + 1, chain.samples_done)
 
-    def _add(self, name: str, values: Tensor, axes: tuple[str, ...]) -> None:
+    def _factors(self, chain: Chain) -> list[float]:
+        """Return the latest sample's weight in each moment of an array. Only a run with a tuned r has more than one."""
+        weight = chain.state.weight
+        if not any(isinstance(callback, ModelTuner) and callback.correlation_ratio for callback in chain.callbacks):
+            return [weight]
+        offset = slope_in_r(chain.model, self.scalars[-1]) - slope_in_r(chain.model, self.scalars[0])
+        return [weight * offset**power for power in range(HIGHEST_MOMENT + 1)]
+
+    def _add(self, name: str, values: Tensor, axes: tuple[str, ...], weight: float) -> None:
         """Add an array to its sum over the open bin. The sum is in double precision, so that rounding stays small."""
         if name not in self.arrays:
             self.arrays[name] = {
                 "sum": torch.zeros_like(values, dtype=torch.promote_types(values.dtype, torch.float64)),
                 "count": 0,
+                "weight": 0.0,
                 "axes": list(axes),
                 "single": values.dtype in (torch.float32, torch.complex64),
             }
-        self.arrays[name]["sum"] += values
+        self.arrays[name]["sum"].add_(values, alpha=weight)
+        self.arrays[name]["weight"] += weight
         self.arrays[name]["count"] += 1
 
     def on_checkpoint(self, chain: Chain) -> None:
@@ -102,7 +114,7 @@ class Binner(Callback, ABC):
             values = array["sum"].cpu().numpy()
             single = np.complex64 if np.iscomplexobj(values) else np.float32
             values = values.astype(single if array["single"] else values.dtype)
-            arrays[name] = ArraySum(values, array["count"], tuple(array["axes"]), values.shape)
+            arrays[name] = ArraySum(values, array["count"], tuple(array["axes"]), values.shape, weight=array["weight"])
         scalars = _columns(self.scalars)
         trajectories = _columns(self.trajectories)
         return Bin(self.first_sample, len(self.scalars), scalars, trajectories, arrays, marks)

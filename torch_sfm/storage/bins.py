@@ -2,6 +2,8 @@
 
 import io
 import json
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -13,17 +15,20 @@ from torch_sfm.compat.runs import upgrade_bin_attributes
 from torch_sfm.errors import DamagedFileError
 from torch_sfm.storage.files import FORMAT_VERSION, HEADER_SIZE, read_sealed, write_sealed
 
+HIGHEST_MOMENT = 2  # an array is then reweighted exactly, as far as it is a parabola in ∂S/∂r
+
 
 @dataclass(frozen=True)
 class ArraySum:
     """One measured array, summed over a bin.
 
     Args:
-        values: The sum. It is empty if `read_bin` was not asked for this array.
+        values: The sum, in which each sample has its weight. It is empty in what `read_bin` returns.
         count: The number of measurements in the sum.
         axes: The names of the array's axes, if it has any.
         shape: The shape in which it is stored, which is known even if the values were not read.
         correction: What must be added to the stored sum, if an earlier release measured it wrongly.
+        weight: The sum of the samples' weights. By default each has the weight 1.
     """
 
     values: np.ndarray
@@ -31,6 +36,18 @@ class ArraySum:
     axes: tuple[str, ...]
     shape: tuple[int, ...] = ()
     correction: float = 0.0
+    weight: float = None  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "weight", float(self.count if self.weight is None else self.weight))
+
+
+def moment_name(array: str, power: int) -> str:
+    """Return the name of the sum of an array times (U − U₀)^power, with which it can be reweighted in r.
+
+    U is ∂S/∂r, and U₀ its value on the bin's first sample. No measurement's name has a dot, so none is the same.
+    """
+    return f"{array}.{power}" if power else array
 
 
 @dataclass(frozen=True)
@@ -65,7 +82,7 @@ def write_bin(path: Path, bin: Bin) -> None:
         group = file.create_group("sums")
         for name, array in bin.arrays.items():
             group[name] = array.values
-            group[name].attrs.update(count=array.count, axes=json.dumps(array.axes))
+            group[name].attrs.update(count=array.count, axes=json.dumps(array.axes), weight=array.weight)
     write_sealed(path, "samples", buffer.getbuffer()[HEADER_SIZE:])
 
 
@@ -90,24 +107,34 @@ def _columns(table: h5py.Dataset) -> dict[str, np.ndarray]:
     return dict(zip(names, table[()].T, strict=True))
 
 
-def read_bin(path: Path, only: str | None = None) -> Bin:
-    """Read a bin. Arrays can be large, so the values of all but the one that `only` names are left empty."""
+@contextmanager
+def _opened(path: Path) -> Iterator[h5py.File]:
     content = read_sealed(path, "samples")
     try:
         with h5py.File(io.BytesIO(content), "r") as file:
-            scalars = _columns(_plain(file, "scalars"))
-            trajectories = _columns(_plain(file, "trajectories"))
-            sums = _plain(file, "sums")
-            arrays = {}
-            for name in sums:
-                data = _plain(sums, name)
-                values = data[()] if name == only else np.empty(0)
-                axes = tuple(json.loads(data.attrs["axes"]))
-                arrays[name] = ArraySum(values, int(data.attrs["count"]), axes, data.shape)
-            attributes = upgrade_bin_attributes(dict(file.attrs))
-            marks = dict(json.loads(attributes["identity"]))
-            return Bin(
-                int(attributes["first_sample"]), int(attributes["samples"]), scalars, trajectories, arrays, marks
-            )
+            yield file
     except (OSError, KeyError, ValueError, TypeError) as error:
         raise DamagedFileError(f"{path} is damaged: {error}") from error
+
+
+def read_sums(path: Path, names: Sequence[str]) -> list[np.ndarray]:
+    """Read the values of some of a bin's arrays."""
+    with _opened(path) as file:
+        sums = _plain(file, "sums")
+        return [_plain(sums, name)[()] for name in names]
+
+
+def read_bin(path: Path) -> Bin:
+    """Read a bin. Arrays can be large, so their values are left empty, for `read_sums` to fetch."""
+    with _opened(path) as file:
+        scalars = _columns(_plain(file, "scalars"))
+        trajectories = _columns(_plain(file, "trajectories"))
+        sums = _plain(file, "sums")
+        arrays = {}
+        for name in sums:
+            data = _plain(sums, name)
+            count, axes = int(data.attrs["count"]), tuple(json.loads(data.attrs["axes"]))
+            arrays[name] = ArraySum(np.empty(0), count, axes, data.shape, weight=data.attrs.get("weight"))
+        attributes = upgrade_bin_attributes(dict(file.attrs))
+        marks = dict(json.loads(attributes["identity"]))
+        return Bin(int(attributes["first_sample"]), int(attributes["samples"]), scalars, trajectories, arrays, marks)

@@ -33,12 +33,11 @@ def _attributes(run: "Run") -> dict[str, Any]:
     return plain | {"torch_sfm_version": __version__}
 
 
-def _table(run: "Run", name: str) -> np.ndarray:
-    """Return all values of a number, with a row for each chain and a column for each sample.
+def _table(chains: list[np.ndarray]) -> np.ndarray:
+    """Return padded series as a table, with a row for each chain and a column for each sample.
 
     An entry is nan where nothing was measured, and after the end of a shorter chain.
     """
-    chains = run.padded_series(name)
     table = np.full((len(chains), max(map(len, chains))), np.nan)
     for row, series in zip(table, chains, strict=True):
         row[: len(series)] = series
@@ -53,7 +52,9 @@ def to_xarray(run: "Run", length: float | None = None, more: Mapping[str, tuple[
     require(run.samples > 0, _NO_SAMPLES.format(run.folder))
     dataset = Dataset(attrs=_attributes(run))
     for name in run.scalar_names + run.trajectory_names:
-        dataset[name] = ("chain", "sample"), _table(run, name)
+        dataset[name] = ("chain", "sample"), _table(run.padded_series(name))
+    if run.is_biased:
+        dataset["weight"] = ("chain", "sample"), np.nan_to_num(_table(run.weights()))
     dataset.coords["chain"] = np.arange(run.chains)
     dataset.coords["sample"] = run.discarded + np.arange(dataset.sizes.get("sample", 0))
     length = length or block_length(run.boson_tau(), run.samples, run.chains)
@@ -74,13 +75,21 @@ def to_xarray(run: "Run", length: float | None = None, more: Mapping[str, tuple[
     return dataset
 
 
+def _resampled(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Repeat or drop the samples in each row as their weights ask, keeping their order and their number."""
+    marks = (np.arange(values.shape[1]) + 0.5) / values.shape[1]
+    shares = np.cumsum(weights, axis=1) / weights.sum(axis=1, keepdims=True)
+    return np.array([row[np.searchsorted(share, marks)] for row, share in zip(values, shares, strict=True)])
+
+
 def to_arviz(run: "Run") -> Any:
     """Do the work of `Run.to_arviz`."""
     with warnings.catch_warnings(action="ignore", category=FutureWarning):  # it announces its next version daily
         arviz = import_extra("arviz", "arviz", "to_arviz")
     xarray = import_extra("xarray", "arviz", "to_arviz")
     require(run.samples > 0, _NO_SAMPLES.format(run.folder))
-    shortest = min(sum(bin.samples for bin in chain.bins.values()) for chain in run.stored_chains)
+    shortest = min(chain.samples for chain in run.stored_chains)
+    weights = _table(run.weights())
     groups: dict[str, Any] = {}
 
     def add(group: str, name: str, values: np.ndarray, draws: np.ndarray) -> None:
@@ -89,17 +98,20 @@ def to_arviz(run: "Run") -> Any:
         dataset[name] = xarray.DataArray(values, coordinates, ("chain", "draw"))
 
     for name in run.scalar_names + run.trajectory_names:
-        values = _table(run, name)[:, :shortest]
+        values = _table(run.padded_series(name))[:, :shortest]
         if name in run.trajectory_names:
             if name in ("failed", "accepted"):  # ArviZ expects booleans
                 values = values == 1
             add("sample_stats", _ARVIZ_NAMES.get(name, name), values, np.arange(shortest))
             continue
         draws = np.flatnonzero(np.isfinite(values).all(axis=0))
-        if len(draws) == shortest:
-            add("posterior", name, values, draws)
-        elif len(draws) > 1:  # gaps would spoil ArviZ's statistics, so each interval has a group of its own
-            add(f"every_{draws[1] - draws[0]}", name, values[:, draws], draws)
+        if len(draws) < min(shortest, 2):
+            continue
+        # Gaps would spoil ArviZ's statistics, so each interval has a group of its own.
+        group = "posterior" if len(draws) == shortest else f"every_{draws[1] - draws[0]}"
+        add(group, name, _resampled(values[:, draws], weights[:, draws]), draws)
+        if run.is_biased:
+            add(f"biased_{group}", name, values[:, draws], draws)
     if arviz.__version__.startswith("0."):
         return arviz.InferenceData(**groups)
     return xarray.DataTree.from_dict(groups)  # from version 1 on, ArviZ works with these
@@ -116,9 +128,10 @@ def to_pyerrors(run: "Run") -> dict[str, Any]:
     for index, chain in enumerate(run.stored_chains):
         own = np.arange(run.discarded, run.discarded + run.samples)
         numbers[f"{ensemble}|r{index}"] = 1 + (np.array(chain.origin[1][run.discarded :]) if chain.origin else own)
+    weights = dict(zip(numbers, run.weights(), strict=True))
     observables = {}
     for name in run.scalar_names:
-        rows = dict(zip(numbers, _table(run, name), strict=True))
+        rows = dict(zip(numbers, run.padded_series(name), strict=True))
         measured = {replica: np.flatnonzero(np.isfinite(row)) for replica, row in rows.items()}
         replicas = [replica for replica, places in measured.items() if len(places) >= _FEWEST_FOR_PYERRORS]
         if not replicas:
@@ -126,6 +139,9 @@ def to_pyerrors(run: "Run") -> dict[str, Any]:
             continue
         samples = [rows[replica][measured[replica]] for replica in replicas]
         places = [numbers[replica][measured[replica]].tolist() for replica in replicas]
-        observables[name] = pyerrors.Obs(samples, replicas, idl=places)
+        own_weights = [weights[replica][measured[replica]] for replica in replicas]
+        observables[name] = pyerrors.Obs(list(map(np.multiply, own_weights, samples)), replicas, idl=places)
+        if run.is_biased:
+            observables[name] /= pyerrors.Obs(own_weights, replicas, idl=places)
         observables[name].gamma_method()
     return observables

@@ -18,7 +18,7 @@ import numpy as np
 
 from torch_sfm.errors import DamagedFileError, StorageError, require
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 HEADER_SIZE = 512  # HDF5's smallest user block, so a sealed bin is still a plain HDF5 file
 _HEADER = re.compile(rb"torch-sfm (?P<kind>\w+) format (?P<version>\d+) sha256 (?P<sum>[0-9a-f]{64})\n\0*")
 

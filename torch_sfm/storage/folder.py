@@ -6,6 +6,7 @@ from pathlib import Path
 
 MANIFEST = "run.json"
 SCAN_MANIFEST = "scan.json"
+SUPERSEDED = "superseded"  # the folder into which `critical` moves a run that it has tuned again
 IN_MEMORY = Path("(in memory)")  # stands for the folder of a run that has none
 
 
@@ -61,7 +62,8 @@ def chain_folders(run: Path) -> list[ChainFolder]:
 
 
 def find_runs(folder: Path) -> list[Path]:
-    """Return the folder itself if it is a run, or else the runs up to three levels below it."""
+    """Return the folder itself if it is a run, or else the runs up to three levels below it that are not set aside."""
     if (folder / MANIFEST).is_file():
         return [folder]
-    return sorted(path.parent for depth in (1, 2, 3) for path in folder.glob("*/" * depth + MANIFEST))
+    found = (path.parent for depth in (1, 2, 3) for path in folder.glob("*/" * depth + MANIFEST))
+    return sorted(run for run in found if SUPERSEDED not in run.relative_to(folder).parts)

@@ -9,15 +9,17 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.polynomial import Polynomial
 
+from torch_sfm.chain.state import LOG_WEIGHT
 from torch_sfm.errors import DamagedFileError, SettingError, StorageError, require
 from torch_sfm.lattice.fourier import folded_index, momenta
 from torch_sfm.model.maps import MAP_KEYS
 from torch_sfm.model.stored import stored_model
-from torch_sfm.observables.order_parameter import SLOWEST, UNMEASURED
-from torch_sfm.statistics import Blocks, gamma_method
+from torch_sfm.observables.order_parameter import SLOWEST, UNMEASURED, slope_in_r
+from torch_sfm.statistics import Blocks, Estimate, gamma_method
 from torch_sfm.storage import export
-from torch_sfm.storage.bins import ArraySum, Bin, read_bin
+from torch_sfm.storage.bins import ArraySum, Bin, moment_name, read_sums
 from torch_sfm.storage.fields import check_fields, read_field
 from torch_sfm.storage.folder import IN_MEMORY, MANIFEST, chain_folders
 from torch_sfm.storage.manifest import read_manifest
@@ -120,6 +122,12 @@ class Run:
         shorter._keep(self.stored_chains, max(count, self.discarded))
         return shorter
 
+    def first_half(self) -> "Run":
+        """Return the same run with only the bins that begin in the first half of each chain."""
+        shorter = copy.copy(self)
+        shorter.stored_chains = [chain.first_half() for chain in self.stored_chains]
+        return shorter
+
     def __repr__(self) -> str:
         names = ", ".join(self.scalar_names + self.array_names) or "nothing yet"
         return f"<Run {self.folder}: {self.samples} samples, chains: {self.chains}\n  {self.model!r}\n  holds: {names}>"
@@ -155,7 +163,7 @@ class Run:
     @property
     def array_names(self) -> list[str]:
         """The names of the measured arrays."""
-        return list(dict.fromkeys(name for bin in self._bins() for name in bin.arrays))
+        return list(dict.fromkeys(name for bin in self._bins() for name in bin.arrays if name.isidentifier()))
 
     def _require(self, name: str, known: list[str]) -> None:
         """Refuse a name that is not among the `known` ones, and say which method would serve it."""
@@ -185,12 +193,41 @@ class Run:
         return [np.concatenate([column(bin) for bin in chain.bins.values()]) for chain in self.stored_chains]
 
     def series(self, name: str) -> list[np.ndarray]:
-        """Return all measurements of a number, as one array for each chain.
+        """Return all measurements of a number, as one array for each chain. A biased run's need their `weights`.
 
         Args:
             name: A measured number such as `chi`, or one of the sampler's such as `delta_h`.
         """
         return [values[~np.isnan(values)] for values in self.padded_series(name)]
+
+    @property
+    def is_biased(self) -> bool:
+        """Whether it was sampled with a bias, so that its samples have unequal `weights`."""
+        return LOG_WEIGHT in self.trajectory_names
+
+    def weights(self, name: str | None = None) -> list[np.ndarray]:
+        """Return the weight of each sample, as one array for each chain. Without a bias, all are 1.
+
+        Args:
+            name: A number, to get just the weights that go with its `series`. What the sampler records of its own
+                work describes the chain as it ran, and has the weight 1.
+        """
+        describes_chain = name in self.trajectory_names and not str(name).startswith(UNMEASURED)
+        if self.is_biased and not describes_chain:
+            weights = list(map(np.exp, self.padded_series(LOG_WEIGHT)))
+        else:
+            weights = [np.ones(chain.samples) for chain in self.stored_chains]
+        if name is None:
+            return weights
+        return [weight[~np.isnan(values)] for weight, values in zip(weights, self.padded_series(name), strict=True)]
+
+    def estimate(self, name: str) -> Estimate:
+        """Return the mean of a number with its error and its τ_int, by the Γ method.
+
+        Args:
+            name: The number.
+        """
+        return gamma_method(self.series(name), weights=self.weights(name))
 
     def slow_series(self) -> dict[str, list[np.ndarray]]:
         """Return the boson's slow quantities as `padded_series` does, also where no observable measured them."""
@@ -202,7 +239,14 @@ class Run:
         return found
 
     def _largest_tau(self, quantities: Iterable[list[np.ndarray]]) -> float:
-        estimates = (gamma_method([values[~np.isnan(values)] for values in chains]) for chains in quantities)
+        """Return the largest τ_int of some padded series, with and without the weights, which can hide a slow state."""
+        estimates = []
+        for chains in quantities:
+            measured = [values[~np.isnan(values)] for values in chains]
+            estimates.append(gamma_method(measured))
+            if self.is_biased:
+                weights = [weight[~np.isnan(values)] for weight, values in zip(self.weights(), chains, strict=True)]
+                estimates.append(gamma_method(measured, weights=weights))
         taus = [self.samples / estimate.effective_samples for estimate in estimates]
         return max(filter(math.isfinite, taus), default=math.nan)
 
@@ -212,15 +256,32 @@ class Run:
 
     def slowest_tau(self) -> float:
         """Return the largest τ_int of the boson's slow quantities, or else of all numbers, in trajectories."""
-        return self._largest_tau(self.slow_series().values() or map(self.series, self.scalar_names))
+        return self._largest_tau(self.slow_series().values() or map(self.padded_series, self.scalar_names))
 
-    def _sum(self, path: Path, bin: Bin, name: str) -> ArraySum:
+    def _sum(self, path: Path, bin: Bin, name: str, factor: Polynomial | None) -> ArraySum:
         """Return an array's sum over one bin. The arrays of a run on disk are read only now, when they are needed."""
-        stored = (read_bin(path, name) if self.is_stored else bin).arrays[name]
-        return replace(stored, values=stored.values + bin.arrays[name].correction)
+        coefficients: list[Any] = [1.0]
+        if factor is not None:
+            coefficients = factor(Polynomial([slope_in_r(self.model, bin.scalars)[0], 1])).coef.tolist()
+        names = [moment_name(name, power) for power in range(len(coefficients))]
+        moments = read_sums(path, names) if self.is_stored else [bin.arrays[each].values for each in names]
+        values = sum(map(np.multiply, coefficients, moments)) + bin.arrays[name].correction
+        weight = np.dot(coefficients, [bin.arrays[each].weight for each in names])
+        return replace(bin.arrays[name], values=np.asarray(values), weight=weight)
 
-    def blocks(self, name: str, length: float = 1) -> Blocks:
-        """Return an array's sums over blocks of neighbouring samples, from which a jackknife gives errors.
+    def _groups(self, length: float) -> list[list[tuple[Path, Bin]]]:
+        return [group for chain in self.stored_chains for group in _group(chain.bins, length)]
+
+    def block_sizes(self, length: float = 1) -> list[int]:
+        """Return the number of samples in each of the `blocks`, chain after chain.
+
+        Args:
+            length: The fewest samples in a block.
+        """
+        return [sum(bin.samples for _, bin in group) for group in self._groups(length)]
+
+    def blocks(self, name: str, length: float = 1, factor: Polynomial | None = None) -> Blocks:
+        """Return an array's weighted sums over blocks of neighbouring samples, from which a jackknife gives errors.
 
         The sums are folded as they were stored: a symmetric axis holds only its non-negative half, and `unfold`
         restores the other. All arrays are cut into the same blocks, so a block may hold no measurement of one.
@@ -228,13 +289,17 @@ class Run:
         Args:
             name: The array.
             length: The fewest samples in a block.
+            factor: A parabola in ∂S/∂r that multiplies each sample's weight. This needs a run with a tuned r.
         """
         self._require(name, self.array_names)
-        groups = [group for chain in self.stored_chains for group in _group(chain.bins, length)]
+        has_moments = any(moment_name(name, 1) in bin.arrays for bin in self._bins())
+        require(factor is None or has_moments, "only a run with target.correlation_ratio can reweight its arrays")
+        groups = self._groups(length)
         sums = None
         counts = np.zeros(len(groups), int)
+        weights = np.zeros(len(groups))
         for index, group in enumerate(groups):
-            arrays = [self._sum(path, bin, name) for path, bin in group if name in bin.arrays]
+            arrays = [self._sum(path, bin, name, factor) for path, bin in group if name in bin.arrays]
             if not arrays:
                 continue
             values = np.array([array.values for array in arrays])
@@ -242,8 +307,9 @@ class Run:
                 sums = np.zeros((len(groups), *values.shape[1:]), values.dtype)
             sums[index] = values.sum(axis=0, dtype=np.result_type(values, float))
             counts[index] = sum(array.count for array in arrays)
+            weights[index] = sum(array.weight for array in arrays)
         assert sums is not None
-        return Blocks(sums, counts)
+        return Blocks(sums, counts, weights)
 
     def sound_fields(self, chain: int = 0) -> list[int]:
         """Return the samples whose fields were kept. Those damaged or of another run are only named in `problems`.
@@ -276,6 +342,7 @@ class Run:
 
         Each number runs over `chain` and `sample`, and is nan where it was not measured. Each array is its mean, with
         labelled axes in FFT order, and `NAME_error` holds its error. The attributes are the model's settings.
+        A biased run also has `weight`, as in `dataset.chi.weighted(dataset.weight).mean()`.
         """
         return export.to_xarray(self)
 
@@ -284,6 +351,9 @@ class Run:
 
         The group `posterior` holds the numbers that were measured on every sample, and `sample_stats` what the sampler
         recorded. Numbers that were measured on every fourth sample are in the group `every_4`, and so on.
+
+        ArviZ knows no weights. So for a biased run, these groups repeat each sample as often as its weight asks. The
+        samples as they were drawn are in `biased_posterior` and so on, and `sample_stats` has their `log_weight`.
         """
         return export.to_arviz(self)
 
@@ -298,7 +368,7 @@ class Run:
             name: The number or the array.
         """
         if name in self.scalar_names + self.trajectory_names:
-            return np.concatenate(self.series(name)).mean()
+            return np.average(np.concatenate(self.series(name)), weights=np.concatenate(self.weights(name)))
         return self.unfold(name, self.blocks(name, self.samples / _BLOCKS_FOR_A_MEAN).mean)
 
     def axes(self, name: str) -> dict[str, np.ndarray | None]:

@@ -16,19 +16,20 @@ from torch_sfm.chain import Callback, Chain, Observable, Sampler
 from torch_sfm.compat.runs import UNRECORDED_MAPS, without_later_arguments
 from torch_sfm.errors import require
 from torch_sfm.model import SpinFermionModel
+from torch_sfm.model.bands import without_mu
 from torch_sfm.model.maps import MAP_KEYS
 from torch_sfm.model.naming import model_digest, setting_text, unusual_settings
 from torch_sfm.model.stored import as_passed, stored_traits
 from torch_sfm.storage.folder import chain_folders
 from torch_sfm.storage.user_code import code_digests, is_same_code
 from torch_sfm.trees import Tree, flatten
-from torch_sfm.tuners import Tuner
+from torch_sfm.tuners import ModelTuner, Tuner
 
 log = logging.getLogger(__name__)
 
 # These keys of the section `run` say how long, where and how visibly a chain runs, and have no bearing on its samples.
 _FREE_KEYS = (
-    *("dir", "samples", "effective_samples", "max_time", "threads"),
+    *("dir", "samples", "effective_samples", "until", "max_time", "threads"),
     *("checkpoint_every", "tensorboard", "progress", "accept_changed_code", "fields_every"),
 )
 CODE_DIGESTS = ("code", "definition")  # the keys of a part that user_code.py fills in
@@ -49,12 +50,14 @@ class RunSpecification:
             It is empty where they are not known, as in a recipe that has not made its chain.
         moved: The model's settings that the warm-up has changed, with the values at which it left them.
         former_digest: The digest of the model with which an earlier release marked the run's first bins, if one did.
+        is_at_target: Whether it stands for samples that are reweighted to the target correlation ratio.
     """
 
     settings: Tree
     parts: dict[str, Tree] = field(default_factory=dict)
     moved: Tree = field(default_factory=dict)
     former_digest: str | None = None
+    is_at_target: bool = False
 
     @classmethod
     def of_chain(cls, chain: Chain, recipe: Tree | None = None) -> "RunSpecification":
@@ -95,13 +98,47 @@ class RunSpecification:
         """The maps that a subclass or an edit has set, or None if it is not known whether there are any."""
         return self.parts.get("model", {}).get("maps")
 
+    @property
+    def _target(self) -> Tree:
+        return next((part["target"] for part in self.parts.values() if "target" in part), {})
+
+    @property
+    def target_ratio(self) -> float | None:
+        """The correlation ratio to which the warm-up has tuned r, if it did."""
+        return self._target.get("correlation_ratio")
+
+    @property
+    def target_density(self) -> float | list[float] | None:
+        """The density to which the warm-up has tuned μ, if it did."""
+        return self._target.get("density")
+
+    def named_settings(self, model: Tree | None = None) -> Tree:
+        """Return the settings that name the model in an analysis. A target stands in for the value that it has set.
+
+        Args:
+            model: All settings of the model. By default they are those that were sampled.
+        """
+        named = unusual_settings(model or self.model)
+        if density := self.target_density:
+            named |= {"bands": without_mu(named["bands"], not isinstance(density, list)), "density": density}
+        if self.is_at_target:
+            del named["r"]
+            named["R"] = self.target_ratio
+        return named
+
+    @property
+    def sampled_digest(self) -> str:
+        """A digest of the very model that is sampled, with its tuned values. The bins are marked with it."""
+        return model_digest(self.model)
+
     def model_digest(self, *ignored: str) -> str:
-        """Return a digest that two runs share just if they sample the same model.
+        """Return a digest that two runs share just if they are of the same model. With one target density, any μ is.
 
         Args:
             *ignored: Settings in which the models may differ, such as "r" or "disorder.seed".
         """
-        return model_digest({key: value for key, value in unusual_settings(self.model).items() if key not in ignored})
+        ignored = (*ignored, "R") if "r" in ignored else ignored
+        return model_digest({key: value for key, value in self.named_settings().items() if key not in ignored})
 
     def measurement_digests(self) -> dict[str, str]:
         """Return a digest for each observable, which two runs share just if it measures the same thing in both."""
@@ -119,7 +156,7 @@ class RunSpecification:
         Args:
             stream: The chain's `stream`, which names its random numbers.
         """
-        marks = {"model": self.model_digest(), "measures": self.measurement_digests(), "stream": stream}
+        marks = {"model": self.sampled_digest, "measures": self.measurement_digests(), "stream": stream}
         return marks | ({"code": self.code} if self.code else {})
 
     @property
@@ -352,5 +389,10 @@ def describe_parts(model: SpinFermionModel, callbacks: Sequence[Callback]) -> di
                 "arguments": arguments_of(callback),
                 **code_digests(callback),
                 "measures": isinstance(callback, Observable),
+            }
+        if isinstance(callback, ModelTuner):
+            parts[callback.name]["target"] = {
+                "correlation_ratio": callback.correlation_ratio,
+                "density": callback.density,
             }
     return parts

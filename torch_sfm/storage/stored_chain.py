@@ -11,7 +11,7 @@ from torch_sfm.compat.runs import fits_lattice
 from torch_sfm.compat.samples import missing_pairing, samples_with_plain_pairing
 from torch_sfm.errors import DamagedFileError
 from torch_sfm.model import SpinFermionModel
-from torch_sfm.storage.bins import Bin, read_bin
+from torch_sfm.storage.bins import Bin, read_bin, read_sums
 from torch_sfm.storage.folder import ChainFolder
 from torch_sfm.storage.specification import RunSpecification
 
@@ -41,11 +41,19 @@ class StoredChain:
         return str(next(iter(self.bins.values())).marks.get("stream") or self.folder)
 
     @property
+    def samples(self) -> int:
+        return sum(bin.samples for bin in self.bins.values())
+
+    @property
     def worth(self) -> tuple[int, int]:
         """A key that ranks copies: the one with more samples is kept, or else the one that measured more."""
-        samples = sum(bin.samples for bin in self.bins.values())
         quantities = max(len(bin.scalars) + len(bin.arrays) for bin in self.bins.values())
-        return samples, quantities
+        return self.samples, quantities
+
+    def first_half(self) -> "StoredChain":
+        """Return the chain with only the bins that begin in its first half."""
+        middle = next(iter(self.bins.values())).first_sample + self.samples / 2
+        return replace(self, bins={path: bin for path, bin in self.bins.items() if bin.first_sample < middle})
 
     def without_first(self, count: int) -> "StoredChain":
         """Return the chain without its first `count` samples.
@@ -84,7 +92,7 @@ def _fingerprints(bin: Bin, model: str) -> list[tuple[Any, ...]]:
 
 def _why_foreign(bin: Bin, specification: RunSpecification, model: SpinFermionModel, codes: list[Any]) -> str | None:
     """Return what shows that a bin comes from another run, or None. `codes` are those of the run's launches."""
-    if bin.marks.get("model") not in (None, specification.model_digest(), specification.former_digest):
+    if bin.marks.get("model") not in (None, specification.sampled_digest, specification.former_digest):
         return "another model"
     ours = specification.measurement_digests()
     for name, theirs in bin.marks.get("measures", {}).items():
@@ -102,7 +110,7 @@ def _corrected(path: Path, bin: Bin, model: SpinFermionModel) -> Bin:
     plain = samples_with_plain_pairing(bin.scalars)
     if model.slices.error_order == 1 or "pairing_green" not in bin.arrays or len(plain) == 0:
         return bin
-    green_sum = read_bin(path, "pairing_green").arrays["pairing_green"].values
+    (green_sum,) = read_sums(path, ["pairing_green"])
     missing = missing_pairing(bin.scalars, green_sum, model.lattice, model.dtau)
     added = missing * np.isin(np.arange(bin.samples), plain)
     scalars = {name: bin.scalars[name] + added for name in ("pairing_d", "pairing_s")}
@@ -136,7 +144,7 @@ def read_chain(
         _, first_reason = foreign[0]
         foreign = [(folder.path, first_reason)]
     problems += [f"{path} comes from a run with {reason}, and is left out: move it away" for path, reason in foreign]
-    digest = specification.model_digest()
+    digest = specification.sampled_digest
     fingerprints = frozenset(each for bin in bins.values() for each in _fingerprints(bin, digest))
     return StoredChain(folder.path, bins, fingerprints, folder.fields())
 

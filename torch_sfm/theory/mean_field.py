@@ -1,6 +1,7 @@
 """The order parameter in mean-field theory, from which a new chain starts."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from scipy.optimize import minimize_scalar
@@ -11,17 +12,20 @@ from torch_sfm.model.coupling import KernelVertex
 
 # The range of |φ| that is searched. A smaller order is lost in the fluctuations.
 _SMALLEST_FIELD = 0.018
-_LARGEST_FIELD = 100.0
+LARGEST_FIELD = 100.0
 _SEARCH_TOLERANCE = 0.01  # in log|φ|; a starting point need not be better than a percent
 
 
-def mean_field(model: SpinFermionModel) -> float:
-    """Return the |φ| of the uniform field with the least action, fermions included. It is 0 unless the model orders.
+def uniform_action(model: SpinFermionModel) -> Callable[[float], float]:
+    """Return the action of a uniform field, fermions included, as a function of its size |φ|.
 
     Where the coupling depends on the site, the fermions are given the mean of the vertex.
     """
     kinetic = model.kinetic_eigenvalues()
     vertex = KernelVertex(model)
+    boson = model.action
+    # The free boson's part needs no transform, since a uniform field has only one mode.
+    free_stiffness = float(boson.eigenvalues()[0, 0, 0]) * model.lattice.volume
     phi = torch.zeros(model.field_shape, dtype=torch.float64, device=model.device)
 
     def action(size: float) -> float:
@@ -29,9 +33,15 @@ def mean_field(model: SpinFermionModel) -> float:
         field = vertex.field(phi)
         gap = vertex.coupling**2 * float(field.mean(SPACETIME).square().sum())
         log_determinant = model.vertex.uniform_log_determinant(kinetic, gap)
-        return float(model.action.value(phi)) + vertex.action(field) - model.n_flavors * log_determinant
+        return free_stiffness * size**2 / 2 + boson.rest(phi) + vertex.action(field) - model.n_flavors * log_determinant
 
-    bounds = math.log(_SMALLEST_FIELD), math.log(_LARGEST_FIELD)
+    return action
+
+
+def mean_field(model: SpinFermionModel) -> float:
+    """Return the |φ| of the uniform field with the least action. It is 0 unless the model orders."""
+    action = uniform_action(model)
+    bounds = math.log(_SMALLEST_FIELD), math.log(LARGEST_FIELD)
     best = minimize_scalar(
         lambda log_size: action(math.exp(log_size)), bounds=bounds, options={"xatol": _SEARCH_TOLERANCE}
     )

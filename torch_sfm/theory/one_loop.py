@@ -46,6 +46,14 @@ def critical_r(model: SpinFermionModel, precision: Tensor) -> float:
     return model.r - float(precision[0][softest_mode(precision)]) / model.dtau
 
 
+def r_for_ratio(model: SpinFermionModel, ratio: float) -> float:
+    """Return the r at which the correlation ratio 1 − χ(0,q₁)/χ(0,0) has this value at one loop."""
+    precision = boson_precision(model)
+    static = precision[0] / model.dtau
+    rise = float((static[1, 0] + static[0, 1]) / 2 - static[0, 0])
+    return critical_r(model, precision) + max(rise, 0) * (1 - ratio) / ratio
+
+
 def critical_precision(model: SpinFermionModel) -> Tensor:
     """Return `boson_precision`, but where one loop predicts order, that of a boson which is just critical."""
     precision = boson_precision(model)

@@ -1,7 +1,8 @@
-"""Callbacks that set the sampler's parameters during the warm-up, and then leave them frozen."""
+"""Callbacks that set the sampler's parameters, or the model's, during the warm-up, and then leave them frozen."""
 
 from torch_sfm.tuners.length import JumpLength, PaperLength
 from torch_sfm.tuners.metric import ForceMetric, PaperMetric
+from torch_sfm.tuners.model import ModelTuner
 from torch_sfm.tuners.schedule import Tuner
 from torch_sfm.tuners.step_size import DualAveraging, PaperStepSize
 from torch_sfm.tuners.tolerance import ForceTolerance
@@ -30,6 +31,7 @@ __all__ = [
     "ForceMetric",
     "ForceTolerance",
     "JumpLength",
+    "ModelTuner",
     "PaperLength",
     "PaperMetric",
     "PaperStepSize",

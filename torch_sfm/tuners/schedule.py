@@ -81,6 +81,14 @@ class Tuner(Callback):
         if chain.step in window_ends(chain.warmup):
             self.retune(chain)
 
+    def curves(self, chain: Chain) -> dict[str, float]:
+        """Return numbers that TensorBoard shows under "tuning", after each trajectory of the warm-up.
+
+        Args:
+            chain: This tuner's chain.
+        """
+        return {}
+
     def pool(self, chain: Chain, values: Tensor) -> Tensor:
         """Return the mean of a tensor over all chains that warm up together, so that they all get the same tuning.
 

@@ -9,8 +9,10 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.stats import chi2
 
-from torch_sfm.analysis.estimates.ensemble import Ensemble, column, have_errors
+from torch_sfm.analysis.estimates.ensemble import AsSampled, Ensemble, column, have_errors
 from torch_sfm.analysis.estimates.grouping import momentum_text
+from torch_sfm.analysis.estimates.target import DENSITY_TOLERANCE, measured_density
+from torch_sfm.errors import CannotFitError
 from torch_sfm.monitor.averages import missed_target
 from torch_sfm.observables import Identity
 from torch_sfm.statistics import Estimate, gamma_method, jackknife, r_hat
@@ -50,7 +52,7 @@ def _exact_averages(run: Run) -> dict[str, Estimate]:
         checks["exp_minus_delta_h"] = gamma_method(weights)
     for name in run.scalar_names:
         if name in Identity.gives:
-            checks[name] = gamma_method(run.series(name))
+            checks[name] = run.estimate(name)
     return checks
 
 
@@ -198,6 +200,32 @@ def peak_away_from_q(ensemble: Ensemble) -> list[str]:
         f"χ peaks at q = {q} from Q, and not at q = 0. The order parameter, the Binder cumulant and the exponents all "
         "assume order at Q: choose another model.Q, or other bands"
     ]
+
+
+def missed_density(ensemble: AsSampled) -> str | None:
+    """Return a warning if the density clearly misses its target. With a target ratio, it is judged at that."""
+    run = ensemble.run
+    found = measured_density(run) if ensemble.reported is ensemble else ensemble.to_target.densities
+    wanted = np.atleast_1d(run.specification.target_density or [])
+    if not any(
+        abs(each.mean - goal) > DENSITY_TOLERANCE + each.error for each, goal in zip(found, wanted, strict=False)
+    ):
+        return None
+    return (
+        f"the density is {', '.join(map(str, found))}, and misses target.density = {run.specification.target_density} "
+        f"by more than {DENSITY_TOLERANCE}. Start a run with a larger run.warmup, or let `torch-sfm critical` do so"
+    )
+
+
+def target_warnings(ensemble: AsSampled) -> list[str]:
+    """Return a warning for each target that the run has missed."""
+    warnings = [missed_density(ensemble)]
+    try:
+        if ensemble.specification.target_ratio and ensemble.run.samples:
+            _ = ensemble.to_target
+    except CannotFitError as error:
+        warnings.append(str(error))
+    return list(filter(None, warnings))
 
 
 def fails_check(estimate: Estimate) -> bool:

@@ -5,6 +5,7 @@ import math
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -13,13 +14,17 @@ from typing import Any
 import numpy as np
 import torch
 
+from torch_sfm.analysis.estimates.balance import all_samples
 from torch_sfm.analysis.estimates.gathering import gather, run_folders
 from torch_sfm.analysis.estimates.grouping import by_value, one_series
 from torch_sfm.analysis.estimates.histograms import Series, joined_histograms, reaching
 from torch_sfm.analysis.estimates.symmetries import Symmetries, near_symmetries, non_negative_half
+from torch_sfm.analysis.estimates.target import RunAtTarget
 from torch_sfm.errors import CannotFitError, SettingError, require
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.observables import Identity
+from torch_sfm.observables.names import R_AT_TARGET
+from torch_sfm.observables.order_parameter import slope_in_r
 from torch_sfm.statistics import Blocks, Estimate, gamma_method, jackknife
 from torch_sfm.statistics.jackknife import block_length
 from torch_sfm.storage import Run
@@ -49,8 +54,8 @@ def binder_cumulant(second: np.ndarray, fourth: np.ndarray, n_components: int) -
 class Ensemble(ABC):
     """Samples of one model, in weighted blocks that are independent of each other. A jackknife of them gives errors.
 
-    Make one with `of`, `reweighted` or `over_disorder`. Each takes sources, as all fits do: the folder of a run or of
-    a scan, a `Run`, a `Result`, an `Ensemble`, or a list of any of these. A `Summary` is the ensemble of one run.
+    Make one with `of`, `reweighted`, `at_target` or `over_disorder`. Each takes sources, as all fits do: the folder of
+    a run or of a scan, a `Run`, a `Result`, an `Ensemble`, or a list of any of these. A `Summary` is that of one run.
 
     Args:
         runs: The runs whose samples it holds.
@@ -117,13 +122,30 @@ class Ensemble(ABC):
         return Reweighted(one_series(Ensemble.each(sources), "r"), float(r))
 
     @staticmethod
+    def at_target(sources: Sources) -> "Ensemble":
+        """Return the ensemble at the r where the correlation ratio meets its target. It has the arrays too.
+
+        Its errors include that of this r, which is `observables["r_at_target"]`.
+
+        Args:
+            sources: Runs of one model with the same `target.correlation_ratio`. Their tuned r may differ.
+        """
+        parts = Ensemble.each(sources)
+        sampled = [part for part in parts if isinstance(part, AsSampled) and part.specification.target_ratio]
+        require(len(sampled) == len(parts), "only runs that have a target.correlation_ratio can be reweighted to it")
+        each = one_series([AtTarget([part.to_target]) for part in sampled])
+        return AtTarget([run for ensemble in each for run in ensemble.parts])
+
+    @staticmethod
     def over_disorder(sources: Sources) -> "Ensemble":
         """Return the average over the realisations of disorder. Errors come from their spread, or from their noise.
 
         Args:
-            sources: Runs that differ only in `model.disorder.seed`, which may be reweighted ones.
+            sources: Runs that differ only in `model.disorder.seed`, which may be reweighted ones. Those with a target
+                correlation ratio are each taken at their own `r_at_target`.
         """
-        realisations = by_value(one_series(Ensemble.each(sources), "disorder.seed"), "disorder.seed").values()
+        reported = [ensemble.reported for ensemble in Ensemble.each(sources)]
+        realisations = by_value(one_series(reported, "disorder.seed"), "disorder.seed").values()
         require(len(realisations) > 1, "an average over disorder needs two values of model.disorder.seed or more")
         require(all(has_disorder(runs[0].model) for runs in realisations), NO_DISORDER)
         return EachAlike([EachAlike(runs) for runs in realisations])
@@ -153,6 +175,15 @@ class Ensemble(ABC):
         mean, error = self._blocked_estimate(name)
         return Estimate(float(mean), float(error), samples=sum(run.samples for run in self.runs))
 
+    @property
+    def reported(self) -> "Ensemble":
+        """The ensemble that gives χ⁻¹ and the exponents: a run's `at_target` if it reaches that, or else itself."""
+        return self
+
+    def _number_names(self) -> list[str]:
+        names = [name for name in self.runs[0].scalar_names if all(name in run.scalar_names for run in self.runs)]
+        return list(dict.fromkeys(["chi", "binder", *names] if "chi" in names else names))
+
     @cached_property
     def symmetries(self) -> Symmetries:
         """Whether the reflection of ω (`time`), those of qx and qy (`mirrors`) and their `swap` nearly hold."""
@@ -166,9 +197,7 @@ class Ensemble(ABC):
     @cached_property
     def observables(self) -> dict[str, Estimate]:
         """The estimate of each measured number, and of the Binder cumulant."""
-        names = [name for name in self.runs[0].scalar_names if all(name in run.scalar_names for run in self.runs)]
-        first = ["chi", "binder"] if "chi" in names else []
-        return {name: self._estimate(name) for name in dict.fromkeys(first + names)}
+        return {name: self._estimate(name) for name in self._number_names()}
 
     def number_blocks(self, *names: str) -> Blocks:
         """Return nearly independent blocks of some numbers, for a jackknife of a function of them.
@@ -212,7 +241,7 @@ class Ensemble(ABC):
 
 
 class AsSampled(Ensemble):
-    """All samples of one run weigh the same, and a block is a stretch of a chain."""
+    """The samples of one run, with the weights of its bias if it has one. A block is a stretch of a chain."""
 
     def __init__(self, run: Run, block_length: float | None = None) -> None:
         super().__init__([run])
@@ -225,8 +254,24 @@ class AsSampled(Ensemble):
         return self.run.slowest_tau()
 
     @cached_property
-    def _boson_tau(self) -> float:
-        return self.run.boson_tau()
+    def array_block_length(self) -> float:
+        """The samples in each block of an array."""
+        return self.block_length or block_length(self.run.boson_tau(), self.run.samples, self.run.chains)
+
+    @cached_property
+    def to_target(self) -> RunAtTarget:
+        """The weights that take a run with a target correlation ratio there. It raises if that is out of reach."""
+        return RunAtTarget(self.run, self.array_block_length)
+
+    @cached_property
+    def reported(self) -> Ensemble:
+        with suppress(CannotFitError):  # the run's warnings say so
+            if self.specification.target_ratio:
+                return AtTarget([self.to_target])
+        return self
+
+    def _number_names(self) -> list[str]:
+        return [R_AT_TARGET] * (self.reported is not self) + super()._number_names()
 
     def _numbers(self, names: Sequence[str], per_sample: PerSample) -> Blocks:
         columns = [self.run.series(name) for name in names]
@@ -234,7 +279,8 @@ class AsSampled(Ensemble):
         require(len({estimate.samples for estimate in estimates}) == 1, f"{names} are not measured equally often")
         chains = [per_sample(np.stack(series, axis=1)) for series in zip(*columns, strict=True)]
         slowest = max(estimate.tau_int for estimate in estimates)
-        return Blocks.from_series(chains, self._given_length(names[0]) or block_length(slowest, estimates[0].samples))
+        length = self._given_length(names[0]) or block_length(slowest, estimates[0].samples)
+        return Blocks.from_series(chains, length, self.run.weights(names[0]))
 
     def _given_length(self, name: str) -> float | None:
         """Return the user's length of a block, which is in samples, in measurements of this number."""
@@ -242,27 +288,31 @@ class AsSampled(Ensemble):
         return self.block_length and max(self.block_length * measurements / self.run.samples, 1)
 
     def blocks(self, name: str) -> Blocks:
-        length = self.block_length or block_length(self._boson_tau, self.run.samples, self.run.chains)
-        return self.run.blocks(name, length)
+        return self.run.blocks(name, self.array_block_length)
 
     def _estimate(self, name: str) -> Estimate:
         """The samples are in the order of their chains, so the Γ method gives τ_int too."""
+        if name == R_AT_TARGET:
+            return self.to_target.r_at_target
         if name != "binder":
-            return gamma_method(self.run.series(name))
+            return self.run.estimate(name)
         binder = super()._estimate(name)
         second, fourth = self.chi_moments().mean
         # Its τ_int is that of its change to first order in the two moments.
-        linearised = gamma_method([second * chi**2 - 2 * fourth * chi for chi in self.run.series("chi")])
+        changes = [second * chi**2 - 2 * fourth * chi for chi in self.run.series("chi")]
+        linearised = gamma_method(changes, weights=self.run.weights("chi"))
         return replace(linearised, mean=binder.mean, error=binder.error)
 
     def _series(self) -> Series:
         chi = self.run.series("chi")
         slope = None
-        if not self.model.is_customised:  # ∂S/∂r = ½ Δτ Σφ²
-            slope = [self.model.beta * self.model.lattice.n_sites / 2 * phi2 for phi2 in self.run.series("phi2")]
+        if not self.model.is_customised:
+            slope = [slope_in_r(self.model, {"phi2": phi2}) for phi2 in self.run.series("phi2")]
         elif "r_slope" in self.run.scalar_names and list(map(len, self.run.series("r_slope"))) == list(map(len, chi)):
             slope = self.run.series("r_slope")
-        return Series(self.model.r, chi, slope, gamma_method(chi).tau_int, self._given_length("chi"))
+        mu = tuple(band.mu for band in self.model.band_pair)
+        weights = self.run.weights("chi") if self.run.is_biased else None
+        return Series(self.model.r, chi, slope, gamma_method(chi).tau_int, self._given_length("chi"), weights, mu)
 
 
 class Reweighted(Ensemble):
@@ -298,6 +348,45 @@ class Reweighted(Ensemble):
         raise SettingError(f"{name} is an array, and only numbers can be reweighted in r: use a run at that r")
 
 
+class AtTarget(Ensemble):
+    """The samples of some runs, each reweighted to where it finds the target. Each counts as much as it is worth."""
+
+    def __init__(self, parts: Sequence[RunAtTarget]) -> None:
+        super().__init__([part.run for part in parts])
+        self.parts = parts
+        r = self._estimate(R_AT_TARGET).mean
+        with suppress(SettingError):  # noise may put it just beyond the lowest r that the model allows
+            self.model = self.model.replace(r=r)
+        self.specification = replace(self.specification, is_at_target=True)
+        self.array_names = [name for name in self.array_names if all(name in part.array_names for part in parts)]
+
+    def _number_names(self) -> list[str]:
+        return [R_AT_TARGET, *(name for name in super()._number_names() if name not in Identity.gives)]
+
+    def _estimate(self, name: str) -> Estimate:
+        if name != R_AT_TARGET:
+            return super()._estimate(name)
+        worths = np.array([part.worth for part in self.parts])
+        means, errors = np.array([(part.r_at_target.mean, part.r_at_target.error) for part in self.parts]).T
+        samples = sum(run.samples for run in self.runs)
+        mean, error = worths @ means / worths.sum(), np.linalg.norm(worths * errors) / worths.sum()
+        return Estimate(float(mean), float(error), float(samples / worths.sum()), samples=samples)
+
+    def _joined(self, blocks_of: Callable[[RunAtTarget], Blocks]) -> Blocks:
+        each = [(blocks.sums, blocks.counts, blocks.weights) for blocks in map(blocks_of, self.parts)]
+        sums, counts, weights = map(np.concatenate, zip(*each, strict=True))
+        return Blocks(sums, counts, weights)
+
+    def _numbers(self, names: Sequence[str], per_sample: PerSample) -> Blocks:
+        def blocks_of(part: RunAtTarget) -> Blocks:
+            return part.number_blocks(per_sample(np.stack([all_samples(part.run, name) for name in names], axis=1)))
+
+        return self._joined(blocks_of)
+
+    def blocks(self, name: str) -> Blocks:
+        return self._joined(lambda part: part.blocks(name))
+
+
 def _deviations(blocks: Blocks) -> tuple[np.ndarray, np.ndarray]:
     """Join blocks into a few. Return their sums of deviations from the mean, and their weights, which add up to 1."""
     blocks = blocks.noise or blocks
@@ -317,6 +406,9 @@ class EachAlike(Ensemble):
         self.model = parts[0].model
         self.specification = parts[0].specification
         self._parts = parts
+
+    def _number_names(self) -> list[str]:
+        return [name for name in self._parts[0].observables if all(name in part.observables for part in self._parts)]
 
     def _one_each(self, blocks_of: Callable[[Ensemble], Blocks]) -> Blocks:
         means, deviations = zip(*((part.mean, _deviations(part)) for part in map(blocks_of, self._parts)), strict=True)

@@ -40,9 +40,13 @@ def momentum_text(q: Sequence[float]) -> str:
     return "(" + ", ".join("0" if part == 0 else "π" if part == 1 else f"{part:.3g}π" for part in parts) + ")"
 
 
-def _describe(model: SpinFermionModel, *varying: str) -> list[str]:
+def _describe(subject: "SpinFermionModel | HasModel", *varying: str) -> list[str]:
     """Name the settings of a model that do not vary. If L varies and Ly does not, the aspect ratio stands in for Ly."""
-    named = unusual_settings(model.settings)
+    if isinstance(subject, SpinFermionModel):
+        model, named = subject, unusual_settings(subject.settings)
+    else:
+        model, named = subject.model, subject.specification.named_settings(subject.model.settings)
+    varying = (*varying, "R") if "r" in varying else varying
     if "L" in varying and "Ly" not in varying and "Ly" in named:
         named["Ly/L"] = named.pop("Ly") / model.L
     texts = {
@@ -54,9 +58,12 @@ def _describe(model: SpinFermionModel, *varying: str) -> list[str]:
     return bands + [f"{_SYMBOLS.get(key, key)} = {text}" for key, text in texts.items()]
 
 
-def label(model: SpinFermionModel, *varying: str) -> str:
-    """Name a model by its bands, its sizes, its r, and whatever else differs from the default and does not vary."""
-    return ", ".join(_describe(model, *varying))
+def label(subject: "SpinFermionModel | HasModel", *varying: str) -> str:
+    """Name a model by its bands, its sizes, its r, and whatever else differs from the default and does not vary.
+
+    For an ensemble, or anything made of one, a target density is named in place of μ, and a target ratio R for r.
+    """
+    return ", ".join(_describe(subject, *varying))
 
 
 def file_name(text: str) -> str:
@@ -83,7 +90,7 @@ def group(items: Iterable[Item], *varying: str) -> dict[str, list[Item]]:
     groups: dict[str, list[Item]] = {}
     labelled: dict[str, list[Item]] = {}
     for item in sorted(items, key=lambda item: [_value(item, key) for key in varying]):
-        labelled.setdefault(label(item.model, *varying), []).append(item)
+        labelled.setdefault(label(item, *varying), []).append(item)
     for name, namesakes in labelled.items():  # they can differ in what no label shows, such as a user's code
         codes = code_variants([item.specification for item in namesakes])
         digests = [
@@ -110,21 +117,22 @@ def by_value(items: Iterable[Item], key: str) -> dict[Any, list[Item]]:
     return groups
 
 
-def nesting_series(models: dict[str, SpinFermionModel]) -> dict[str, list[str]]:
+def nesting_series(items: dict[str, Item]) -> dict[str, list[str]]:
     """Return the labels of the models in each series along the nesting v, by its title. The plainest comes first.
 
     Along a series the bands change, and either g stays fixed or λ = g²c²/v does. A model can belong to one of each.
     """
-    nestings = {label: model.nesting() for label, model in models.items()}
+    nestings = {label: item.model.nesting() for label, item in items.items()}
     series: dict[str, list[str]] = {}
     known_lambdas: list[float] = []
-    for label, model in models.items():
-        series.setdefault(", ".join(["fixed g", *_describe(model, *_FREE_ALONG_NESTING)]), []).append(label)
+    for label, item in items.items():
+        model = item.model
+        series.setdefault(", ".join(["fixed g", *_describe(item, *_FREE_ALONG_NESTING)]), []).append(label)
         if nestings[label] > 0:
             own = (model.g * model.c) ** 2 / nestings[label]
             shared = next((known for known in known_lambdas if math.isclose(own, known, rel_tol=_SAME_LAMBDA)), own)
             known_lambdas.append(shared)
-            title = ", ".join([f"λ = {shared:.3g}", *_describe(model, *_FREE_ALONG_NESTING, "g")])
+            title = ", ".join([f"λ = {shared:.3g}", *_describe(item, *_FREE_ALONG_NESTING, "g")])
             series.setdefault(title, []).append(label)
     titles = [title for title, labels in series.items() if len({nestings[label] for label in labels}) > 1]
     titles.sort(key=lambda title: (title.count(" = "), title))  # each unusual setting, and λ, brings one such sign

@@ -20,7 +20,7 @@ _SEED_STRIDE = 100_003  # between the seeds of a lattice's stretches; it exceeds
 _NEWTON_STEPS = 50
 _CONVERGED = 1e-6  # the change of a free energy in one step
 _RIDGE = 1e-6  # it fixes the free energies' common constant, and that of runs which overlap no other
-_LEAST_OVERLAP = 0.2  # a reweighted average must be worth this share of the shortest run
+LEAST_OVERLAP = 0.2  # a reweighted average must be worth this share of the shortest run
 # Two runs are joined only if so many independent samples could have come from either, or this share of a short run.
 # With fewer, nothing fixes the ratio of their weights.
 _FEWEST_SHARED = 5
@@ -44,15 +44,25 @@ class Series:
     slope: list[np.ndarray] | None  # None if it is not known
     tau_int: float
     block_length: float | None = None  # in measurements; None chooses it from tau_int
+    weights: list[np.ndarray] | None = None  # those of a bias
+    mu: tuple[float, ...] = ()  # of each band; runs with one target density differ in it, and cannot be joined
+
+    @cached_property
+    def worths(self) -> np.ndarray:
+        """The share of an independent sample that each sample counts as. Without a bias, it is 1/τ_int."""
+        weights = np.concatenate(self.weights or [np.ones(len(chain)) for chain in self.chi])
+        return np.asarray(weights * weights.sum() / (weights @ weights) / self.tau_int)
 
     @property
     def effective_samples(self) -> float:
-        return sum(map(len, self.chi)) / self.tau_int
+        return float(self.worths.sum())
 
     @cached_property
     def reach(self) -> tuple[float, float]:
         """The lowest and the highest r to which the tail of χ(0,0) lets this run be extrapolated."""
         assert self.slope is not None
+        if self.weights:  # a bias has made the chain visit its tails
+            return -np.inf, np.inf
         chi, slope = (values - values.mean() for values in map(np.concatenate, (self.chi, self.slope)))
         spread = abs(np.mean(chi * slope)) / chi.std()  # the part of U's standard deviation that goes with χ
         distance = _FURTHEST_INTO_TAIL / spread if spread > 0 else np.inf
@@ -89,7 +99,8 @@ class MultiHistogram:
         self._levels = np.bincount(self._level_of, every_slope - every_slope.mean()) / np.bincount(self._level_of)
         self._run_of = np.repeat(np.arange(len(runs)), list(map(len, slopes)))
 
-        # Each sample counts as the share 1/τ_int of an independent one.
+        self._worths = np.concatenate([run.worths for run in runs])
+        self._variances = np.bincount(self._level_of, np.concatenate([run.worths**2 * run.tau_int for run in runs]))
         self._sums = np.zeros((3, 1 + resamplings, len(self._levels)))  # of 1, χ and χ², for each replica and level
         rng = np.random.default_rng(seed)
         counts = []
@@ -99,7 +110,7 @@ class MultiHistogram:
             histograms = np.zeros((3, n_blocks, len(self._levels)))
             places = blocks, self._level_of[self._run_of == index]
             for power in range(3):
-                np.add.at(histograms[power], places, np.concatenate(run.chi) ** power / run.tau_int)
+                np.add.at(histograms[power], places, np.concatenate(run.chi) ** power * run.worths)
             draws = rng.multinomial(n_blocks, np.full(n_blocks, 1 / n_blocks), resamplings)
             drawn = np.vstack([np.ones(n_blocks), draws]) @ histograms
             self._sums += drawn
@@ -146,8 +157,8 @@ class MultiHistogram:
         if not self.runs[0].reach[0] <= r <= self.runs[-1].reach[1]:
             return 0.0
         weights = self._weights(r)[0]
-        worth = (self._sums[0, 0] @ weights) ** 2 / (self._sums[0, 0] @ weights**2)
-        return float(worth) if worth > _LEAST_OVERLAP * min(run.effective_samples for run in self.runs) else 0.0
+        worth = (self._sums[0, 0] @ weights) ** 2 / (self._variances @ weights**2)
+        return float(worth) if worth > LEAST_OVERLAP * min(run.effective_samples for run in self.runs) else 0.0
 
     def moments(self, r: float) -> np.ndarray:
         """Return ⟨χ⟩ and ⟨χ²⟩ at r, for each replica."""
@@ -158,7 +169,7 @@ class MultiHistogram:
         """Return weighted blocks at r of a table with a row for each sample. Rows that hold a nan are left out."""
         own_blocks = np.concatenate([run.block_of_each_sample() for run in self.runs])
         starts = np.flatnonzero(np.diff(own_blocks, prepend=-1) | np.diff(self._run_of, prepend=-1))
-        worth = np.array([[1 / run.tau_int] for run in self.runs])[self._run_of]
+        worth = self._worths[:, None]
         is_measured = ~np.isnan(values).any(axis=1, keepdims=True)
         weights = is_measured * worth * self._weights(r)[0, self._level_of, None]
         weighted = weights * np.nan_to_num(values)
@@ -178,7 +189,7 @@ def joined_histograms(runs: Sequence[Series], resamplings: int = 0, seed: int = 
     ordered = sorted(runs, key=lambda run: run.r)
     stretches = [ordered[:1]]
     for last, run in pairwise(ordered):
-        if MultiHistogram([last, run]).overlaps:
+        if last.mu == run.mu and MultiHistogram([last, run]).overlaps:
             stretches[-1].append(run)
         else:
             stretches.append([run])

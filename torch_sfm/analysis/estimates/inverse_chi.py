@@ -97,17 +97,20 @@ def _quietest_identity_share(run: Run) -> float:
         return 0.0
     chis = []
     virials = []
-    for chi, virial in zip(run.padded_series("chi"), run.padded_series("identity_zero_mode"), strict=True):
+    weights = []
+    columns = run.padded_series("chi"), run.padded_series("identity_zero_mode"), run.weights()
+    for chi, virial, weight in zip(*columns, strict=True):
         has_both = np.isfinite(chi) & np.isfinite(virial)
         chis.append(chi[has_both])
         virials.append(virial[has_both])
+        weights.append(weight[has_both])
     if sum(map(len, chis)) < _FEWEST_FOR_SHARE:
         return 0.0
-    mean_chi = np.concatenate(chis).mean()
+    mean_chi = np.average(np.concatenate(chis), weights=np.concatenate(weights))
 
     def relative_error(share: float) -> float:
         changes = [share * virial - chi / mean_chi for chi, virial in zip(chis, virials, strict=True)]
-        return gamma_method(changes).error
+        return gamma_method(changes, weights=weights).error
 
     return min(_IDENTITY_SHARES, key=relative_error)
 

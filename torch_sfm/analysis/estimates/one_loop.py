@@ -8,6 +8,7 @@ with the smallest effect.
 import functools
 import itertools
 import json
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -107,21 +108,28 @@ def _bubble(bands: str, dtau: float, slicing: str, lattice: Lattice) -> np.ndarr
     return sums / lattice.volume
 
 
-def shell_effect(model: SpinFermionModel) -> ShellEffect:
-    """Return a model's shell effect. It uses only `model.bands` and the uniform coupling, not maps or a subclass."""
+def _shifts(model: SpinFermionModel, twist: tuple[float, float]) -> np.ndarray:
+    """Return the shift of r_c with this twist, and then the same shift at the next frequencies."""
     bubble = functools.partial(_bubble, json.dumps(model.bands), model.dtau, model.slicing)
     large_size = max(int(np.clip(_SITES_PER_BETA * model.beta, *_LARGE_SIZES)), 2 * max(model.lattice.sizes))
     large = bubble(replace(model.lattice, Lx=large_size, Ly=large_size, twist=_LARGE_TWIST))
+    own = bubble(replace(model.lattice, twist=twist))
+    return np.asarray(-4 * model.n_flavors * model.coupling**2 / model.dtau * (own - large))
 
-    def shifts(twist: tuple[float, float]) -> np.ndarray:
-        """Return the shift of r_c with this twist, and then the same shift at the next frequencies."""
-        own = bubble(replace(model.lattice, twist=twist))
-        return np.asarray(-4 * model.n_flavors * model.coupling**2 / model.dtau * (own - large))
+
+def best_twist(models: Sequence[SpinFermionModel]) -> tuple[float, float]:
+    """Return the one twist that has the smallest shell effects on these lattices. A larger one counts for more."""
 
     def size_of_effect(twist: tuple[float, float]) -> float:
-        return round(float(np.linalg.norm(shifts(twist))), _TIE_DIGITS)
+        effects = [model.lattice.n_sites * _shifts(model, twist) for model in models]
+        return round(float(np.linalg.norm(effects)) / models[0].lattice.n_sites, _TIE_DIGITS)
 
     # Flavors take opposite twists in pairs, so an odd number of them allows only periodic or antiperiodic boundaries.
-    parts = _TWIST_PARTS if model.n_flavors % 2 == 0 else (0.0, 1.0)
-    best = min(itertools.product(parts, parts), key=size_of_effect)
-    return ShellEffect(float(shifts(model.lattice.twist)[0]), best, float(shifts(best)[0]))
+    parts = _TWIST_PARTS if models[0].n_flavors % 2 == 0 else (0.0, 1.0)
+    return min(itertools.product(parts, parts), key=size_of_effect)
+
+
+def shell_effect(model: SpinFermionModel) -> ShellEffect:
+    """Return a model's shell effect. It uses only `model.bands` and the uniform coupling, not maps or a subclass."""
+    best = best_twist([model])
+    return ShellEffect(float(_shifts(model, model.lattice.twist)[0]), best, float(_shifts(model, best)[0]))

@@ -80,6 +80,8 @@ class Crossing:
         reweighted: False if it lies where a straight line joins two runs. The error of that line is not counted.
         chi_squared: That of all sizes' B at this r, about their mean. Two sizes always meet.
         probability: That noise alone sets them as far apart.
+        binder: The Binder cumulant there. At a true transition it is universal: 0.61 for Ising order on a square.
+        binder_error: Its standard error.
     """
 
     sizes: tuple[int, ...]
@@ -88,6 +90,8 @@ class Crossing:
     reweighted: bool
     chi_squared: float | None = None
     probability: float | None = None
+    binder: float | None = None
+    binder_error: float | None = None
 
 
 @dataclass(frozen=True)
@@ -151,7 +155,11 @@ def crossing(curves: dict[int, Curve]) -> Crossing:
         )
     low, high = np.nanquantile(replicas, [_ONE_SIGMA_TAIL, 1 - _ONE_SIGMA_TAIL])
     reweighted = all(curve.reweighted[abs(grid - found).argmin()] for curve in curves.values())
-    return Crossing(sizes, found, float(high - low) / 2, reweighted, chi_squared, probability)
+    cumulants = stacked.mean(axis=0)[:, shared]
+    binder, *others = (np.interp(r, grid[shared], row) for r, row in zip([found, *replicas], cumulants, strict=True))
+    binder_error = float(np.ptp(np.nanquantile(others, [_ONE_SIGMA_TAIL, 1 - _ONE_SIGMA_TAIL]))) / 2
+    error = float(high - low) / 2
+    return Crossing(sizes, found, error, reweighted, chi_squared, probability, float(binder), binder_error)
 
 
 def is_usable(ensemble: Ensemble) -> bool:

@@ -121,9 +121,20 @@ class Ray:
         """Return the values at each of `x`."""
         return cuts.dynamic if self.name == "delta" else cuts.along(self.direction)
 
+    def _within(self, window: Window) -> np.ndarray:
+        return np.asarray(
+            (self.x >= window[0] * (1 - _ROUNDING)) & (self.x < window[1] * (1 - _ROUNDING)) & (self.x > 0)
+        )
+
+    def usual_window(self, is_at_target: bool) -> Window:
+        """Return the paper's window. If that holds too few points, a fit at a target takes the lowest ones instead."""
+        if is_at_target and self._within(self.paper_window).sum() < FEWEST_POINTS < len(self.x):
+            return float(self.x[1]), float(self.x[FEWEST_POINTS] + self.x[1] / 2)
+        return self.paper_window
+
     def choose(self, window: Window) -> np.ndarray:
         """Return a mask of the positive x within a window, and refuse a window that holds too few for a fit."""
-        chosen = (self.x >= window[0] * (1 - _ROUNDING)) & (self.x < window[1] * (1 - _ROUNDING)) & (self.x > 0)
+        chosen = self._within(window)
         if chosen.sum() < FEWEST_POINTS:
             variable, flag = ("ω", "omega") if self.name == "delta" else ("q", "q")
             found = f"{window[0]:.3g} ≤ {variable} < {window[1]:.3g} holds {chosen.sum()}"
@@ -148,7 +159,13 @@ class PowerLaw(Ray):
         self.chi = chi
         self.model = chi.model
         self.specification = chi.summary.specification
-        self.window = read_window(window) or self.paper_window
+        self.window = read_window(window) or self.usual_window(self.specification.is_at_target)
+        self.note = ""
+        if window is None and self.window != self.paper_window:
+            self.note = (
+                f"{SYMBOLS[name]} is fitted to the lowest {FEWEST_POINTS} points, since the paper's window needs "
+                f"{self._size} ≥ {self._smallest}. It is an effective exponent: compare it with one loop"
+            )
         self.chosen = self.choose(self.window)
         self.y, _ = chi.estimate(self.cut)
         mean, error = chi.estimate(self.slope)
@@ -264,7 +281,7 @@ def _merit(fit: PowerLaw) -> list[float]:
     return [*(cold + wide if fit.name == "delta" else wide + cold), -fit.exponent.error]
 
 
-def _best_of(fits: list[PowerLaw]) -> Fits:
+def best_of(fits: list[PowerLaw]) -> Fits:
     candidates = {name: [fit for fit in fits if fit.name == name] for name in FITTED}
     return {name: max(same, key=_merit) for name, same in candidates.items() if same}
 
@@ -273,7 +290,7 @@ def best_fits(fits: Iterable[PowerLaw]) -> dict[str, Fits]:
     """Take Δ from each model's coldest run and zΔ from its widest, at the r that has the largest lattices."""
     best = {}
     for label, family in group(fits, "L", "Ly", "beta", "r").items():
-        for_each_r = map(_best_of, group(family, "L", "Ly", "beta").values())
+        for_each_r = map(best_of, group(family, "L", "Ly", "beta").values())
         best[label] = max(for_each_r, key=lambda found: (len(found), list(map(_merit, found.values()))))
     return best
 
@@ -289,6 +306,7 @@ def fit_exponent(
 
     Args:
         sources: A run, or runs that differ only in L, Ly and β. Δ comes from the coldest, and zΔ from the widest.
+            A run with a target correlation ratio is reweighted to it.
         name: "delta", "z_delta", "z" or "eta".
         omega_window: The (start, end) of the fit of Δ, which holds its start but not its end. None is the paper's.
         q_window: The same for the fit of zΔ.
@@ -297,9 +315,9 @@ def fit_exponent(
     require(name in SYMBOLS, f"there is no exponent {name}: choose from {', '.join(SYMBOLS)}")
     windows = dict(zip(FITTED, (omega_window, q_window), strict=True))
     needed = {fitted: window for fitted, window in windows.items() if name == fitted or name not in FITTED}
-    ensembles = one_series(Ensemble.each(sources), "L", "Ly", "beta")
+    ensembles = one_series([ensemble.reported for ensemble in Ensemble.each(sources)], "L", "Ly", "beta")
     found = [power_laws(InverseChi(ensemble, estimator), needed) for ensemble in ensembles]
-    exponents = all_exponents(_best_of([fit for fits, _ in found for fit in fits.values()]))
+    exponents = all_exponents(best_of([fit for fits, _ in found for fit in fits.values()]))
     if name not in exponents:
         raise CannotFitError("; ".join(dict.fromkeys(reason for _, reasons in found for reason in reasons)))
     return exponents[name]

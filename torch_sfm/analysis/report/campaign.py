@@ -12,8 +12,10 @@ from torch_sfm.analysis.estimates.ensemble import NO_DISORDER, Ensemble, column,
 from torch_sfm.analysis.estimates.grouping import VARIANT, by_value, file_name, group
 from torch_sfm.analysis.estimates.twists import join_twists
 from torch_sfm.analysis.figures import campaign as figures
+from torch_sfm.analysis.fits.critical_line import at_main_ratio, critical_lines
 from torch_sfm.analysis.fits.time_step import Extrapolation, extrapolate
 from torch_sfm.analysis.report.array_files import write_groups
+from torch_sfm.analysis.report.critical_line import add_critical_lines
 from torch_sfm.analysis.report.criticality import Criticality
 from torch_sfm.analysis.report.exponent_table import add_exponents, exponent_entries
 from torch_sfm.analysis.report.page import Section, Table, with_error
@@ -51,18 +53,22 @@ class Campaign:
         crossings: The Binder crossing at each temperature.
         collapses: The finite-size collapses, which give ν.
         boundaries: The fits of r_c(T).
+        critical_lines: r_c(T) and the exponents there, from runs with a target correlation ratio.
         section: All of it, as a part of the report.
     """
 
     def __init__(self, runs: list[RunAnalysis]) -> None:
         self.runs = runs
-        ensembles: list[Ensemble] = [run.summary for run in runs]
+        ensembles = [run.summary.reported for run in runs]
         self.section = Section(f"{len(runs)} runs together")
-        self.fits = add_exponents(self.section, ensembles, [fit for run in runs for fit in run.fits.values()])
-        self._criticality = Criticality(self.section, ensembles)
+        fits = [fit for run in runs for fit in run.fits.values()]
+        self.fits = add_exponents(self.section, ensembles, at_main_ratio(fits))
+        self._criticality = Criticality(self.section, [run.summary for run in runs])
         self.crossings = self._criticality.crossings
         self.collapses = self._criticality.collapses
         self.boundaries = self._criticality.boundaries
+        self.critical_lines = critical_lines(ensembles, fits, self.crossings, self.collapses)
+        add_critical_lines(self.section, self.critical_lines)
         self._add_topics()
         for label, family in group(ensembles, "L", "Ly", "beta", "r", "dtau", "twist", "disorder.seed").items():
             if VARIANT in label:
@@ -151,6 +157,7 @@ class Campaign:
         write_json(folder / "exponents.json", exponents, versioned=False)
         phases = {label: self._criticality.phase_entry(label) for label in self._criticality.searches}
         write_json(folder / "phase_diagram.json", {"models": phases})
+        _save(folder / "critical.json", {label: line.as_dict() for label, line in self.critical_lines.items()})
         _save(folder / "collapse.json", {label: asdict(found) for label, found in self.collapses.items()})
         _save(folder / "time_step.json", _plain(self.time_step_limits))
         _save(folder / "disorder.json", _plain(self.disorder_averages))

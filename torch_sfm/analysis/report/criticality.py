@@ -154,7 +154,8 @@ class Criticality:
             agreement = f"{result.chi_squared:.1f} (p = {result.probability:.2g})" if len(chosen) > 2 else ""
             at_one_loop = ", ".join(f"{loops[size]:.3f}" for size in chosen)
             names = ", ".join(map(str, chosen))
-            self._crossing_rows.append([label, names, with_error(result.r, result.error), agreement, at_one_loop])
+            values = with_error(result.r, result.error), with_error(result.binder or 0, result.binder_error or 0)
+            self._crossing_rows.append([label, names, *values, agreement, at_one_loop])
 
         found = results.get(tuple(sizes))
         if found and shift > _SHELL_ERRORS * found.error:
@@ -182,7 +183,7 @@ class Criticality:
             )
 
     def _add_tables(self) -> None:
-        header = ["", "L", "r_c", "χ² of their meeting", "one loop, for each L"]
+        header = ["", "L", "r_c", "B there", "χ² of their meeting", "one loop, for each L"]
         self._section.tables.append(Table("Binder crossings", header, self._crossing_rows))
         rows = [
             [

@@ -29,11 +29,11 @@ def exponent_entries(fits: Fits) -> dict[str, dict[str, Any]]:
         entries[name] |= {"L": fit.model.L, "beta": fit.model.beta}
         if not fit.model.lattice.is_square:
             entries[name]["Ly"] = fit.model.Ly
-        (run,) = fit.chi.summary.runs
+        runs = fit.chi.summary.runs
         entries[name]["misfit"] = fit.misfit
-        entries[name]["samples"] = run.samples
+        entries[name]["samples"] = sum(run.samples for run in runs)
         entries[name]["effective_samples"] = fit.effective_samples
-        entries[name]["slowest_effective_samples"] = run.samples / run.slowest_tau()
+        entries[name]["slowest_effective_samples"] = sum(run.samples / run.slowest_tau() for run in runs)
     return entries
 
 
@@ -86,10 +86,13 @@ def add_exponents(section: Section, runs: Sequence[Ensemble], all_fits: Iterable
     """Show the exponents of each model, from the best of its runs, and return those fits."""
     best = best_fits(all_fits)
     for label, fits in best.items():
-        section.tables.append(exponent_table(f"Exponents of {label}, at r = {_model_of(fits).r:g}", fits))
+        first = next(iter(fits.values()))
+        ratio = first.specification.is_at_target and first.specification.target_ratio
+        place = f"the correlation ratio {ratio:g}" if ratio else f"r = {first.model.r:g}"
+        section.tables.append(exponent_table(f"Exponents of {label}, at {place}", fits))
         for fit in fits.values():
             _warn_of_other_states(section, fit, runs)
-    series = nesting_series({label: _model_of(fits) for label, fits in best.items()})
+    series = nesting_series({label: next(iter(fits.values())) for label, fits in best.items()})
     if len(series) <= 1:
         _add_figures(section, best)
     else:

@@ -11,12 +11,14 @@ from tqdm import tqdm
 
 from torch_sfm.analysis.estimates.gathering import gather, joined_runs, name_below, run_folders
 from torch_sfm.analysis.estimates.grouping import label
+from torch_sfm.analysis.fits.critical_line import CriticalLine
 from torch_sfm.analysis.report.campaign import Campaign
 from torch_sfm.analysis.report.page import Section, Table, write_report
 from torch_sfm.analysis.report.settings import FitSettings
 from torch_sfm.analysis.report.single_run import RunAnalysis
 from torch_sfm.analysis.report.summary import Summary
 from torch_sfm.analysis.report.topic import Topic
+from torch_sfm.errors import require
 from torch_sfm.storage import Run
 from torch_sfm.storage.files import read_json, write_json
 
@@ -47,6 +49,13 @@ class Analysis:
         return self.text
 
     @property
+    def critical_line(self) -> CriticalLine:
+        """r_c(T) and the exponents there, if the runs are of one model and have a target correlation ratio."""
+        lines = self.campaign.critical_lines if self.campaign else {}
+        require(len(lines) == 1, f"{len(lines)} models have reached a target: see campaign.critical_lines for each")
+        return next(iter(lines.values()))
+
+    @property
     def figures(self) -> dict[str, Figure]:
         """The matplotlib figures by name: those across the runs, or those of a single run."""
         exhibits = self.campaign.section.exhibits if self.campaign else self.runs[0].exhibits()
@@ -59,7 +68,7 @@ def _overview(runs: list[RunAnalysis], top: Path) -> Table:
     for summary in sorted((run.summary for run in runs), key=_sort_key):
         numbers = [str(summary.observables.get(name, "")) for name in names]
         counts = [f"{summary.run.samples}", f"{summary.run.samples / summary.slowest_tau:.0f}"]
-        rows.append([label(summary.model), *counts, *numbers, name_below(summary.run.folder, top)])
+        rows.append([label(summary), *counts, *numbers, name_below(summary.run.folder, top)])
     return Table("Runs", ["model", "samples", "effective", *names, "folder"], rows)
 
 

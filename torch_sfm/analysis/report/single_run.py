@@ -67,7 +67,8 @@ class RunAnalysis:
         topics: The user's own parts of the report, which follow the built-in ones.
 
     Attributes:
-        chi: χ⁻¹ with its errors, or None if the run did not measure the susceptibility.
+        chi: χ⁻¹ with its errors, or None if the run did not measure the susceptibility. It is that at the
+            target, if the run has a target correlation ratio within reach.
         fits: The power laws `delta` and `z_delta`, as far as the lattice allows them.
         topics: The other parts of the report, each of which has its own results.
     """
@@ -76,8 +77,9 @@ class RunAnalysis:
         self.summary = summary
         self.notes: list[str] = []
         self.fits: Fits = {}
-        self.chi = InverseChi(summary, settings.estimator) if "susceptibility" in summary.array_names else None
-        if self.chi:
+        self.chi: InverseChi | None = None
+        if "susceptibility" in summary.array_names:
+            self.chi = InverseChi(summary.reported, settings.estimator)
             self.fits, self.notes = power_laws(self.chi, {"delta": settings.omega_window, "z_delta": settings.q_window})
         self.forms = compare_forms(self.fits["z_delta"]) if "z_delta" in self.fits else []
         self.anisotropies = anisotropies(self.chi) if self.chi else []
@@ -105,6 +107,8 @@ class RunAnalysis:
                 "correlation_length always hold the mean of both axes"
             )
         for name, fit in self.fits.items():
+            if fit.note:
+                self.notes.append(fit.note)
             if fit.misfit > ALARM:
                 self.notes.append(
                     f"the fit of {SYMBOLS[name]} misses a point by {fit.misfit:.0f} errors, so χ⁻¹ is no pure power in "
@@ -176,7 +180,7 @@ class RunAnalysis:
         run = self.summary.run
         tables = self._tables()
         exhibits = self.exhibits() if figures else []
-        title = f"{run.folder}: {label(run.model)}"
+        title = f"{run.folder}: {label(self.summary)}"
         return Section(title, self.summary.warnings, self._all_notes(), tables, exhibits, [parameter_table(run)])
 
     def save(self, folder: Path, figures: bool) -> Section:

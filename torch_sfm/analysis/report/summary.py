@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from torch_sfm.analysis.estimates.checks import check_run, peak_away_from_q
+from torch_sfm.analysis.estimates.checks import check_run, peak_away_from_q, target_warnings
 from torch_sfm.analysis.estimates.ensemble import AsSampled
+from torch_sfm.analysis.estimates.two_states import state_warnings
 from torch_sfm.analysis.report.array_files import LabelledArray, write_groups
 from torch_sfm.analysis.report.page import Table
 from torch_sfm.errors import require
@@ -55,7 +56,7 @@ class Summary(AsSampled):
     @cached_property
     def _checked(self) -> tuple[dict[str, Estimate], list[str]]:
         checks, warnings = check_run(self.run, self.observables, self.r_hats)
-        return checks, warnings + peak_away_from_q(self)
+        return checks, target_warnings(self) + warnings + peak_away_from_q(self) + state_warnings(self)
 
     @property
     def checks(self) -> dict[str, Estimate]:

@@ -32,11 +32,13 @@ class Topic:
 
     Attributes:
         needs: The names of the numbers and arrays that a run must have.
+        gives: The names of its `numbers` that have a `mean` and an `error`, and that `run.until` can therefore take.
         order: Topics appear by rising order.
         notes: Sentences that say what could not be done. They appear in the report.
     """
 
     needs: tuple[str, ...] = ()
+    gives: tuple[str, ...] = ()
     order = 100
 
     def __init__(self, summary: Summary, settings: FitSettings) -> None:

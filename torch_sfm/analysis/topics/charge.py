@@ -21,6 +21,7 @@ _CHANNELS = ("n_x + n_y", "n_x − n_y")
 
 class Charges(Topic):
     needs = ("charge_connected", "charge_power", "charge_density")
+    gives = ("compressibility", "nematic_susceptibility")
     order = 70
 
     def _parts(self, connected: np.ndarray, power: np.ndarray, density: np.ndarray) -> np.ndarray:
@@ -49,7 +50,7 @@ class Charges(Topic):
         whole, _, free = self._arrays.values()
         return {
             name: {"mean": whole.mean[index, 0, 0], "error": whole.error[index, 0, 0], "free": free.mean[index, 0, 0]}
-            for index, name in enumerate(("compressibility", "nematic_susceptibility"))
+            for index, name in enumerate(self.gives)
         }
 
     def tables(self) -> Iterator[Table]:

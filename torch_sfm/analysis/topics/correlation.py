@@ -37,6 +37,7 @@ class Correlation(Topic):
     """A square has one length, from the mean `chi_q1` of both axes. If x and y are unlike, each has its own."""
 
     needs = ("chi", "chi_q1")
+    gives = tuple(_SYMBOLS)
     order = 10
 
     def _of_mean(self, chi: np.ndarray) -> dict[str, float]:

@@ -28,6 +28,7 @@ _COLUMNS = {
 
 class Pairs(Topic):
     needs = ("pairing_d", "pairing_channels", "pairing_green")
+    gives = _DERIVED
     order = 60
 
     def _uncorrelated_and_shares(self, channels: np.ndarray, green: np.ndarray) -> np.ndarray:

@@ -23,6 +23,7 @@ _ASSUMPTION = (
 
 class Conductivity(Topic):
     needs = ("dc_conductivity", "lambda_xx", "lambda_xx_disconnected", "current_response")
+    gives = ("f_sum_rule",)
     order = 80
 
     @cached_property
