@@ -18,6 +18,7 @@ nav:
   - Home: index.md
   - Using it:
       - guide.md
+      - critical.md
       - python.md
       - recipes.md
       - analysis.md

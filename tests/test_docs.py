@@ -105,15 +105,24 @@ def test_the_page_on_analysis_fits_a_planted_crossing_and_exponent(tmp_path, mon
 
 
 @pytest.mark.slow
-def test_the_guide_leads_to_a_phase_diagram(tmp_path, monkeypatch):
+def test_the_guide_leads_to_the_critical_point(tmp_path, monkeypatch):
     write_files_of("guide.md", tmp_path)
     monkeypatch.chdir(tmp_path)
     script = "".join(re.findall(r"```sh\n(.*?)```", (ROOT / "docs/guide.md").read_text(), re.DOTALL))
     for line in script.replace("\\\n", "").splitlines():
         assert main(shlex.split(line, comments=True)[1:]) == 0
-    (found,) = json.loads((tmp_path / "runs/my_metal/analysis/phase_diagram.json").read_text())["models"].values()
-    critical = [crossing["r"] for crossing in sorted(found["crossings"], key=lambda crossing: -crossing["T"])]
-    assert len(critical) >= 2 and critical == sorted(critical)
+    (found,) = json.loads((tmp_path / "runs/my_metal/analysis/critical.json").read_text())["models"].values()
+    assert len(found["temperatures"]) == 2 and set(found["exponents"]) == {"delta", "z_delta", "z", "eta"}
+    assert all(each["r_c"]["error"] <= 0.005 * each["r_c"]["mean"] for each in found["temperatures"])
+
+
+@pytest.mark.slow
+def test_the_page_on_the_critical_point(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    page, names = (ROOT / "docs/critical.md").read_text(), {}
+    assert main(shlex.split(re.search(r"```sh\n(.*?)```", page, re.DOTALL)[1])[1:]) == 0
+    exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], names)
+    assert list(names["line"].by_size[0.5]) == [6, 8]
 
 
 @pytest.mark.slow
@@ -161,6 +170,7 @@ def test_the_reference_lists_every_recipe_key_and_flag():
     choices = [f"sampler={name}" for name in SAMPLERS] + [f"sampler.action={name}" for name in ACTIONS]
     choices += [f"tuners.{slot}={name}" for slot, names in TUNERS.items() for name in names]
     choices += [f"observables.{name}=on" for name in OBSERVABLES]
+    choices += ["target.density=2"]
     keys = {key for choice in choices for key in flatten(load_recipe("critical_v5", [choice]).settings)}
     wanted = {f"`{key.removesuffix('.name')}`" for key in keys} | {f"`{name}`" for name in shipped_recipes()}
     for name, command in COMMANDS.items():

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from torch_sfm.chain import Callback, Chain
+from torch_sfm.chain import Callback
 from torch_sfm.goals.until import Until
 from torch_sfm.monitor.progress import watchers
 from torch_sfm.monitor.status_file import StatusWriter
@@ -58,12 +58,7 @@ def recorders(
     monitor, target, *bars = watchers(progress, effective_samples / chains if effective_samples else None)
     resume = Resume(run, recipe, chains, Path(start_from).expanduser() if start_from else None, accept_changed_code)
     writer = SampleWriter(run, resume)
-
-    def samples_so_far(chain: Chain) -> Run:
-        writer.on_checkpoint(chain)
-        return Run(run)
-
-    goals = Until(until, samples_so_far, target)
+    goals = Until(until, writer.run_so_far, target)
     callbacks = [resume, writer, FieldWriter(run, fields_every), monitor, target, goals, *bars]
     callbacks += [StatusWriter(run, monitor, target), Checkpointer(run, checkpoint_every)]
     if tensorboard:

@@ -25,7 +25,7 @@ def inverse_chi(model, spectra, tau=4):
     blocks = Blocks.from_series([spectra], block_length(tau, len(spectra)))
     known = {
         "model": model,
-        "specification": None,
+        "specification": RunSpecification({"model": model.settings}),
         "symmetries": Symmetries(True, True, True),
         "runs": [SimpleNamespace(folder="")],
         "array_names": ["susceptibility"],

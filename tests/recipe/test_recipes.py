@@ -120,7 +120,8 @@ def test_the_default_folder_changes_with_what_shapes_the_samples():
 @pytest.mark.parametrize("name", shipped_recipes())
 def test_a_shipped_recipe_loads_and_says_how_to_run_it(name):
     assert load_job(name).dir.parts[0] == "runs"
-    assert f"tools/sample.py recipes/{name}.yaml" in shipped_recipes()[name].read_text()
+    command = "critical" if name == "own_bands" else "sample"
+    assert f"tools/{command}.py recipes/{name}.yaml" in shipped_recipes()[name].read_text()
 
 
 def test_a_scan_computes_keys_and_puts_the_costliest_first(tmp_path):

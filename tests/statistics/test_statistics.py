@@ -5,6 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.analysis.synthetic import ar1
+from tests.helpers import PLANTED, assert_agrees, assert_differs
 from torch_sfm import SfmError
 from torch_sfm.statistics import Blocks, gamma_method, jackknife, r_hat
 from torch_sfm.statistics.running import RunningSeries
@@ -79,3 +80,23 @@ def test_the_running_tau_needs_bounded_memory():
         running.add(value)
     assert len(running.blocks) < 2048
     assert running.tau_int() == pytest.approx(10, rel=0.3)  # four of its standard errors
+
+
+def test_weighted_errors_equal_the_scatter():
+    """Samples of a normal distribution of width 2 are weighted into one of width 1."""
+    rng = np.random.default_rng(0)
+    samples = 2 * ar1(rng, 6, 300, 1500)
+    weights = np.exp(-3 / 8 * samples**2)
+    estimates = [gamma_method(row**2, weights=own) for row, own in zip(samples, weights, strict=True)]
+    means, errors = np.array([(each.mean, each.error) for each in estimates]).T
+    assert_agrees(means, 1, max_error=0.005)
+    assert_differs(means, PLANTED)
+    assert_agrees((means.std() / np.sqrt(np.mean(errors**2)), 600**-0.5), 1, max_error=0.05)
+    running = RunningSeries()
+    for value, weight in zip(samples[:3].ravel() ** 2, weights[:3].ravel(), strict=True):
+        running.add(value, weight)
+    whole = gamma_method(samples[:3].ravel() ** 2, weights=weights[:3].ravel())
+    assert running.mean == pytest.approx(whole.mean)
+    assert running.tau_int() == pytest.approx(
+        max(whole.error**2 * running.count * running.weight / running.squares, 1), rel=0.2
+    )

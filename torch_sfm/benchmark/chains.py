@@ -107,7 +107,7 @@ class Bench:
     Args:
         folder: Where the chains and the tables are kept.
         quick: Whether to shrink each study, just to show that it runs. Its figures then mean little.
-        max_samples: The most samples for each chain of the studies `volume`, `beta` and `release`.
+        max_samples: The most samples for each chain of the studies `volume`, `beta`, `release` and `passages`.
         baseline: For `release`, a Python in which an earlier release is installed, or an earlier source tree.
         cases: The names of the cases that `release` compares.
     """

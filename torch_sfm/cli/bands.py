@@ -56,7 +56,7 @@ def run(options: Namespace) -> int:
         model = recipe.model(torch.device("cpu"))
         name = bands_name(model.bands)
         if options.nesting is not None:
-            require(model.lattice.Q == _PAPERS_Q, "--nesting is for the paper's Q = [1, 1]: leave it out, or model.Q")
+            require(model.lattice.Q == _PAPERS_Q, "--nesting is for Q = [1, 1] only: leave it out, or model.Q")
             t = round(hopping_for_nesting(options.nesting, options.mu), 8)
             name = f"t̃ = {t}, μ = {options.mu}"
             model = model.replace(bands=with_mu(paper_family(t, options.mu), [options.mu, -options.mu]))

@@ -19,6 +19,7 @@ _FILES = {  # each study is a function, in one of these files of the benchmark p
     "scaling": ("volume", "beta"),
     "solvers": ("solves", "preconditioner"),
     "models": ("flavors", "exact", "models", "time_step", "determinant"),
+    "states": ("passages",),
     "jobs": ("observables", "ranks", "busy", "history"),
 }
 _STUDIES = {study: file for file, studies in _FILES.items() for study in studies}
@@ -28,7 +29,9 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("studies", nargs="*", metavar="STUDY", help=f"{', '.join(_STUDIES)} or all (default: compare)")
     parser.add_argument("--quick", action="store_true", help="tiny lattices, to see in two minutes that it all runs")
     parser.add_argument("--dir", type=Path, default=Path("runs/benchmark"), help="default: %(default)s")
-    parser.add_argument("--max-samples", type=int, default=10**6, help="cut the chains of volume, beta and release")
+    parser.add_argument(
+        "--max-samples", type=int, default=10**6, help="cut the chains of volume, beta, release and passages"
+    )
     parser.add_argument("--baseline", default="", help="for release: an earlier release's Python, or a source tree")
     parser.add_argument("--cases", nargs="+", choices=_CASES, default=_CASES, help="for release (default: all)")
     parser.add_argument("--threads", type=int, help="for both algorithms (default: all cores)")

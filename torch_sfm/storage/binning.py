@@ -17,6 +17,7 @@ from torch_sfm.storage.bins import HIGHEST_MOMENT, ArraySum, Bin, moment_name, w
 from torch_sfm.storage.checkpoints import Resume
 from torch_sfm.storage.files import writing
 from torch_sfm.storage.folder import ChainFolder
+from torch_sfm.storage.reader import Run
 from torch_sfm.tuners import ModelTuner
 
 _FIRST_BIN_SIZE = 4  # samples
@@ -139,3 +140,8 @@ class SampleWriter(Binner):
 
     def store(self, chain: Chain) -> None:
         write_bin(self._folder.bin(self.bin), self.contents(self._resume.marks))
+
+    def run_so_far(self, chain: Chain) -> Run:
+        """Write the open bin, and return the run as it then stands."""
+        self.on_checkpoint(chain)
+        return Run(self.run)

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Protocol, TypeVar
 
 from torch_sfm.arguments import digest
@@ -117,16 +117,17 @@ def by_value(items: Iterable[Item], key: str) -> dict[Any, list[Item]]:
     return groups
 
 
-def nesting_series(items: dict[str, Item]) -> dict[str, list[str]]:
+def nesting_series(subjects: "Mapping[str, SpinFermionModel | HasModel]") -> dict[str, list[str]]:
     """Return the labels of the models in each series along the nesting v, by its title. The plainest comes first.
 
     Along a series the bands change, and either g stays fixed or λ = g²c²/v does. A model can belong to one of each.
     """
-    nestings = {label: item.model.nesting() for label, item in items.items()}
+    models = {label: each if isinstance(each, SpinFermionModel) else each.model for label, each in subjects.items()}
+    nestings = {label: model.nesting() for label, model in models.items()}
     series: dict[str, list[str]] = {}
     known_lambdas: list[float] = []
-    for label, item in items.items():
-        model = item.model
+    for label, model in models.items():
+        item = subjects[label]
         series.setdefault(", ".join(["fixed g", *_describe(item, *_FREE_ALONG_NESTING)]), []).append(label)
         if nestings[label] > 0:
             own = (model.g * model.c) ** 2 / nestings[label]

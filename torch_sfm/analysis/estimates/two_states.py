@@ -27,9 +27,9 @@ _CLEAR_BARRIER = 2.0  # no noise makes one so high between two such states
 _BARRIER_ERRORS = 3  # a lower one must exceed so many of its errors
 _INSIDE = 0.6  # a chain has reached a state once it is this share of the way from the top to the minimum
 
-# Mean-field theory overstates a barrier about fourfold, and is unsure of the states' depths by about its height.
+# Mean-field theory overstates a barrier about fourfold, and is unsure of the states' depths by more than its height.
 _HOLDING_BARRIER = 6.0
-_UNSURE_DEPTH = 3.0  # barriers
+_UNSURE_DEPTH = 2.0  # barriers
 
 _CURE = "Start a run with sampler.bias=on, which weighs both"
 
@@ -40,7 +40,7 @@ def count_passages(orders: list[np.ndarray], below: float, above: float) -> int:
     return sum(int(np.count_nonzero(side[1:] != side[:-1])) for side in sides)
 
 
-def _passages_through(orders: list[np.ndarray], well: DoubleWell) -> int:
+def passages_through(orders: list[np.ndarray], well: DoubleWell) -> int:
     return count_passages(orders, *(well.top + _INSIDE * (end - well.top) for end in (well.low, well.high)))
 
 
@@ -102,7 +102,7 @@ class States:
     def passages(self) -> int:
         """The passages between the two states. With one state, those across the middle half of a bias's range."""
         if self.well:
-            return _passages_through(self.orders, self.well)
+            return passages_through(self.orders, self.well)
         first, last = (float(self.run.mean(name)) for name in ("bias_from", "bias_to"))
         return count_passages(self.orders, (3 * first + last) / 4, (first + 3 * last) / 4)
 
@@ -133,14 +133,14 @@ def _unseen_state(states: States) -> str | None:
     clean = {"r": 1.0, "g_map": None, "r_map": None, "disorder": None}  # so that the runs of a scan share one table
     potential = _mean_field(json.dumps(model.settings | clean))
     well = potential.double_well(_HOLDING_BARRIER)
-    if well is None or _passages_through(states.orders, well) >= FEWEST_PASSAGES:
+    if well is None or passages_through(states.orders, well) >= FEWEST_PASSAGES:
         return None
     # The other modes shift r. That shift is taken from the state that the run has seen.
     chi = float(states.run.mean("chi"))
     is_ordered = chi > potential.extent * well.top**2
     r = potential.r_for(chi, within=(potential.order > well.top) == is_ordered)
-    depth = (well.tilt + potential.extent * (potential.r - r) / 2) * (well.high**2 - well.low**2)
-    if abs(depth) > _UNSURE_DEPTH * well.barrier:
+    lead_of_order = (well.tilt + potential.extent * (potential.r - r) / 2) * (well.high**2 - well.low**2)
+    if (lead_of_order if is_ordered else -lead_of_order) > _UNSURE_DEPTH * well.barrier:
         return None
     return "a disordered" if is_ordered else "an ordered"
 
