@@ -19,6 +19,7 @@ from torch_sfm.analysis.report.one_loop import one_loop_table
 from torch_sfm.errors import CannotFitError
 from torch_sfm.statistics import Blocks
 from torch_sfm.statistics.jackknife import block_length
+from torch_sfm.storage.specification import RunSpecification
 
 
 def inverse_chi(model, spectra, tau=4):

@@ -131,7 +131,7 @@ def _unseen_state(states: States) -> str | None:
     if model.is_customised or model.g == 0:
         return None
     clean = {"r": 1.0, "g_map": None, "r_map": None, "disorder": None}  # so that the runs of a scan share one table
-    potential = _mean_field(json.dumps(model.settings | clean))
+    potential = _mean_field(json.dumps(model.settings | clean)).at(model.r)
     well = potential.double_well(_HOLDING_BARRIER)
     if well is None or passages_through(states.orders, well) >= FEWEST_PASSAGES:
         return None
