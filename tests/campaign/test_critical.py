@@ -12,7 +12,9 @@ from torch_sfm import Run, SfmError, SpinFermionModel, Term, critical
 from torch_sfm.analysis import analyze
 from torch_sfm.campaign.plan import make_plan
 from torch_sfm.cli import main
+from torch_sfm.model.bands import paper_bands, with_mu
 from torch_sfm.recipe.load import load_tree
+from torch_sfm.recipe.text import as_override
 
 FREE = "model: {g: 0, dtau: 0.2}\nobservables: [order_parameter, susceptibility]\nrun: {warmup: 40, progress: false}\n"
 SMALL = ["--sizes", "4", "6", "--betas", "0.4", "run.until.r_at_target=8%"]
@@ -68,6 +70,8 @@ def test_two_ranks_share_each_lattice_and_stop_at_the_time_limit(free, tmp_path)
     assert_is_exact(tmp_path / "run")
     assert Run(tmp_path / "run/L=6_beta=0.4").chains == 2
     assert start([*command, "run.until.r_at_target=0.01%", "run.max_time=15"], tmp_path / "log").wait(240) == 0
+    other = as_override("model.bands", with_mu(paper_bands("v5"), [1, -1]))
+    assert main([*command[command.index("critical") :], other]) == 2  # the difference of the two μ is part of the model
     log = (tmp_path / "log").read_text()
     assert log.count("The critical point of") == 2 and "max_time is used up" in log and "Traceback" not in log
 
@@ -98,6 +102,14 @@ def test_a_model_that_orders_elsewhere_gets_a_message_and_keeps_its_samples(tmp_
     assert Run(tmp_path / "L=4_beta=0.4").samples == 128 and (tmp_path / "analysis/report.html").exists()
 
 
+def test_with_a_ladder_the_answer_is_at_the_ratio_that_was_asked_for(tmp_path):
+    keys = {"target.correlation_ratio": 0.6, "run.warmup": 30, "run.samples": 128, "observables": ["order_parameter"]}
+    model = SpinFermionModel(g=0.0, dtau=0.2, n_components=2)
+    line = critical(model, sizes=[4], betas=[0.4], folder=tmp_path, progress=False, overrides=keys).critical_line
+    assert line.correlation_ratio == 0.6
+    assert_agrees(line.r_c[2.5], 2 * 0.4 / 0.6, max_error=0.7)
+
+
 def test_the_plan_follows_the_recipe_and_the_flags():
     def lattices(plan):
         return [(point.model.L, point.model.Ly, point.model.beta) for point in plan.points]
@@ -108,7 +120,14 @@ def test_the_plan_follows_the_recipe_and_the_flags():
     assert all(point.needs_twist and point.ratio == 0.75 for point in usual.points)
     assert lattices(plan_of("model.L=4", "model.Ly=8", "model.beta=2", sizes=[6])) == [(6, 12, 2)]
     assert lattices(plan_of("model.L=4", temperatures=[0.3])) == [(4, 4, 3.4)]
-    assert [point.ratio for point in plan_of("model.n_components=1", sizes=[4], betas=[2]).points] == [0.91, 0.97, 0.99]
+    assert [point.ratio for point in plan_of("model.n_components=1", sizes=[4], betas=[2]).points] == [
+        0.9151,
+        0.97,
+        0.9898,
+    ]
+    assert {point.model.beta for point in plan_of("scan.model.dtau=[0.2, 0.15]", temperatures=[0.2]).points} == {4.8}
+    assert len({point.family for point in plan_of("scan.target.density=[1, 1.7]").points}) == 2
+    assert plan_of("run.effective_samples=40").points[0].recipe({}).run.effective_samples is None
     assert not plan_of("model.twist=[0, 0]").points[0].needs_twist
 
 
@@ -121,6 +140,7 @@ def test_the_plan_follows_the_recipe_and_the_flags():
         ("--temperatures 0", "positive numbers"),
         ("--temperatures 1 --betas 1", "not both"),
         ("scan.model.r=[1,2]", "chooses model.r itself"),
+        ("run.samples=10", "128 or more"),
         ("run.until.rho=1%", "unknown number"),
     ],
 )

@@ -73,6 +73,10 @@ def test_a_run_stops_at_its_goal_resumes_alike_and_forecasts_its_time(tmp_path):
         assert_same_samples(tmp_path / "whole", tmp_path / "broken")
 
 
+def test_no_goal_leaves_the_length_as_it_is():
+    assert load_recipe("quick", ["run.until=null"]).run.samples == 400
+
+
 def test_a_goal_that_is_missed_is_named(tmp_path, capsys):
     assert command(tmp_path, "run.until.chi=0.1%", "run.samples=140", "scan.model.r=[1, 2]") == 0
     captured = capsys.readouterr()
@@ -97,6 +101,8 @@ def test_exponents_and_r_at_target_are_goals_in_python():
         ("run.until.chi=two%", "positive error"),
         ("run.until.binde=0.1", "did you mean binder"),
         ("run.until.pairing_d=1%", "needs observables.pairing"),
+        ("run.until.susceptibility=1%", "unknown number"),
+        ("run.until.barrier=1%", "needs sampler.bias"),
         ("run.until.r_at_target=1%", "needs a target"),
         ("run.until.z=1%", "needs observables.susceptibility"),
         ("run.until.delta=1% observables.susceptibility=on", "cannot be met on this lattice"),

@@ -145,6 +145,7 @@ def test_a_scan_at_a_target_gives_limits_and_averages_of_r_at_target(tmp_path):
         (["target.density=high"], "give the sum"),
         (["target.correlation_ratio=1"], "between 0"),
         (["target.ratio=0.7"], "choose from correlation_ratio"),
+        (["target.density=1.8", "observables.green=off"], "needs observables.green"),
         (["target=0.7"], "must hold keys"),
         (["target.correlation_ratio=0.7", "run.warmup=0"], "run.warmup of 10"),
         (["target.correlation_ratio=0.7", "observables.order_parameter=off"], "order_parameter"),

@@ -4,6 +4,8 @@ import logging
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 from torch_sfm.analysis import Summary
 from torch_sfm.analysis.estimates.checks import missed_density, peak_away_from_q
 from torch_sfm.analysis.estimates.one_loop import best_twist
@@ -11,14 +13,14 @@ from torch_sfm.campaign.plan import Plan, Point
 from torch_sfm.goals.goal import FIRST_CHECK, next_check
 from torch_sfm.goals.until import Standing
 from torch_sfm.model import SpinFermionModel
-from torch_sfm.model.bands import read_bands, with_mu
+from torch_sfm.model.bands import read_bands
 from torch_sfm.monitor.status import run_status
 from torch_sfm.observables.names import R_AT_TARGET
-from torch_sfm.recipe.target import build_target
 from torch_sfm.storage import Run
 from torch_sfm.storage.files import write_json, writing
 from torch_sfm.storage.folder import MANIFEST, SCAN_MANIFEST, SUPERSEDED
 from torch_sfm.storage.manifest import read_manifest
+from torch_sfm.theory.filling import shift_mu
 from torch_sfm.trees import Tree
 
 log = logging.getLogger(__name__)
@@ -83,8 +85,12 @@ class Chooser:
     def _start_keys(self, point: Point, r: float, bands: str | Tree) -> Tree:
         """Return the keys that start a point from this r, and from the μ of these bands if it has a target density."""
         keys: Tree = {"model.r": r}
-        if point.base.settings["target"]["density"]:
-            keys["model.bands"] = with_mu(point.model.band_pair, [band.mu for band in read_bands(bands)[1]])
+        if density := point.tuner.density:
+            shifts = np.array(
+                [new.mu - own.mu for new, own in zip(read_bands(bands)[1], point.model.band_pair, strict=True)]
+            )
+            # For a sum, the difference of the two μ is the recipe's. So a run with another one is refused.
+            keys["model.bands"] = shift_mu(point.model, shifts if isinstance(density, list) else shifts[[0, 0]])
         return keys
 
     def stored_keys(self, point: Point) -> Tree | None:
@@ -105,15 +111,14 @@ class Chooser:
         """All lattices of a model share one twist, so that they can be compared. It stays if sizes are added later."""
         if stored := next(filter(None, map(self.stored_keys, self._family(point))), None):
             return list(stored["model.twist"])
-        tuner = build_target(point.base.settings["target"])
-        return list(best_twist([tuner.guess(other.model) for other in self._family(point)]))
+        return list(best_twist([other.tuner.guess(other.model) for other in self._family(point)]))
 
     def _earlier_runs(self, point: Point) -> list[Run]:
         folders = (self.plan.dir / SUPERSEDED / f"{point}.{number}" for number in range(1, _MOST_TUNINGS))
         return [Run(folder) for folder in folders if folder.is_dir()]
 
-    def _neighbour(self, point: Point) -> SpinFermionModel | None:
-        """Return the critical model of the most similar lattice that has found one."""
+    def _neighbour(self, point: Point) -> tuple[SpinFermionModel, SpinFermionModel] | None:
+        """Return the model that theory gave, and the one that was found, for the most similar lattice that has one."""
 
         def distance(other: Point) -> float:
             ratios = other.model.L / point.model.L, other.model.beta / point.model.beta
@@ -124,7 +129,7 @@ class Chooser:
             return None
         nearest = min(done, key=distance)
         found = self._reviews[nearest].summary.reported.model
-        return nearest.model.replace(r=found.r, bands=found.bands, twist=found.twist)
+        return nearest.tuner.guess(nearest.model.replace(twist=found.twist)), found
 
     def _new_keys(self, point: Point) -> Tree:
         """Return the keys of a point's next run. It starts where its last one ended, or else from its neighbour."""
@@ -137,8 +142,8 @@ class Chooser:
         if earlier:
             model = Summary(earlier[-1]).reported.model
         elif neighbour := self._neighbour(point):
-            model = build_target(point.base.settings["target"]).guess(model, like=neighbour)
-        start = "model" if earlier or neighbour else point.base.settings["target"]["start"]
+            model = point.tuner.guess(model, neighbour)
+        start = "model" if earlier or neighbour else point.tuner.start
         return keys | {"target.start": start} | self._start_keys(point, model.r, model.bands)
 
     def _review(self, point: Point) -> _Review:

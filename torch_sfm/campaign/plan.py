@@ -4,34 +4,41 @@ import copy
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from fractions import Fraction
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import torch
 
-from torch_sfm.analysis.fits.critical_line import CRITICAL_RATIOS
 from torch_sfm.arguments import as_python, digest
 from torch_sfm.errors import require
-from torch_sfm.goals.goal import OPEN_ENDED, Goal, read_goals
+from torch_sfm.goals.goal import FIRST_CHECK, OPEN_ENDED, Goal, read_goals
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.naming import unusual_settings
 from torch_sfm.observables.names import R_AT_TARGET
 from torch_sfm.recipe import Recipe
 from torch_sfm.recipe.models import model_arguments
 from torch_sfm.recipe.scan import expand
+from torch_sfm.recipe.target import build_target
 from torch_sfm.recipe.text import apply_override, as_override
 from torch_sfm.recipe.values import convert
 from torch_sfm.trees import Tree, as_mapping, flatten
+from torch_sfm.tuners import ModelTuner
 
+# The correlation ratio that marks the critical point, by the number of components. With one or two there is a true
+# transition, Ising's or that of Berezinskii, Kosterlitz and Thouless, and these follow from its universal ξ/L of 0.905
+# or 0.751. With three there is none at T > 0, and ξ = 0.28 L is a convention.
+CRITICAL_RATIOS = {1: 0.97, 2: 0.957, 3: 0.75}
 USUAL_SIZES = (8, 12, 16)
 USUAL_BETAS = (6.0, 12.0)
 USUAL_GOAL = Goal(percent=0.5, absolute=0.001)  # of r_at_target; the floor serves an r_c near 0
 
-_LADDER = (3, 1, 1 / 3)  # factors on 1 − R, which put a run on each side of a true transition
+_LADDER = (1 / 3, 1, 3)  # factors on R/(1 − R), which put a run on each side of a true transition
 _USUAL_KEYS = {"run.warmup": 200, "run.tensorboard": False}
 _DENSITY_EVERY = 4  # samples; the density is far quieter than the order
-_DIGITS = 10  # of β and R; the others are rounding
+_DIGITS = 10  # of β; the others are rounding
+_RATIO_DIGITS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +56,7 @@ class Point:
     def recipe(self, keys: Tree) -> Recipe:
         """Return its recipe with some dotted keys set."""
         tree, made = copy.deepcopy(self.base.tree), self.made
-        for key, value in (keys | {"run.until": None, "run.dir": self.base.dir}).items():
+        for key, value in (keys | {"run.until": None, "run.effective_samples": None, "run.dir": self.base.dir}).items():
             apply_override(tree, as_override(key, value))
         if made is not None:
             lattice = {key: self.base.settings["model"][key] for key in ("L", "Ly", "beta")}
@@ -67,12 +74,16 @@ class Point:
 
     @property
     def ratio(self) -> float:
-        return float(self.base.settings["target"]["correlation_ratio"])
+        return float(self.tuner.correlation_ratio or 0)
+
+    @cached_property
+    def tuner(self) -> ModelTuner:
+        return build_target(self.base.settings["target"])
 
     @cached_property
     def family(self) -> str:
         """A key that it shares with the points of the same model, whatever their size and temperature."""
-        named = unusual_settings(self.model.settings)
+        named = unusual_settings(self.model.settings) | {"density": self.base.settings["target"]["density"]}
         return digest({key: value for key, value in named.items() if key not in ("L", "Ly", "beta", "r")})
 
     @property
@@ -116,6 +127,17 @@ def _numbers(given: Any, what: str) -> list[float]:
     return sorted(set(values))
 
 
+def _common_step(model: Tree, scanned: Tree) -> float:
+    """Return the shortest β that is a whole number of slices for each Δτ of the search."""
+    listed = scanned.get("model.dtau")
+    steps = (
+        [convert(each, float, "scan.model.dtau") for each in listed] if isinstance(listed, list) else [model["dtau"]]
+    )
+    require(all(step > 0 for step in steps), "model.dtau must be positive")
+    numerators, denominators = zip(*(Fraction(str(step)).as_integer_ratio() for step in steps), strict=True)
+    return math.lcm(*numerators) / math.gcd(*denominators)
+
+
 def _swept_keys(tree: Tree, model: Tree, sizes: Any, betas: Any) -> Tree:
     """Return the scan's keys for the sizes, the temperatures and the ratios. What the recipe says serves as default."""
     given, scanned = flatten(tree), as_mapping(tree.get("scan"))
@@ -127,16 +149,19 @@ def _swept_keys(tree: Tree, model: Tree, sizes: Any, betas: Any) -> Tree:
     elif "model.L" not in scanned:
         keys["scan.model.L"] = [model["L"]]
     if betas is not None or not ("model.beta" in given or "model.beta" in scanned):
-        slices = {max(round(beta / model["dtau"]), 2) for beta in (USUAL_BETAS if betas is None else betas)}
-        keys["scan.model.beta"] = [round(count * model["dtau"], _DIGITS) for count in sorted(slices)]
+        step = _common_step(model, scanned)
+        counts = {max(round(beta / step), 1) for beta in (USUAL_BETAS if betas is None else betas)}
+        keys["scan.model.beta"] = [round(count * step, _DIGITS) for count in sorted(counts)]
     elif "model.beta" not in scanned:
         keys["scan.model.beta"] = [model["beta"]]
     if "target.correlation_ratio" not in scanned:
         ratio = convert(given.get("target.correlation_ratio"), float | None, "target.correlation_ratio")
         ratio = CRITICAL_RATIOS.get(model["n_components"], CRITICAL_RATIOS[3]) if ratio is None else ratio
-        ladder = [round(1 - factor * (1 - ratio), _DIGITS // 2) for factor in _LADDER if 0 < factor * (1 - ratio) < 1]
-        has_transition = model["n_components"] < 3 and 0 < ratio < 1
-        keys |= {"scan.target.correlation_ratio": ladder} if has_transition else {"target.correlation_ratio": ratio}
+        if model["n_components"] < 3 and 0 < ratio < 1:
+            ladder = [factor * ratio / (1 - ratio + factor * ratio) for factor in _LADDER]
+            keys["scan.target.correlation_ratio"] = [round(each, _RATIO_DIGITS) for each in ladder]
+        else:
+            keys["target.correlation_ratio"] = ratio
     return keys
 
 
@@ -147,6 +172,8 @@ def _usual_keys(tree: Tree) -> Tree:
         has_density = "target.density" in flatten(tree) or "target.density" in as_mapping(tree.get("scan"))
         keys["observables.superfluid_density"] = "off"
         keys["observables.green"] = {"every": _DENSITY_EVERY} if has_density else "off"
+    elif "target.density" in flatten(tree) and "green" not in tree["observables"]:
+        keys["observables.green"] = {"every": _DENSITY_EVERY}
     given = [*flatten(tree), *as_mapping(tree.get("scan"))]
     return {key: value for key, value in keys.items() if not any(f"{own}.".startswith(f"{key}.") for own in given)}
 
@@ -185,5 +212,6 @@ def make_plan(
         recipe.move_to(top / recipe.dir.name)
     points = [Point(recipe, made) for recipe in scan.points]
     points.sort(key=lambda point: (point.model.beta, point.model.L, point.ratio, str(point)))
+    require(run.samples >= FIRST_CHECK, f"critical needs a run.samples of {FIRST_CHECK} or more, or none at all")
     most = run.samples if "samples" in as_mapping(tree.get("run")) else OPEN_ENDED
     return Plan(top, points, read_goals(run.until) or {R_AT_TARGET: USUAL_GOAL}, most)

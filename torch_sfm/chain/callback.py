@@ -198,6 +198,7 @@ class Observable(Callback, ABC):
 
     every = 1
     gives: tuple[str, ...] = ()  # the names of a built-in observable's results, which no other may use
+    arrays: tuple[str, ...] = ()  # those among them that are arrays
 
     def __init__(self, every: int = 1) -> None:
         require(every >= 1, f"every is {every}: it must be 1 or more")

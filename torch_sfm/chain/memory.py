@@ -10,8 +10,8 @@ _LARGE_LATTICE = 1_000_000
 
 
 def is_large(phi: Tensor) -> bool:
-    """Return whether the lattice is so large that saving memory matters more than the time that it costs."""
-    return phi[0].numel() > _LARGE_LATTICE
+    """Return whether the lattice of a field, or of its modes, is so large that saving memory is worth its time."""
+    return phi.numel() > _LARGE_LATTICE * phi.shape[0]
 
 
 def return_free_memory(phi: Tensor) -> None:

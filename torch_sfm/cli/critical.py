@@ -56,5 +56,5 @@ def _search(options: Namespace, ranks: "Ranks", stops: StopRequests) -> None:
     analysis = search(plan, ranks, stops)
     if analysis and analysis.campaign:
         warnings = "\n".join(f"warning: {warning}" for warning in analysis.campaign.section.warnings)
-        files = f"Report: {analysis.folder / 'report.html'}\nNumbers: {analysis.folder / 'critical.json'}"
+        files = f"Results: {analysis.folder}\nReport:  {analysis.folder / 'report.html'}"
         print("\n\n".join(filter(None, [warnings, answer_text(analysis.campaign.critical_lines), files])))

@@ -30,6 +30,9 @@ def _from_format_2(state: Tree) -> Tree:
     if writer := callbacks.get("sample_writer"):
         arrays = {name: {"weight": float(array["count"])} | array for name, array in writer["arrays"].items()}
         callbacks["sample_writer"] = writer | {"arrays": arrays}
+    for name, saved in callbacks.items():
+        if set(saved) == {"squared_errors"}:  # ForceTolerance, which did not yet fit a polynomial
+            callbacks[name] = saved | {"probes": []}
     return state | {"callbacks": callbacks}
 
 

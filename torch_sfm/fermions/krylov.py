@@ -4,6 +4,7 @@ The method applies E again and again, and makes a basis of the results. In that 
 is easy to take.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -18,6 +19,14 @@ from torch_sfm.kernel.twin import Kernel
 from torch_sfm.solvers.filter import Filter, taylor_coefficients
 
 _FEWEST_STEPS = 2  # f may have no first order, and then one step shows nothing of it
+_USUAL_STEPS = 31  # room for more is made only when it is needed, since clearing it takes a while
+
+
+@functools.cache
+def _taylor_sizes(f: Filter) -> np.ndarray:
+    """Return for each order the size of f's Taylor coefficient, or of the next one if that is larger."""
+    taylor = abs(taylor_coefficients(f, LONGEST_BASIS + 2))
+    return np.maximum(taylor[:-1], taylor[1:])
 
 
 class Expansion(NamedTuple):
@@ -90,15 +99,17 @@ def expand(
 
     # Each basis vector is a polynomial of E times the first, and the residual is the norm over the newest polynomial's
     # value at −1. So after m steps the second estimate meets the goal once that value reaches enough[m].
-    taylor = abs(taylor_coefficients(f, LONGEST_BASIS + 2))
-    enough = norm / goal * np.maximum(taylor[:-1], taylor[1:]) if norm > 0 else np.zeros(LONGEST_BASIS + 1)
+    enough = norm / goal * _taylor_sizes(f) if norm > 0 else np.zeros(LONGEST_BASIS + 1)
     enough[:_FEWEST_STEPS] = math.inf
-    size = max_steps + 1
-    recurrence = Recurrence(columns=np.zeros((size, size)), at_minus_one=np.ones(size), enough=enough)
+    size = min(max_steps, _USUAL_STEPS) + 1
+    recurrence = Recurrence(columns=np.zeros((size, size)), at_minus_one=np.ones(max_steps + 1), enough=enough)
 
     steps = 0
     error = math.inf
     while steps < max_steps:
+        if steps + 1 == size:
+            recurrence = recurrence._replace(columns=np.pad(recurrence.columns, (0, max_steps + 1 - size)))
+            size = max_steps + 1
         # The kernel takes steps until it has enough or its room is full. There is room for one more vector at least.
         room = kernel.basis(start + steps + 2, keep=start + steps + 1)[start : start + size]
         steps = kernel.arnoldi(complement.deviation, room, steps, recurrence, adjoint)

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_sfm.kernel.interface import ForceTerm, Sandwich, Slopes, TraceTables
+from torch_sfm.kernel.compiled import CompiledKernel
+from torch_sfm.kernel.interface import ForceTerm, ModeTables, PolynomialTerm, Sandwich, Slopes, TraceTables
 from torch_sfm.kernel.select import KernelName, make_kernel
 from torch_sfm.kernel.twin import Kernel
 from torch_sfm.lattice import Lattice
@@ -74,6 +75,24 @@ class Solver:
         """A copy of a compiled kernel holds no field."""
         return vars(self) | {"_loaded": None}
 
+    @property
+    def takes_whole_forces(self) -> bool:
+        """Whether `whole_force` can serve this model. It needs the compiled kernel, and the built-in vertex."""
+        return isinstance(self.kernel, CompiledKernel) and not self.vertex.is_own
+
+    def whole_force(self, q: Tensor, modes: ModeTables, term: PolynomialTerm, rest: Tensor | None) -> Tensor:
+        """Return the gradient of the whole filtered action in the sampler's coordinates, from one call of the kernel.
+
+        Args:
+            q: The coordinates.
+            modes: What ties them to the field.
+            term: The pseudofermion, and the polynomial that stands in for the filter.
+            rest: The gradient in φ of the boson's terms beyond the free one, if there are any.
+        """
+        assert isinstance(self.kernel, CompiledKernel)
+        self._loaded = None
+        return self.kernel.force(self._deviation, self._kx, self._trace_tables, modes, term, q, rest)
+
     @cached_property
     def _trace_tables(self) -> TraceTables:
         gy = 1 / shifted_kinetic(self.model)[1]
@@ -101,14 +120,19 @@ class SchurComplement:
         self._key = object()  # the solver remembers only this, so that it keeps no field alive
         self.field = solver.vertex.field(phi)  # what the kernel sees
         self.mean_field = self.field.mean(SPACETIME).double()
-        self.gap = solver.vertex.coupling**2 * float(self.mean_field.square().sum())  # m²
+        self._gap = solver.vertex.coupling**2 * self.mean_field.square().sum()
+
+    @cached_property
+    def gap(self) -> float:
+        """m². A force does not ask for this number, since on a GPU the host would have to wait for it."""
+        return float(self._gap)
 
     def _solver_on_this_field(self) -> Solver:
         solver = self.solver
         if solver._loaded is not self._key:
             solver._loaded = None  # a signal may cut the next lines short
             solver.kernel.set_field(self.field)
-            solver.kernel.scale_by_mean(solver._deviation, solver._kx, solver._self_energy, self.gap)
+            solver.kernel.scale_by_mean(solver._deviation, solver._kx, solver._self_energy, self._gap)
             solver._loaded = self._key
         return solver
 
@@ -132,7 +156,7 @@ class SchurComplement:
         """Return Re Tr E, which is log|det(1 + E)| to first order in E."""
         return self.kernel.trace(self.deviation, self.solver._trace_tables)
 
-    def filtered_slopes(self, terms: Iterable[ForceTerm], filtered_flavors: int) -> Slopes:
+    def filtered_slopes(self, terms: Iterable[ForceTerm] | PolynomialTerm, filtered_flavors: int) -> Slopes:
         """Return the slopes of the pseudofermions' `terms`, of −filtered_flavors · Re Tr E and of −2 Nf Σ log|S̄|."""
         return self.kernel.filtered_slopes(self.deviation, terms, self.solver._trace_tables, filtered_flavors)
 

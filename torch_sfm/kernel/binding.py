@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 VARIANTS = ("generic", "avx2", "avx512")
 
 # csrc/kernel.h has the same number.
-INTERFACE_VERSION = 2
+INTERFACE_VERSION = 3
 
 # csrc/core/lattice.h has the same numbers.
 SCRATCH_LINES_PER_THREAD = 3
@@ -29,7 +29,7 @@ def _structure(c_name: str, /, **fields: type) -> type[ctypes.Structure]:
     return type(c_name, (ctypes.Structure,), {"__slots__": (), "_fields_": tuple(fields.items())})
 
 
-# The C describes the fields of these structures, in core/fft.h, core/lattice.h and operators/trace.h.
+# The C describes the fields of these structures, in the headers that say so.
 CStage = _structure("fft_stage", radix=c_long, span=c_long, inner=c_long, twiddles=Array, roots=Array)
 CPlan = _structure("fft_plan", size=c_long, n_stages=c_long, stages=POINTER(CStage))
 CLattice = _structure(
@@ -52,6 +52,23 @@ CLattice = _structure(
 )
 CSandwich = _structure("sandwich", after=Array, middle=Array, before=Array, diagonal=Array, imaginary_sign=c_float)
 CTraceResult = _structure("trace_result", trace=c_double, trace_slope=c_double, log_modulus_slope=c_double)
+CPolynomial = _structure(
+    "polynomial", degree=c_long, coefficients=Array, powers=Array, seed=Array, adjoint=Array, arrivals=Array
+)
+CForceTables = _structure(
+    "force_tables",
+    field_scale=Array,
+    gradient_scale=Array,
+    stiffness=Array,
+    couplings=Array,
+    kx=Array,
+    self_energy=Array,
+    gy_sites=Array,
+    components=c_long,
+    first_axis=c_long,
+    flavors=c_long,
+    is_exponential=c_bool,
+)
 
 
 class Signature(NamedTuple):
@@ -113,6 +130,19 @@ SIGNATURES = {
         weight=c_double,
         result=POINTER(CTraceResult),
     ),
+    "add_polynomial": _on_lattice(c_double, op=_Operator, p=POINTER(CPolynomial), source=Array, sums=Array),
+    "force": _on_lattice(
+        op=_Operator,
+        p=POINTER(CPolynomial),
+        tables=POINTER(CForceTables),
+        gradient=Array,
+        q=Array,
+        source=Array,
+        rest=Array,
+        sums=Array,
+        spare=Array,
+    ),
+    "move": _on_lattice(new_q=Array, new_p=Array, q=Array, p=Array, gradient=Array, size=c_long, matrix=Array),
     "to_modes": _on_lattice(modes=Array, field=Array, scale=Array, components=c_long, waves=Array),
     "from_modes": _on_lattice(field=Array, modes=Array, scale=Array, components=c_long, waves=Array),
 }

@@ -18,12 +18,23 @@ from torch import Tensor
 
 from torch_sfm.errors import require
 from torch_sfm.kernel import binding
-from torch_sfm.kernel.binding import CLattice, CPlan, CSandwich, CStage, CTraceResult
+from torch_sfm.kernel.binding import CForceTables, CLattice, CPlan, CPolynomial, CSandwich, CStage, CTraceResult
 from torch_sfm.kernel.fft_plan import Plan, make_plan
-from torch_sfm.kernel.interface import LONGEST_BASIS, ForceTerm, Recurrence, Sandwich, Slopes, TraceTables
+from torch_sfm.kernel.interface import (
+    LONGEST_BASIS,
+    ForceTerm,
+    ModeTables,
+    PolynomialTerm,
+    Recurrence,
+    Sandwich,
+    Slopes,
+    TraceTables,
+)
+from torch_sfm.kernel.pages import with_large_pages
 from torch_sfm.kernel.team import Team
 from torch_sfm.kernel.twin import Kernel
 from torch_sfm.model import SpinFermionModel
+from torch_sfm.model.coupling import KernelVertex
 from torch_sfm.solvers.vectors import not_converged
 
 # Below this many sites, each of torch's operations is over within a time slice of the system. Threads then gain
@@ -65,6 +76,10 @@ def _c_argument(argument: object) -> object:
     if isinstance(argument, np.ndarray):
         return argument.ctypes.data
     return argument
+
+
+def _zeros(count: int) -> Tensor:
+    return with_large_pages(torch.empty(count, dtype=torch.float32)).zero_()
 
 
 def _table_layout(time: Plan, space: Plan, lanes: int) -> Tensor:
@@ -111,6 +126,7 @@ class CompiledKernel(Kernel):
         self._lanes: int = self._functions["lanes"]()
         self._max_threads = torch.get_num_threads()
         self._team: Team | None = None
+        self._latest_sandwich: dict[bool, tuple[Any, Any]] = dict.fromkeys([False, True], (None, None))
 
         self._volume = model.lattice.volume
         # The C's transforms are not normalised, so there and back gains a factor of the volume. The field undoes it.
@@ -159,8 +175,8 @@ class CompiledKernel(Kernel):
         scratch_floats = self._max_threads * binding.SCRATCH_LINES_PER_THREAD * scratch_line_floats
         # A solver takes the overlaps with its whole basis at once, and each has a partial sum for every line.
         most_sums = max(self.restart, LONGEST_BASIS) + 1
-        self._spare = torch.zeros(_SPARE_WORK_ARRAYS * work_floats, dtype=torch.float32)
-        self._sums = torch.zeros(field_floats, dtype=torch.float32)  # A gradient is added up here.
+        self._spare = _zeros(_SPARE_WORK_ARRAYS * work_floats)
+        self._sums = _zeros(field_floats)  # A gradient is added up here.
         self._lattice = CLattice(
             time=self._c_plan(self._time_plan),
             space=self._c_plan(self._space_plan),
@@ -173,8 +189,8 @@ class CompiledKernel(Kernel):
             place_of_site=self._keep(self._space_plan.sites.argsort()),
             place_of_frequency=self._keep(self._time_plan.waves.argsort()),
             place_of_momentum=self._keep(self._space_plan.waves.argsort()),
-            field=self._keep(torch.zeros(field_floats, dtype=torch.float32)),
-            work=self._keep(torch.zeros(work_floats, dtype=torch.float32)),
+            field=self._keep(_zeros(field_floats)),
+            work=self._keep(_zeros(work_floats)),
             scratch_lines=self._keep(torch.zeros(scratch_floats, dtype=torch.float32)),
             partial_sums=self._keep(torch.zeros(most_sums * _SPINS * k_blocks, dtype=torch.float64)),
         )
@@ -221,6 +237,13 @@ class CompiledKernel(Kernel):
 
     def _c_sandwich(self, operator: Sandwich, adjoint: bool = False) -> ctypes.Structure:
         """Describe an operator to the C. V is Hermitian, so the adjoint has the conjugate tables in reverse order."""
+        known, described = self._latest_sandwich[adjoint]
+        if operator is not known:  # nearly every call is for the solver's E
+            described = self._describe_sandwich(operator, adjoint)
+            self._latest_sandwich[adjoint] = operator, described
+        return described
+
+    def _describe_sandwich(self, operator: Sandwich, adjoint: bool) -> ctypes.Structure:
         self._check(*operator)
         return CSandwich(
             after=_c_argument(operator.before if adjoint else operator.after),
@@ -326,9 +349,9 @@ class CompiledKernel(Kernel):
 
     # The mean field, the trace and gradients
 
-    def scale_by_mean(self, operator: Sandwich, kx: Tensor, self_energy: Tensor, gap: float) -> None:
+    def scale_by_mean(self, operator: Sandwich, kx: Tensor, self_energy: Tensor, gap: Tensor) -> None:
         self._check(kx, self_energy)
-        self._call("scale_by_mean", self._c_sandwich(operator), kx, self_energy, gap)
+        self._call("scale_by_mean", self._c_sandwich(operator), kx, self_energy, float(gap))
 
     def gap_slope(self, operator: Sandwich, term: ForceTerm, flavors: int) -> float:
         self._check(*term)
@@ -373,15 +396,93 @@ class CompiledKernel(Kernel):
         return float(self._call_trace(operator, tables, sums=None, weight=0).trace)
 
     def filtered_slopes(
-        self, operator: Sandwich, terms: Iterable[ForceTerm], tables: TraceTables, filtered_flavors: int
+        self,
+        operator: Sandwich,
+        terms: Iterable[ForceTerm] | PolynomialTerm,
+        tables: TraceTables,
+        filtered_flavors: int,
     ) -> Slopes:
         # All that is summed is multiplied by −2 at the end, so the trace enters with half of its weight.
         result = self._call_trace(operator, tables, sums=self._sums, weight=filtered_flavors / 2)
         gap_slope = -filtered_flavors * result.trace_slope - 2 * self.model.n_flavors * result.log_modulus_slope
-        for term in terms:
-            self._add_gradient(operator, term.z, term.x, is_first=False)
-            gap_slope += self.gap_slope(operator, term, flavors=0)
+        if isinstance(terms, PolynomialTerm):
+            polynomial = self._c_polynomial(terms)
+            gap_slope += self._call("add_polynomial", self._c_sandwich(operator), polynomial, terms.source, self._sums)
+        else:
+            for term in terms:
+                self._add_gradient(operator, term.z, term.x, is_first=False)
+                gap_slope += self.gap_slope(operator, term, flavors=0)
         return Slopes(field=self._summed_gradient(-2), gap=gap_slope)
+
+    # A whole force, and a move
+
+    def _c_polynomial(self, term: PolynomialTerm) -> ctypes.Structure:
+        """Describe a polynomial to the C, with memory for its passes. That is the basis, which is idle in a force."""
+        self._check(term.source)
+        degree = len(term.coefficients) - 1
+        spinor_bytes, work_bytes = term.source.nbytes, self._spare.nbytes // _SPARE_WORK_ARRAYS
+        n_spinors = degree + 3  # the powers, the seed and the adjoint
+        start = self.basis(n_spinors + math.ceil(2 * degree * work_bytes / spinor_bytes)).data_ptr()
+        self._coefficients = (ctypes.c_double * (degree + 1))(*term.coefficients)  # it must outlive the call
+        seed, adjoint, arrivals = (start + (degree + place) * spinor_bytes for place in (1, 2, 3))
+        return CPolynomial(degree, ctypes.addressof(self._coefficients), start, seed, adjoint, arrivals)
+
+    @functools.cached_property
+    def _couplings(self) -> Tensor:
+        """The ratio of the model's vertex to φ, at each place of a slice."""
+        return KernelVertex(self.model).site_couplings().flatten()[self._space_plan.sites].float()
+
+    def force(
+        self,
+        operator: Sandwich,
+        kx: Tensor,
+        tables: TraceTables,
+        modes: ModeTables,
+        term: PolynomialTerm,
+        q: Tensor,
+        rest: Tensor | None,
+    ) -> Tensor:
+        """Return ∂S/∂q of the filtered action in one call, for a model with the built-in vertex.
+
+        It has no twin of its own: `FermionAction.mode_gradient` takes the same steps with this class's other methods.
+
+        Args:
+            operator: Its middle must be Gy. It becomes E on this field, which the kernel then holds.
+            kx: The table Kx, padded with 1.
+            tables: The parts of Tr E that do not depend on the field.
+            modes: What ties q to the field.
+            term: The pseudofermion, and the polynomial that stands in for the filter.
+            q: The coordinates.
+            rest: The gradient in φ of the boson's terms beyond the free one, if there are any.
+        """
+        model = self.model
+        self._check(kx, tables.self_energy)
+        self._check_modes(self._mode_shape[1:], *modes)
+        self._check_modes(self._mode_shape, q)
+        arrays = (array.data_ptr() for array in (*modes, self._couplings, kx, *tables))
+        settings = model.n_components, model.spin_axes.start, model.n_flavors, not model.slices.keeps_vertex
+        gradient = torch.empty_like(q)
+        rest = None if rest is None else rest.view(model.field_shape).float().contiguous()
+        described = self._c_sandwich(operator), self._c_polynomial(term), CForceTables(*arrays, *settings)
+        start = perf_counter()
+        self._call("force", *described, gradient, q, term.source, rest, self._sums, self._spare)
+        if self._team is not None:
+            self._team.record(2 * len(term.coefficients), perf_counter() - start)
+        return gradient
+
+    @staticmethod
+    def _check_modes(shape: tuple[int, ...], *tensors: Tensor) -> None:
+        if not all(each.shape == shape and each.dtype == torch.float64 and each.is_contiguous() for each in tensors):
+            raise ValueError("the kernel takes coordinates only as the metric gives them")
+
+    def move(
+        self, q: Tensor, p: Tensor, gradient: Tensor, matrix: np.ndarray, overwrite_p: bool
+    ) -> tuple[Tensor, Tensor]:
+        q, p, gradient = q.contiguous(), p.contiguous(), gradient.contiguous()
+        self._check_modes(self._mode_shape, q, p, gradient)
+        new_q, new_p = torch.empty_like(q), p if overwrite_p else torch.empty_like(p)
+        self._call("move", new_q, new_p, q, p, gradient, q.numel(), np.ascontiguousarray(matrix, float).reshape(2, 3))
+        return new_q, new_p
 
     # The boson's transforms
 

@@ -5,6 +5,7 @@ A table has one complex number for each θ and k, and acts on a spinor by multip
 docs/algorithm.md defines the symbols E, S̃, S̄, Σ, Gy and m².
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -50,6 +51,27 @@ class ForceTerm(NamedTuple):
     t_dagger_z: Tensor
 
 
+class PolynomialTerm(NamedTuple):
+    """The action |p(E) source|², where p has these `coefficients`, from the power 0 up."""
+
+    source: Tensor
+    coefficients: Sequence[float]
+
+
+class ModeTables(NamedTuple):
+    """What ties the sampler's coordinates q to the field. Each table has the shape of one component of q.
+
+    Attributes:
+        field_scale: The modes of φ are this times q.
+        gradient_scale: ∂S/∂q is this times the modes of ∂S/∂φ.
+        stiffness: The free boson's part of ∂S/∂q is this times q.
+    """
+
+    field_scale: Tensor
+    gradient_scale: Tensor
+    stiffness: Tensor
+
+
 class TraceTables(NamedTuple):
     """The parts of Tr E that do not depend on the field.
 
@@ -67,11 +89,11 @@ class Slopes(NamedTuple):
 
     Attributes:
         field: ∂/∂φ at fixed m².
-        gap: ∂/∂m².
+        gap: ∂/∂m². The twin leaves it a tensor, since to read it would make the host wait for a GPU.
     """
 
     field: Tensor
-    gap: float
+    gap: float | Tensor
 
 
 class Recurrence(NamedTuple):

@@ -5,7 +5,7 @@ compare the two.
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 
@@ -13,7 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_sfm.kernel.interface import ForceTerm, Recurrence, Sandwich, Slopes, TraceTables
+from torch_sfm.kernel.interface import ForceTerm, PolynomialTerm, Recurrence, Sandwich, Slopes, TraceTables
+from torch_sfm.kernel.pages import with_large_pages
 from torch_sfm.lattice import fourier
 from torch_sfm.lattice.fourier import SPACETIME, squared_modulus, unitary_fft, unitary_ifft
 from torch_sfm.model import SpinFermionModel
@@ -64,6 +65,16 @@ def _adjoint_of(operator: Sandwich) -> Sandwich:
     )
 
 
+def move_in_torch(
+    q: Tensor, p: Tensor, gradient: Tensor, matrix: np.ndarray, overwrite_p: bool
+) -> tuple[Tensor, Tensor]:
+    """Do the work of `Kernel.move`."""
+    (q_q, q_p, q_gradient), (p_q, p_p, p_gradient) = matrix.tolist()
+    new_q = (q_q * q).add_(p, alpha=q_p).add_(gradient, alpha=q_gradient)
+    new_p = (p.mul_(p_p) if overwrite_p else p_p * p).add_(q, alpha=p_q).add_(gradient, alpha=p_gradient)
+    return new_q, new_p
+
+
 class Kernel:
     """Applies the vertex V = coupling · φ·σ to spinors.
 
@@ -107,6 +118,7 @@ class Kernel:
             self._basis = None  # If nothing is kept, this frees the old memory before the new is taken.
             shape = (_BASIS_GROWTH * size, *self.spinor_shape)
             self._basis = torch.empty(shape, dtype=self.model.dtype.to_complex(), device=self.model.device)
+            with_large_pages(self._basis)
             if old is not None:
                 self._basis[:keep] = old[:keep]
         return self._basis
@@ -127,6 +139,20 @@ class Kernel:
         """Return the field whose modes are scale · modes."""
         scaled = (modes * scale).to(self.model.dtype)
         return fourier.from_modes(torch.view_as_complex(scaled))
+
+    def move(
+        self, q: Tensor, p: Tensor, gradient: Tensor, matrix: np.ndarray, overwrite_p: bool
+    ) -> tuple[Tensor, Tensor]:
+        """Return the coordinates and their momenta after a kick and a drift, which are linear in the three tensors.
+
+        Args:
+            q: The coordinates. They are left as they are.
+            p: Their momenta.
+            gradient: ∂S/∂q.
+            matrix: Its first row holds the factors of the three in the new q, and its second those in the new p.
+            overwrite_p: Whether the new p may take the memory of the old one.
+        """
+        return move_in_torch(q, p, gradient, matrix, overwrite_p)
 
     def pack(self, spinor: Tensor) -> Tensor:
         """Convert a spinor of shape (2, N, Lx, Ly), in FFT order, to the kernel's layout and precision."""
@@ -251,7 +277,7 @@ class Kernel:
         """Return spinor† spinor, summed in double precision."""
         return precise_dot(spinor, spinor)
 
-    def scale_by_mean(self, operator: Sandwich, kx: Tensor, self_energy: Tensor, gap: float) -> None:
+    def scale_by_mean(self, operator: Sandwich, kx: Tensor, self_energy: Tensor, gap: Tensor) -> None:
         """Turn an operator into SchurComplement's E, for the mean S̄ = Kx − Σ − m² Gy.
 
         Args:
@@ -262,13 +288,13 @@ class Kernel:
         """
         after, middle, before, diagonal = operator
         assert middle is not None and diagonal is not None
-        shift = torch.add(self_energy, middle, alpha=gap)
+        shift = torch.addcmul(self_energy, middle, gap)
         mean = kx - shift  # S̄
         before.copy_(squared_modulus(mean) ** -0.25)  # 1/A, with A = |S̄|^½
         torch.div(shift, mean, out=diagonal)
         torch.reciprocal(-mean * before, out=after)  # −1/B, with B = S̄/A
 
-    def gap_slope(self, operator: Sandwich, term: ForceTerm, flavors: int) -> float:
+    def gap_slope(self, operator: Sandwich, term: ForceTerm, flavors: int) -> float | Tensor:
         """Return ∂/∂m² of −2 Re z† S̃ x − 2 · flavors · Σ log|S̄|, at fixed x and z.
 
         Args:
@@ -281,9 +307,24 @@ class Kernel:
         # Re ratio / 2, and that of log B is ratio − Re ratio / 2.
         ratio = operator.after * operator.before * operator.middle
         overlap = (term.t_dagger_z.conj() * term.x).real
-        from_a_and_logarithm = float((ratio.real * (overlap - flavors)).sum(dtype=torch.float64))
-        from_b = precise_dot(term.z, (2 * ratio - ratio.real) * term.t_x)
-        return from_a_and_logarithm + from_b
+        from_a_and_logarithm = ratio.real * (overlap - flavors)
+        from_b = (term.z.conj() * (2 * ratio - ratio.real) * term.t_x).real
+        return (from_a_and_logarithm + from_b).sum(dtype=torch.float64)
+
+    def _force_terms(self, operator: Sandwich, term: PolynomialTerm) -> Iterator[ForceTerm]:
+        """Yield the change of |p(E) ζ|² as terms that are linear in δE, one for each power of E.
+
+        With ξ = p(E) ζ, that change is 2 Re Σ u_k† δE Eᵏζ, where u_k = Σ c_(k+1+j) E†ʲ ξ follows by Horner's rule.
+        """
+        powers = [term.source]
+        for _ in term.coefficients[1:]:
+            powers.append(self.apply(operator, powers[-1], torch.empty_like(term.source)))
+        xi = sum(coefficient * power for coefficient, power in zip(term.coefficients, powers, strict=True))
+        image = torch.zeros_like(term.source)
+        for k in reversed(range(len(powers) - 1)):
+            z = image - term.coefficients[k + 1] * xi  # this is −u_k
+            image = self.apply(operator, z, torch.empty_like(z), adjoint=True)
+            yield ForceTerm(x=powers[k], t_x=powers[k] + powers[k + 1], z=z, t_dagger_z=z + image)
 
     def _fluctuations(self) -> Tensor:
         """Return the modes of coupling · φ without the uniform one. Their squares, summed over components, are P(q)."""
@@ -292,7 +333,7 @@ class Kernel:
         return modes
 
     @staticmethod
-    def _trace(inverse_mean: Tensor, modes: Tensor, tables: TraceTables) -> tuple[float, Tensor]:
+    def _trace(inverse_mean: Tensor, modes: Tensor, tables: TraceTables) -> tuple[Tensor, Tensor]:
         """Return Re Tr E from 1/S̄ and the field's `_fluctuations`, and the bubble that went into it.
 
         The bubble is the part of Re Σ_k Gy(k − q) · inverse_mean(k) that is even in q. It is a product in real space.
@@ -300,20 +341,25 @@ class Kernel:
         product = tables.gy_sites * torch.fft.ifftn(inverse_mean, norm="forward")
         bubble = torch.fft.fftn(product.real).real
         terms = (tables.self_energy * inverse_mean).real - squared_modulus(modes).sum(0) * bubble
-        return 2 * float(terms.sum(dtype=torch.float64)), bubble  # The factor 2 counts the spins.
+        return 2 * terms.sum(dtype=torch.float64), bubble  # The factor 2 counts the spins.
 
     def trace(self, operator: Sandwich, tables: TraceTables) -> float:
         """Return Re Tr E, summed in double precision. The operator must be SchurComplement's E."""
-        return self._trace(-operator.after * operator.before, self._fluctuations(), tables)[0]
+        return float(self._trace(-operator.after * operator.before, self._fluctuations(), tables)[0])
 
     def filtered_slopes(
-        self, operator: Sandwich, terms: Iterable[ForceTerm], tables: TraceTables, filtered_flavors: int
+        self,
+        operator: Sandwich,
+        terms: Iterable[ForceTerm] | PolynomialTerm,
+        tables: TraceTables,
+        filtered_flavors: int,
     ) -> Slopes:
         """Return the slopes of −2 Σ Re z† S̃ x − filtered_flavors · Re Tr E − 2 Nf Σ log|S̄|.
 
         Args:
             operator: SchurComplement's E, so that S̃ = 1 + E.
-            terms: The first sum runs over these. Their x and z are held fixed.
+            terms: The first sum runs over these. Their x and z are held fixed. A polynomial's action takes the place
+                of that sum.
             tables: The parts of Tr E that do not depend on the field.
             filtered_flavors: How many of the model's Nf flavors have Tr E in their action.
         """
@@ -328,10 +374,10 @@ class Kernel:
         # Tr E is linear in 1/S̄, so its slope is the same sum with the slope of 1/S̄.
         ratio = operator.middle * inverse_mean
         trace_slope, _ = self._trace(ratio * inverse_mean, modes, tables)
-        log_modulus_slope = -float(ratio.real.sum(dtype=torch.float64))
+        log_modulus_slope = -ratio.real.sum(dtype=torch.float64)
         gap_slope = -filtered_flavors * trace_slope - 2 * self.model.n_flavors * log_modulus_slope
 
-        for term in terms:
+        for term in self._force_terms(operator, terms) if isinstance(terms, PolynomialTerm) else terms:
             gradient.add_(self.gradient(operator, term.z, term.x), alpha=-2)
             gap_slope += self.gap_slope(operator, term, flavors=0)
         return Slopes(field=gradient, gap=gap_slope)

@@ -69,7 +69,7 @@ class Charge(TwoLoopObservable):
         tolerance: The relative residual of each solve.
     """
 
-    gives = ("charge_connected", "charge_power", "charge_density")
+    gives = arrays = ("charge_connected", "charge_power", "charge_density")
 
     def measure(self, chain: Chain, phi: Tensor) -> Measurements:
         model = chain.model

@@ -57,7 +57,8 @@ class Green(StochasticObservable):
         tolerance: The relative residual of each solve.
     """
 
-    gives = ("green", "occupation", "density_x", "density_y")
+    arrays = ("green", "occupation")
+    gives = ("density_x", "density_y", *arrays)
     main_number = "density_x"
 
     def __init__(self, every: int = 16, noise_vectors: int = 1, tolerance: float = 1e-5) -> None:

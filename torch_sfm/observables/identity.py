@@ -31,7 +31,8 @@ class Identity(Observable):
             noise in χ⁻¹, so several pay where a trajectory takes many forces: on large lattices and at large β.
     """
 
-    gives = ("identity", "identity_zero_mode", "identity_virial", "identity_susceptibility")
+    arrays = ("identity_virial", "identity_susceptibility")
+    gives = ("identity", "identity_zero_mode", *arrays)
 
     def __init__(self, every: int | None = None, noise_vectors: int = 1) -> None:
         super().__init__(_EVERY_WITH_FILTER if every is None else every)

@@ -1,14 +1,14 @@
 """The slowest bosonic quantities, kept sample by sample."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any
 
-import torch
+import numpy as np
 from torch import Tensor
 
 from torch_sfm.chain import Chain, Observable
 from torch_sfm.chain.state import Measurements
-from torch_sfm.lattice.fourier import squared_modulus
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.traits import is_linear_in_r
 from torch_sfm.theory.order_potential import extent
@@ -17,18 +17,26 @@ SLOWEST = ("chi", "chi_q1", "chi_omega1", "phi2")
 UNMEASURED = "field_"  # before such a name, it marks a value that is recorded although no observable measured it
 
 
+@functools.cache
+def _first_wave(length: int) -> np.ndarray:
+    return np.exp(-2j * np.pi * np.arange(length) / length)
+
+
 def slow_quantities(model: SpinFermionModel, phi: Tensor) -> dict[str, float]:
     """Return the numbers that SLOWEST names, on one field."""
-    volume = phi[0].numel()
-    static = phi.sum(1)
+    volume = model.lattice.volume
+    static, along_tau = phi.sum(1).cpu().numpy(), phi.sum((2, 3)).cpu().numpy()
 
-    def chi(profile: Tensor, wave: int) -> float:
-        return model.dtau / volume * float(squared_modulus(torch.fft.rfft(profile)[:, wave]).sum())
+    def chi(amplitudes: np.ndarray) -> float:
+        return model.dtau / volume * float(np.vdot(amplitudes, amplitudes).real)
+
+    def at_first_wave(profile: np.ndarray) -> float:
+        return chi(profile @ _first_wave(profile.shape[1]))
 
     return {
-        "chi": chi(static.sum(2), 0),
-        "chi_q1": (chi(static.sum(2), 1) + chi(static.sum(1), 1)) / 2,
-        "chi_omega1": chi(phi.sum((2, 3)), 1),
+        "chi": chi(static.sum((1, 2))),
+        "chi_q1": (at_first_wave(static.sum(2)) + at_first_wave(static.sum(1))) / 2,
+        "chi_omega1": at_first_wave(along_tau),
         "phi2": float(phi.flatten() @ phi.flatten()) / volume,
     }
 

@@ -44,7 +44,8 @@ class Pairing(StochasticObservable):
         tolerance: The relative residual of each solve.
     """
 
-    gives = ("pairing_d", "pairing_s", "pairing_density", "pairing_channels", "pairing_green")
+    arrays = ("pairing_channels", "pairing_green")
+    gives = ("pairing_d", "pairing_s", "pairing_density", *arrays)
     main_number = "pairing_d"
 
     def measure(self, chain: Chain, phi: Tensor) -> Measurements:

@@ -29,7 +29,7 @@ class Susceptibility(Observable):
         every: The samples between two measurements.
     """
 
-    gives = ("susceptibility",)
+    gives = arrays = ("susceptibility",)
 
     def measure(self, chain: Chain, phi: Tensor) -> Measurements:
         modes = to_modes(phi.to(chain.model.dtype))
@@ -43,7 +43,7 @@ class LocalSusceptibility(Observable):
         every: The samples between two measurements.
     """
 
-    gives = ("local_susceptibility",)
+    gives = arrays = ("local_susceptibility",)
 
     def measure(self, chain: Chain, phi: Tensor) -> Measurements:
         static = phi.mean(1)

@@ -70,7 +70,8 @@ class Transport(TwoLoopObservable):
         tolerance: The relative residual of each solve.
     """
 
-    gives = ("lambda_xx", "lambda_xx_disconnected", "current_response", "dc_conductivity", "diamagnetic")
+    arrays = ("lambda_xx", "lambda_xx_disconnected", "current_response")
+    gives = ("dc_conductivity", "diamagnetic", *arrays)
     main_number = "dc_conductivity"
 
     def setup(self, chain: Chain) -> None:

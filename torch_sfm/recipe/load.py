@@ -65,11 +65,15 @@ def _tree(text: str, path: Path, overrides: Sequence[str]) -> Tree:
     _stay_in_own_folder(tree, path)
     if isinstance(tree.get("scan"), dict):
         tree["scan"] = flatten(tree["scan"])
-    if any(override.strip().startswith("run.until") for override in overrides) and isinstance(tree.get("run"), dict):
-        for key in ("samples", "effective_samples"):  # the file's length gives way to a goal on the command line
-            tree["run"].pop(key, None)
+    on_command_line: Tree = {}
     for override in overrides:
         apply_override(tree, override)
+        apply_override(on_command_line, override)
+    given = flatten(on_command_line)
+    if any(key.startswith("run.until.") and value for key, value in given.items()):
+        for key in ("samples", "effective_samples"):  # the file's length gives way to a goal on the command line
+            if f"run.{key}" not in given:
+                tree["run"].pop(key, None)
     return tree
 
 

@@ -67,20 +67,23 @@ class OrderBias:
         self._pooled = np.zeros(FORCE_SUMS)  # of all chains, in the rounds that have ended
         self._recent = np.zeros(FORCE_SUMS)  # of this chain, in the present round
 
-    def _value(self, order: float, derivative: int = 0) -> float:
-        """Return B or its slope. Beyond the spline's range B is constant, so the walls of F hold the chain."""
-        if self._spline is None:
-            return 0.0
-        return float(self._spline(np.clip(order, *self._spline.x[[0, -1]]), derivative))
-
     def energy(self, mean: Tensor) -> float:
-        """Return B for a field with this mean over all sites and slices."""
-        return self._value(float(mean.norm()))
+        """Return B for a field with this mean. Beyond its range B is constant, so the walls of F hold the chain."""
+        return (
+            0.0 if self._spline is None else float(self._spline(np.clip(float(mean.norm()), *self._spline.x[[0, -1]])))
+        )
 
     def gradient(self, mean: Tensor) -> Tensor:
-        """Return the gradient of `energy`."""
-        order = float(mean.norm())
-        return mean * (self._value(order, derivative=1) / order) if order > 0 else mean
+        """Return the gradient of `energy`. It is all in torch, so that the host need not wait for a GPU."""
+        if self._spline is None:
+            return torch.zeros_like(mean)
+        first, last = self._spline.x[[0, -1]].tolist()
+        order = mean.norm().clamp(first, last)  # the slope is 0 at both ends
+        knots, coefficients = self._slope_table[0], self._slope_table[1:]
+        piece = torch.bucketize(order[None], knots[1:])
+        square, linear, constant = coefficients[:, piece]
+        offset = order - knots[piece]
+        return mean * (((square * offset + linear) * offset + constant) / order)
 
     def record(self, phi: Tensor) -> dict[str, float]:
         """Return the numbers that are stored with a sample."""
@@ -109,6 +112,9 @@ class OrderBias:
         free_energy = np.interp(knots, present.order, present.free_energy)
         depth = np.minimum(free_energy - free_energy.min(), 2 * _HIGHEST_STATE)
         self._spline = CubicSpline(knots, -depth, bc_type="clamped")
+        self._slope_table = torch.tensor(
+            np.vstack([knots[:-1], self._spline.derivative().c]), device=self._model.device
+        )
 
     def state_dict(self) -> dict[str, Any]:
         potential = self._potential and vars(self._potential)

@@ -28,7 +28,17 @@ _FIRST_TIME_PER_FORCE = 0.15  # short enough for a cold field at the usual coupl
 # A step is shortened by a uniform random number to this power. So most steps are nearly full, and only one in twelve
 # loses more than half of `step_spread`.
 _SPREAD_POWER = 8
+_CAREFUL_EVERY = 19  # trajectories; a prime, so that it keeps in step with no observable
 _QUANTILE = "rank"  # the key under which a state, and so a checkpoint, carries the quantile of the pseudofermions
+
+
+def is_careful(chain: Chain) -> bool:
+    """Return whether the next trajectory takes no shortcut in its forces.
+
+    A force that was fitted in the warm-up may be poor on a rare field, and have every trajectory from there rejected.
+    So some always have the adaptive one. The choice does not depend on the field, and so leaves the chain exact.
+    """
+    return (chain.step + 1) % _CAREFUL_EVERY == 0
 
 
 def check_energy_change(delta_h: float) -> float:
@@ -106,7 +116,7 @@ class HMC(Sampler):
         self.fixed_persistence = None if persistence is None else float(persistence)
         self.tuned_persistence = 0.0
         self.jitter = jitter
-        self._wants_bias = bias
+        self.has_bias = bias
         self.step_size = _FIRST_TIME_PER_FORCE * self.integrator.forces_per_step
         self.n_steps: float = 1  # a whole number, except with `quadrature`
         self._is_running = False
@@ -129,7 +139,7 @@ class HMC(Sampler):
             self.action.bind(model)
         if self._is_running:  # the chain has moved, and has a new kernel
             self._share_the_machine()
-        self.order_bias = OrderBias(model) if self._wants_bias else None
+        self.order_bias = OrderBias(model) if self.has_bias else None
         # Every mass must be positive, but r may be zero or negative where higher terms hold the field. So all masses
         # are raised together until the lightest reaches a floor.
         free = model.lattice.kept_modes(model.action.curvature())
@@ -237,8 +247,11 @@ class HMC(Sampler):
         carried = {_QUANTILE: 1 - chain.state.carried[_QUANTILE]} if _QUANTILE in chain.state.carried else {}
 
         try:
+            potential.is_careful = is_careful(chain)
             energy = potential.refresh(q, phi, chain.generator(self), carried.get(_QUANTILE)) + dot(p, p) / 2
-            new_q, new_p = self.integrator.integrate(q, p, potential.gradient, step_size, n_steps)
+            new_q, new_p = self.integrator.integrate(
+                q, p, potential.gradient, step_size, n_steps, self.action.fourier.move
+            )
             new_phi = self.metric.field(new_q)
             new_energy = potential.energy(new_q, new_phi) + dot(new_p, new_p) / 2
             delta_h = check_energy_change(new_energy - energy)

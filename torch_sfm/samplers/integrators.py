@@ -4,15 +4,16 @@ Each alternates drifts and kicks, which preserve volume in phase space. Their ti
 backwards, which makes a trajectory reversible. The accept step of HMC is exact only with both properties.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal, get_args
 
 import numpy as np
-import torch
 from torch import Tensor
 
+from torch_sfm.kernel.twin import move_in_torch
 from torch_sfm.samplers.quadrature import wave_quadrature
 
 IntegratorName = Literal["quadrature", "leapfrog", "two_stage", "three_stage", "fourth_order"]
@@ -76,6 +77,7 @@ class Integrator:
         whole, rest = divmod(parts, self.step_fractions)
         return parts / self.step_fractions if rest else whole
 
+    @functools.cache  # noqa: B019 (there are only a few integrators)
     def coefficients(self, n_steps: float) -> list[float]:
         """Return the times of all drifts and kicks of a trajectory, in turn, in units of the step size."""
         if self.name == "quadrature":
@@ -89,25 +91,35 @@ class Integrator:
         joined_steps = [*middle, last + first] * (round(n_steps) - 1)
         return [first, *joined_steps, *middle, last]
 
-    def integrate(
-        self, q: Tensor, p: Tensor, gradient: Callable[[Tensor], Tensor], step_size: float, n_steps: float
-    ) -> tuple[Tensor, Tensor]:
-        """Return q and p after `n_steps` steps, where `gradient(q)` gives ∂S/∂q. The given tensors are not changed."""
-        for index, coefficient in enumerate(self.coefficients(n_steps)):
-            time = coefficient * step_size
-            is_drift = index % 2 == (0 if self.drift_first else 1)
-            if is_drift:
-                q, p = self._drift(q, p, time)
-            else:
-                p = torch.add(p, gradient(q), alpha=-time)
-                if self.harmonic:  # the drifts already apply the force −q, so take it out of the kick
-                    p.add_(q, alpha=time)
-        return q, p
+    def _moves(self, step_size: float, n_steps: float) -> list[np.ndarray]:
+        """Return each kick with the drift after it, as the matrix that makes the new q and p of q, p and ∂S/∂q.
 
-    def _drift(self, q: Tensor, p: Tensor, time: float) -> tuple[Tensor, Tensor]:
-        if not self.harmonic:
-            return torch.add(q, p, alpha=time), p
-        # An oscillator of frequency 1 rotates (q, p) by an angle equal to the time.
-        cos = math.cos(time)
-        sin = math.sin(time)
-        return (cos * q).add_(p, alpha=sin), (cos * p).sub_(q, alpha=sin)
+        A trajectory that drifts first begins with a kick of no strength, and one that kicks last ends with no drift.
+        """
+        times = [coefficient * step_size for coefficient in self.coefficients(n_steps)]
+        times = [0.0, *times] if self.drift_first else [*times, 0.0]
+        moves = []
+        for kick, drift in zip(times[::2], times[1::2], strict=True):
+            # A harmonic drift rotates (q, p) by an angle equal to the time. It takes the force −q from the kick.
+            cos, sin = (math.cos(drift), math.sin(drift)) if self.harmonic else (1.0, drift)
+            back, pull = (-sin, kick) if self.harmonic else (0.0, 0.0)
+            moves.append(np.array([[cos + sin * pull, sin, -sin * kick], [back + cos * pull, cos, -cos * kick]]))
+        return moves
+
+    def integrate(
+        self,
+        q: Tensor,
+        p: Tensor,
+        gradient: Callable[[Tensor], Tensor],
+        step_size: float,
+        n_steps: float,
+        move: Callable[[Tensor, Tensor, Tensor, np.ndarray, bool], tuple[Tensor, Tensor]] = move_in_torch,
+    ) -> tuple[Tensor, Tensor]:
+        """Return q and p after `n_steps` steps, where `gradient(q)` gives ∂S/∂q. The given tensors are not changed.
+
+        `move` is a kernel's method of that name.
+        """
+        for index, matrix in enumerate(self._moves(step_size, n_steps)):
+            has_kick = index > 0 or not self.drift_first
+            q, p = move(q, p, gradient(q) if has_kick else q, matrix, index > 0)
+        return q, p

@@ -1,5 +1,7 @@
 """The mass matrix M, diagonal in Fourier space, as a change of coordinates."""
 
+from functools import cached_property
+
 import torch
 from torch import Tensor
 
@@ -67,11 +69,21 @@ class Metric:
             generator: The source of the random numbers.
         """
         p = torch.randn(like.shape, generator=generator, dtype=torch.float32, device=like.device).double()
-        # The planes q_y = 0 and q_y = π hold each mode together with its opposite, and the two must be conjugates.
-        for plane in (0, -1):
-            modes = torch.view_as_complex(p)[..., plane]
-            modes.copy_((modes + reflect(reflect(modes, -1), -2).conj()) / 2)
+        places, opposites, signs = self._conjugate_pairs
+        numbers = p.view(len(p), -1)
+        paired = torch.addcmul(numbers.index_select(1, places), numbers.index_select(1, opposites), signs)
+        numbers.index_copy_(1, places, paired.div_(2))
         return p
+
+    @cached_property
+    def _conjugate_pairs(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The planes q_y = 0 and q_y = π hold each mode together with its opposite, and the two must be conjugates.
+
+        This gives their places in one component's coordinates, those of the opposites, and the signs that conjugate.
+        """
+        places = torch.arange(self._scale.numel(), device=self.mass.device).view_as(self._scale)[:, :, [0, -1]]
+        signs = self.mass.new_tensor([1, -1]).expand_as(places)
+        return places.flatten(), reflect(reflect(places, 0), 1).flatten(), signs.flatten()
 
     def mix_momenta(self, old: Tensor, fresh: Tensor, persistence: float) -> Tensor:
         """Return a mixture of an old momentum and a fresh one, which has the same distribution as either.

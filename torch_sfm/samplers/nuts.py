@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_sfm.chain import Chain, ChainState
 from torch_sfm.errors import NumericalError, require
 from torch_sfm.fermions import FermionAction
-from torch_sfm.samplers.hmc import DIVERGENCE, HMC, check_energy_change
+from torch_sfm.samplers.hmc import DIVERGENCE, HMC, check_energy_change, is_careful
 from torch_sfm.samplers.integrators import IntegratorName
 from torch_sfm.samplers.potential import dot
 
@@ -81,6 +81,7 @@ class NUTS(HMC):
         failure = None
 
         try:
+            self.potential.is_careful = is_careful(chain)
             self._start_energy = self.potential.refresh(q, phi, chain.generator(self)) + dot(start.p, start.p) / 2
             for depth in range(self.max_depth):
                 direction = 1 if self._uniform(chain) < 0.5 else -1
@@ -108,7 +109,8 @@ class NUTS(HMC):
     def _grow(self, chain: Chain, origin: _Point, direction: int, depth: int) -> _Tree | None:
         """Return the tree of the next 2^depth points beyond `origin`, or None if they turn back among themselves."""
         if depth == 0:
-            q, p = self.integrator.integrate(origin.q, origin.p, self.potential.gradient, direction * self.step_size, 1)
+            step, move = direction * self.step_size, self.action.fourier.move
+            q, p = self.integrator.integrate(origin.q, origin.p, self.potential.gradient, step, 1, move)
             phi = self.metric.field(q)
             change = check_energy_change(self.potential.energy(q, phi) + dot(p, p) / 2 - self._start_energy)
             point = _Point(q, p, phi, change)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torch_sfm.chain.memory import return_free_memory
 from torch_sfm.fermions.actions.base import FermionAction, Pseudofermions
+from torch_sfm.kernel.interface import ModeTables
 from torch_sfm.samplers.bias import OrderBias
 from torch_sfm.samplers.metric import Metric
 
@@ -31,7 +32,11 @@ class Potential:
         # The first coordinate of each component, times this, is its mean over all sites and slices.
         self._mean_per_coordinate = float(metric.field_scale[0, 0, 0, 0]) / math.sqrt(self.model.lattice.volume)
         self._stiffness = metric.spread(self._boson.eigenvalues() / metric.mass)
-        self._pseudofermions: Pseudofermions = []
+        self._modes = ModeTables(
+            *(table.contiguous() for table in (metric.field_scale, metric.gradient_scale, self._stiffness))
+        )
+        self.is_careful = False  # whether `gradient` does without any shortcut that was fitted to other fields
+        self.pseudofermions: Pseudofermions = []
         self.forces = 0  # how often `gradient` has been called
         self.latest: dict[str, Tensor] = {}  # the position and the result of its latest call, for the tuners
 
@@ -44,24 +49,19 @@ class Potential:
 
     def refresh(self, q: Tensor, phi: Tensor, generator: torch.Generator, quantile: float | None = None) -> float:
         """Draw new pseudofermions, and return the energy with them. `quantile` goes to `FermionAction.overrelax`."""
-        self._pseudofermions, energy = self.action.overrelax(phi, generator, quantile)
+        self.pseudofermions, energy = self.action.overrelax(phi, generator, quantile)
         return self._boson_energy(q, phi) + energy
 
     def energy(self, q: Tensor, phi: Tensor) -> float:
         """Return the whole action at this point, with the present pseudofermions."""
-        return self._boson_energy(q, phi) + self.action.energy(phi, self._pseudofermions)
+        return self._boson_energy(q, phi) + self.action.energy(phi, self.pseudofermions)
 
     def gradient(self, q: Tensor) -> Tensor:
         """Return ∂S/∂q, which is minus the force."""
         self.forces += 1
-        phi = self.action.fourier.from_modes(q, self.metric.field_scale)
-        on_sites = self.action.gradient(phi, self._pseudofermions)
-        if self._boson.has_rest:
-            on_sites = on_sites + self._boson.rest_gradient(phi)
-        gradient = self.action.fourier.to_modes(on_sites, self.metric.gradient_scale)
-        gradient.addcmul_(self._stiffness, q)  # the free boson's part, which is diagonal in the modes
+        gradient = self.action.mode_gradient(q, self._modes, self.pseudofermions, self.is_careful)
         if self.bias:
             gradient[:, 0, 0, 0, 0] += self._mean_per_coordinate * self.bias.gradient(self._mean_field(q))
-        return_free_memory(phi)
+        return_free_memory(q)
         self.latest = {"position": q, "gradient": gradient}
         return gradient

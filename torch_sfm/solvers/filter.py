@@ -1,6 +1,5 @@
 """The filter, a function of the small matrices that Arnoldi's method leaves."""
 
-import functools
 import math
 from typing import NamedTuple
 
@@ -8,8 +7,21 @@ import numpy as np
 from scipy.linalg import sqrtm
 
 # A matrix is halved until its norm is below this. The series then reaches double precision within _SERIES_TERMS.
-_SERIES_NORM = 0.5
-_SERIES_TERMS = 13
+_SERIES_NORM = 0.75
+_SERIES_TERMS = 16
+_INVERSE_FACTORIALS = np.array([1 / math.factorial(order) for order in range(_SERIES_TERMS)])
+
+
+def powers_of(matrix: np.ndarray, count: int) -> np.ndarray:
+    """Return the first `count` powers of a matrix, from the power 0 up. Each product doubles their number."""
+    powers = np.empty((count, *matrix.shape))
+    powers[0] = np.eye(len(matrix))
+    known = 1
+    while known < count:
+        np.matmul(powers[: min(known, count - known)], matrix, out=powers[known : 2 * known])
+        matrix = matrix @ matrix
+        known *= 2
+    return powers
 
 
 def _exponential(matrix: np.ndarray) -> np.ndarray:
@@ -19,12 +31,18 @@ def _exponential(matrix: np.ndarray) -> np.ndarray:
     """
     norm = abs(matrix).sum(axis=0).max()
     halvings = math.ceil(math.log2(max(norm / _SERIES_NORM, 1)))
-    small = matrix / 2**halvings
-    unit = np.eye(len(matrix))
-    result = unit
-    for order in range(_SERIES_TERMS, 0, -1):
-        result = unit + small @ result / order
-    return np.linalg.matrix_power(result, 2**halvings)
+    series = np.einsum("k,kij->ij", _INVERSE_FACTORIALS, powers_of(matrix / 2**halvings, _SERIES_TERMS))
+    return np.linalg.matrix_power(series, 2**halvings)
+
+
+def joined_matrix(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Return the block matrix at which a function has its `Filter.coupling` as its upper right block."""
+    size = len(left)
+    blocks = np.zeros((size + len(right), size + len(right)))
+    blocks[:size, :size] = left
+    blocks[size:, size:] = right.T
+    blocks[0, size] = 1
+    return blocks
 
 
 class Filter(NamedTuple):
@@ -69,16 +87,10 @@ class Filter(NamedTuple):
         `right` is the matrix of E in the Arnoldi basis v, and `left` that of E† in the basis w. C is the upper
         right block of f at a block matrix (Higham, Functions of Matrices, 2008, theorem 3.6).
         """
-        size = len(left)
-        blocks = np.zeros((size + len(right), size + len(right)))
-        blocks[:size, :size] = left
-        blocks[size:, size:] = right.T
-        blocks[0, size] = 1
-        filtered = self.of_matrix(blocks)
-        return None if filtered is None else filtered[:size, size:]
+        filtered = self.of_matrix(joined_matrix(left, right))
+        return None if filtered is None else filtered[: len(left), len(left) :]
 
 
-@functools.cache
 def taylor_coefficients(f: Filter, count: int) -> np.ndarray:
     """Return the first `count` Taylor coefficients of f. They follow from (1 + z) f′ = (rate − power + rate · z) f."""
     coefficients = np.zeros(count)

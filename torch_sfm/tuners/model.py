@@ -6,6 +6,7 @@ filling of free fermions. In the search, only the latest round counts. After tha
 rounds, so that the noise dies away, as does the MuTuner of Miles et al., Phys. Rev. E 105, 045311 (2022).
 """
 
+import logging
 import math
 from collections.abc import Sequence
 from contextlib import suppress
@@ -23,13 +24,15 @@ from torch_sfm.errors import NumericalError, SettingError, require
 from torch_sfm.lattice.fourier import squared_modulus
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.traits import is_linear_in_r
-from torch_sfm.observables import OrderParameter
+from torch_sfm.observables import Green, OrderParameter
 from torch_sfm.observables.green import inverse_diagonal, occupation
 from torch_sfm.observables.order_parameter import slow_quantities
 from torch_sfm.theory.filling import Filling, read_density, shift_mu
 from torch_sfm.theory.one_loop import r_for_ratio
 from torch_sfm.theory.order_potential import FORCE_SUMS, mean_field_potential
 from torch_sfm.tuners.schedule import Tuner
+
+log = logging.getLogger(__name__)
 
 _SHORTEST_WARMUP = 10  # trajectories
 _DENSITY_TOLERANCE = 1e-3  # of the solves; their error is far below the noise
@@ -132,6 +135,10 @@ class ModelTuner(Tuner):
                 any(isinstance(each, OrderParameter) and each.every == 1 for each in chain.callbacks),
                 "target.correlation_ratio needs observables.order_parameter on every sample: switch it on",
             )
+        require(
+            not self.density or any(isinstance(each, Green) for each in chain.callbacks),
+            "target.density needs observables.green, by which the analysis checks the density: switch it on",
+        )
         if self.density and model.traits.own_bands:
             raised = model.replace(bands=shift_mu(model, np.ones(2)))
             require(
@@ -148,20 +155,21 @@ class ModelTuner(Tuner):
         if chain.step == 0 and self.start == "theory":
             chain.move_to(self.guess(chain.first_model))
 
-    def guess(self, model: SpinFermionModel, like: SpinFermionModel | None = None) -> SpinFermionModel:
+    def guess(
+        self, model: SpinFermionModel, known: tuple[SpinFermionModel, SpinFermionModel] | None = None
+    ) -> SpinFermionModel:
         """Return the model at which theory puts the targets: free fermions for μ, and one loop for r.
 
         Args:
             model: The model that is to be tuned.
-            like: A similar model that meets the targets. Theory is then taken to be off by as much as it is for that.
+            known: For a similar lattice, its guess and its tuned model. Theory is taken to be off by as much here.
         """
-        theory = like and self.guess(like)
+        guessed, found = known or (model, model)
         if self.density:
-            correction = _mu(like) - _mu(theory) if like and theory else 0
+            correction = _mu(found) - _mu(guessed)
             model = self._with_mu(model, _mu(model) + Filling(model).shifts_for(self.density) + correction)
         if self.correlation_ratio:
-            shift = like.r - theory.r if like and theory else 0
-            model = self._towards(model, r_for_ratio(model, self.correlation_ratio) + shift, margin=1)
+            model = self._towards(model, r_for_ratio(model, self.correlation_ratio) + found.r - guessed.r, margin=1)
         return model
 
     def on_warmup_step(self, chain: Chain) -> None:
@@ -176,6 +184,8 @@ class ModelTuner(Tuner):
             if pooled[0] > 0:
                 self.latest = (pooled[1:_FORCES] / pooled[0]).tolist()
                 chain.move_to(self._next_model(chain.model, _Means(*self.latest), pooled[_FORCES:].reshape(FORCE_SUMS)))
+        if chain.step == chain.warmup and chain.index == 0:
+            log.info("Tuned:  r = %g, and μ = %g and %g", chain.model.r, *_mu(chain.model))
 
     def curves(self, chain: Chain) -> dict[str, float]:
         means = _Means(*self.latest) if self.latest else None

@@ -1,9 +1,14 @@
-"""A tuner for the tolerance of the force's solves."""
+"""A tuner for the accuracy of the fermions' force."""
 
 import math
 
+import numpy as np
+from torch import Tensor
+
 from torch_sfm.chain import Chain
 from torch_sfm.errors import NumericalError
+from torch_sfm.fermions import FilteredAction
+from torch_sfm.solvers.polynomial import HIGHEST_DEGREE, fit_polynomial
 from torch_sfm.tuners.schedule import Tuner
 
 _PROBE_EVERY = 8  # trajectories; measuring the error costs about as much as one of them
@@ -15,21 +20,33 @@ _TIGHTEST = 1e-6  # single precision reaches no further
 _LOOSEST = 1e-2  # here a solve takes its fewest steps anyway
 _LARGEST_LOOSENING = 3  # in one window, since the error is only roughly proportional to the tolerance
 
+# What a polynomial may add to ΔH. One degree more costs about a tenth of a trajectory, and so does the acceptance that
+# is lost at an error of 0.3.
+_POLYNOMIAL_ERROR = 0.2
+_TRIAL_DEGREE = 2  # the lowest at which a polynomial has the filter's leading order
+_FEWEST_PROBES = 3  # with fewer fields, a fit would not know how much they differ
+_KEPT_PROBES = 32
+
 
 class ForceTolerance(Tuner):
     """Sets how accurately the fermions' force is computed: as roughly as it can be without costing acceptance.
 
-    The force needs iterative solves, which are cheaper at a looser tolerance. Their error does not bias the chain, but
-    it adds to a trajectory's change of energy ΔH. This tuner measures the error against a tighter solve, takes it to
-    be proportional to the tolerance, and chooses the tolerance at which it adds about 0.12 to ΔH.
+    An error of the force does not bias the chain, but it adds to a trajectory's change of energy ΔH. This tuner
+    measures that error now and then, against a tighter solve, and sets two things by it.
 
-    A tolerance that was given to the action is left alone. This tuner takes no arguments.
+    - The tolerance of the adaptive solves is that at which they add about 0.12 to ΔH.
+    - For the filtered action, it fits a polynomial to the filter, of the lowest degree that adds at most 0.2. If no
+      degree up to 12 does, as at strong coupling and low temperature, all forces stay adaptive.
+
+    A tolerance that was given to the action is left alone, and gets no polynomial. This tuner takes no arguments.
     """
 
-    saved = ("squared_errors",)
+    saved = ("squared_errors", "probes")
 
     def __init__(self) -> None:
         self.squared_errors: list[float] = []
+        # For each of the latest fields: its `force_equations`, scaled so that their residual is the force's error.
+        self.probes: list[np.ndarray] = []
 
     def observe(self, chain: Chain) -> None:
         action = self.sampler.action
@@ -40,15 +57,36 @@ class ForceTolerance(Tuner):
         q = self.sampler.metric.coordinates(phi)
         tolerance = action.tolerance
         try:
+            potential.is_careful = True
             potential.refresh(q, phi, chain.generator(self))
             rough = potential.gradient(q)
             action.tolerance = tolerance / _PROBE_TIGHTENING
-            difference = potential.gradient(q) - rough
-            self.squared_errors.append(float(difference.square().sum()))
+            exact = potential.gradient(q)
+            self.squared_errors.append(float((exact - rough).square().sum()))
+            if isinstance(action, FilteredAction) and action.takes_polynomial:
+                self.probes = [*self.probes, self._probe(action, phi, q, exact)][-_KEPT_PROBES:]
         except NumericalError:
             pass  # trajectories then fail too, and are counted
         finally:
             action.tolerance = tolerance
+
+    def _probe(self, action: FilteredAction, phi: Tensor, q: Tensor, exact: Tensor) -> np.ndarray:
+        """Return one field's equations for the polynomial. A trial force shows how much their residual matters."""
+        potential, former = self.sampler.potential, action.polynomial
+        equations = action.polynomial_equations(phi, potential.pseudofermions, action.tolerance)
+        try:
+            # The trial is rougher than the polynomial in use, so that the error of `exact` does not show in its own.
+            action.polynomial, residual = fit_polynomial([equations], max(len(former) - 2, _TRIAL_DEGREE))
+            potential.is_careful = False
+            error = float((potential.gradient(q) - exact).norm())
+        finally:
+            action.polynomial = former
+        return equations * (error / residual) if residual > 0 and math.isfinite(error) else equations
+
+    def _energy_error(self, force_error: float) -> float:
+        """The kicks' errors are independent, and each meets a momentum of unit variance."""
+        kicks = self.sampler.n_steps * self.sampler.integrator.forces_per_step
+        return self.sampler.step_size * self.sampler.n_steps * force_error / math.sqrt(kicks)
 
     def retune(self, chain: Chain) -> None:
         action = self.sampler.action
@@ -58,9 +96,12 @@ class ForceTolerance(Tuner):
             return
         total, count = self.pool_numbers(chain, [sum(errors), len(errors)])
         if total > 0:
-            # The kicks' errors are independent, and each meets a momentum of unit variance.
-            kicks = self.sampler.n_steps * self.sampler.integrator.forces_per_step
-            error = self.sampler.step_size * self.sampler.n_steps * math.sqrt(total / count / kicks)
             # A few probes can miss the worst fields, so the last window may tighten. To loosen would cost acceptance.
-            factor = min(_ENERGY_ERROR / error, _LARGEST_LOOSENING if chain.warming_up else 1)
+            loosest = _LARGEST_LOOSENING if chain.warming_up else 1
+            factor = min(_ENERGY_ERROR / self._energy_error(math.sqrt(total / count)), loosest)
             action.tolerance = min(max(action.tolerance * factor, _TIGHTEST), _LOOSEST)
+        if isinstance(action, FilteredAction) and len(self.probes) >= _FEWEST_PROBES:
+            # The early fields are far from equilibrium, so only about the later half of all probes counts.
+            recent = self.probes[-max(chain.step // (2 * _PROBE_EVERY), _FEWEST_PROBES) :]
+            fits = (fit_polynomial(recent, degree) for degree in range(HIGHEST_DEGREE + 1))
+            action.polynomial = next((fit for fit, error in fits if self._energy_error(error) <= _POLYNOMIAL_ERROR), ())

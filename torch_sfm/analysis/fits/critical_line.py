@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
+from statistics import median_high
 from typing import Any
 
 from torch_sfm.analysis.estimates.ensemble import AtTarget, Ensemble
@@ -12,11 +13,6 @@ from torch_sfm.analysis.fits.collapse import Collapse
 from torch_sfm.analysis.fits.exponents import Exponent, PowerLaw, all_exponents, best_of
 from torch_sfm.observables.names import R_AT_TARGET
 from torch_sfm.statistics import Estimate
-
-# The correlation ratio that marks the critical point, by the number of components. With one or two there is a true
-# transition, Ising's or that of Berezinskii, Kosterlitz and Thouless, and these follow from its universal ξ/L of 0.905
-# or 0.751. With three there is none at T > 0, and ξ = 0.28 L is a convention.
-CRITICAL_RATIOS = {1: 0.97, 2: 0.957, 3: 0.75}
 
 
 @dataclass(frozen=True)
@@ -81,15 +77,11 @@ class CriticalLine:
 
 
 def at_main_ratio(items: Sequence[Item]) -> list[Item]:
-    """Leave out what is at a target ratio, if its model has another that is nearer to the critical one."""
-
-    def distance(item: Item) -> float:
-        return abs((item.specification.target_ratio or 0) - CRITICAL_RATIOS[item.model.n_components])
-
-    kept = [item for item in items if not item.specification.is_at_target]
-    for family in group([item for item in items if item.specification.is_at_target], "beta", "L", "r").values():
-        nearest = min(map(distance, family))
-        kept += [item for item in family if distance(item) == nearest]
+    """Of a model with several target ratios, keep only what has the middle one. The others serve a crossing."""
+    kept = [item for item in items if not item.specification.target_ratio]
+    for family in group([item for item in items if item.specification.target_ratio], "beta", "L", "r").values():
+        middle = median_high({item.specification.target_ratio or 0 for item in family})
+        kept += [item for item in family if item.specification.target_ratio == middle]
     return kept
 
 

@@ -52,7 +52,8 @@ class Analysis:
     def critical_line(self) -> CriticalLine:
         """r_c(T) and the exponents there, if the runs are of one model and have a target correlation ratio."""
         lines = self.campaign.critical_lines if self.campaign else {}
-        require(len(lines) == 1, f"{len(lines)} models have reached a target: see campaign.critical_lines for each")
+        require(bool(lines), "no run has reached a target correlation ratio yet: let the search go on")
+        require(len(lines) == 1, f"these are runs of {len(lines)} models: see campaign.critical_lines for each")
         return next(iter(lines.values()))
 
     @property

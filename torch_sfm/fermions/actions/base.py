@@ -1,6 +1,8 @@
 """What a sampler needs from the fermions."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -8,6 +10,7 @@ from torch import Tensor
 from torch_sfm.arguments import RemembersArguments
 from torch_sfm.errors import require
 from torch_sfm.fermions.solver import Solver, SolverSettings
+from torch_sfm.kernel.interface import ModeTables
 from torch_sfm.kernel.twin import Kernel
 from torch_sfm.model import SpinFermionModel
 
@@ -83,11 +86,11 @@ class FermionAction(RemembersArguments, ABC):
             record: That trajectory's record, which includes the numbers that were `watched`.
         """
 
-    def state_dict(self) -> dict[str, float]:
+    def state_dict(self) -> dict[str, Any]:
         """Return what a checkpoint must keep of this action."""
         return {"tolerance": self.tolerance}
 
-    def load_state_dict(self, state: dict[str, float]) -> None:
+    def load_state_dict(self, state: dict[str, Any]) -> None:
         """Restore the action from a checkpoint. A tolerance that the user has fixed stays as it is.
 
         Args:
@@ -148,6 +151,26 @@ class FermionAction(RemembersArguments, ABC):
             phi: The boson field.
             pseudofermions: The ζ that `heat_bath` or `overrelax` drew.
         """
+
+    def mode_gradient(self, q: Tensor, modes: ModeTables, pseudofermions: Pseudofermions, is_careful: bool) -> Tensor:
+        """Return the gradient of the whole action, the boson's included, in the sampler's coordinates.
+
+        Args:
+            q: The coordinates.
+            modes: What ties them to the field.
+            pseudofermions: The ζ that `heat_bath` or `overrelax` drew.
+            is_careful: Whether to do without any shortcut that was fitted to other fields. The base class has none.
+        """
+        return self._through_sites(q, modes, lambda phi: self.gradient(phi, pseudofermions))
+
+    def _through_sites(self, q: Tensor, modes: ModeTables, fermions_gradient: Callable[[Tensor], Tensor]) -> Tensor:
+        boson = self.model.action
+        phi = self.fourier.from_modes(q, modes.field_scale)
+        on_sites = fermions_gradient(phi)
+        if boson.has_rest:
+            on_sites = on_sites + boson.rest_gradient(phi)
+        gradient = self.fourier.to_modes(on_sites, modes.gradient_scale)
+        return gradient.addcmul_(modes.stiffness, q)  # the free boson's part, which is diagonal in the modes
 
 
 def check_solver_settings(tolerance: float, max_iterations: int) -> None:

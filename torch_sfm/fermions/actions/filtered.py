@@ -1,12 +1,18 @@
 """The default action, which takes the first order of the determinant exactly. docs/algorithm.md derives it."""
 
 from collections.abc import Iterable
+from typing import Any
 
+import numpy as np
+from torch import Tensor
+
+from torch_sfm.fermions.actions.base import Pseudofermions
 from torch_sfm.fermions.actions.flavors import FilteredFlavors, Flavors
 from torch_sfm.fermions.actions.schur import SchurAction
 from torch_sfm.fermions.solver import SchurComplement, Solver
-from torch_sfm.kernel.interface import ForceTerm, Slopes
+from torch_sfm.kernel.interface import ForceTerm, ModeTables, PolynomialTerm, Slopes
 from torch_sfm.solvers.filter import Filter
+from torch_sfm.solvers.polynomial import force_equations
 
 
 class FilteredAction(SchurAction):
@@ -19,6 +25,9 @@ class FilteredAction(SchurAction):
         S = |f(E)ζ|² − Nf Re Tr E − 2 Nf Σ log|S̄|,      f(E) = [exp(E) / (1 + E)]^(Nf/2)
 
     The filter f has no first order in E, so the force has about a tenth of the variance of SchurAction's.
+
+    Only the two ends of a trajectory need f exactly. In between, the force may be that of a fixed `polynomial`, which
+    the tuner ForceTolerance fits to f. That takes no inner products and no stopping test, and so is much faster.
 
     One pseudofermion ζ carries all flavors. For odd Nf the filter takes a root, so 1 + E must have no eigenvalue on
     the negative axis. Once one comes near it, the odd flavor gets a slower but safe pseudofermion of its own.
@@ -34,6 +43,8 @@ class FilteredAction(SchurAction):
         root: How an odd flavor is treated. "auto" changes to the safe root only once it must, and "hermitian" takes
             it from the start.
     """
+
+    polynomial: tuple[float, ...] = ()  # its coefficients, from the power 0 up; with none, every force is adaptive
 
     def unfiltered(self) -> SchurAction:
         """Return a SchurAction with the same arguments, which works on the same solver."""
@@ -53,6 +64,48 @@ class FilteredAction(SchurAction):
 
     def _slopes(self, complement: SchurComplement, terms: Iterable[ForceTerm]) -> Slopes:
         return complement.filtered_slopes(terms, self._n_fast_flavors)
+
+    @property
+    def takes_polynomial(self) -> bool:
+        """Whether a `polynomial` can give its force. It cannot for the safe root, or for a subclass's own gradient."""
+        return not self._hermitian and type(self).gradient is SchurAction.gradient
+
+    def polynomial_equations(self, phi: Tensor, pseudofermions: Pseudofermions, tolerance: float) -> np.ndarray:
+        """Return the `force_equations` that a polynomial should meet on one field.
+
+        Args:
+            phi: The boson field.
+            pseudofermions: The ζ that `heat_bath` drew.
+            tolerance: The relative error of the solves behind them.
+        """
+        (flavors,), (source,) = self._flavors, pseudofermions
+        assert isinstance(flavors, FilteredFlavors)
+        left, right = flavors.expansions(SchurComplement(self.fast_solver, phi), source, tolerance)
+        return force_equations(flavors.f, left.matrix, right.matrix)
+
+    def mode_gradient(self, q: Tensor, modes: ModeTables, pseudofermions: Pseudofermions, is_careful: bool) -> Tensor:
+        if is_careful or not (self.polynomial and self.takes_polynomial):
+            return super().mode_gradient(q, modes, pseudofermions, is_careful)
+        solver, boson = self.fast_solver, self.model.action
+        term = PolynomialTerm(pseudofermions[0], self.polynomial)
+        for _ in range(2):  # the way forward and the way back
+            self._count(len(self.polynomial) - 1)
+        if solver.takes_whole_forces:
+            rest = boson.rest_gradient(self.fourier.from_modes(q, modes.field_scale)) if boson.has_rest else None
+            return solver.whole_force(q, modes, term, rest)
+
+        def fermions_gradient(phi: Tensor) -> Tensor:
+            complement = SchurComplement(solver, phi)
+            return complement.total_gradient(complement.filtered_slopes(term, self._n_fast_flavors))
+
+        return self._through_sites(q, modes, fermions_gradient)
+
+    def state_dict(self) -> dict[str, Any]:
+        return super().state_dict() | {"polynomial": list(self.polynomial)}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        super().load_state_dict(state)
+        self.polynomial = tuple(state.get("polynomial", ())) if self.tolerance_is_free else ()
 
 
 def measuring_action(solver: Solver, samplers_action: object) -> SchurAction:

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch_sfm.errors import NumericalError
 from torch_sfm.fermions import krylov
 from torch_sfm.fermions.actions.base import ENERGY_ERROR
+from torch_sfm.fermions.krylov import Expansion
 from torch_sfm.fermions.solver import SchurComplement
 from torch_sfm.kernel.interface import ForceTerm
 from torch_sfm.solvers.filter import Filter
@@ -121,14 +122,19 @@ class FilteredFlavors(Flavors):
         noise = expansion.result(source)
         return complement.kernel.squared_norm(noise), noise
 
-    def force_terms(self, complement: SchurComplement, source: Tensor, tolerance: float) -> Iterator[ForceTerm]:
-        """Yield the action's change 2 Re ξ† δf(E) ζ, as a few terms that are each linear in δE."""
+    def expansions(self, complement: SchurComplement, source: Tensor, tolerance: float) -> tuple[Expansion, Expansion]:
+        """Return the two bases that a force needs: that of E† from ξ, and that of E from ζ."""
         goal = tolerance * math.sqrt(complement.kernel.squared_norm(source))
         right = krylov.expand(complement, source, self.f, goal)
         self.count(right.steps)
         noise = right.result(source)
         left = krylov.expand(complement, noise, self.f, _LEFT_SLACK * goal, adjoint=True, start=right.end)
         self.count(left.steps)
+        return left, right
+
+    def force_terms(self, complement: SchurComplement, source: Tensor, tolerance: float) -> Iterator[ForceTerm]:
+        """Yield the action's change 2 Re ξ† δf(E) ζ, as a few terms that are each linear in δE."""
+        left, right = self.expansions(complement, source, tolerance)
         coupling = self.f.coupling(left.matrix, right.matrix)
         if coupling is None:
             raise NumericalError("the filter did not converge: 1 + E has an eigenvalue on the negative axis")

@@ -164,7 +164,7 @@ class SchurAction(FermionAction):
     def _slopes(self, complement: SchurComplement, terms: Iterable[ForceTerm]) -> Slopes:
         """Return the slopes of the whole action, given the pseudofermions' terms."""
         gradient = None
-        gap_slope = 0.0
+        gap_slope: float | Tensor = 0.0
         for term in terms:
             # The slope of Σ log|S̄| must be counted once, so the first term carries it for all flavors.
             mean_field_flavors = self.model.n_flavors if gradient is None else 0

@@ -9,15 +9,18 @@
 
 #include "core/sums.h"
 #include "core/variant.h"
+#include "dynamics/force.h"
+#include "dynamics/move.h"
 #include "operators/apply.h"
 #include "operators/fields.h"
 #include "operators/gradient.h"
 #include "operators/mean_field.h"
 #include "operators/modes.h"
+#include "operators/polynomial.h"
 #include "operators/trace.h"
 #include "solvers/gmres.h"
 #include "solvers/krylov.h"
 
 /* Raise this, and the same number in binding.py, whenever a structure, an argument or their meaning changes. Python
    then refuses a library that was built from the older C. */
-#define INTERFACE_VERSION 2
+#define INTERFACE_VERSION 3

@@ -41,6 +41,7 @@ INLINE cvec add(cvec a, cvec b) { return (cvec){a.re + b.re, a.im + b.im}; }
 INLINE cvec sub(cvec a, cvec b) { return (cvec){a.re - b.re, a.im - b.im}; }
 INLINE cvec mul(cvec a, cvec b) { return (cvec){a.re * b.re - a.im * b.im, a.re * b.im + a.im * b.re}; }
 INLINE cvec scale(cvec a, float factor) { return (cvec){a.re * factor, a.im * factor}; }
+INLINE cvec scale_lanes(cvec a, vec factors) { return (cvec){a.re * factors, a.im * factors}; }
 INLINE cvec times_minus_i(cvec a) { return (cvec){a.im, -a.re}; }
 
 /* Multiplies all lanes by the same complex number. */

@@ -65,9 +65,8 @@ static void leave_line(const lattice *lat, const sandwich *op, long line, cvec *
     }
 }
 
-/* to = φ·σ from, for one τ block of two work arrays that hold momenta. They may be the same array.
-   If they are not, `from` is left in real space, where the gradient needs it. */
-static void vertex_block(const lattice *lat, long tau_block, cvec *from, cvec *to) {
+/* to = φ·σ from, for one τ block of two work arrays, which may be the same. `from` holds sites, and `to` momenta. */
+static void scatter_block(const lattice *lat, long tau_block, cvec *from, cvec *to) {
     const long sites = lat->space.size;
     const vec *phi = lat->field + field_offset(lat, tau_block);
     cvec *from_up = plane_of(lat, from, tau_block, SPIN_UP);
@@ -75,8 +74,6 @@ static void vertex_block(const lattice *lat, long tau_block, cvec *from, cvec *t
     cvec *to_up = plane_of(lat, to, tau_block, SPIN_UP);
     cvec *to_down = plane_of(lat, to, tau_block, SPIN_DOWN);
 
-    ifft(&lat->space, from_up);
-    ifft(&lat->space, from_down);
     for (long site = 0; site < sites; site++) {
         const vec x = phi[COMPONENTS * site + X];
         const vec y = phi[COMPONENTS * site + Y];
@@ -93,10 +90,13 @@ static void vertex_block(const lattice *lat, long tau_block, cvec *from, cvec *t
     fft(&lat->space, to_up);
 }
 
-/* to = V from, for whole work arrays. */
+/* to = V from, for work arrays that hold momenta. If they differ, `from` is left in real space for the gradient. */
 static void vertex(const lattice *lat, cvec *from, cvec *to) {
 #pragma omp for schedule(static)
-    for (long tau_block = 0; tau_block < lat->tau_blocks; tau_block++) vertex_block(lat, tau_block, from, to);
+    for (long tau_block = 0; tau_block < lat->tau_blocks; tau_block++) {
+        for (long spin = 0; spin < SPINS; spin++) ifft(&lat->space, plane_of(lat, from, tau_block, spin));
+        scatter_block(lat, tau_block, from, to);
+    }
 }
 
 /* Does all passes of op · spinor but the last, which is leave_line on every line. */

@@ -58,8 +58,7 @@ INLINE double unitary_norm(const lattice *lat) { return 1 / sqrt(lat->time.size 
 
 /* ---- From a field to its modes ---- */
 
-static void field_to_waves(const lattice *lat, cvec *waves, const float *field, long components) {
-    const long n_slices = lat->time.size;
+static void field_to_work(const lattice *lat, const float *field, long components) {
 #pragma omp for schedule(static)
     for (long tau_block = 0; tau_block < lat->tau_blocks; tau_block++) {
         for (long c = 0; c < SPINS * PARTS; c++) {
@@ -69,12 +68,15 @@ static void field_to_waves(const lattice *lat, cvec *waves, const float *field, 
         fft(&lat->space, plane_of(lat, lat->work, tau_block, SPIN_UP));
         fft(&lat->space, plane_of(lat, lat->work, tau_block, SPIN_DOWN));
     }
+}
+
+static void work_to_waves(const lattice *lat, cvec *waves) {
     cvec *scratch = own_scratch(lat);
 #pragma omp for schedule(static)
     for (long line = 0; line < line_count(lat); line++) {
         cvec *to = waves + spinor_offset(lat, line);
         line_to_waves(lat, lat->work, line, scratch);
-        for (long t = 0; t < n_slices; t++) PUT(to[t], GET(scratch[t]));
+        for (long t = 0; t < lat->time.size; t++) PUT(to[t], GET(scratch[t]));
     }
 }
 
@@ -116,7 +118,8 @@ void EXPORT(to_modes)(const lattice *lat, double *modes, const float *field, con
                       cvec *waves) {
 #pragma omp parallel num_threads(lat->threads)
     {
-        field_to_waves(lat, waves, field, components);
+        field_to_work(lat, field, components);
+        work_to_waves(lat, waves);
         waves_to_modes(lat, modes, waves, scale, components);
     }
 }
@@ -160,7 +163,7 @@ static void modes_to_waves(const lattice *lat, cvec *waves, const double *modes,
             }
 }
 
-static void waves_to_field(const lattice *lat, float *field, const cvec *waves, long components) {
+static void waves_to_work(const lattice *lat, const cvec *waves) {
     const long n_slices = lat->time.size;
     cvec *scratch = own_scratch(lat);
 #pragma omp for schedule(static)
@@ -169,6 +172,9 @@ static void waves_to_field(const lattice *lat, float *field, const cvec *waves, 
         for (long t = 0; t < n_slices; t++) PUT(scratch[t], GET(from[t]));
         line_from_waves(lat, lat->work, line, scratch);
     }
+}
+
+static void work_to_field(const lattice *lat, float *field, long components) {
 #pragma omp for schedule(static)
     for (long tau_block = 0; tau_block < lat->tau_blocks; tau_block++) {
         ifft(&lat->space, plane_of(lat, lat->work, tau_block, SPIN_UP));
@@ -187,6 +193,7 @@ void EXPORT(from_modes)(const lattice *lat, float *field, const double *modes, c
 #pragma omp parallel num_threads(lat->threads)
     {
         modes_to_waves(lat, waves, modes, scale, components);
-        waves_to_field(lat, field, waves, components);
+        waves_to_work(lat, waves);
+        work_to_field(lat, field, components);
     }
 }
