@@ -1,4 +1,4 @@
-"""Upgrades of what a run's manifest, status files and bins hold."""
+"""Upgrades of what a run's manifest and bins hold."""
 
 import copy
 
@@ -60,12 +60,6 @@ def has_former_defaults(manifest: Tree) -> bool:
 def former_checkpoint_digests(model: SpinFermionModel) -> tuple[str | None, ...]:
     """Return how earlier releases named a model in its checkpoints: not at all, or without the maps that it sets."""
     return None, model_digest(as_passed(model, model.description))
-
-
-def upgrade_status(status: Tree, modified_at: float) -> Tree:
-    """Give an older status.json a pace, that of the chain's whole life, and a time, that of the file."""
-    pace = status.get("seconds", 0) / status["step"] if status["step"] else None
-    return {"seconds_per_step": pace, "written_at": modified_at} | status
 
 
 def upgrade_bin_attributes(attributes: Tree) -> Tree:

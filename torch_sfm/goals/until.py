@@ -8,7 +8,8 @@ from dataclasses import dataclass
 from torch_sfm.chain import Callback, Chain
 from torch_sfm.goals.goal import FEWEST_EFFECTIVE, Goal, next_check, read_goals
 from torch_sfm.goals.names import check_goal_names
-from torch_sfm.monitor.averages import Forecast, SampleTarget
+from torch_sfm.monitor.averages import SampleTarget
+from torch_sfm.monitor.forecast import Forecast
 from torch_sfm.statistics import Estimate
 from torch_sfm.storage import Run
 

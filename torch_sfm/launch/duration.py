@@ -11,7 +11,7 @@ import torch
 from torch_sfm.chain import Observable
 from torch_sfm.launch.start import Launch
 from torch_sfm.model.maps import MAP_KEYS
-from torch_sfm.monitor.averages import expected_samples
+from torch_sfm.monitor.forecast import expected_samples
 from torch_sfm.recipe.scan import VOLUME_POWER
 from torch_sfm.recipe.schema import NAMING_DEFAULTS, Recipe
 from torch_sfm.storage.folder import IN_MEMORY

@@ -3,13 +3,14 @@
 import logging
 import math
 import time
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_sfm.chain import Callback, Chain, Spectrum
 from torch_sfm.chain.state import scalars_of
+from torch_sfm.monitor.forecast import FEWEST_EFFECTIVE, Forecast, missed_target
 from torch_sfm.observables.order_parameter import SLOWEST, unmeasured_slow_quantities
 from torch_sfm.statistics.running import RunningSeries
 
@@ -18,8 +19,6 @@ log = logging.getLogger(__name__)
 CHECK_EVERY = 32  # samples between two estimates of τ_int
 
 _LISTS = ("blocks", "block_weights")  # of a RunningSeries; as tensors, they are saved far faster
-_FEWEST_EFFECTIVE = 25  # with fewer, τ_int is too rough to stop on
-_USUAL_TAU = 3  # a guess of τ_int, until the first estimate; it is about that of the recipe critical_v5
 
 
 class Monitor(Callback):
@@ -88,22 +87,6 @@ class Monitor(Callback):
         super().load_state_dict(state)
 
 
-class Forecast(NamedTuple):
-    """How a chain stands with the goals of run.until, as of their latest check.
-
-    Attributes:
-        goals: The section run.until.
-        samples: The samples with which the chain is expected to end, or None if that is not known yet.
-        is_over: Whether it has ended for these goals: they are met, or cannot be.
-        missed: A sentence on the goals that are not met, or nothing.
-    """
-
-    goals: dict[str, float | str]
-    samples: int | None = None
-    is_over: bool = False
-    missed: str = ""
-
-
 class SampleTarget(Callback):
     """Ends the chain once it is worth `effective_samples` independent samples. With None it never does.
 
@@ -120,7 +103,7 @@ class SampleTarget(Callback):
     def is_reached(self, chain: Chain) -> bool:
         if self.effective_samples is None or chain.samples_done % CHECK_EVERY != 0:
             return False
-        return self.monitor.effective_samples() >= max(self.effective_samples, _FEWEST_EFFECTIVE)
+        return self.monitor.effective_samples() >= max(self.effective_samples, FEWEST_EFFECTIVE)
 
     def on_sample(self, chain: Chain) -> None:
         if self.is_reached(chain):
@@ -132,24 +115,3 @@ class SampleTarget(Callback):
         effective = self.monitor.effective_samples()
         if self.effective_samples and chain.finished and not effective >= self.effective_samples:
             log.warning("chain %d: %s", chain.index, missed_target(effective, self.effective_samples))
-
-
-def missed_target(effective: float, target: float) -> str:
-    """Return the warning for a run that has used up run.samples before it reached run.effective_samples."""
-    reached = f"about {effective:.0f}" if math.isfinite(effective) else "an unknown share"
-    return f"run.samples is used up with {reached} of the {target:g} run.effective_samples: raise run.samples"
-
-
-def expected_samples(most: int, target: float | None, done: int = 0, effective: float | None = None) -> int:
-    """Estimate how many samples a chain will have when it ends.
-
-    Args:
-        most: The number of samples at which it ends in any case.
-        target: The number of effective samples at which it ends sooner, if there is one.
-        done: The samples so far.
-        effective: How many independent samples those are worth, if that is known yet.
-    """
-    if not target:
-        return most
-    tau = done / effective if effective and effective > 0 else _USUAL_TAU
-    return min(most, max(round(tau * max(target, _FEWEST_EFFECTIVE)), done))

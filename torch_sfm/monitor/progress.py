@@ -9,7 +9,8 @@ from typing import Any
 from tqdm import tqdm
 
 from torch_sfm.chain import Callback, Chain
-from torch_sfm.monitor.averages import Monitor, SampleTarget, expected_samples
+from torch_sfm.monitor.averages import Monitor, SampleTarget
+from torch_sfm.monitor.forecast import expected_samples
 
 # The seconds between two updates of a bar. A batch job's log should stay short.
 _WATCHED_INTERVAL = 0.2

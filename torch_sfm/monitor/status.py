@@ -6,13 +6,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from torch_sfm.compat.runs import upgrade_status
-from torch_sfm.errors import require
-from torch_sfm.monitor.averages import Forecast, expected_samples, missed_target
+from torch_sfm.compat.status import upgrade_status
+from torch_sfm.errors import DamagedFileError, require
+from torch_sfm.monitor.forecast import Forecast, expected_samples, missed_target
 from torch_sfm.storage.files import read_json
 from torch_sfm.storage.folder import MANIFEST, SCAN_MANIFEST, ChainFolder, chain_folders, find_runs
 from torch_sfm.storage.locks import may_be_running
-from torch_sfm.storage.manifest import read_manifest
 
 _COUNTS = ("step", "samples", "acceptance", "effective_samples", "reached_target")  # in every status file
 
@@ -83,7 +82,9 @@ def run_status(run: Path, plan: dict[str, Any] | None = None) -> Status:
     """
     if plan is not None and not (run / MANIFEST).exists():
         return Status(run, "not started", 0, 0, _planned({"samples": 0}, plan), math.nan, math.nan)
-    manifest = read_manifest(run)
+    manifest = read_json(run / MANIFEST, "recipe", "chains")  # all formats agree on the keys that are read here
+    if not isinstance(manifest["recipe"], dict) or "run" not in manifest["recipe"]:
+        raise DamagedFileError(f"{run / MANIFEST} is damaged, since it has no section run: restore it from a copy")
     plan = plan or manifest["recipe"]["run"]
     ranks = manifest["chains"]
     chains = {folder.index: _read_status(folder) for folder in chain_folders(run) if folder.status.exists()}

@@ -24,7 +24,8 @@ def force_equations(f: Filter, left: np.ndarray, right: np.ndarray) -> np.ndarra
     if wanted is None:
         raise NumericalError("the filter did not converge: 1 + E has an eigenvalue on the negative axis")
     of_powers = powers_of(joined_matrix(left, right), HIGHEST_DEGREE + 1)[1:, : len(left), len(left) :]
-    return np.linalg.qr(np.vstack([of_powers.reshape(HIGHEST_DEGREE, -1), wanted.ravel()]).T, mode="r")
+    equations = np.vstack([of_powers.reshape(HIGHEST_DEGREE, -1), wanted.ravel()]).T
+    return np.asarray(np.linalg.qr(equations, mode="r"))
 
 
 def fit_polynomial(equations: Sequence[np.ndarray], degree: int) -> tuple[tuple[float, ...], float]:

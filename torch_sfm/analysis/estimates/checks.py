@@ -13,7 +13,7 @@ from torch_sfm.analysis.estimates.ensemble import AsSampled, Ensemble, column, h
 from torch_sfm.analysis.estimates.grouping import momentum_text
 from torch_sfm.analysis.estimates.target import DENSITY_TOLERANCE, measured_density
 from torch_sfm.errors import CannotFitError
-from torch_sfm.monitor.averages import missed_target
+from torch_sfm.monitor.forecast import missed_target
 from torch_sfm.observables import Identity
 from torch_sfm.statistics import Estimate, gamma_method, jackknife, r_hat
 from torch_sfm.storage import Run
