@@ -19,6 +19,7 @@ from torch_sfm.benchmark.solvers import condition_numbers
 from torch_sfm.benchmark.timing import Measured, in_turns
 from torch_sfm.cli import main
 from torch_sfm.cli.benchmark import _STUDIES
+from torch_sfm.kernel.twin import Kernel
 from torch_sfm.observables.order_parameter import SLOWEST
 
 ROUNDING = 0.016  # A table has three digits, so each of three numbers may be off by half a percent.
@@ -94,10 +95,11 @@ def test_the_scaling_studies_count_each_cost_for_an_effective_sample(tmp_path):
 
 def test_the_table_of_releases_sets_the_baseline_over_today(tmp_path, monkeypatch):
     monkeypatch.setattr(release, "_sample", lambda bench, name: [made_up_counts(6, 4), made_up_counts(2, 3)])
-    monkeypatch.setattr(release, "_seconds_per_trajectory", lambda *arguments: [Measured(0.2), Measured(0.4)])
+    monkeypatch.setattr(release, "_time_and_memory", lambda *arguments: [[Measured(0.2), Measured(0.4)]] * 2)
     release.release(Bench(tmp_path, False, 100, "old", ["B"]))
     assert read_table(tmp_path / "release.md") == {
         "B: samples": [100, 100],
+        "B: peak memory, GB": [0.2, 0.4, 0.5],
         "B: tau_int": [6, 2, 3],
         "B: seconds per trajectory": [0.2, 0.4, 0.5],
         "B: seconds per effective sample": [1.2, 0.8, 1.5],
@@ -149,13 +151,23 @@ def test_the_comparison_has_the_counts_of_its_stored_chains(tmp_path, capsys):
 
 @pytest.mark.slow
 def test_every_study_keeps_its_table(tmp_path):
-    folder = quick_benchmark(tmp_path, "all", "--baseline", sys.executable)
+    folder = quick_benchmark(tmp_path, "all", "--baseline", sys.executable, "--device", "cpu")
     assert {path.stem for path in folder.glob("*.md")} == set(_STUDIES)
     assert [path.name for path in folder.glob("*.md") if " nan" in path.read_text()] == []
     flavors = read_table(folder / "flavors.md")
     assert_is_product(flavors, "seconds per effective sample", "forces per effective sample", "seconds per force")
     releases = read_table(folder / "release.md")
-    for case in "ABC":
+    for case in "ABCDSW":
         assert releases[f"{case}: samples"] == [200, 200]
         names = ("seconds per effective sample", "seconds per trajectory", "tau_int")
         assert_is_product(releases, *(f"{case}: {name}" for name in names))
+
+
+def test_the_study_for_a_gpu_checks_its_numbers(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr("torch_sfm.benchmark.gpu._CASES", ("A",))
+    folder = quick_benchmark(tmp_path, "gpu", "--device", "cpu")
+    assert "| yes " in (folder / "gpu.md").read_text()
+    to_modes = Kernel.to_modes
+    monkeypatch.setattr(Kernel, "to_modes", lambda *arguments: 1.05 * to_modes(*arguments))
+    assert main(["benchmark", "gpu", "--device", "cpu", "--quick", "--dir", str(tmp_path)]) != 0
+    assert "differ from the CPU's in A" in capsys.readouterr().err

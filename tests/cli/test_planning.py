@@ -2,11 +2,13 @@
 
 import json
 import re
+import subprocess
+import sys
 import time
 
 import pytest
 
-from tests.helpers import TINY, sample
+from tests.helpers import ROOT, TINY, sample
 from tests.storage.test_resume import tensorboard_points
 from torch_sfm.cli import main
 from torch_sfm.launch import duration
@@ -55,3 +57,18 @@ def test_tensorboard_shows_the_warm_up_of_chi_and_phi2(tmp_path):
     points = tensorboard_points(tmp_path)
     for name in ("chi", "phi2"):
         assert [step for step, _ in points[f"observables/{name}"]] == [1, 2, 3, 4, 5]
+
+
+def test_status_loads_no_heavy_library():
+    command = [
+        sys.executable,
+        "-X",
+        "importtime",
+        "-m",
+        "torch_sfm",
+        "status",
+        str(ROOT / "tests/data/format-2/finished"),
+    ]
+    done = subprocess.run(command, capture_output=True, text=True)
+    loaded = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+    assert "numpy" in loaded and not loaded & {"torch", "scipy", "matplotlib"} and "samples" in done.stdout

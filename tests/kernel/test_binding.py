@@ -9,8 +9,7 @@ from tests.kernel.sources import HEADERS, compiler_errors, needs_compiler
 from torch_sfm.kernel import binding
 
 STRUCTURES = {
-    structure: structure.__name__
-    for structure in (binding.CStage, binding.CPlan, binding.CLattice, binding.CSandwich, binding.CTraceResult)
+    each: each.__name__ for each in vars(binding).values() if isinstance(each, type) and hasattr(each, "_fields_")
 }
 NUMBERS = {ctypes.c_bool: "bool", ctypes.c_long: "long", ctypes.c_float: "float", ctypes.c_double: "double"}
 C_NAMES = {None: "void", **NUMBERS, **STRUCTURES}

@@ -45,7 +45,7 @@ def outputs_of(kernel, phi, tables, spinors, scale):
     outputs["from_modes"] = kernel.from_modes(outputs["to_modes"], scale)
 
     kx = kernel.table(9 + tables[0], padding=1)  # The 9 keeps the mean away from zero.
-    kernel.scale_by_mean(full, kx, self_energy=kernel.table(tables[2]), gap=0.3)
+    kernel.scale_by_mean(full, kx, self_energy=kernel.table(tables[2]), gap=torch.tensor(0.3))
     outputs["scale_by_mean"] = applied(full)
     gap_slope = kernel.gap_slope(full, ForceTerm(x=x, t_x=x + y, z=y, t_dagger_z=x - y), flavors=3)
     outputs["squared_norm and gap_slope"] = torch.tensor([kernel.squared_norm(x), gap_slope])

@@ -97,7 +97,7 @@ def test_the_whole_force_is_the_gradient_of_the_whole_action(monkeypatch, varian
     metric = Metric(model.boson_eigenvalues()[..., :3])
     potential, q = Potential(action, metric), metric.coordinates(phi)
     assert potential.refresh(q, phi, torch.Generator()) == pytest.approx(potential.energy(q, phi), abs=1e-7)
-    fermions = action.energy(phi, potential._pseudofermions)
+    fermions = action.energy(phi, potential.pseudofermions)
     assert potential.energy(q, phi) - fermions == pytest.approx(float(model.boson_action(phi)), abs=1e-8)
     for direction in (metric.draw_momentum(q, torch.Generator()), metric.coordinates(torch.ones_like(phi))):
         up, down = (potential.energy(x, metric.field(x)) for x in (q + 1e-4 * direction, q - 1e-4 * direction))

@@ -59,7 +59,7 @@ def test_the_potential_is_the_models_action_with_its_gradient():
     potential, q, direction = potential_at_random_field(torch.float64)
     metric, phi = potential.metric, potential.metric.field(q)
     assert dot(q, q) == pytest.approx(dot(phi, from_modes(metric.mass * to_modes(phi))))
-    fermions = potential.action.energy(phi, potential._pseudofermions)
+    fermions = potential.action.energy(phi, potential.pseudofermions)
     assert potential.energy(q, phi) - fermions == pytest.approx(float(potential.model.boson_action(phi)), abs=1e-9)
     up, down = (potential.energy(x, metric.field(x)) for x in (q + 1e-4 * direction, q - 1e-4 * direction))
     assert (up - down) / 2e-4 == pytest.approx(dot(potential.gradient(q), direction), rel=1e-5)

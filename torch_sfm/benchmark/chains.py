@@ -50,7 +50,15 @@ class Case:
         return load_recipe(name, [*self.overrides, *ONLY_SLOWEST, *overrides])
 
 
-CASES = {"A": Case("v2", 20, 10), "B": Case("v5", 20, 20), "C": Case("v5", 20, 80)}
+_TWISTED = ("model.r=1.42", "model.slicing=exponential", "model.dtau=0.2", "model.twist=[0.5,0.25]")
+CASES = {
+    "A": Case("v2", 20, 10),  # the paper's benchmark
+    "B": Case("v5", 20, 20),  # the main job
+    "C": Case("v5", 20, 80),  # the paper's lowest temperature
+    "D": Case("v1", 16, 40, _TWISTED),  # cold, and close to order
+    "S": Case("v1", 8, 4, _TWISTED),  # small, as in a search for the critical point
+    "W": Case("v1", 80, 20),  # wide
+}
 
 
 def run_main_recipe(launcher: Sequence[str], folder: Path, overrides: Sequence[str]) -> None:
@@ -110,14 +118,18 @@ class Bench:
         max_samples: The most samples for each chain of the studies `volume`, `beta`, `release` and `passages`.
         baseline: For `release`, a Python in which an earlier release is installed, or an earlier source tree.
         cases: The names of the cases that `release` compares.
+        device: The torch device that `gpu` compares with the CPU.
     """
 
-    def __init__(self, folder: Path, quick: bool, max_samples: int, baseline: str, cases: Sequence[str]) -> None:
+    def __init__(
+        self, folder: Path, quick: bool, max_samples: int, baseline: str, cases: Sequence[str], device: str = "cuda"
+    ) -> None:
         self.folder = folder
         self.quick = quick
         self.max_samples = max_samples
         self.baseline = baseline
         self.cases = cases
+        self.device = device
         self.effective_samples = 25 if quick else 100
         self.rounds = 2 if quick else 8
         self.timing_seconds = 0.05 if quick else 1.0

@@ -5,11 +5,12 @@ import multiprocessing
 import resource
 import sys
 import tempfile
+from functools import partial
 
 import torch
 
 from torch_sfm.benchmark.chains import Bench, Case
-from torch_sfm.benchmark.timing import Measured, in_turns, with_ratio
+from torch_sfm.benchmark.timing import Measured, Timer, in_turns, with_ratio
 from torch_sfm.fermions.solver import SchurComplement, Solver
 from torch_sfm.io import recorders
 from torch_sfm.lattice.fourier import unitary_fft, unitary_ifft
@@ -75,17 +76,24 @@ def _peak_memory(size: int, beta: float) -> float:
 
 
 def large(bench: Bench) -> None:
-    """Threads and memory at the paper's largest size."""
+    """Memory at the paper's largest size."""
     case = Case("v5", 8, 2) if bench.quick else Case("v5", 80, 20)
-    threads = torch.get_num_threads()
     with multiprocessing.get_context("spawn").Pool(1) as pool:  # a fresh process, whose peak is the run's alone
         memory = pool.apply(_peak_memory, (case.L, case.beta))
-    timer = bench.force_timer(bench.thermalise(case).thermalised_chain())
+    bench.report("large", str(case), ["", "GB"], [["peak memory", Measured(memory / 1e9)]])
 
-    def with_threads(count: int) -> float:
+
+def threads(bench: Bench) -> None:
+    """One chain on one thread and on all, in cases B and W."""
+    most = torch.get_num_threads()
+
+    def with_threads(count: int, timer: Timer) -> float:
         torch.set_num_threads(count)
         return timer()
 
-    times = in_turns([lambda: with_threads(1), lambda: with_threads(threads)], bench.rounds)
-    header = ["seconds per force, 1 thread", "all threads", "ratio", "peak memory, GB"]
-    bench.report("large", str(case), header, [[*with_ratio(*times), Measured(memory / 1e9)]])
+    rows = []
+    for name in ("B", "W"):
+        timer = bench.force_timer(bench.thermalise(bench.case(name)).thermalised_chain())
+        times = in_turns([partial(with_threads, count, timer) for count in (1, most)], bench.rounds)
+        rows.append([name, *with_ratio(*times)])
+    bench.report("threads", "Seconds per force", ["case", "one thread", "all threads", "ratio"], rows)

@@ -24,15 +24,19 @@ class Plan:
     """The chains of one case. Each pair holds the value for an installed release, then that for a source tree."""
 
     warmups: tuple[int, int]
-    samples: tuple[int, int]  # 100 τ_int or more, except in case C, whose order parameter neither chain equilibrates
-    turn: int  # the trajectories that are timed at a stretch
+    samples: tuple[int, int]  # 100 τ_int or more, but for the costly cases C and W
+    turn: int  # the trajectories that are timed at a stretch; any 19 hold one with the adaptive force
 
 
 _PLANS = {
-    "A": Plan(warmups=(300, 100), samples=(2000, 1500), turn=16),
-    "B": Plan(warmups=(300, 100), samples=(3200, 1600), turn=8),
+    "A": Plan(warmups=(300, 100), samples=(2000, 1500), turn=19),
+    "B": Plan(warmups=(300, 100), samples=(3200, 1600), turn=19),
     "C": Plan(warmups=(200, 60), samples=(1000, 250), turn=1),
+    "D": Plan(warmups=(300, 100), samples=(1000, 1000), turn=19),
+    "S": Plan(warmups=(300, 100), samples=(4000, 4000), turn=95),
+    "W": Plan(warmups=(60, 40), samples=(6, 6), turn=2),
 }
+_FEWEST_SAMPLES = 20  # that give any τ_int
 _QUICK_PLAN = Plan(warmups=(30, 30), samples=(200, 200), turn=4)
 
 # The main job is case B with all of its observables. A turn of this length holds whole intervals of each of them.
@@ -71,18 +75,25 @@ def _next_turn(worker: subprocess.Popen[str]) -> float:
     return float(answer)
 
 
-def _seconds_per_trajectory(bench: Bench, runs: list[Counts], overrides: Sequence[str], turn: int) -> list[Measured]:
-    """Time each run's program in a process of its own, for `turn` trajectories at a stretch."""
+def _time_and_memory(
+    bench: Bench, runs: list[Counts], overrides: Sequence[str], turn: int
+) -> tuple[list[Measured], list[Measured]]:
+    """Return the seconds per trajectory and the peak gigabytes of each run's program, in a process of its own.
+
+    They take turns, of `turn` trajectories each.
+    """
     script = Path(__file__).with_name("worker.py").read_text()
     with ExitStack() as stack:
-        timers = []
+        workers = []
         for python, folder in zip(_pythons(bench).values(), (run.summary.run.folder for run in runs), strict=True):
             command = [*python, "-c", script, str(folder), str(turn), *overrides]
             pipe = subprocess.PIPE
-            worker = stack.enter_context(subprocess.Popen(command, cwd=folder, stdin=pipe, stdout=pipe, text=True))
-            timers.append(partial(_next_turn, worker))
-        times = in_turns(timers, bench.rounds)
-    return [time * run.forces for run, time in zip(runs, times, strict=True)]
+            workers.append(
+                stack.enter_context(subprocess.Popen(command, cwd=folder, stdin=pipe, stdout=pipe, text=True))
+            )
+        times = in_turns((partial(_next_turn, worker) for worker in workers), bench.rounds)
+        memories = [Measured(float(worker.communicate()[0]) / 1e9) for worker in workers]
+    return [time * run.forces for run, time in zip(runs, times, strict=True)], memories
 
 
 def _z_delta_variance(run: Counts) -> Measured:
@@ -94,19 +105,23 @@ def _z_delta_variance(run: Counts) -> Measured:
 
 
 def release(bench: Bench) -> None:
-    """Seconds per effective sample in cases A, B and C, and the time to a given error of zΔ in the main job."""
+    """Seconds per effective sample and memory in each case, and the time to a given error of zΔ in the main job."""
     rows = []
     for name in bench.cases:
         runs = _sample(bench, name)
-        times = _seconds_per_trajectory(bench, runs, ONLY_SLOWEST, _PLANS[name].turn)
-        taus = [run.tau_int for run in runs]
+        times, memories = _time_and_memory(
+            bench, runs, ONLY_SLOWEST, (_QUICK_PLAN if bench.quick else _PLANS[name]).turn
+        )
         rows.append([f"{name}: samples", *(run.summary.run.samples for run in runs), ""])
-        rows.append([f"{name}: tau_int", *with_ratio(*taus)])
+        rows.append([f"{name}: peak memory, GB", *with_ratio(*memories)])
         rows.append([f"{name}: seconds per trajectory", *with_ratio(*times)])
-        rows.append([f"{name}: seconds per effective sample", *with_ratio(taus[0] * times[0], taus[1] * times[1])])
+        if runs[1].summary.run.samples >= _FEWEST_SAMPLES:
+            taus = [run.tau_int for run in runs]
+            rows.append([f"{name}: tau_int", *with_ratio(*taus)])
+            rows.append([f"{name}: seconds per effective sample", *with_ratio(taus[0] * times[0], taus[1] * times[1])])
         if name != "B":
             continue
-        times = _seconds_per_trajectory(bench, runs, [], _MAIN_JOB_TURN)
+        times, _ = _time_and_memory(bench, runs, [], _MAIN_JOB_TURN)
         rows.append(["main job: seconds per sample", *with_ratio(*times)])
         if runs[1].summary.run.samples >= _PLANS[name].samples[1]:  # a shorter run is too little for a fit
             costs = [_z_delta_variance(run) * time / 0.01**2 for run, time in zip(runs, times, strict=True)]

@@ -1,9 +1,10 @@
 """Times trajectories for release.py, in a process of its own. It runs on every release, so it uses only released names.
 
 The arguments are a run's folder, the number of trajectories in a turn, and overrides of the run's recipe. For each
-line of its input it runs one turn, and prints its seconds per force.
+line of its input it runs one turn, and prints its seconds per force. At the end it prints its peak memory in bytes.
 """
 
+import resource
 import sys
 import tempfile
 import time
@@ -28,6 +29,8 @@ class Turns(Callback):
         if len(self.forces) == self.length:
             print((time.perf_counter() - self.start) / sum(self.forces), flush=True)
             if not sys.stdin.readline():
+                unit = 1 if sys.platform == "darwin" else 1024  # macOS counts in bytes, and Linux in kilobytes
+                print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit)
                 sys.exit()
             self.forces = []
             self.start = time.perf_counter()

@@ -11,11 +11,13 @@ from pathlib import Path
 
 from torch_sfm.errors import require
 
-_CASES = ("A", "B", "C")
+_CASES = ("A", "B", "C", "D", "S", "W")
 _FILES = {  # each study is a function, in one of these files of the benchmark package
     "comparison": ("compare", "forces"),
     "release": ("release",),
-    "kernel": ("kernel", "large"),
+    "kernel": ("kernel", "large", "threads"),
+    "parts": ("parts",),
+    "gpu": ("gpu",),
     "scaling": ("volume", "beta"),
     "solvers": ("solves", "preconditioner"),
     "models": ("flavors", "exact", "models", "time_step", "determinant"),
@@ -34,6 +36,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
     parser.add_argument("--baseline", default="", help="for release: an earlier release's Python, or a source tree")
     parser.add_argument("--cases", nargs="+", choices=_CASES, default=_CASES, help="for release (default: all)")
+    parser.add_argument("--device", help="for gpu (default: cuda)")
     parser.add_argument("--threads", type=int, help="for both algorithms (default: all cores)")
 
 
@@ -54,6 +57,8 @@ def run(options: Namespace) -> int:
     names = list(_STUDIES) if "all" in options.studies else options.studies or ["compare"]
     if "all" in options.studies and not options.baseline:
         names.remove("release")
+    if "all" in options.studies and not options.device:
+        names.remove("gpu")
     baseline = _find_baseline(options.baseline) if "release" in names else ""
     for name in names:
         require(name in _STUDIES, f"there is no study {name}: choose from {', '.join(_STUDIES)} or all")
@@ -65,7 +70,7 @@ def run(options: Namespace) -> int:
 
     threads = options.threads or torch.get_num_threads()
     folder = options.dir.expanduser() / ("quick" if options.quick else "")
-    bench = Bench(folder, options.quick, options.max_samples, baseline, options.cases)
+    bench = Bench(folder, options.quick, options.max_samples, baseline, options.cases, options.device or "cuda")
     for name in names:
         torch.set_num_threads(threads)  # a study may have changed it
         getattr(import_module(f"torch_sfm.benchmark.{_STUDIES[name]}"), name)(bench)

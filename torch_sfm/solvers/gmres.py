@@ -93,7 +93,8 @@ def orthonormalize(basis: Tensor, vector: Tensor) -> list[float]:
     """
     overlaps = basis @ vector
     vector.addmv_(basis.T, overlaps, alpha=-1)
-    norm = math.sqrt(float(vector @ vector))
+    *numbers, square = torch.cat([overlaps, (vector @ vector)[None]]).tolist()  # a single read, for a GPU's sake
+    norm = math.sqrt(square)
     if norm > 0:
         vector.mul_(1 / norm)
-    return [*overlaps.tolist(), norm]
+    return [*numbers, norm]

@@ -27,7 +27,7 @@ _SMALLEST_COMPUTED = 2e-3  # below this order the action is quadratic
 _COMPUTED_POINTS = 40  # each takes a sum over the lattice; a spline joins them
 _LARGEST_SHIFT = 1e9  # of r, in a search
 _LOG_ORDERS = np.arange(-9.0, 4.6, 0.04)  # measured forces are summed at the nearest of these values of log s
-_SMOOTHING = 0.1  # the distance in log s over which the weight of a measured force falls by the factor e
+_SMOOTHING = 0.1  # the reach in log s of the forces that set the stiffness beyond the measured range
 FORCE_SUMS = (2, len(_LOG_ORDERS))  # the shape of those sums
 
 
@@ -127,9 +127,14 @@ class OrderPotential:
         The true potential's slope is the mean of ∂S/∂s at fixed s. So unlike a histogram of s, this is right wherever
         a chain has been, even if s has not had the time to reach its equilibrium.
         """
-        nearness = np.exp(-abs(np.log(self.order)[:, None] - _LOG_ORDERS) / _SMOOTHING)
-        excess, squares = sums @ nearness.T
-        added = cumulative_trapezoid(excess / squares * self.order, self.order, initial=0)
+        is_measured = sums[1] > 0
+        (excess, squares), logs = sums[:, is_measured], _LOG_ORDERS[is_measured]
+        # Each value of s speaks for itself. In an average, those where the chain has stayed would drown their
+        # neighbours, and an error that holds the chain there would never be mended. Only the two ends are averaged.
+        nearness = np.exp(-abs(logs[[0, -1], None] - logs) / _SMOOTHING)
+        below, above = nearness @ excess / (nearness @ squares)
+        stiffness = np.interp(np.log(self.order), logs, excess / squares, left=below, right=above)
+        added = cumulative_trapezoid(stiffness * self.order, self.order, initial=0)
         return replace(self, action=self.action + added)
 
     def at(self, r: float) -> Self:

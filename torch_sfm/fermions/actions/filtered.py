@@ -1,5 +1,6 @@
 """The default action, which takes the first order of the determinant exactly. docs/algorithm.md derives it."""
 
+import logging
 from collections.abc import Iterable
 from typing import Any
 
@@ -14,6 +15,13 @@ from torch_sfm.kernel.interface import ForceTerm, ModeTables, PolynomialTerm, Sl
 from torch_sfm.solvers.filter import Filter
 from torch_sfm.solvers.polynomial import force_equations
 
+log = logging.getLogger(__name__)
+
+# A polynomial is given up after about three recent mishaps.
+_MISHAP = 8.0  # a ΔH that a well-tuned trajectory all but never has
+_MISHAPS_KEPT = 0.99  # the share of their count that outlasts a trajectory
+_MOST_MISHAPS = 2.5
+
 
 class FilteredAction(SchurAction):
     """The default action, which computes the largest part of the determinant exactly and so has the least noise.
@@ -27,7 +35,8 @@ class FilteredAction(SchurAction):
     The filter f has no first order in E, so the force has about a tenth of the variance of SchurAction's.
 
     Only the two ends of a trajectory need f exactly. In between, the force may be that of a fixed `polynomial`, which
-    the tuner ForceTolerance fits to f. That takes no inner products and no stopping test, and so is much faster.
+    the tuner ForceTolerance fits to f. That takes no inner products and no stopping test, and so is much faster. If
+    the chain later reaches fields that it does not suit, as in a second state, it is given up.
 
     One pseudofermion ζ carries all flavors. For odd Nf the filter takes a root, so 1 + E must have no eigenvalue on
     the negative axis. Once one comes near it, the odd flavor gets a slower but safe pseudofermion of its own.
@@ -45,6 +54,7 @@ class FilteredAction(SchurAction):
     """
 
     polynomial: tuple[float, ...] = ()  # its coefficients, from the power 0 up; with none, every force is adaptive
+    _mishaps = 0.0
 
     def unfiltered(self) -> SchurAction:
         """Return a SchurAction with the same arguments, which works on the same solver."""
@@ -100,12 +110,21 @@ class FilteredAction(SchurAction):
 
         return self._through_sites(q, modes, fermions_gradient)
 
+    def adapt(self, record: dict[str, float]) -> None:
+        super().adapt(record)
+        is_mishap = record.get("delta_h", 0) > _MISHAP
+        self._mishaps = _MISHAPS_KEPT * self._mishaps + is_mishap if self.polynomial else 0.0
+        if self._mishaps > _MOST_MISHAPS:
+            log.debug("the force's polynomial does not suit the latest fields, so all forces are now adaptive")
+            self.polynomial = ()
+
     def state_dict(self) -> dict[str, Any]:
-        return super().state_dict() | {"polynomial": list(self.polynomial)}
+        return super().state_dict() | {"polynomial": list(self.polynomial), "mishaps": self._mishaps}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         super().load_state_dict(state)
         self.polynomial = tuple(state.get("polynomial", ())) if self.tolerance_is_free else ()
+        self._mishaps = state.get("mishaps", 0.0)
 
 
 def measuring_action(solver: Solver, samplers_action: object) -> SchurAction:

@@ -1,0 +1,37 @@
+"""Where the time of a trajectory goes."""
+
+import torch
+
+from torch_sfm.benchmark.chains import Bench, Counts
+from torch_sfm.benchmark.timing import Measured, advance
+from torch_sfm.fermions.solver import SchurComplement
+
+_CASES = ("S", "A", "W")
+_PARTS = ("heat bath", "forces", "last energy", "all else", "of all these, applications of E")
+
+
+def _shares(bench: Bench, run: Counts) -> list[Measured]:
+    """Return a trajectory's milliseconds, and the percentage of each of the `_PARTS`. Each is timed by itself."""
+    chain = advance(run.thermalised_chain(), 1)
+    potential, phi, generator = chain.sampler.potential, chain.state.phi, torch.Generator()  # type: ignore[attr-defined]
+    q = potential.metric.coordinates(phi)
+    complement = SchurComplement(chain.solver, phi)
+    spinor = complement.kernel.noise(generator)
+    out = torch.empty_like(spinor)
+    heat_bath, force, energy, application = bench.time_calls(
+        lambda: potential.refresh(q, phi, generator),
+        lambda: potential.gradient(q),
+        lambda: potential.energy(q, phi),
+        lambda: complement.kernel.apply(complement.deviation, spinor, out),
+    )
+    (whole,) = bench.time_trajectories([run])
+    shares = [time / whole * 100 for time in (heat_bath, force * run.forces, energy)]
+    rest = Measured(100 - sum(share.value for share in shares), sum(share.error for share in shares))
+    return [whole * 1e3, *shares, rest, application * run.summary.sampler["iterations"] / whole * 100]
+
+
+def parts(bench: Bench) -> None:
+    """The parts of a trajectory on a small lattice, on the paper's benchmark, and on a wide lattice."""
+    columns = [_shares(bench, bench.thermalise(bench.case(name))) for name in _CASES]
+    rows = list(zip(["a trajectory, ms", *(f"{part}, %" for part in _PARTS)], *columns, strict=True))
+    bench.report("parts", "The time of a trajectory", ["", *_CASES], rows)
