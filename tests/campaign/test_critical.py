@@ -151,7 +151,8 @@ def test_mistakes_get_a_message_before_any_run(tmp_path, capsys, words, message)
 
 @pytest.mark.slow
 def test_without_fermions_one_component_has_the_transition_of_the_ising_model(tmp_path):
-    model = SpinFermionModel(g=0.0, u=1.0, c=1.0, n_components=1, dtau=0.25, slicing="exponential")
+    """At a weaker u these lattices are too near the free boson: u = 1 gives a crossing at B = 0.516(16)."""
+    model = SpinFermionModel(g=0.0, u=4.0, c=1.0, n_components=1, dtau=0.25, slicing="exponential")
     line = critical(model, betas=[1], folder=tmp_path, progress=False).critical_line
     crossing, collapse = line.crossings[1], line.collapses[1]
     print(crossing, collapse, line.r_c)

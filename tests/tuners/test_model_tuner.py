@@ -77,7 +77,8 @@ def test_the_density_is_met_where_the_free_mu_misses_it(target):
     found = [result["density_x"], result["density_y"]] if isinstance(target, list) else [density(result.run)]
     for each, wanted in zip(found, np.atleast_1d(target), strict=True):
         assert_agrees(each, (wanted, each.error), max_error=0.014)  # the warm-up has as much noise as these samples
-        assert_differs(each, (PLANTED * wanted, each.error))
+    total = density(result.run)  # 5% of one band alone is only three of its errors
+    assert_differs(total, (PLANTED * np.sum(target), total.error))
     assert abs(sum(result.summary.baselines.values()) - np.sum(target)) > 0.02
     x, y = result.run.model.band_pair
     assert isinstance(target, list) or x.mu - y.mu == pytest.approx(-0.94)

@@ -35,7 +35,8 @@ USUAL_BETAS = (6.0, 12.0)
 USUAL_GOAL = Goal(percent=0.5, absolute=0.001)  # of r_at_target; the floor serves an r_c near 0
 
 _LADDER = (1 / 3, 1, 3)  # factors on R/(1 − R), which put a run on each side of a true transition
-_USUAL_KEYS = {"run.warmup": 200, "run.tensorboard": False}
+_WARMUP = 200
+_WARMUP_WITH_DEFECTS = 800  # the domain walls of one component, and the vortices of two, are slow to heal
 _DENSITY_EVERY = 4  # samples; the density is far quieter than the order
 _DIGITS = 10  # of β; the others are rounding
 _RATIO_DIGITS = 4
@@ -165,9 +166,9 @@ def _swept_keys(tree: Tree, model: Tree, sizes: Any, betas: Any) -> Tree:
     return keys
 
 
-def _usual_keys(tree: Tree) -> Tree:
+def _usual_keys(tree: Tree, n_components: int) -> Tree:
     """Return the search's own defaults. It measures only what its answer needs, unless the recipe asks for more."""
-    keys: Tree = dict(_USUAL_KEYS)
+    keys: Tree = {"run.warmup": _WARMUP if n_components == 3 else _WARMUP_WITH_DEFECTS, "run.tensorboard": False}
     if not isinstance(tree.get("observables"), list):
         has_density = "target.density" in flatten(tree) or "target.density" in as_mapping(tree.get("scan"))
         keys["observables.superfluid_density"] = "off"
@@ -201,7 +202,7 @@ def make_plan(
             apply_override(tree, as_override(f"model.{key}", getattr(made, key)))
         sizes = USUAL_SIZES if sizes is None else sizes
     model = model_arguments(as_mapping(tree.get("model")), folder)
-    for key, value in (_usual_keys(tree) | _swept_keys(tree, model, sizes, betas)).items():
+    for key, value in (_usual_keys(tree, model["n_components"]) | _swept_keys(tree, model, sizes, betas)).items():
         apply_override(tree, as_override(key, value))
     scan = expand(tree, folder, former_defaults=False)
     run = scan.points[0].run

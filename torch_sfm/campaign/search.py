@@ -83,6 +83,8 @@ def search(plan: Plan, ranks: Ranks, stops: StopRequests) -> Analysis | None:
         for sentence in chooser.missed_goals():
             log.warning("%s. Raise run.samples, or see the report's notes", sentence)
         _refuse_failure(plan, chooser)
+        for point, cause in chooser.failures().items():
+            log.warning("%s is left out of the answer, since %s. Raise run.warmup", point, cause)
     return analysis
 
 

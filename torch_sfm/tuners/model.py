@@ -40,6 +40,7 @@ _FORGOTTEN_SHARE = 0.25  # of the rounds since the search; the oldest were furth
 _HIGHEST_PEAK = 4.0  # of `_peak_elsewhere` in a field with no order but at q = 0; it is about 1 at a critical point
 _BACKING_OFF = 4  # the power by which the wanted χ(0,0) falls beyond that; it must melt the domains
 _FASTEST_GROWTH = 2.0  # the factor by which χ(0,0) may grow in one round; a faster quench freezes domains in
+_REST_FOR_FULL_STEP = 0.25  # of 1 − R; down to here, χ(0,q₁) hardly moves with r
 _HALVINGS = 30  # of a step in r that would leave the weight without a norm
 _DECIMALS = 6  # of the values to which the model moves, so that they can be typed
 
@@ -211,9 +212,11 @@ class ModelTuner(Tuner):
 
     def _next_model(self, model: SpinFermionModel, means: _Means, forces: np.ndarray) -> SpinFermionModel:
         if self.correlation_ratio:
-            wanted = min(
-                means.chi_q1 / (1 - self.correlation_ratio), _FASTEST_GROWTH * max(means.chi, 2 * means.chi_q1)
-            )
+            # At a high ratio, χ(0,q₁) falls steeply as χ(0,0) rises. A full step would then overshoot.
+            rest = 1 - self.correlation_ratio
+            share_of_step = min(math.sqrt(rest / _REST_FOR_FULL_STEP), 1)
+            wanted = means.chi * (means.chi_q1 / rest / means.chi) ** share_of_step
+            wanted = min(wanted, _FASTEST_GROWTH * max(means.chi, 2 * means.chi_q1))
             # With domains, or with order at another momentum, a lower r would only deepen that. So it backs off.
             wanted *= min(_HIGHEST_PEAK / means.elsewhere, 1) ** _BACKING_OFF
             model = self._towards(model, mean_field_potential(model).corrected(forces).r_for(wanted), margin=2)
