@@ -12,8 +12,9 @@ from torch_sfm.storage import Run
 from torch_sfm.storage.binning import SampleWriter
 from torch_sfm.storage.checkpoints import Checkpointer, Resume
 from torch_sfm.storage.fields import FieldWriter
+from torch_sfm.storage.packs import pack
 
-__all__ = ["Run", "recorders"]
+__all__ = ["Run", "pack", "recorders"]
 
 
 def recorders(

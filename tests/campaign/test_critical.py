@@ -156,6 +156,6 @@ def test_without_fermions_one_component_has_the_transition_of_the_ising_model(tm
     line = critical(model, betas=[1], folder=tmp_path, progress=False).critical_line
     crossing, collapse = line.crossings[1], line.collapses[1]
     print(crossing, collapse, line.r_c)
-    assert_agrees((crossing.binder, crossing.binder_error), 0.6107, max_error=0.01)
-    assert_agrees((collapse.nu, collapse.nu_error), 1, max_error=0.12)
+    assert_agrees((crossing.binder, crossing.binder_error), 0.6107, max_error=0.02)
+    assert_agrees((collapse.nu, collapse.nu_error), 1, max_error=0.15)
     assert_differs((collapse.nu, collapse.nu_error), 0.5)

@@ -14,9 +14,9 @@ from torch_sfm.analysis.fits.symmetry import fit_symmetry
 from torch_sfm.analysis.fits.time_step import fit_time_step
 from torch_sfm.analysis.report.array_files import LabelledArray
 from torch_sfm.analysis.report.folders import Analysis, analyze
-from torch_sfm.analysis.report.page import Table, with_error
 from torch_sfm.analysis.report.settings import FitSettings
 from torch_sfm.analysis.report.summary import Summary, summarize
+from torch_sfm.analysis.report.tables import Table, with_error
 from torch_sfm.analysis.report.topic import Topic
 
 __all__ = [

@@ -111,7 +111,8 @@ class Chooser:
         """All lattices of a model share one twist, so that they can be compared. It stays if sizes are added later."""
         if stored := next(filter(None, map(self.stored_keys, self._family(point))), None):
             return list(stored["model.twist"])
-        return list(best_twist([other.tuner.guess(other.model) for other in self._family(point)]))
+        lattices = {(other.model.L, other.model.beta, other.ratio): other for other in self._family(point)}
+        return list(best_twist([other.tuner.guess(other.model) for other in lattices.values()]))
 
     def _earlier_runs(self, point: Point) -> list[Run]:
         folders = (self.plan.dir / SUPERSEDED / f"{point}.{number}" for number in range(1, _MOST_TUNINGS))

@@ -83,9 +83,11 @@ class Point:
 
     @cached_property
     def family(self) -> str:
-        """A key that it shares with the points of the same model, whatever their size and temperature."""
+        """A key that it shares with the points of the same model, whatever their size, temperature and disorder."""
         named = unusual_settings(self.model.settings) | {"density": self.base.settings["target"]["density"]}
-        return digest({key: value for key, value in named.items() if key not in ("L", "Ly", "beta", "r")})
+        return digest(
+            {key: value for key, value in named.items() if key not in ("L", "Ly", "beta", "r", "disorder.seed")}
+        )
 
     @property
     def needs_twist(self) -> bool:

@@ -26,6 +26,10 @@ class Spectrum(NamedTuple):
     axes: tuple[str, ...]
 
 
+class Snapshot(Spectrum):
+    """A small array that is stored for each sample, where any other is only summed."""
+
+
 Measurements = dict[str, float | Tensor | Spectrum]
 LOG_WEIGHT = "log_weight"  # in the record of a sampler that samples another distribution than the model's
 
@@ -36,7 +40,7 @@ def as_measurement(value: Any, what: str, device: torch.device) -> float | Tenso
     An array is moved to the chain's `device`. `what` names the value in the message, if it cannot be converted.
     """
     if isinstance(value, Spectrum):
-        return Spectrum(torch.as_tensor(as_measurement(value.values, what, device)), tuple(value.axes))
+        return type(value)(torch.as_tensor(as_measurement(value.values, what, device)), tuple(value.axes))
     if isinstance(value, Tensor):
         return value.detach().to(device)
     if isinstance(value, float | int):

@@ -6,7 +6,7 @@ import os
 import sys
 from collections.abc import Sequence
 
-from torch_sfm.cli import analyze, bands, benchmark, critical, one_loop, sample, status
+from torch_sfm.cli import analyze, bands, benchmark, critical, one_loop, pack, sample, status
 from torch_sfm.cli.output import ERROR_EXIT, MessageHandler, explain, is_for_the_user, print_error
 from torch_sfm.version import __version__
 
@@ -20,6 +20,7 @@ COMMANDS = {
     "sample": sample,
     "status": status,
     "analyze": analyze,
+    "pack": pack,
     "one-loop": one_loop,
     "bands": bands,
     "benchmark": benchmark,

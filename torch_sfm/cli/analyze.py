@@ -14,7 +14,9 @@ if TYPE_CHECKING:
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("folders", nargs="+", type=Path, metavar="DIR", help="a run, a scan, or a folder of them")
+    parser.add_argument(
+        "folders", nargs="+", type=Path, metavar="DIR", help="a run, a scan, a folder of them, or a pack"
+    )
     parser.add_argument("--out", type=Path, metavar="DIR", help="write here, and nothing into the runs' folders")
     for name, default in (("omega", "10π/β to 2"), ("q", "8π/L to 2.3")):
         text = f"fit from START up to but not including END (default: the paper's, {default})"
@@ -29,6 +31,8 @@ def add_arguments(parser: ArgumentParser) -> None:
     text = "samples in each block of the jackknife (default: 10 tau_int, if that leaves 12 blocks)"
     parser.add_argument("--block-length", type=int, metavar="N", help=text)
     parser.add_argument("--no-run-figures", action="store_true", help="draw only the figures across runs")
+    text = "of the figures; journal makes each one column wide (default: %(default)s)"
+    parser.add_argument("--style", choices=("report", "journal"), default="report", help=text)
     text = "also continue G to real frequencies at the hot and cold spots; this needs the library fredipy"
     parser.add_argument("--spectral-function", action="store_true", help=text)
     text = "run this Python file, and add each Topic that it defines to the report; it may be given several times"
@@ -57,6 +61,7 @@ def run(options: Namespace) -> int:
         discard=options.discard,
         block_length=options.block_length,
         spectral_function=options.spectral_function,
+        style=options.style,
     )
     topics = [topic for path in options.topics for topic in _topics_of(path)]
     result = analyze(options.folders, options.out, settings, not options.no_run_figures, topics)

@@ -14,6 +14,7 @@ from torch_sfm.errors import require
 from torch_sfm.limits import LARGEST_NUMBER
 
 _LONGEST_HOP = 16  # in sites, along each axis
+_LONGEST_NAME = 40  # characters; it must fit into a legend
 _MU_DECIMALS = 9  # two differences of μ that agree so far are the same but for rounding
 _NO_MIXING = "The model has two bands, and no hops between bands: only the boson joins them"
 
@@ -135,11 +136,22 @@ def read_bands(given: str | dict[str, Any]) -> tuple[str | dict[str, Any], tuple
     if isinstance(given, str):
         return given.lower(), paper_bands(given.lower())
     require(
-        isinstance(given, dict) and set(given) == {"x", "y"},
-        f"model.bands must be a name, or hold x and y, only. {_NO_MIXING}",
+        isinstance(given, dict) and set(given) - {"name"} == {"x", "y"},
+        f"model.bands must be a name, or hold x and y, only, and perhaps a name for them. {_NO_MIXING}",
     )
     x, y = (_own_band(given[name], f"model.bands.{name}") for name in "xy")
-    return {"x": x.as_setting(), "y": y.as_setting()}, (x, y)
+    name = given.get("name")
+    require(
+        name is None or (isinstance(name, str) and name.isprintable() and 0 < len(name.strip()) <= _LONGEST_NAME),
+        f"model.bands.name is {name!r}: give a text of 1 to {_LONGEST_NAME} characters, in quotes if it is a number",
+    )
+    require(name not in _PAPER_BANDS, f"model.bands.name is {name}, which is that of the paper's bands: choose another")
+    return {"x": x.as_setting(), "y": y.as_setting()} | own_name(given), (x, y)
+
+
+def own_name(setting: str | dict[str, Any]) -> dict[str, str]:
+    """Return the entry `name` of the setting `model.bands`, or no entry if the user has given none."""
+    return {"name": setting["name"]} if isinstance(setting, dict) and setting.get("name") else {}
 
 
 def with_mu(bands: tuple[Band, Band], mu: Sequence[float]) -> dict[str, Any]:
@@ -158,9 +170,13 @@ def without_mu(setting: str | dict[str, Any], keeps_difference: bool) -> str | d
         return with_mu(bands, [round(bands[0].mu - bands[1].mu, _MU_DECIMALS) + 0.0 if keeps_difference else 0, 0])
 
     ours = form(read_bands(setting)[1])
+    if own_name(setting):
+        return ours | own_name(setting)
     return next((name for name in _PAPER_BANDS if form(paper_bands(name)) == ours), ours)
 
 
 def bands_name(setting: str | dict[str, Any]) -> str:
-    """Return a short name of the bands, for folders and labels. A user's own bands are named by a hash."""
-    return setting if isinstance(setting, str) else "own-" + hashlib.sha256(repr(setting).encode()).hexdigest()[:6]
+    """Return a short name of the bands, for folders and labels. Bands without a name get a hash."""
+    if isinstance(setting, str):
+        return setting
+    return str(setting.get("name") or "own-" + hashlib.sha256(repr(setting).encode()).hexdigest()[:6])

@@ -4,9 +4,11 @@ import torch
 from torch import Tensor
 
 from torch_sfm.chain import Chain, Observable, Spectrum
-from torch_sfm.chain.state import Measurements
+from torch_sfm.chain.state import Measurements, Snapshot
 from torch_sfm.lattice.fourier import fold, reflect, squared_modulus, to_modes
 from torch_sfm.model import SpinFermionModel
+
+STATIC_FIELD = "local_static_field"
 
 
 def boson_spectrum(model: SpinFermionModel, table: Tensor) -> Spectrum:
@@ -39,12 +41,17 @@ class Susceptibility(Observable):
 class LocalSusceptibility(Observable):
     """χ(x, y) = ∫dτ ⟨φ(τ, x, y) · φ(0, x, y)⟩. Its mean over the sites is that of χ(0, q) over q.
 
+    It also keeps each sample's mean over τ, from which the analysis takes χ(x, x′) between any two sites.
+
     Args:
         every: The samples between two measurements.
     """
 
-    gives = arrays = ("local_susceptibility",)
+    gives = arrays = ("local_susceptibility", STATIC_FIELD)
 
     def measure(self, chain: Chain, phi: Tensor) -> Measurements:
         static = phi.mean(1)
-        return {"local_susceptibility": Spectrum(chain.model.beta * static.square().sum(0), ("x", "y"))}
+        return {
+            "local_susceptibility": Spectrum(chain.model.beta * static.square().sum(0), ("x", "y")),
+            STATIC_FIELD: Snapshot(static.float(), ("component", "x", "y")),
+        }

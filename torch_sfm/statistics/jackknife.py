@@ -71,6 +71,15 @@ class Blocks:
         sums = np.array([linear(block) for block in self.sums])
         return replace(self, sums=sums, noise=self.noise and self.noise.map(linear))
 
+    def map_means(self, affine: Callable[[np.ndarray], np.ndarray]) -> "Blocks":
+        """Return the blocks of a function of the quantity that is linear but for a constant.
+
+        Args:
+            affine: The function. It is applied to each block's mean.
+        """
+        sums = [weight * affine(total / (weight or 1)) for total, weight in zip(self.sums, self.weights, strict=True)]
+        return replace(self, sums=np.array(sums), noise=self.noise and self.noise.map_means(affine))
+
     @property
     def mean(self) -> np.ndarray:
         """The mean over all measurements."""

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from torch_sfm.chain import Callback, Chain, Spectrum
-from torch_sfm.chain.state import scalars_of
+from torch_sfm.chain.state import Snapshot, scalars_of
 from torch_sfm.errors import require
 from torch_sfm.observables.names import check_names
 from torch_sfm.observables.order_parameter import UNMEASURED, slope_in_r, unmeasured_slow_quantities
-from torch_sfm.storage.bins import HIGHEST_MOMENT, ArraySum, Bin, moment_name, write_bin
+from torch_sfm.storage.bins import HIGHEST_MOMENT, ArraySum, Bin, moment_name, snapshot_names, write_bin
 from torch_sfm.storage.checkpoints import Resume
 from torch_sfm.storage.files import writing
 from torch_sfm.storage.folder import ChainFolder
@@ -72,7 +72,9 @@ class Binner(Callback, ABC):
         factors = self._factors(chain)
         for name, value in chain.state.measurements.items():
             require(name.isidentifier(), f"the measurement {name!r} needs a name of letters, digits and _")
-            if name not in scalars:
+            if isinstance(value, Snapshot):
+                self._stack(name, value, chain.state.weight)
+            elif name not in scalars:
                 array = value if isinstance(value, Spectrum) else Spectrum(torch.as_tensor(value), ())
                 for power, factor in enumerate(factors):
                     self._add(moment_name(name, power), *array, factor)
@@ -103,6 +105,21 @@ class Binner(Callback, ABC):
         self.arrays[name]["sum"].add_(values, alpha=weight)
         self.arrays[name]["weight"] += weight
         self.arrays[name]["count"] += 1
+
+    def _stack(self, name: str, snapshot: Snapshot, weight: float) -> None:
+        """Append an array, and its sample's weight, to those of the open bin."""
+        parts = snapshot, Snapshot(snapshot.values.new_tensor(weight), ())
+        for key, (values, axes) in zip(snapshot_names(name), parts, strict=True):
+            earlier = [self.arrays[key]["sum"]] if key in self.arrays else []
+            stack = torch.cat([*earlier, values[None]])
+            count = len(stack)
+            self.arrays[key] = {
+                "sum": stack,
+                "count": count,
+                "weight": count,
+                "axes": ["sample", *axes],
+                "single": True,
+            }
 
     def on_checkpoint(self, chain: Chain) -> None:
         if self.scalars:

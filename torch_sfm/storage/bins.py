@@ -50,6 +50,11 @@ def moment_name(array: str, power: int) -> str:
     return f"{array}.{power}" if power else array
 
 
+def snapshot_names(array: str) -> tuple[str, str]:
+    """Return the names under which a bin stacks a `Snapshot` of each sample, and those samples' weights."""
+    return f"{array}.each", f"{array}.weights"
+
+
 @dataclass(frozen=True)
 class Bin:
     """One bin of a chain's samples.

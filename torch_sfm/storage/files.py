@@ -12,7 +12,7 @@ import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -28,6 +28,7 @@ _SIGNATURES = {
     ".h5": rb"format_version",
     ".html": rb"<title>torch-sfm report",
     ".csv": rb"^panel,series,x,y,error,value\r?\n",
+    ".tex": rb"^% Written by torch-sfm",
     ".md": rb"^.*\. Threads: \d+\.\n",
 }
 _SIGNED_BYTES = 2**20  # a signature lies within so many bytes of the start
@@ -46,8 +47,13 @@ def writing(path: Path) -> Iterator[None]:
 
 
 def is_ours(path: Path) -> bool:
-    """Return whether this program wrote a file of results. A picture is known by the table that lies beside it."""
+    """Return whether this program wrote a file of results.
+
+    A picture is known by the CSV file that lies beside it, and a table's CSV file by its LaTeX.
+    """
     path = path.with_suffix(".csv") if path.suffix in (".png", ".pdf") else path
+    if path.suffix == ".csv" and is_ours(path.with_suffix(".tex")):
+        return True
     if not path.is_file():
         return False
     with path.open("rb") as file:
@@ -70,13 +76,20 @@ def write_result(path: Path, *parts: bytes | memoryview) -> None:
 
 
 def write_atomically(path: Path, *parts: bytes | memoryview) -> None:
-    """Write the parts to a file, such that after a kill at any moment it holds either the old content or the new."""
+    """Write the parts to a file, as `replacing` does."""
+    with replacing(path) as file:
+        file.writelines(parts)
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[BinaryIO]:
+    """Open a file for writing, such that after a kill at any moment it holds either the old content or the new."""
     temporary = path.with_name(f".{path.name}.{secrets.token_hex(4)}.tmp")
     with writing(path):
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
             with temporary.open("wb") as file:
-                file.writelines(parts)
+                yield file
                 file.flush()
                 os.fsync(file.fileno())
             os.replace(temporary, path)
@@ -91,7 +104,7 @@ def write_atomically(path: Path, *parts: bytes | memoryview) -> None:
                 os.close(folder)
 
 
-def _check_version(path: Path, version: int) -> None:
+def check_version(path: Path, version: int) -> None:
     if version > FORMAT_VERSION:
         raise StorageError(
             f"{path} has format version {version}, and this torch-sfm reads up to {FORMAT_VERSION}: upgrade it"
@@ -120,7 +133,7 @@ def read_sealed(path: Path, kind: str) -> bytes:
     body = memoryview(content)[HEADER_SIZE:]
     if not header or header["kind"] != kind.encode() or header["sum"] != _digest(int(header["version"]), body).encode():
         raise DamagedFileError(f"{path} is damaged: it is cut off or fails its checksum")
-    _check_version(path, int(header["version"]))
+    check_version(path, int(header["version"]))
     return content
 
 
@@ -129,6 +142,11 @@ def npy_bytes(array: Any) -> memoryview:
     buffer = io.BytesIO()
     np.save(buffer, array)
     return buffer.getbuffer()
+
+
+def csv_text(text: str) -> str:
+    """Return a text as a cell of a CSV file, which no spreadsheet takes for a formula."""
+    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
 
 
 def _plain_number(value: Any) -> Any:
@@ -153,7 +171,7 @@ def read_json(path: Path, *required_keys: str) -> dict[str, Any]:
     """Read a file that `write_json` wrote with its version. It counts as damaged if it lacks a required key."""
     try:
         content = json.loads(path.read_bytes())
-        _check_version(path, content["format_version"])
+        check_version(path, content["format_version"])
         for key in required_keys:
             content[key]  # this raises a KeyError if the key is missing
     except (ValueError, KeyError, TypeError, RecursionError) as error:

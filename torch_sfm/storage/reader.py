@@ -3,7 +3,7 @@
 import copy
 import logging
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -19,10 +19,11 @@ from torch_sfm.model.stored import stored_model
 from torch_sfm.observables.order_parameter import SLOWEST, UNMEASURED, slope_in_r
 from torch_sfm.statistics import Blocks, Estimate, gamma_method
 from torch_sfm.storage import export
-from torch_sfm.storage.bins import ArraySum, Bin, moment_name, read_sums
+from torch_sfm.storage.bins import ArraySum, Bin, moment_name, read_sums, snapshot_names
 from torch_sfm.storage.fields import check_fields, read_field
-from torch_sfm.storage.folder import IN_MEMORY, MANIFEST, chain_folders
+from torch_sfm.storage.folder import IN_MEMORY, MANIFEST, chain_folders, find_runs
 from torch_sfm.storage.manifest import read_manifest
+from torch_sfm.storage.packs import as_folder
 from torch_sfm.storage.specification import RunSpecification
 from torch_sfm.storage.stored_chain import StoredChain, find_copies, read_chain
 
@@ -35,7 +36,7 @@ class Run:
     """The samples of a finished or unfinished run, as they stood when this object was made.
 
     Args:
-        folder: The run's folder.
+        folder: The run's folder, or a file that `torch-sfm pack` has made of it.
         discard: How many samples to drop from the start of each chain.
 
     Attributes:
@@ -59,9 +60,11 @@ class Run:
     """
 
     def __init__(self, folder: str | Path, discard: int = 0) -> None:
-        self.folder = Path(folder).expanduser()
+        self.folder = as_folder(folder)
         if not (self.folder / MANIFEST).is_file():
-            raise StorageError(f"{self.folder} is not a run's folder: it has no {MANIFEST}")
+            inside = len(find_runs(self.folder))
+            cure = f". It holds {inside} runs, which `analyze` and `Ensemble.each` take together" if inside else ""
+            raise StorageError(f"{folder} is not a run's folder: it has no {MANIFEST}{cure}")
         manifest = read_manifest(self.folder)
         self._describe(RunSpecification.of_manifest(manifest), manifest["launches"])
         folders = chain_folders(self.folder)
@@ -258,13 +261,17 @@ class Run:
         """Return the largest τ_int of the boson's slow quantities, or else of all numbers, in trajectories."""
         return self._largest_tau(self.slow_series().values() or map(self.padded_series, self.scalar_names))
 
+    def _values(self, path: Path, bin: Bin, names: Sequence[str]) -> list[np.ndarray]:
+        """Return some of a bin's arrays. Those of a run on disk are read only now, when they are needed."""
+        return read_sums(path, names) if self.is_stored else [bin.arrays[each].values for each in names]
+
     def _sum(self, path: Path, bin: Bin, name: str, factor: Polynomial | None) -> ArraySum:
-        """Return an array's sum over one bin. The arrays of a run on disk are read only now, when they are needed."""
+        """Return an array's sum over one bin."""
         coefficients: list[Any] = [1.0]
         if factor is not None:
             coefficients = factor(Polynomial([slope_in_r(self.model, bin.scalars)[0], 1])).coef.tolist()
         names = [moment_name(name, power) for power in range(len(coefficients))]
-        moments = read_sums(path, names) if self.is_stored else [bin.arrays[each].values for each in names]
+        moments = self._values(path, bin, names)
         values = sum(map(np.multiply, coefficients, moments)) + bin.arrays[name].correction
         weight = np.dot(coefficients, [bin.arrays[each].weight for each in names])
         return replace(bin.arrays[name], values=np.asarray(values), weight=weight)
@@ -310,6 +317,28 @@ class Run:
             weights[index] = sum(array.weight for array in arrays)
         assert sums is not None
         return Blocks(sums, counts, weights)
+
+    def has_snapshots(self, name: str) -> bool:
+        """Return whether `snapshots` has any to give.
+
+        Args:
+            name: The array.
+        """
+        return any(snapshot_names(name)[0] in bin.arrays for bin in self._bins())
+
+    def snapshots(self, name: str, length: float = 1) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield an array that was stored for each sample, and those samples' weights, one block at a time.
+
+        Args:
+            name: The array. The only built-in one is `local_static_field`.
+            length: The fewest samples in a block.
+        """
+        names = snapshot_names(name)
+        for group in self._groups(length):
+            parts = [self._values(path, bin, names) for path, bin in group if names[0] in bin.arrays]
+            if parts:
+                values, weights = map(np.concatenate, zip(*parts, strict=True))
+                yield values, weights
 
     def sound_fields(self, chain: int = 0) -> list[int]:
         """Return the samples whose fields were kept. Those damaged or of another run are only named in `problems`.

@@ -51,6 +51,7 @@ class RunSpecification:
         moved: The model's settings that the warm-up has changed, with the values at which it left them.
         former_digest: The digest of the model with which an earlier release marked the run's first bins, if one did.
         is_at_target: Whether it stands for samples that are reweighted to the target correlation ratio.
+        is_averaged: Whether it stands for all realisations of the disorder, whatever their seed.
     """
 
     settings: Tree
@@ -58,6 +59,7 @@ class RunSpecification:
     moved: Tree = field(default_factory=dict)
     former_digest: str | None = None
     is_at_target: bool = False
+    is_averaged: bool = False
 
     @classmethod
     def of_chain(cls, chain: Chain, recipe: Tree | None = None) -> "RunSpecification":
@@ -124,6 +126,8 @@ class RunSpecification:
         if self.is_at_target:
             del named["r"]
             named["R"] = self.target_ratio
+        if self.is_averaged:
+            named.pop("disorder.seed", None)
         return named
 
     @property

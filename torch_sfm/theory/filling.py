@@ -13,7 +13,7 @@ from scipy.special import expit
 
 from torch_sfm.errors import SettingError, require
 from torch_sfm.model import SpinFermionModel
-from torch_sfm.model.bands import is_number, with_mu
+from torch_sfm.model.bands import is_number, own_name, with_mu
 from torch_sfm.theory.one_loop import band_x_self_energy
 
 # A number is the sum of both bands' densities. A pair holds that of band x and that of band y.
@@ -49,7 +49,7 @@ def as_targeted(densities: np.ndarray, target: Density) -> np.ndarray:
 def shift_mu(model: SpinFermionModel, shifts: np.ndarray) -> dict[str, Any]:
     """Return the setting `bands` in which each band's μ is raised by its entry of `shifts`."""
     mu = np.array([band.mu for band in model.band_pair]) + shifts
-    return with_mu(model.band_pair, mu.round(_SIGNIFICANT_DECIMALS).tolist())
+    return with_mu(model.band_pair, mu.round(_SIGNIFICANT_DECIMALS).tolist()) | own_name(model.bands)
 
 
 class Filling:

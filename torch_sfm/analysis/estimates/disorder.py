@@ -1,13 +1,12 @@
 """Averages over the realisations of disorder, from runs that differ only in its seed."""
 
+import copy
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from torch_sfm.analysis.estimates.ensemble import EachAlike, Ensemble, column, shared_observables
-from torch_sfm.analysis.estimates.grouping import by_value
+from torch_sfm.analysis.estimates.ensemble import Ensemble, OverDisorder, column, shared_observables
 
 
 @dataclass(frozen=True)
@@ -30,13 +29,19 @@ class DisorderAverage:
     realisations: int
 
 
-def disorder_averages(runs: Sequence[Ensemble]) -> dict[str, DisorderAverage]:
-    """Return each number of `Ensemble.over_disorder`, beside the two things that its error comes from."""
-    observables = Ensemble.over_disorder(runs).observables
-    realisations = list(map(EachAlike, by_value(runs, "disorder.seed").values()))
+def disorder_averages(average: OverDisorder) -> dict[str, DisorderAverage]:
+    """Return each number of an average, beside the two things that its error comes from."""
     averages = {}
-    for name in shared_observables(runs):
-        means, errors = column(realisations, name)
+    for name in shared_observables(average.parts):
+        found = average.observables[name]
+        means, errors = column(average.parts, name)
         spread, noise = float(means.std(ddof=1)), math.sqrt(np.mean(errors**2))
-        averages[name] = DisorderAverage(observables[name].mean, observables[name].error, spread, noise, len(means))
+        averages[name] = DisorderAverage(found.mean, found.error, spread, noise, len(means))
     return averages
+
+
+def without_seed(ensemble: Ensemble) -> Ensemble:
+    """Return one realisation under the label of the average, so that it is grouped with all the others."""
+    anonymous = copy.copy(ensemble)
+    anonymous.specification = replace(ensemble.specification, is_averaged=True)
+    return anonymous

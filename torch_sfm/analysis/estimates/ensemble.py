@@ -22,11 +22,12 @@ from torch_sfm.analysis.estimates.symmetries import Symmetries, near_symmetries,
 from torch_sfm.analysis.estimates.target import RunAtTarget
 from torch_sfm.errors import CannotFitError, SettingError, require
 from torch_sfm.model import SpinFermionModel
-from torch_sfm.observables import Identity
+from torch_sfm.observables import BUILT_IN, Identity, StochasticObservable
 from torch_sfm.observables.names import R_AT_TARGET
 from torch_sfm.observables.order_parameter import slope_in_r
 from torch_sfm.statistics import Blocks, Estimate, gamma_method, jackknife
 from torch_sfm.statistics.jackknife import block_length
+from torch_sfm.statistics.realisations import mean_of_each, one_block_each
 from torch_sfm.storage import Run
 
 log = logging.getLogger(__name__)
@@ -37,7 +38,6 @@ Sources = Any
 PerSample = Callable[[np.ndarray], np.ndarray]
 
 NO_DISORDER = "model.disorder has no width, so its seeds are all one model: set model.disorder.g or model.disorder.r"
-_NOISE_BLOCKS = 24  # the most that are kept of each part of an average over runs, to save memory
 _FOLDED_AXES = ("omega", "qx", "qy", "kx", "ky")
 
 
@@ -61,6 +61,7 @@ class Ensemble(ABC):
         runs: The runs whose samples it holds.
 
     Attributes:
+        run: The first of them, which knows the arrays' axes.
         model: The model whose averages it gives. For an average over disorder, that is its first realisation.
         specification: The `RunSpecification` that says whether another ensemble has the same model.
 
@@ -74,6 +75,7 @@ class Ensemble(ABC):
 
     def __init__(self, runs: list[Run]) -> None:
         self.runs = runs
+        self.run = runs[0]
         self.model = runs[0].model
         self.specification = runs[0].specification
 
@@ -137,7 +139,7 @@ class Ensemble(ABC):
         return AtTarget([run for ensemble in each for run in ensemble.parts])
 
     @staticmethod
-    def over_disorder(sources: Sources) -> "Ensemble":
+    def over_disorder(sources: Sources) -> "OverDisorder":
         """Return the average over the realisations of disorder. Errors come from their spread, or from their noise.
 
         Args:
@@ -148,7 +150,7 @@ class Ensemble(ABC):
         realisations = by_value(one_series(reported, "disorder.seed"), "disorder.seed").values()
         require(len(realisations) > 1, "an average over disorder needs two values of model.disorder.seed or more")
         require(all(has_disorder(runs[0].model) for runs in realisations), NO_DISORDER)
-        return EachAlike([EachAlike(runs) for runs in realisations])
+        return OverDisorder([runs[0] if len(runs) == 1 else EachAlike(runs) for runs in realisations])
 
     @abstractmethod
     def _numbers(self, names: Sequence[str], per_sample: PerSample) -> Blocks:
@@ -199,6 +201,15 @@ class Ensemble(ABC):
         """The estimate of each measured number, and of the Binder cumulant."""
         return {name: self._estimate(name) for name in self._number_names()}
 
+    @cached_property
+    def baselines(self) -> dict[str, float]:
+        """What free fermions give on the same lattice. Only the difference from it is the interaction's."""
+        values: dict[str, float] = {}
+        for kind in BUILT_IN.values():
+            if issubclass(kind, StochasticObservable) and kind.main_number in self.observables:
+                values |= kind.free_values(self.model)
+        return values
+
     def number_blocks(self, *names: str) -> Blocks:
         """Return nearly independent blocks of some numbers, for a jackknife of a function of them.
 
@@ -245,7 +256,6 @@ class AsSampled(Ensemble):
 
     def __init__(self, run: Run, block_length: float | None = None) -> None:
         super().__init__([run])
-        self.run = run
         self.block_length = block_length
 
     @cached_property
@@ -387,14 +397,6 @@ class AtTarget(Ensemble):
         return self._joined(lambda part: part.blocks(name))
 
 
-def _deviations(blocks: Blocks) -> tuple[np.ndarray, np.ndarray]:
-    """Join blocks into a few. Return their sums of deviations from the mean, and their weights, which add up to 1."""
-    blocks = blocks.noise or blocks
-    starts = np.unique(np.arange(_NOISE_BLOCKS) * len(blocks.counts) // _NOISE_BLOCKS)
-    sums, weights = (np.add.reduceat(values, starts) / blocks.weights.sum() for values in (blocks.sums, blocks.weights))
-    return sums - np.multiply.outer(weights, blocks.mean), weights
-
-
 class EachAlike(Ensemble):
     """Each part is one block, and all weigh the same, however long they are.
 
@@ -405,28 +407,32 @@ class EachAlike(Ensemble):
         super().__init__([run for part in parts for run in part.runs])
         self.model = parts[0].model
         self.specification = parts[0].specification
-        self._parts = parts
+        self.array_names = [name for name in parts[0].array_names if all(name in part.array_names for part in parts)]
+        self.parts = parts
 
     def _number_names(self) -> list[str]:
-        return [name for name in self._parts[0].observables if all(name in part.observables for part in self._parts)]
-
-    def _one_each(self, blocks_of: Callable[[Ensemble], Blocks]) -> Blocks:
-        means, deviations = zip(*((part.mean, _deviations(part)) for part in map(blocks_of, self._parts)), strict=True)
-        sums, weights = map(np.concatenate, zip(*deviations, strict=True))
-        noise = Blocks(sums + np.multiply.outer(weights, np.mean(means, axis=0)), (weights > 0).astype(int), weights)
-        return Blocks(np.array(means), np.ones(len(means), int), noise=noise)
+        return [name for name in self.parts[0].observables if all(name in part.observables for part in self.parts)]
 
     def _numbers(self, names: Sequence[str], per_sample: PerSample) -> Blocks:
-        return self._one_each(lambda part: part._numbers(names, per_sample))
+        return one_block_each(part._numbers(names, per_sample) for part in self.parts)
 
     def blocks(self, name: str) -> Blocks:
-        return self._one_each(lambda part: part.blocks(name))
+        return one_block_each(part.blocks(name) for part in self.parts)
 
     def _blocked_estimate(self, name: str) -> tuple[np.ndarray, np.ndarray]:
         """The Binder cumulant too is the mean of each part's own."""
-        means, errors = column(self._parts, name)
-        mean, from_spread = jackknife(np.asarray, Blocks(means, np.ones(len(means), int)))
-        return mean, np.fmax(from_spread, np.linalg.norm(errors) / len(errors))
+        return mean_of_each(*column(self.parts, name))
+
+
+class OverDisorder(EachAlike):
+    """The average over disorder. Each of its parts is one realisation."""
+
+    def __init__(self, parts: Sequence[Ensemble]) -> None:
+        super().__init__(parts)
+        self.specification = replace(self.specification, is_averaged=True)
+        if self.specification.is_at_target:
+            with suppress(SettingError):  # the first realisation may not allow so low an r
+                self.model = self.model.replace(r=self.observables[R_AT_TARGET].mean)
 
 
 def _listed(sources: Sources) -> list[Path | Run | Ensemble]:

@@ -9,6 +9,7 @@ from typing import Any
 from torch_sfm.errors import DamagedFileError, SettingError, require
 from torch_sfm.storage import Run
 from torch_sfm.storage.folder import find_runs
+from torch_sfm.storage.packs import as_folder
 from torch_sfm.storage.specification import code_variants
 from torch_sfm.storage.stored_chain import find_copies
 
@@ -23,8 +24,8 @@ class Gathered:
 
 
 def run_folders(folder: Path) -> list[Path]:
-    """Return the folders of the runs in a folder, which may itself be one."""
-    found = find_runs(folder)
+    """Return the folders of the runs in a folder, which may itself be one, or in a pack."""
+    found = find_runs(as_folder(folder))
     require(bool(found), f"there is no run in {folder}: name a run's folder, or one that holds runs")
     return found
 

@@ -132,6 +132,7 @@ class InverseChi:
         qy: Those along its second axis.
         estimator: The estimator in use, "plain" or "identity".
         identity_share: The share of the identity estimator in χ⁻¹(0,0), from 0 to 1.
+        realisations: For an average over disorder in a report, that of each realisation.
 
     Examples:
         >>> from torch_sfm import SpinFermionModel, sample
@@ -147,6 +148,7 @@ class InverseChi:
         check_estimator(estimator)
         self.summary = summary
         self.model = summary.model
+        self.realisations: list[InverseChi] = []
         lattice = self.model.lattice
         stored = map(summary.quarter_blocks, self._stored(estimator))
         self._blocks = [blocks.map(partial(_both_cuts, summary.symmetries.swap)) for blocks in stored]
@@ -176,18 +178,23 @@ class InverseChi:
             function: It takes the cuts, and returns a number or an array. The cuts have the attributes `dynamic`
                 (over `omega`, at q = 0), `static` (over `qx` and `qy`, at ω = 0) and `diagonal` (along qx = qy).
         """
-
-        def of_means(chi: np.ndarray, *identity: np.ndarray) -> np.ndarray | float:
-            if identity:
-                chi_on_same_fields, virial = identity
-                inverse = virial / chi_on_same_fields
-            else:
-                inverse = 1 / chi
-            at_zero = (1 - self.identity_share) / chi[0] + self.identity_share * inverse[0]
-            return function(_apart(self.model.lattice, inverse - at_zero))
-
         with np.errstate(divide="ignore", invalid="ignore"):
-            return jackknife(of_means, *self._blocks)
+            return jackknife(lambda *means: function(self._cuts(*means)), *self._blocks)
+
+    def _cuts(self, chi: np.ndarray, *identity: np.ndarray) -> Cuts:
+        if identity:
+            chi_on_same_fields, virial = identity
+            inverse = virial / chi_on_same_fields
+        else:
+            inverse = 1 / chi
+        at_zero = (1 - self.identity_share) / chi[0] + self.identity_share * inverse[0]
+        return _apart(self.model.lattice, inverse - at_zero)
+
+    @cached_property
+    def mean(self) -> Cuts:
+        """The cuts themselves, without errors."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return self._cuts(*(blocks.mean for blocks in self._blocks))
 
     @cached_property
     def effective_samples(self) -> Cuts:

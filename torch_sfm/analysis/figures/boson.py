@@ -30,6 +30,7 @@ def draw_cut(plot: Plot, chi: InverseChi, ray: Ray, label: str, style: int = 0, 
     x = ray.x
     shown = slice(1, max(np.count_nonzero(x < _LARGEST_OMEGA), 4))
     mean, error = chi.estimate(lambda cuts: factor * ray.cut(cuts)[shown])
+    plot.faint(x[shown], [factor * ray.cut(each.mean)[shown] for each in chi.realisations], style)
     plot.points(label, x[shown], mean, error, style)
     one_loop = factor * ray.cut(chi.one_loop)[shown]
     plot.line("one loop" if style == 0 else f"_one loop, {label}", x[shown], one_loop, style=style, linestyle=":")
@@ -51,7 +52,7 @@ def scaling(chi: InverseChi, fits: dict[str, PowerLaw]) -> Exhibit:
     for name in FITTED:
         open_cut_panel(plot, name, [chi.model], plot.sizes(chi.model))
         ray = Ray(chi.model, name)
-        draw_cut(plot, chi, ray, "HMC")
+        draw_cut(plot, chi, ray, "average" if chi.realisations else "HMC")
         if name == "z_delta" and ray.direction != DIAGONAL and not chi.summary.symmetries.swap:
             other = ray.direction[1], ray.direction[0]
             draw_cut(plot, chi, Ray(chi.model, name, other), f"HMC, along {_DIRECTIONS[other]} instead", style=1)

@@ -1,4 +1,4 @@
-"""Figures of several runs together: their exponents, their time steps and their twists."""
+"""Figures of several runs together: their exponents and their twists."""
 
 from collections.abc import Sequence
 from dataclasses import astuple
@@ -6,17 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_sfm.analysis.estimates.ensemble import Ensemble, column
 from torch_sfm.analysis.estimates.grouping import file_name
 from torch_sfm.analysis.figures.boson import draw_cut, draw_fit, exponent_label, open_cut_panel
 from torch_sfm.analysis.figures.plot import Exhibit, Plot
 from torch_sfm.analysis.fits.exponents import FITTED, SYMBOLS, Exponent, PowerLaw, small_v_theory
-from torch_sfm.analysis.fits.time_step import Extrapolation
 
 _HERTZ_MILLIS = {"z": 2, "eta": -1}  # from Δ = 1 and zΔ = 2
 _FREE_BOSON = {"z": 1, "eta": -0.5}  # from Δ = 2 and zΔ = 2
 _BESIDE = 1.1  # a factor on v, so that the paper's error bars do not cover ours
-_EXTRAPOLATED = ("chi", "phi2", "density_x")  # the numbers whose limit at Δτ → 0 gets a panel
 
 
 def scaling(fits: dict[str, dict[str, PowerLaw]], title: str = "") -> Exhibit:
@@ -67,19 +64,6 @@ def exponents_against_v(points: Sequence[NestingPoint], n_flavors: int, title: s
         plot.line("small-v theory", grid, theory, style=2)
         plot.line("free boson", grid[[0, -1]], [_FREE_BOSON[name]] * 2, color="0.5", linestyle=":")
     return plot.finish(f"exponents_{n_flavors}_flavors", "The critical exponents against the nesting.")
-
-
-def time_step(label: str, runs: Sequence[Ensemble], fits: dict[str, Extrapolation]) -> Exhibit:
-    names = [name for name in _EXTRAPOLATED if name in fits] or list(fits)[:1]
-    plot = Plot(len(names), width=3.8)
-    for name in names:
-        fit = fits[name]
-        x = [run.model.dtau**fit.power for run in runs]
-        plot.panel("Δτ" if fit.power == 1 else "Δτ²", name)
-        plot.points("runs", x, *column(runs, name))
-        plot.line("_fit", [0, max(x)], [fit.mean, fit.mean + fit.slope * max(x)], style=1)
-        plot.points("Δτ → 0", 0, fit.mean, fit.error, style=1)
-    return plot.finish(f"time_step_{file_name(label)}", f"The limit of a small time step, at {label}.")
 
 
 def twists(label: str, occupation: dict[str, np.ndarray]) -> Exhibit:

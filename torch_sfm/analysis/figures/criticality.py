@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from torch_sfm.analysis.estimates.ensemble import Ensemble, column
+from torch_sfm.analysis.estimates.ensemble import EachAlike, Ensemble, column
+from torch_sfm.analysis.estimates.grouping import by_value
 from torch_sfm.analysis.estimates.one_loop import one_loop
 from torch_sfm.analysis.figures.plot import Exhibit, Plot
 from torch_sfm.analysis.fits.binder import Crossing, Curve, Search
@@ -17,9 +18,14 @@ def binder(
     plot = Plot(width=5.5)
     plot.panel("$r$", "Binder cumulant $B$", title)
     for index, (size, curve) in enumerate(curves.items()):
-        plot.points(f"L = {size}", [run.model.r for run in runs[size]], *column(runs[size], "binder"), index)
+        name_of_line = f"_reweighted, L = {size}"
+        if len(curve.realisations):
+            plot.faint(curve.r, curve.realisations, index)
+            name_of_line = f"L = {size}, average"
+        else:
+            plot.points(f"L = {size}", [run.model.r for run in runs[size]], *column(runs[size], "binder"), index)
         mean, error = (np.where(curve.reweighted, values, np.nan) for values in (curve.mean, curve.error))
-        plot.line(f"_reweighted, L = {size}", curve.r, mean, error, index, linestyle="-")
+        plot.line(name_of_line, curve.r, mean, error, index, linestyle="-")
         if found and not found.reweighted:  # the crossing rests on these straight lines
             plot.line(f"_joined, L = {size}", curve.r, curve.mean, style=index, linestyle=":", linewidth=0.7)
     if found:
@@ -61,6 +67,10 @@ def inverse_chi_against_r(name: str, title: str, sizes: dict[int, list[Ensemble]
     plot = Plot(width=5.5)
     plot.panel("$r$", r"$\chi^{-1}(0,0)$", title)
     for index, (size, runs) in enumerate(sizes.items()):
+        if runs[0].specification.is_averaged:
+            for realisation in by_value(runs, "disorder.seed").values():
+                plot.faint([run.model.r for run in realisation], [1 / column(realisation, "chi")[0]], index)
+            runs = [EachAlike(same_r) for same_r in by_value(runs, "r").values()]
         r = np.array([run.model.r for run in runs])
         chi, error = column(runs, "chi")
         model = runs[0].model

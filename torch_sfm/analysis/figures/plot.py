@@ -4,34 +4,37 @@ import csv
 import io
 import math
 import string
-import textwrap
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.collections import QuadMesh
 from matplotlib.figure import Figure
 from matplotlib.mathtext import MathTextParser
-from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
+from matplotlib.ticker import AutoLocator
 from matplotlib.transforms import ScaledTranslation
 from numpy.typing import ArrayLike
 
 from torch_sfm.analysis.estimates.grouping import size_text
+from torch_sfm.analysis.figures.style import current_style, label_logarithmic, text_width, wrapped
 from torch_sfm.model import SpinFermionModel
-from torch_sfm.storage.files import is_ours, require_free, write_atomically, writing
+from torch_sfm.storage.files import csv_text, is_ours, require_free, write_atomically, writing
 
 _HEADER = ["panel", "series", "x", "y", "error", "value"]
 _MATH = MathTextParser("path")
 _MARKERS = "os^Dv<>ph"
 _DASHES = ("-", "--", "-.", ":")
 _COLOURS = ("#000000", "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")  # Okabe and Ito's
-_HEIGHT = 3.6  # inches, without the legend
+_LEGEND_FONT = 8  # points
 _LEGEND_ROW = 0.17  # inches
-_CHARACTER = 0.06  # the inches that one character of a legend takes
 _LEGEND_HANDLE = 0.6  # the inches of a legend's symbol, with the gaps around it
+_MOST_FAINT = 30  # more curves would only make a smear
 
 
 @dataclass(frozen=True)
@@ -43,18 +46,20 @@ class Exhibit:
         caption: What it shows.
         figure: The matplotlib figure.
         csv: All that is drawn on it, as a table.
+        dots_per_inch: Of its PNG file.
     """
 
     name: str
     caption: str
     figure: Figure = field(repr=False)
     csv: bytes = field(repr=False)
+    dots_per_inch: int = field(default=150, repr=False)
 
     @cached_property
     def png(self) -> bytes:
         """The figure as a picture."""
         buffer = io.BytesIO()
-        self.figure.savefig(buffer, format="png", dpi=150)
+        self.figure.savefig(buffer, format="png", dpi=self.dots_per_inch)
         self.figure.set_layout_engine("none")  # the layout is slow, and need not be found again
         return buffer.getvalue()
 
@@ -62,7 +67,8 @@ class Exhibit:
     def pdf(self) -> bytes:
         """The figure for print."""
         buffer = io.BytesIO()
-        self.figure.savefig(buffer, format="pdf", dpi=300, metadata={"CreationDate": None})
+        with rc_context({"pdf.fonttype": 42}):  # it embeds TrueType fonts; journals refuse the default, Type 3
+            self.figure.savefig(buffer, format="pdf", dpi=300, metadata={"CreationDate": None})
         return buffer.getvalue()
 
     def save(self, folder: Path) -> None:
@@ -109,6 +115,7 @@ def _is_valid_math(text: str) -> bool:
 class Plot:
     """A figure with panels side by side. `panel` opens the next one, and the other methods draw on it.
 
+    In the style "journal", the panels are stacked in one column instead.
     All that is drawn is also kept as a table. Legends stand below the panels, so that they never cover the data.
 
     Args:
@@ -130,8 +137,11 @@ class Plot:
     axes: Axes
 
     def __init__(self, panels: int = 1, width: float = 4.6) -> None:
-        self.figure: Figure = _Figure(figsize=(width * panels, _HEIGHT), layout="constrained")
-        self._n_panels = panels
+        self._style = current_style.get()
+        self._panel_width = self._style.column or width
+        self._grid = rows, columns = (panels, 1) if self._style.column else (1, panels)
+        size = self._panel_width * columns, self._style.panel_height * rows
+        self.figure: Figure = _Figure(figsize=size, layout="constrained")
         self._opened: list[Axes] = []
         self._rows = [_HEADER]
 
@@ -144,17 +154,19 @@ class Plot:
             title: The text above it.
             log: Whether both axes are logarithmic.
         """
-        self.axes = self.figure.add_subplot(1, self._n_panels, len(self._opened) + 1, xlabel=xlabel, ylabel=ylabel)
+        self.axes = self.figure.add_subplot(*self._grid, len(self._opened) + 1, xlabel=xlabel, ylabel=ylabel)
         self._opened.append(self.axes)
-        letters = int(self.figure.get_figwidth() / self._n_panels / _CHARACTER * 0.65)  # a title's are wider
-        self.axes.set_title(title if "$" in title else textwrap.fill(title, letters), fontsize=10)
+        if self._grid[0] > 1:
+            title = f"({self._letter}) {title}".strip()
+        size = self._style.font_size
+        self.axes.set_title(wrapped(title, 0.75 * self._panel_width, size), fontsize=size)
         self.axes.tick_params(which="both", direction="in", top=True, right=True)
         if log:
             self.axes.set(xscale="log", yscale="log")
-            for axis in (self.axes.xaxis, self.axes.yaxis):
-                axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-                axis.set_major_formatter(StrMethodFormatter("{x:g}"))
-                axis.set_minor_formatter(NullFormatter())
+
+    @property
+    def _letter(self) -> str:
+        return string.ascii_lowercase[len(self._opened) - 1]
 
     @staticmethod
     def sizes(model: SpinFermionModel) -> str:
@@ -166,11 +178,10 @@ class Plot:
         return f"{size_text(model)}, β = {model.beta:g}"
 
     def _record(self, label: str, *columns: ArrayLike) -> None:
-        panel = string.ascii_lowercase[len(self._opened) - 1]
         for row in zip(*(array.ravel().tolist() for array in np.broadcast_arrays(*columns)), strict=True):
             numbers = ["" if math.isnan(value) else f"{value:.8g}" for value in row]
             unused = [""] * (len(_HEADER) - 2 - len(numbers))
-            self._rows.append([panel, label.lstrip("_"), *numbers, *unused])
+            self._rows.append([self._letter, csv_text(label.lstrip("_")), *numbers, *unused])
 
     def _drawable(self, y: ArrayLike) -> np.ndarray:
         values = np.asarray(y, float)
@@ -221,6 +232,19 @@ class Plot:
         if not np.isnan(error).all():
             self.axes.fill_between(x, np.subtract(y, error), np.add(y, error), color=drawn.get_color(), alpha=0.2, lw=0)
 
+    def faint(self, x: ArrayLike, realisations: Iterable[ArrayLike], style: int = 0, **more: Any) -> None:
+        """Draw the curves of single realisations of disorder, faintly and behind all else. At most 30 are shown.
+
+        Args:
+            x: The horizontal places.
+            realisations: The values of each.
+            style: That of the average that they belong to.
+            **more: Further arguments of matplotlib's `plot`.
+        """
+        look: dict[str, Any] = {"linestyle": "-", "linewidth": 0.6, "alpha": 0.22, "zorder": 1}
+        for number, y in enumerate(islice(realisations, _MOST_FAINT), start=1):
+            self.line(f"_realisation {number}", x, y, style=style, **look | more)
+
     def map(
         self,
         label: str,
@@ -257,23 +281,37 @@ class Plot:
 
     def _add_legends(self) -> None:
         """Put each panel's legend below it, unless it repeats that of the panel before, and make room for them."""
-        panel_width = self.figure.get_figwidth() / self._n_panels
-        most_rows = 0
+        room = 0.8 * self._panel_width
+        rows = [0]
         previous: list[str] = []
         for axes in self._opened:
             handles, labels = axes.get_legend_handles_labels()
-            letters = int((0.85 * panel_width - _LEGEND_HANDLE) / _CHARACTER)
-            labels = [label if "$" in label else textwrap.fill(label, letters) for label in labels]
+            labels = [wrapped(label, room - _LEGEND_HANDLE, _LEGEND_FONT) for label in labels]
             if labels and labels != previous:
-                lines = "\n".join(labels).splitlines()
-                entry_width = _LEGEND_HANDLE + _CHARACTER * max(map(len, lines))
-                columns = max(int(0.85 * panel_width / entry_width), 1)
-                below = axes.transAxes + ScaledTranslation(0, -0.5, self.figure.dpi_scale_trans)  # past the axis's name
+                text = "\n".join(labels)
+                columns = max(int(room / (_LEGEND_HANDLE + text_width(text, _LEGEND_FONT))), 1)
+                gap = self._style.font_size / 20  # inches, past the ticks and the axis's name
+                below = axes.transAxes + ScaledTranslation(0, -gap, self.figure.dpi_scale_trans)
                 place: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": below}
-                axes.legend(handles, labels, fontsize=8, frameon=False, ncols=columns, **place)
-                most_rows = max(most_rows, math.ceil(len(lines) / columns))
+                axes.legend(handles, labels, fontsize=_LEGEND_FONT, frameon=False, ncols=columns, **place)
+                rows.append(math.ceil(len(text.splitlines()) / columns))
                 previous = labels
-        self.figure.set_figheight(_HEIGHT + _LEGEND_ROW * most_rows)
+        added = sum(rows) if self._style.column else max(rows)
+        self.figure.set_figheight(self.figure.get_figheight() + _LEGEND_ROW * added)
+
+    def _label_axes(self) -> None:
+        """Give all axes, those of colour bars too, the style's font and no more ticks than have room."""
+        size = self._style.font_size
+        for axes in self.figure.axes:
+            axes.tick_params(which="both", labelsize=size)
+            axes.set_ylabel(wrapped(axes.get_ylabel(), 0.8 * self._style.panel_height, size))
+            for axis, limits in ((axes.xaxis, axes.get_xlim()), (axes.yaxis, axes.get_ylim())):
+                axis.label.set_fontsize(size)
+                axis.get_offset_text().set_fontsize(size)
+                if axis.get_scale() == "log":
+                    label_logarithmic(axis, limits)
+            if self._style.column and axes in self._opened and isinstance(axes.xaxis.get_major_locator(), AutoLocator):
+                axes.locator_params("x", nbins=4)
 
     def finish(self, name: str, caption: str) -> Exhibit:
         """Add the legends, and return the finished figure.
@@ -283,10 +321,11 @@ class Plot:
             caption: What it shows, in a sentence or two.
         """
         self._add_legends()
+        self._label_axes()
         for axes in self._opened:  # a user's text may hold a $ that means nothing
             legend = axes.get_legend()
             for text in (axes.title, axes.xaxis.label, axes.yaxis.label, *(legend.get_texts() if legend else ())):
                 text.set_parse_math("$" in text.get_text() and _is_valid_math(text.get_text()))
         table = io.StringIO()
         csv.writer(table, lineterminator="\n").writerows(self._rows)
-        return Exhibit(name, caption, self.figure, table.getvalue().encode())
+        return Exhibit(name, caption, self.figure, table.getvalue().encode(), self._style.dots_per_inch)

@@ -18,6 +18,7 @@ log = logging.getLogger(__name__)
 
 _GRID_POINTS = 201
 _RESAMPLINGS = 400
+_SEED_STRIDE = 10**8  # between the draws of two realisations, so that they share none
 _CLEAR_SPLIT = 2.5  # errors by which B must rise with L somewhere below a crossing, and fall somewhere above it
 _LEAST_PROBABILITY = 0.003  # three standard errors
 _ONE_SIGMA_TAIL = 0.1587  # the share of a normal distribution that lies beyond one standard error, on one side
@@ -32,6 +33,7 @@ class Curve:
     replicas: np.ndarray
     reweighted: np.ndarray  # False where no run overlaps, and a straight line stands in
     has_slope: bool  # False if a run lacks ∂S/∂r, so that nothing is reweighted
+    realisations: Sequence[np.ndarray] | np.ndarray = ()  # each one's own B, if this is an average over disorder
 
     @property
     def error(self) -> np.ndarray:
@@ -63,9 +65,27 @@ def binder_curve(runs: Sequence[Series], grid: np.ndarray, n_components: int, se
     return Curve(grid, curves[0], curves[1:], covered, has_slope)
 
 
+def averaged_curve(curves: Sequence[Curve], seed: int) -> Curve:
+    """Return the mean over realisations. Its replicas draw these anew, and never scatter less than their noise."""
+    means = np.array([curve.mean for curve in curves])
+    count = len(curves)
+    draws = np.random.default_rng(seed).multinomial(count, np.full(count, 1 / count), _RESAMPLINGS)
+    mean = means.mean(axis=0)
+    from_spread = (draws @ means / count - mean) * math.sqrt(count / (count - 1))  # such draws scatter too little
+    from_noise = np.mean([curve.replicas for curve in curves], axis=0) - mean
+    with np.errstate(invalid="ignore", divide="ignore"):
+        missing = np.sqrt(np.maximum(1 - from_spread.var(axis=0) / from_noise.var(axis=0), 0))
+    reweighted = np.all([curve.reweighted for curve in curves], axis=0)
+    has_slope = all(curve.has_slope for curve in curves)
+    return Curve(curves[0].r, mean, mean + from_spread + missing * from_noise, reweighted, has_slope, means)
+
+
+def _grid(values: Sequence[float]) -> np.ndarray:
+    return np.union1d(np.linspace(min(values), max(values), _GRID_POINTS), values)
+
+
 def binder_curves(by_size: dict[int, list[Series]], n_components: int) -> dict[int, Curve]:
-    values = [series.r for runs in by_size.values() for series in runs]
-    grid = np.union1d(np.linspace(min(values), max(values), _GRID_POINTS), values)
+    grid = _grid([series.r for runs in by_size.values() for series in runs])
     return {size: binder_curve(runs, grid, n_components, seed=size) for size, runs in sorted(by_size.items())}
 
 
@@ -140,6 +160,8 @@ def crossing(curves: dict[int, Curve]) -> Crossing:
     stacked = np.array([[curve.mean, *curve.replicas] for curve in curves.values()])
     growth = np.tensordot(np.array(sizes) - np.mean(sizes), stacked, 1)
     shared = np.isfinite(growth[0])
+    if shared.sum() < 2:
+        raise CannotFitError(f"{subject} share no range of r: add values of r on both sides of the transition")
     found, *replicas = (_sign_change(grid[shared], row[shared]) for row in growth)
     scores = growth[0, shared] / growth[1:, shared].std(axis=0)
     rises_below = (scores[grid[shared] < found] > _CLEAR_SPLIT).any()
@@ -168,18 +190,27 @@ def is_usable(ensemble: Ensemble) -> bool:
 
 
 def curves_of(ensembles: Sequence[Ensemble]) -> dict[int, Curve]:
-    """Return the Binder curve of each size, from runs that differ only in L and r."""
-    series = {size: [run._series() for run in runs] for size, runs in by_value(ensembles, "L").items()}
-    return binder_curves(series, ensembles[0].model.n_components)
+    """Return the Binder curve of each size, from runs that differ only in L, r and the seed of their disorder."""
+    grid = _grid([ensemble.model.r for ensemble in ensembles])
+    n_components = ensembles[0].model.n_components
+    curves = {}
+    for size, same_size in by_value(ensembles, "L").items():
+        each = [
+            binder_curve([run._series() for run in runs], grid, n_components, size + _SEED_STRIDE * index)
+            for index, runs in enumerate(by_value(same_size, "disorder.seed").values())
+        ]
+        curves[size] = each[0] if len(each) == 1 else averaged_curve(each, size)
+    return curves
 
 
 def fit_crossing(sources: Sources) -> Crossing:
     """Return the r at which the Binder curves of all sizes cross, or raise an `SfmError` that says why they do not.
 
     Args:
-        sources: Runs that differ only in L and r. Rectangles must share their aspect ratio.
+        sources: Runs that differ only in L and r. Rectangles must share their aspect ratio. If they differ in
+            `model.disorder.seed` too, the curves are averaged over it.
     """
-    ensembles = one_series(Ensemble.each(sources), "L", "r")
+    ensembles = one_series(Ensemble.each(sources), "L", "r", "disorder.seed")
     require(all(map(is_usable, ensembles)), "a crossing needs runs that have measured observables.order_parameter")
     sizes = by_value(ensembles, "L")
     is_scan = len(sizes) > 1 and all(len(by_value(runs, "r")) > 1 for runs in sizes.values())

@@ -85,6 +85,12 @@ def at_main_ratio(items: Sequence[Item]) -> list[Item]:
     return kept
 
 
+def _joined(ensembles: Sequence[Ensemble]) -> Ensemble:
+    """Return all that one lattice has at its target: an average over disorder, or else its runs together."""
+    parts = [part for ensemble in ensembles if isinstance(ensemble, AtTarget) for part in ensemble.parts]
+    return AtTarget(parts) if parts else ensembles[0]
+
+
 def critical_lines(
     ensembles: Sequence[Ensemble],
     fits: Sequence[PowerLaw],
@@ -93,7 +99,7 @@ def critical_lines(
 ) -> dict[str, CriticalLine]:
     """Return the line of each model that has ensembles at a target. The other arguments are those of a `Campaign`."""
     lines = {}
-    tuned = [ensemble for ensemble in at_main_ratio(ensembles) if isinstance(ensemble, AtTarget)]
+    tuned = [ensemble for ensemble in at_main_ratio(ensembles) if ensemble.specification.is_at_target]
     for name, family in group(tuned, "beta", "L", "r").items():
         by_size: dict[float, dict[int, Estimate]] = {}
         exponents: dict[float, dict[int, dict[str, Exponent]]] = {}
@@ -102,7 +108,7 @@ def critical_lines(
             T = 1 / beta
             by_size[T], exponents[T] = {}, {}
             for size, runs in by_value(same_beta, "L").items():
-                by_size[T][size] = AtTarget([part for run in runs for part in run.parts]).observables[R_AT_TARGET]
+                by_size[T][size] = _joined(runs).observables[R_AT_TARGET]
                 exponents[T][size] = all_exponents(best_of([fit for fit in fits if fit.chi.summary in runs]))
             if collapse := collapses.get(label(same_beta[0], "L", "r")):
                 own_collapses[T] = collapse

@@ -96,7 +96,7 @@ def fit_phase_boundary(sources: Sources) -> PhaseBoundary:
     Args:
         sources: Runs that differ only in L, r and β, and have a crossing at each of four values of β or more.
     """
-    scans = by_value(one_series(Ensemble.each(sources), "beta", "L", "r"), "beta")
+    scans = by_value(one_series(Ensemble.each(sources), "beta", "L", "r", "disorder.seed"), "beta")
     found = boundary_through({1 / beta: fit_crossing(runs) for beta, runs in scans.items()})
     if found.warning:
         log.warning(found.warning)

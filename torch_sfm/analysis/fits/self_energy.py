@@ -13,6 +13,7 @@ from torch_sfm.statistics import Blocks, jackknife
 
 WINDOW_END = 2.0  # the exponent of Im Σ is fitted below this ω, as that of χ⁻¹ is
 _SEARCH_POINTS = 401  # along each axis, in the search for a cold spot
+_DIGITS = 9  # a momentum that is so near the zone's edge lies on it
 _SMALLEST_DAMPING = 1e-4  # a smaller Im Σ is only the rounding of 1/G
 
 
@@ -43,8 +44,18 @@ class HotSpot:
         return float(z), float(z**2 * self.self_energy_error[0].imag / self.omega[0])
 
     @property
+    def scattering_rate(self) -> tuple[float, float]:
+        """−Im Σ(iπT), and its error. It is the lowest frequency's stand-in for the rate at ω = 0."""
+        return float(-self.self_energy[0].imag), float(self.self_energy_error[0].imag)
+
+    @property
     def name(self) -> str:
         return f"{self.kind}, band {self.band}, k = ({self.k[0]:.2f}, {self.k[1]:.2f})"
+
+
+def _in_zone(k: float) -> float:
+    """Return the same momentum between −π and π. The zone's edge is +π."""
+    return float(k - 2 * np.pi * math.ceil(round(k / (2 * np.pi) - 0.5, _DIGITS)))
 
 
 def _nearest_momentum(model: SpinFermionModel, k: np.ndarray) -> tuple[float, tuple[float, float], tuple[int, int]]:
@@ -54,7 +65,8 @@ def _nearest_momentum(model: SpinFermionModel, k: np.ndarray) -> tuple[float, tu
     steps = np.round(k / spacing - offset).astype(int)
     kx, ky = spacing * (steps + offset)
     i, j = steps % model.lattice.sizes
-    return float(np.hypot(kx - k[0], ky - k[1])), (float(kx), float(ky)), (int(i), int(j))
+    distance = float(np.hypot(kx - k[0], ky - k[1]))
+    return distance, (_in_zone(kx), _in_zone(ky)), (int(i), int(j))
 
 
 def damping_exponent(omega: np.ndarray, self_energy: np.ndarray) -> float:
@@ -87,6 +99,15 @@ def _at_spot(model: SpinFermionModel, blocks: Blocks, band: int, k: np.ndarray, 
             *jackknife(lambda green: off_the_line(omega[low], (1 / green - 1 / free).imag[low]), series)
         )
     return HotSpot("xy"[band], nearest, distance, omega, *green, *self_energy, fit, (band, i, j), kind, misfit)
+
+
+def self_energy(ensemble: Ensemble, blocks: Blocks) -> tuple[np.ndarray, np.ndarray]:
+    """Return Σ = 1/G₀ − 1/G and its error, over all frequencies and momenta. `blocks` are those of G."""
+    model, run = ensemble.model, ensemble.run
+    free = green_function(model, model.free_propagator()).numpy()
+    as_stored = free[tuple(map(slice, blocks.sums.shape[1:]))]
+    mean, error = jackknife(lambda green: 1 / as_stored - 1 / green, blocks)
+    return run.unfold("green", mean), run.unfold("green", error, is_error=True)
 
 
 def at_hot_spots(ensemble: Ensemble, blocks: Blocks | None = None) -> list[HotSpot]:

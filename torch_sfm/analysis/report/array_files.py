@@ -1,12 +1,14 @@
 """The HDF5 files that an analysis writes."""
 
 import io
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
 
+from torch_sfm.statistics.realisations import mean_of_each
 from torch_sfm.storage.files import FORMAT_VERSION, write_result
 
 
@@ -24,17 +26,31 @@ class LabelledArray(NamedTuple):
     axes: dict[str, np.ndarray | None]
 
 
-def write_groups(path: Path, groups: dict[str, LabelledArray] | dict[str, dict[str, np.ndarray]]) -> None:
-    """Write one group for each entry, which is either a labelled array or some arrays by name."""
+def mean_of_arrays(realisations: Sequence[Mapping[str, LabelledArray]]) -> dict[str, LabelledArray]:
+    """Return the mean over the realisations of disorder of each of their real arrays."""
+    means = {}
+    for name, first in realisations[0].items():
+        values, errors, _ = zip(*(each[name] for each in realisations), strict=True)
+        means[name] = LabelledArray(*mean_of_each(np.array(values), np.array(errors)), first.axes)
+    return means
+
+
+def _fill(group: h5py.Group, content: Mapping[str, Any]) -> None:
+    for name, entry in content.items():
+        if isinstance(entry, LabelledArray):
+            axes = {axis: values for axis, values in entry.axes.items() if values is not None}
+            _fill(group, {name: {"mean": entry.mean, "error": entry.error} | axes})
+            group[name].attrs["axes"] = list(entry.axes)
+        elif isinstance(entry, Mapping):
+            _fill(group.create_group(name), entry)
+        else:
+            group[name] = entry
+
+
+def write_groups(path: Path, groups: Mapping[str, Any]) -> None:
+    """Write a file with a group for each labelled array and for each dictionary, which may hold more of them."""
     buffer = io.BytesIO()
     with h5py.File(buffer, "w") as file:
         file.attrs["format_version"] = FORMAT_VERSION
-        for name, content in groups.items():
-            group = file.create_group(name)
-            if isinstance(content, LabelledArray):
-                group.attrs["axes"] = list(content.axes)
-                group.update(mean=content.mean, error=content.error)
-                group.update({axis: values for axis, values in content.axes.items() if values is not None})
-            else:
-                group.update(content)
+        _fill(file, groups)
     write_result(path, buffer.getbuffer())

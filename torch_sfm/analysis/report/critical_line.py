@@ -4,7 +4,8 @@ from torch_sfm.analysis.estimates.grouping import file_name
 from torch_sfm.analysis.figures.plot import Exhibit, Plot
 from torch_sfm.analysis.fits.critical_line import CriticalLine
 from torch_sfm.analysis.fits.exponents import SYMBOLS
-from torch_sfm.analysis.report.page import Section, Table, with_error
+from torch_sfm.analysis.report.page import Section
+from torch_sfm.analysis.report.tables import Table, with_error
 
 
 def _lattice_table(label: str, line: CriticalLine) -> Table:

@@ -6,6 +6,7 @@ from itertools import pairwise
 from typing import Any
 
 from torch_sfm.analysis.estimates.ensemble import Ensemble, has_disorder
+from torch_sfm.analysis.estimates.findings import Findings
 from torch_sfm.analysis.estimates.grouping import by_value, file_name, group
 from torch_sfm.analysis.estimates.histograms import NO_SLOPE
 from torch_sfm.analysis.estimates.one_loop import one_loop
@@ -13,7 +14,8 @@ from torch_sfm.analysis.figures import criticality as figures
 from torch_sfm.analysis.fits.binder import Crossing, Curve, Search, crossing, curves_of, is_usable
 from torch_sfm.analysis.fits.collapse import POOR_COLLAPSE, Collapse, Point, collapse
 from torch_sfm.analysis.fits.phase_boundary import PhaseBoundary, boundary_through
-from torch_sfm.analysis.report.page import Section, Table, with_error
+from torch_sfm.analysis.report.page import Section
+from torch_sfm.analysis.report.tables import Table, with_error
 from torch_sfm.errors import CannotFitError
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.trees import flatten
@@ -45,6 +47,7 @@ class Criticality:
         searches: For each model, the runs at each temperature, whether they have a crossing or not.
         collapses: The collapse of each model and temperature.
         boundaries: For each model, the fit through its crossings.
+        findings: The same results, in the form in which they are taken to Δτ → 0.
     """
 
     def __init__(self, section: Section, ensembles: Sequence[Ensemble]) -> None:
@@ -54,6 +57,8 @@ class Criticality:
         self.searches: dict[str, dict[float, Search]] = {}
         self.collapses: dict[str, Collapse] = {}
         self.boundaries: dict[str, PhaseBoundary] = {}
+        self.findings: list[Findings] = []
+        self._examples: dict[str, Ensemble] = {}  # a run of each model that has a crossing
         usable = list(filter(is_usable, ensembles))
         for label, runs in group(usable, "L", "Ly", "r").items():
             if len(group(runs, "L", "r")) > 1 and len(by_value(runs, "r")) > 1:
@@ -83,7 +88,10 @@ class Criticality:
     def _scanned_sizes(self, label: str, runs: list[Ensemble]) -> Sizes:
         """Those with several r. Beside real scans, two lone values were run for something else, and spoil the fit."""
         sizes = by_value(runs, "L")
-        counts = {size: len(by_value(same_size, "r")) for size, same_size in sizes.items()}
+        counts = {
+            size: min(len(by_value(realisation, "r")) for realisation in by_value(same_size, "disorder.seed").values())
+            for size, same_size in sizes.items()
+        }
         real_scans = [size for size, count in counts.items() if count > 2]
         fewest = 3 if len(real_scans) > 1 else 2
         for size, count in counts.items():
@@ -109,8 +117,8 @@ class Criticality:
         if len(sizes) > 1:
             loops = {size: one_loop(_without_maps(runs[0].model)).uniform_r for size, runs in sizes.items()}
             found = self._cross(label, sizes, curves, loops)
-            values = [run.model.r for run in scan]
-            search = Search(tuple(sizes), (min(values), max(values)), loops[max(sizes)])
+            scanned = [run.model.r for run in scan]
+            search = Search(tuple(sizes), (min(scanned), max(scanned)), loops[max(sizes)])
             self.searches.setdefault(family, {})[1 / model.beta] = search
         self._section.exhibits += [
             figures.binder(f"binder_{file_name(label)}", label, sizes, curves, found),
@@ -119,6 +127,11 @@ class Criticality:
         if found:
             self.crossings.setdefault(family, {})[1 / model.beta] = found
             self._collapse(label, sizes, found.r)
+            values = {"crossing_r": (found.r, found.error), "crossing_binder": (found.binder, found.binder_error)}
+            if fit := self.collapses.get(label):
+                values |= {"nu": (fit.nu, fit.nu_error), "gamma_over_nu": (fit.gamma_over_nu, fit.gamma_over_nu_error)}
+            self.findings.append(Findings(scan[-1], ("L", "r"), values.copy))
+            self._examples[family] = scan[-1]
             if model.n_components == 3 and _CROSSOVER not in self._section.notes:
                 self._section.notes.append(_CROSSOVER)
 
@@ -135,7 +148,8 @@ class Criticality:
             f"At one loop, shell effects move r_c by {shift:.3f} between these sizes; against them, use {cure}"
         )
 
-        if has_disorder(sizes[max(sizes)][0].model):
+        largest = sizes[max(sizes)][0]
+        if has_disorder(largest.model) and not largest.specification.is_averaged:
             section.warnings.append(
                 f"{label}: each L has its own realisation of the disorder, which moves its Binder curve by more than "
                 "its error shows. Compare several values of model.disorder.seed"
@@ -169,6 +183,9 @@ class Criticality:
         return found
 
     def _collapse(self, label: str, sizes: Sizes, critical_r: float) -> None:
+        if sizes[max(sizes)][0].specification.is_averaged:
+            self._section.notes.append(f"{label}: no ν, since the averages at all r share their realisations")
+            return
         try:
             found = collapse([Point.of(run) for runs in sizes.values() for run in runs], critical_r)
         except CannotFitError as error:
@@ -208,6 +225,8 @@ class Criticality:
             except CannotFitError as error:
                 section.notes.append(f"{label}: {error}")
                 continue
+            at_zero = {"r_c_at_zero_T": (fit.parameters[0], fit.errors[0])}
+            self.findings.append(Findings(self._examples[label], ("beta", "L", "r"), at_zero.copy))
             rows.append([label, *map(with_error, fit.parameters, fit.errors), f"{fit.chi_squared:.2f}"])
             if fit.warning:
                 section.warnings.append(f"{label}: {fit.warning}")
@@ -215,8 +234,11 @@ class Criticality:
         if self.crossings:
             section.exhibits.append(figures.phase_diagram(self.searches, self.crossings, self.boundaries))
 
-    def phase_entry(self, label: str) -> dict[str, Any]:
-        """Return one model's part of phase_diagram.json."""
+    def phase_entries(self) -> dict[str, Any]:
+        """Return each model's part of phase_diagram.json."""
+        return {label: self._phase_entry(label) for label in self.searches}
+
+    def _phase_entry(self, label: str) -> dict[str, Any]:
         crossings = self.crossings.get(label, {})
         unclear = {T: search for T, search in self.searches[label].items() if T not in crossings}
         entry: dict[str, Any] = {

@@ -10,7 +10,8 @@ from torch_sfm.analysis.estimates.grouping import file_name, nesting_series
 from torch_sfm.analysis.figures import campaign as figures
 from torch_sfm.analysis.figures.plot import Plot
 from torch_sfm.analysis.fits.exponents import FITTED, SYMBOLS, Fits, PowerLaw, all_exponents, best_fits
-from torch_sfm.analysis.report.page import Section, Table, with_error
+from torch_sfm.analysis.report.page import Section
+from torch_sfm.analysis.report.tables import Table, with_error
 from torch_sfm.model import SpinFermionModel
 
 # The values and the errors of Lunts, Albergo and Lindsey. Their errors come from resampling the fitted points.
@@ -124,5 +125,6 @@ def _add_figures(section: Section, models: dict[str, Fits], title: str = "", suf
             point = figures.NestingPoint(v, all_exponents(fits), papers_values(fits))
             by_flavors.setdefault(model.n_flavors, []).append(point)
     for n_flavors, points in sorted(by_flavors.items()):
-        exhibits.append(figures.exponents_against_v(points, n_flavors, title))
+        if len({point.v for point in points}) > 1:
+            exhibits.append(figures.exponents_against_v(points, n_flavors, title))
     section.exhibits += [replace(exhibit, name=exhibit.name + suffix) for exhibit in exhibits]

@@ -13,18 +13,21 @@ from torch_sfm.analysis.estimates.gathering import gather, joined_runs, name_bel
 from torch_sfm.analysis.estimates.grouping import label
 from torch_sfm.analysis.fits.critical_line import CriticalLine
 from torch_sfm.analysis.report.campaign import Campaign
-from torch_sfm.analysis.report.page import Section, Table, write_report
+from torch_sfm.analysis.report.page import Section, write_report
 from torch_sfm.analysis.report.settings import FitSettings
 from torch_sfm.analysis.report.single_run import RunAnalysis
 from torch_sfm.analysis.report.summary import Summary
+from torch_sfm.analysis.report.tables import Table
 from torch_sfm.analysis.report.topic import Topic
 from torch_sfm.errors import require
 from torch_sfm.storage import Run
 from torch_sfm.storage.files import read_json, write_json
+from torch_sfm.storage.packs import as_folder
 
 log = logging.getLogger(__name__)
 
 _MOST_RUNS_SHOWN = 12  # in the common report; each has its own too
+_MOST_REALISATIONS_DRAWN = 8  # of an average; the figures of more would take long, and add nothing
 _OVERVIEW = ("chi", "binder", "phi2", "superfluid_density")
 _SETTINGS = "settings.json"
 
@@ -92,16 +95,19 @@ def analyze(
     """Do all that some runs allow, and write the results.
 
     Args:
-        folders: Runs, scans, or folders that hold them.
+        folders: Runs, scans, folders that hold them, or files that `pack` has made.
         out: Where to write, and nowhere else. By default that is `analysis` in the folder that holds them all, and
-            each run's own results go into its own.
+            each run's own results go into its own. For the pack study.zip, it is study_analysis.
         settings: The fits' windows, and how the chains are cut.
-        run_figures: Whether to draw each run's own figures too.
+        run_figures: Whether to draw each run's own figures too. Of an average over disorder, only eight get them.
         topics: Parts of the report of your own, as subclasses of Topic.
     """
     topics = list(topics)
     options = {"settings": asdict(settings), "run_figures": run_figures, "topics": [kind.__name__ for kind in topics]}
     given = [Path(os.path.expanduser(f)) for f in ([folders] if isinstance(folders, str | Path) else folders)]
+    if not out and any(path.is_file() for path in given):  # a pack is never changed
+        out = given[0].with_name(f"{given[0].stem}_analysis")
+    given = list(map(as_folder, given))
     paths = list({run.resolve(): run for folder in given for run in run_folders(folder)}.values())
     top = given[0] if len(given) == 1 else Path(os.path.commonpath(map(os.path.abspath, given)))
     target = Path(os.path.expanduser(out)) if out else top / "analysis"
@@ -111,19 +117,23 @@ def analyze(
         return Analysis(target, [run], None, run.save(target, run_figures).text())
 
     gathered = gather(paths, top, settings.discard)
-    runs: list[RunAnalysis] = []
+    runs = [
+        RunAnalysis(Summary(stored, settings.block_length), settings, topics)
+        for stored in tqdm(gathered.runs, desc="fits", disable=None, leave=False)
+    ]
+    campaign = Campaign(runs, run_figures)
+    undrawn = {run for average in campaign.averages.values() for run in average.runs[_MOST_REALISATIONS_DRAWN:]}
     sections: list[Section] = []
-    for stored in tqdm(gathered.runs, desc="runs", disable=None, leave=False):
+    for run in tqdm(runs, desc="reports", disable=None, leave=False):
+        stored = run.summary.run
         name = name_below(stored.folder, top)
-        runs.append(RunAnalysis(Summary(stored, settings.block_length), settings, topics))
         is_at_home = not out and _is_alone_and_whole(stored)
         place = stored.folder / "analysis" if is_at_home else target / "runs" / name
         write_json(place / _SETTINGS, options)
-        section = runs[-1].save(place, run_figures)
+        section = run.save(place, run_figures and run not in undrawn)
         gathered.warnings += [f"{name}: {warning}" for warning in section.warnings]
-        if len(gathered.runs) <= _MOST_RUNS_SHOWN:
+        if len(runs) <= _MOST_RUNS_SHOWN:
             sections.append(section)
-    campaign = Campaign(runs)
     campaign.section.notes += gathered.notes
     campaign.section.warnings += gathered.warnings
     campaign.section.tables.insert(0, _overview(runs, top))

@@ -8,7 +8,7 @@ from torch_sfm.analysis.estimates.one_loop import one_loop, shell_effect
 from torch_sfm.analysis.figures.boson import open_cut_panel
 from torch_sfm.analysis.figures.plot import Exhibit, Plot
 from torch_sfm.analysis.fits.exponents import FITTED, ExponentName, Ray
-from torch_sfm.analysis.report.page import Table
+from torch_sfm.analysis.report.tables import Table
 from torch_sfm.errors import CannotFitError
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.naming import setting_text

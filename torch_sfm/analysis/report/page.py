@@ -7,11 +7,10 @@ from html import escape
 from pathlib import Path
 
 from torch_sfm.analysis.figures.plot import Exhibit, remove_exhibits
-from torch_sfm.statistics.autocorrelation import with_error
+from torch_sfm.analysis.report.latex import SIGNATURE, as_latex
+from torch_sfm.analysis.report.tables import Table, write_tables
 from torch_sfm.storage.files import write_result
 from torch_sfm.version import __version__
-
-__all__ = ["Section", "Table", "with_error", "write_report"]
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 70rem; margin: 2rem auto; padding: 0 1rem; color: #1a1a1a; }
@@ -26,45 +25,6 @@ figure { margin: 1.5rem 0; } img { max-width: 100%; max-height: 30rem; } figcapt
 """
 
 
-def _plain(cell: object) -> str:
-    """A number that could not be estimated is shown as a dash."""
-    return "-" if str(cell) == "nan" else str(cell)
-
-
-@dataclass(frozen=True)
-class Table:
-    """A table of a report, which can be shown as text and as HTML. One with no rows is left out.
-
-    Args:
-        title: Its caption.
-        header: The name of each column.
-        rows: The cells of each row. `with_error` writes a value with its error.
-    """
-
-    title: str
-    header: Sequence[str]
-    rows: Sequence[Sequence[str]]
-
-    def _cells(self) -> list[list[str]]:
-        return [list(map(_plain, row)) for row in (self.header, *self.rows)]
-
-    def text(self) -> str:
-        """Return the table as aligned lines."""
-        widths = [max(map(len, column)) for column in zip(*self._cells(), strict=True)]
-        lines = ("  ".join(map(str.ljust, row, widths)).rstrip() for row in self._cells())
-        return "\n".join([self.title, *lines])
-
-    def html(self) -> str:
-        """Return the table as HTML."""
-
-        def row(cells: Sequence[str], tag: str) -> str:
-            return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
-
-        header, *rows = self._cells()
-        body = "".join(row(cells, "td") for cells in rows)
-        return f"<table><caption>{escape(self.title)}</caption>{row(header, 'th')}{body}</table>"
-
-
 @dataclass
 class Section:
     """The part of a report that belongs to one run, or to several together.
@@ -75,15 +35,17 @@ class Section:
         notes: What could not be done.
         tables: The tables that are both printed and shown on the page.
         exhibits: The figures.
-        appendix: Long tables, which only the page has.
+        appendix: Long tables, which are not printed.
+        methods: A paragraph for a paper, on how the runs were made.
     """
 
     title: str
-    warnings: list[str] = field(default_factory=list)  # what cannot be trusted
-    notes: list[str] = field(default_factory=list)  # what could not be done
+    warnings: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
     tables: list[Table] = field(default_factory=list)
     exhibits: list[Exhibit] = field(default_factory=list)
-    appendix: list[Table] = field(default_factory=list)  # long tables, which only the page has
+    appendix: list[Table] = field(default_factory=list)
+    methods: str = ""
 
     def text(self) -> str:
         """Return the title, the tables, the notes and the warnings as plain text."""
@@ -100,19 +62,23 @@ class Section:
             image = f'<img alt="{escape(exhibit.name)}" src="{source}">'
             caption = f"{escape(exhibit.caption)} <code>{escape(exhibit.name)}</code>"
             parts.append(f"<figure>{image}<figcaption>{caption}</figcaption></figure>")
-        return "\n".join([*parts, *(table.html() for table in self.appendix)])
+        if self.methods:
+            parts.append(f"<h3>Methods, for your paper</h3><p>{escape(self.methods)}</p>")
+        return "\n".join([*parts, *(table.html() for table in self.appendix if table.rows)])
 
 
 def write_report(folder: Path, sections: Sequence[Section]) -> None:
-    """Write all sections as report.html, and the first section's figures as files, in place of any older ones.
+    """Write all sections as report.html, and the first section's parts as files, in place of any older ones.
 
     Args:
-        folder: Where report.html and the folder `figures` go.
+        folder: Where report.html, methods.tex and the folders `figures` and `tables` go.
         sections: The parts of the report, in order. The first one's warnings head the page.
     """
     remove_exhibits(folder / "figures")
     for exhibit in sections[0].exhibits:
         exhibit.save(folder / "figures")
+    write_tables(folder / "tables", [*sections[0].tables, *sections[0].appendix])
+    write_result(folder / "methods.tex", f"{SIGNATURE}\n{as_latex(sections[0].methods)}\n".encode())
     items = "".join(f"<li>{escape(warning)}</li>" for warning in sections[0].warnings)
     warnings = f'<div class="warnings"><h3>Warnings</h3><ul>{items}</ul></div>' if items else "<p>No warnings.</p>"
     notation = f'<p class="note">Version {__version__}. 0.083(27) means 0.083 ± 0.027, one standard error.</p>'

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from torch_sfm.analysis.estimates.inverse_chi import Estimator, check_estimator
+from torch_sfm.analysis.figures.style import STYLES
 from torch_sfm.analysis.fits.exponents import Window, read_window
 from torch_sfm.errors import require
 
@@ -18,6 +19,7 @@ class FitSettings:
         discard: How many samples to drop from the start of each chain.
         block_length: The samples in each block of a jackknife. None chooses it from τ_int.
         spectral_function: Whether to continue G to real frequencies, which needs the extra `spectra`.
+        style: That of the figures: "report" for a screen, or "journal" for one column of a paper.
     """
 
     omega_window: Window | None = None
@@ -26,6 +28,7 @@ class FitSettings:
     discard: int = 0
     block_length: float | None = None
     spectral_function: bool = False
+    style: str = "report"
 
     def __post_init__(self) -> None:
         # Plain numbers can be stored with the results, which numpy's cannot.
@@ -35,3 +38,4 @@ class FitSettings:
         require(self.discard >= 0, f"--discard is {self.discard}: it must not be negative")
         require(self.block_length is None or self.block_length >= 1, "--block-length must be 1 or more")
         check_estimator(self.estimator)
+        require(self.style in STYLES, f"the style is {self.style!r}: choose {' or '.join(STYLES)}")

@@ -11,9 +11,8 @@ from torch_sfm.analysis.estimates.checks import check_run, peak_away_from_q, tar
 from torch_sfm.analysis.estimates.ensemble import AsSampled
 from torch_sfm.analysis.estimates.two_states import state_warnings
 from torch_sfm.analysis.report.array_files import LabelledArray, write_groups
-from torch_sfm.analysis.report.page import Table
+from torch_sfm.analysis.report.tables import Table
 from torch_sfm.errors import require
-from torch_sfm.observables import BUILT_IN, StochasticObservable
 from torch_sfm.observables.order_parameter import UNMEASURED
 from torch_sfm.statistics import Estimate, r_hat
 from torch_sfm.storage import Run
@@ -43,15 +42,6 @@ class Summary(AsSampled):
         """The mean of each thing that the sampler recorded."""
         names = [name for name in self.run.trajectory_names if not name.startswith(UNMEASURED)]
         return {name: float(np.concatenate(self.run.series(name)).mean()) for name in names}
-
-    @cached_property
-    def baselines(self) -> dict[str, float]:
-        """What free fermions give on the same lattice. Only the difference from it is the interaction's."""
-        values: dict[str, float] = {}
-        for kind in BUILT_IN.values():
-            if issubclass(kind, StochasticObservable) and kind.main_number in self.observables:
-                values |= kind.free_values(self.model)
-        return values
 
     @cached_property
     def _checked(self) -> tuple[dict[str, Estimate], list[str]]:

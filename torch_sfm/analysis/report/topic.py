@@ -4,17 +4,18 @@ import functools
 import importlib
 import inspect
 import pkgutil
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from types import ModuleType
 from typing import Any, Self, TypeVar
 
 from torch_sfm.analysis import topics
+from torch_sfm.analysis.estimates.ensemble import Ensemble
 from torch_sfm.analysis.estimates.grouping import group
-from torch_sfm.analysis.figures.plot import Exhibit
+from torch_sfm.analysis.figures.plot import Exhibit, Plot
 from torch_sfm.analysis.report.array_files import LabelledArray
-from torch_sfm.analysis.report.page import Section, Table
+from torch_sfm.analysis.report.page import Section
 from torch_sfm.analysis.report.settings import FitSettings
-from torch_sfm.analysis.report.summary import Summary
+from torch_sfm.analysis.report.tables import Table
 
 _MOST_CURVES = 7  # as many as can be told apart in one figure
 
@@ -27,21 +28,26 @@ class Topic:
     Yours go to `analyze` as `topics`, or to the command as `--topics file.py`.
 
     Args:
-        summary: The run's averages.
+        summary: The run's `Summary`, or another `Ensemble` if the topic `takes_any_ensemble`.
         settings: The options of the analysis.
 
     Attributes:
         needs: The names of the numbers and arrays that a run must have.
         gives: The names of its `numbers` that have a `mean` and an `error`, and that `run.until` can therefore take.
         order: Topics appear by rising order.
+        takes_any_ensemble: Whether it needs no more than an `Ensemble` offers. It is then also used for each average
+            over disorder, and `across_runs` gets that in place of its realisations.
+        realisations: For such an average, the same topic of each realisation. It is set after the constructor.
         notes: Sentences that say what could not be done. They appear in the report.
     """
 
     needs: tuple[str, ...] = ()
     gives: tuple[str, ...] = ()
     order = 100
+    takes_any_ensemble = False
+    realisations: Sequence[Self] = ()
 
-    def __init__(self, summary: Summary, settings: FitSettings) -> None:
+    def __init__(self, summary: Ensemble, settings: FitSettings) -> None:
         self.summary = summary
         self.settings = settings
         self.model = summary.model
@@ -49,18 +55,35 @@ class Topic:
         self.notes: list[str] = []
 
     @classmethod
-    def applies(cls, summary: Summary, settings: FitSettings) -> bool:
+    def applies(cls, summary: Ensemble, settings: FitSettings) -> bool:
         """Return whether the topic is used for a run.
 
         Args:
             summary: The run's averages.
             settings: The options of the analysis.
         """
-        return set(cls.needs) <= {*summary.run.scalar_names, *summary.run.array_names}
+        return set(cls.needs) <= {*summary.observables, *summary.array_names}
 
     def numbers(self) -> dict[str, Any]:
         """Return plain data to add to summary.json."""
         return {}
+
+    @property
+    def each_run(self) -> Sequence[Self]:
+        """The `realisations` of an average, or else only the topic itself."""
+        return self.realisations or [self]
+
+    @property
+    def data_name(self) -> str:
+        """The name of the measured points in a legend."""
+        return "average" if self.realisations else "HMC"
+
+    def estimates(self) -> dict[str, tuple[float, float]]:
+        """Return the means and errors that get a limit Δτ → 0 and a curve in T: by default, those of `numbers`."""
+        entries = {name: entry for name, entry in self.numbers().items() if isinstance(entry, dict)}
+        return {
+            name: (each["mean"], each["error"]) for name, each in entries.items() if {"mean", "error"} <= each.keys()
+        }
 
     def arrays(self) -> dict[str, LabelledArray]:
         """Return arrays to add to spectra.h5."""
@@ -95,6 +118,12 @@ def temperature_scans(each: Iterable[Kind], section: Section) -> dict[str, list[
         section.notes.append(note)
     longest = sorted(groups, key=lambda label: -len(groups[label]))[:_MOST_CURVES]
     return {label: groups[label] for label in sorted(longest)}
+
+
+def draw_realisations(plot: Plot, scan: Sequence[Kind], value: Callable[[Kind], float], style: int) -> None:
+    """Draw a number of each realisation faintly, at the temperature of the average that it belongs to."""
+    for topic in scan:
+        plot.faint([1 / topic.model.beta], [[value(each)] for each in topic.realisations], style, marker=".")
 
 
 def topics_in(module: ModuleType) -> list[type[Topic]]:

@@ -9,8 +9,8 @@ import torch
 
 from torch_sfm.analysis.figures.plot import Exhibit, Plot
 from torch_sfm.analysis.figures.zone import zone_map
-from torch_sfm.analysis.report.array_files import LabelledArray
-from torch_sfm.analysis.report.page import Table, with_error
+from torch_sfm.analysis.report.array_files import LabelledArray, mean_of_arrays
+from torch_sfm.analysis.report.tables import Table, with_error
 from torch_sfm.analysis.report.topic import Topic
 from torch_sfm.lattice.fourier import fold, folded_index
 from torch_sfm.observables.charge import density_modes, free_charge_susceptibility
@@ -23,6 +23,7 @@ class Charges(Topic):
     needs = ("charge_connected", "charge_power", "charge_density")
     gives = ("compressibility", "nematic_susceptibility")
     order = 70
+    takes_any_ensemble = True
 
     def _parts(self, connected: np.ndarray, power: np.ndarray, density: np.ndarray) -> np.ndarray:
         """The whole susceptibility and its disconnected part, averaged over the model's reflections."""
@@ -34,6 +35,8 @@ class Charges(Topic):
 
     @cached_property
     def _arrays(self) -> dict[str, LabelledArray]:
+        if self.realisations:  # the mean density that is subtracted must be each realisation's own
+            return mean_of_arrays([each._arrays for each in self.realisations])
         means, errors = jackknife(self._parts, *map(self.summary.blocks, self.needs), unbiased=True)
         axes = self.summary.run.axes("charge_connected")
         free = np.array([free_charge_susceptibility(self.model).numpy()] * 2)

@@ -10,7 +10,8 @@ import numpy as np
 from torch_sfm.analysis.estimates.grouping import by_value, file_name, group
 from torch_sfm.analysis.estimates.one_loop import one_loop
 from torch_sfm.analysis.figures.plot import Exhibit, Plot
-from torch_sfm.analysis.report.page import Section, Table, with_error
+from torch_sfm.analysis.report.page import Section
+from torch_sfm.analysis.report.tables import Table, with_error
 from torch_sfm.analysis.report.topic import Topic
 from torch_sfm.statistics import Blocks, jackknife
 
@@ -39,6 +40,7 @@ class Correlation(Topic):
     needs = ("chi", "chi_q1")
     gives = tuple(_SYMBOLS)
     order = 10
+    takes_any_ensemble = True
 
     def _of_mean(self, chi: np.ndarray) -> dict[str, float]:
         """Return what follows from χ(0,0) and the mean of χ(0,q₁) over both axes."""
@@ -109,6 +111,9 @@ def _against_r(label: str, scan: Sequence[Correlation]) -> Exhibit:
         for style, (size, topics) in enumerate(by_value(scan, "L").items()):
             scale = 1 if name == "correlation_ratio" else 1 / size
             mean, error = scale * np.array([topic.measured[name] for topic in topics]).T
+            for topic in topics:
+                each = [[scale * own.measured[name][0]] for own in topic.realisations if name in own.measured]
+                plot.faint([topic.model.r], each, style, marker=".")
             plot.points(f"L = {size}", [topic.model.r for topic in topics], mean, error, style, linestyle=":")
     caption = f"The correlation length and ratio at {label}. At a critical point, neither depends on L."
     return plot.finish(f"correlation_{file_name(label)}", caption)

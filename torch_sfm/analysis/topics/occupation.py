@@ -14,6 +14,7 @@ from torch_sfm.statistics import jackknife
 class Occupation(Topic):
     needs = ("occupation",)
     order = 30
+    takes_any_ensemble = True
 
     def figures(self) -> Iterator[Exhibit]:
         model = self.model

@@ -1,7 +1,7 @@
 """The pairing susceptibilities, and the share of them that is due to the interaction within a pair."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -9,8 +9,9 @@ import torch
 
 from torch_sfm.analysis.estimates.grouping import group, size_text
 from torch_sfm.analysis.figures.plot import Exhibit, Plot
-from torch_sfm.analysis.report.page import Section, Table, with_error
-from torch_sfm.analysis.report.topic import Topic, temperature_scans
+from torch_sfm.analysis.report.page import Section
+from torch_sfm.analysis.report.tables import Table, with_error
+from torch_sfm.analysis.report.topic import Topic, draw_realisations, temperature_scans
 from torch_sfm.observables.green import displaced_green
 from torch_sfm.observables.pairing import uncorrelated_pairing
 from torch_sfm.statistics import jackknife
@@ -30,6 +31,7 @@ class Pairs(Topic):
     needs = ("pairing_d", "pairing_channels", "pairing_green")
     gives = _DERIVED
     order = 60
+    takes_any_ensemble = True
 
     def _uncorrelated_and_shares(self, channels: np.ndarray, green: np.ndarray) -> np.ndarray:
         whole = torch.from_numpy(self.summary.run.unfold("pairing_green", green))
@@ -66,6 +68,10 @@ def _table(title: str, scan: Sequence[Pairs]) -> Table:
     return Table(title, ["T", *_COLUMNS.values()], rows)
 
 
+def _mean(name: str, topic: Pairs) -> float:
+    return topic.values[name][0]
+
+
 def _against_temperature(scans: Mapping[str, Sequence[Pairs]]) -> Exhibit:
     plot = Plot(2)
     panels = {
@@ -75,6 +81,7 @@ def _against_temperature(scans: Mapping[str, Sequence[Pairs]]) -> Exhibit:
     for quantity, names in panels.items():
         plot.panel("$T$", quantity, next(iter(scans)) if len(scans) == 1 else "")
         for colour, (label, scan) in enumerate(scans.items()):
+            draw_realisations(plot, scan, partial(_mean, names[0]), colour)
             for name, marker, legend in zip(names, "os^x", _COLUMNS.values(), strict=False):
                 mean, error = np.array([run.values[name] for run in scan]).T
                 style = names.index(name) if len(scans) == 1 else colour

@@ -9,12 +9,13 @@ from torch_sfm.analysis.estimates.ensemble import column
 from torch_sfm.analysis.estimates.grouping import size_text
 from torch_sfm.analysis.figures.plot import Exhibit, Plot
 from torch_sfm.analysis.report.page import Section
-from torch_sfm.analysis.report.topic import Topic, temperature_scans
+from torch_sfm.analysis.report.topic import Topic, draw_realisations, temperature_scans
 
 
 class Superfluid(Topic):
     needs = ("superfluid_density",)
     order = 50
+    takes_any_ensemble = True
 
     def figures(self) -> Iterator[Exhibit]:
         yield _against_temperature({f"HMC, {size_text(self.model)}": [self]})
@@ -30,6 +31,7 @@ def _against_temperature(scans: Mapping[str, Sequence[Topic]]) -> Exhibit:
     for index, (label, scan) in enumerate(scans.items()):
         runs = [topic.summary for topic in scan]
         temperatures = [1 / run.model.beta for run in runs]
+        draw_realisations(plot, scan, lambda own: own.summary.observables["superfluid_density"].mean, index)
         plot.points(label, temperatures, *column(runs, "superfluid_density"), index)
         name = "the paper's form" if index == 0 else f"_the paper's form, {label}"
         paper = column(runs, "superfluid_density_paper")

@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 from typing import Any
 
+from torch_sfm.analysis.estimates.ensemble import Ensemble
 from torch_sfm.analysis.report.array_files import LabelledArray
-from torch_sfm.analysis.report.page import Table
 from torch_sfm.analysis.report.settings import FitSettings
-from torch_sfm.analysis.report.summary import Summary
+from torch_sfm.analysis.report.tables import Table
 from torch_sfm.analysis.report.topic import Topic
 
 
@@ -14,7 +14,7 @@ class Target(Topic):
     order = 5
 
     @classmethod
-    def applies(cls, summary: Summary, settings: FitSettings) -> bool:
+    def applies(cls, summary: Ensemble, settings: FitSettings) -> bool:
         return bool(summary.specification.target_ratio or summary.specification.target_density)
 
     @property

@@ -10,8 +10,9 @@ from torch_sfm.analysis.estimates.ensemble import column
 from torch_sfm.analysis.estimates.inverse_chi import frequencies
 from torch_sfm.analysis.figures.plot import Exhibit, Plot
 from torch_sfm.analysis.report.array_files import LabelledArray
-from torch_sfm.analysis.report.page import Section, Table, with_error
-from torch_sfm.analysis.report.topic import Topic, temperature_scans
+from torch_sfm.analysis.report.page import Section
+from torch_sfm.analysis.report.tables import Table, with_error
+from torch_sfm.analysis.report.topic import Topic, draw_realisations, temperature_scans
 from torch_sfm.statistics import jackknife
 
 _LARGEST_OMEGA = 6  # in the figure
@@ -23,8 +24,9 @@ _ASSUMPTION = (
 
 class Conductivity(Topic):
     needs = ("dc_conductivity", "lambda_xx", "lambda_xx_disconnected", "current_response")
-    gives = ("f_sum_rule",)
+    gives = ("f_sum_rule", "resistivity")
     order = 80
+    takes_any_ensemble = True
 
     @cached_property
     def _conductivity(self) -> LabelledArray:
@@ -44,7 +46,12 @@ class Conductivity(Topic):
         return {"conductivity": self._conductivity}
 
     def numbers(self) -> dict[str, Any]:
-        return {"f_sum_rule": {"mean": float(self._sum_rule[0]), "error": float(self._sum_rule[1])}}
+        dc = self.summary.observables["dc_conductivity"]
+        inverse = 1 / dc.mean if dc.mean > 0 else np.nan
+        return {
+            "f_sum_rule": {"mean": float(self._sum_rule[0]), "error": float(self._sum_rule[1])},
+            "resistivity": {"mean": inverse, "error": dc.error * inverse**2},
+        }
 
     def tables(self) -> Iterator[Table]:
         free = self.summary.baselines
@@ -63,15 +70,22 @@ class Conductivity(Topic):
         omega = omega[: max(np.count_nonzero(omega < _LARGEST_OMEGA), 4)]
         plot = Plot(2)
         plot.panel(r"$\Omega$", r"$\Lambda_{xx}(i\Omega)$", plot.sizes(self.model))
-        for style, (label, name) in enumerate({"HMC": "lambda_xx", "disconnected part": self.needs[2]}.items()):
+        plot.faint(omega, [each.summary.spectrum("lambda_xx")[0][: len(omega)] for each in self.realisations])
+        for style, (label, name) in enumerate(
+            {self.data_name: "lambda_xx", "disconnected part": self.needs[2]}.items()
+        ):
             mean, error = self.summary.spectrum(name)
             plot.points(label, omega, mean[: len(omega)], error[: len(omega)], style)
         conserved = np.where(omega == 0, np.pi * free["dc_conductivity"] / self.model.beta, 0)
         plot.points("free fermions", omega, conserved, style=2, fmt="x")
         plot.panel(r"$\Omega$", r"$\sigma(i\Omega)$", log=True)
         positive = omega[1:]
+        plot.faint(positive, [each._conductivity.mean[: len(positive)] for each in self.realisations])
         plot.points(
-            "HMC", positive, self._conductivity.mean[: len(positive)], self._conductivity.error[: len(positive)]
+            self.data_name,
+            positive,
+            self._conductivity.mean[: len(positive)],
+            self._conductivity.error[: len(positive)],
         )
         plot.points("free fermions", positive, free["diamagnetic"] / positive, style=2, fmt="x")
         yield plot.finish("transport", f"The current correlator at q = 0, and the conductivity. {_ASSUMPTION}")
@@ -83,6 +97,7 @@ class Conductivity(Topic):
         for index, (label, scan) in enumerate(temperature_scans(each, section).items()):
             runs = [topic.summary for topic in scan]
             temperatures = [1 / run.model.beta for run in runs]
+            draw_realisations(plot, scan, lambda own: own.summary.observables["dc_conductivity"].mean, index)
             plot.points(label, temperatures, *column(runs, "dc_conductivity"), index)
             name = "free fermions" if index == 0 else f"_free fermions, {label}"
             free = [run.baselines["dc_conductivity"] for run in runs]

@@ -4,12 +4,13 @@ from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
+from torch_sfm.analysis.estimates.ensemble import Ensemble
 from torch_sfm.analysis.estimates.two_states import FEWEST_PASSAGES, States
 from torch_sfm.analysis.figures.plot import Exhibit, Plot
 from torch_sfm.analysis.report.array_files import LabelledArray
-from torch_sfm.analysis.report.page import Table
 from torch_sfm.analysis.report.settings import FitSettings
 from torch_sfm.analysis.report.summary import Summary
+from torch_sfm.analysis.report.tables import Table
 from torch_sfm.analysis.report.topic import Topic
 from torch_sfm.statistics import Estimate
 
@@ -25,9 +26,10 @@ class TwoStates(Topic):
     needs = ("chi",)
     gives = tuple(_MEANINGS)
     order = 6
+    summary: Summary
 
     @classmethod
-    def applies(cls, summary: Summary, settings: FitSettings) -> bool:
+    def applies(cls, summary: Ensemble, settings: FitSettings) -> bool:
         return summary.run.is_biased and super().applies(summary, settings)
 
     @cached_property
