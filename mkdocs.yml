@@ -23,6 +23,8 @@ nav:
       - recipes.md
       - analysis.md
       - fermions.md
+      - disorder.md
+      - publishing.md
       - clusters.md
       - tutorial.md
   - The physics and the method:

@@ -84,7 +84,8 @@ def static_modes(blocks: Blocks, sizes: tuple[int, int]) -> StaticModes:
         return np.array([values, participation_ratio(density), localisation_length(density)])
 
     means, errors = jackknife(properties, blocks, unbiased=True)
-    corrections = means - properties(blocks.mean)
+    plain = properties(blocks.mean)
+    errors = np.hypot(errors, means - plain)
     _, vectors = _softest(blocks.mean)
     vectors = (
         vectors * np.sign(vectors[np.arange(_MODES), abs(vectors).argmax(axis=1)])[:, None]
@@ -92,4 +93,5 @@ def static_modes(blocks: Blocks, sizes: tuple[int, int]) -> StaticModes:
     middle = np.count_nonzero(blocks.counts) // 2
     first, second = (_softest(half.sum(axis=0))[1] for half in np.split(blocks.sums, [middle]))
     overlaps = (first * second).sum(axis=1) ** 2
-    return StaticModes(means, np.hypot(errors, corrections), vectors.reshape(-1, *sizes), overlaps)
+    means[1:] = np.where(overlaps > LEAST_OVERLAP, means[1:], plain[1:])  # a mixed shape is far beyond first order
+    return StaticModes(means, errors, vectors.reshape(-1, *sizes), overlaps)

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import logging
 import math
 import string
 from collections.abc import Iterable
@@ -22,7 +23,7 @@ from matplotlib.transforms import ScaledTranslation
 from numpy.typing import ArrayLike
 
 from torch_sfm.analysis.estimates.grouping import size_text
-from torch_sfm.analysis.figures.style import current_style, label_logarithmic, text_width, wrapped
+from torch_sfm.analysis.figures.style import STYLES, Style, current_style, label_logarithmic, text_width, wrapped
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.storage.files import csv_text, is_ours, require_free, write_atomically, writing
 
@@ -46,20 +47,20 @@ class Exhibit:
         caption: What it shows.
         figure: The matplotlib figure.
         csv: All that is drawn on it, as a table.
-        dots_per_inch: Of its PNG file.
+        style: That in which it was drawn.
     """
 
     name: str
     caption: str
     figure: Figure = field(repr=False)
     csv: bytes = field(repr=False)
-    dots_per_inch: int = field(default=150, repr=False)
+    style: Style = field(default=STYLES["report"], repr=False)
 
     @cached_property
     def png(self) -> bytes:
         """The figure as a picture."""
         buffer = io.BytesIO()
-        self.figure.savefig(buffer, format="png", dpi=self.dots_per_inch)
+        self.figure.savefig(buffer, format="png", dpi=self.style.dots_per_inch)
         self.figure.set_layout_engine("none")  # the layout is slow, and need not be found again
         return buffer.getvalue()
 
@@ -67,7 +68,8 @@ class Exhibit:
     def pdf(self) -> bytes:
         """The figure for print."""
         buffer = io.BytesIO()
-        with rc_context({"pdf.fonttype": 42}):  # it embeds TrueType fonts; journals refuse the default, Type 3
+        logging.getLogger("fontTools").setLevel(logging.ERROR)  # it remarks on the dates in matplotlib's own fonts
+        with rc_context({"pdf.fonttype": self.style.font_type}):
             self.figure.savefig(buffer, format="pdf", dpi=300, metadata={"CreationDate": None})
         return buffer.getvalue()
 
@@ -236,14 +238,20 @@ class Plot:
         """Draw the curves of single realisations of disorder, faintly and behind all else. At most 30 are shown.
 
         Args:
-            x: The horizontal places.
+            x: The horizontal places. If they differ, there is a row for each realisation.
             realisations: The values of each.
             style: That of the average that they belong to.
             **more: Further arguments of matplotlib's `plot`.
         """
         look: dict[str, Any] = {"linestyle": "-", "linewidth": 0.6, "alpha": 0.22, "zorder": 1}
         for number, y in enumerate(islice(realisations, _MOST_FAINT), start=1):
-            self.line(f"_realisation {number}", x, y, style=style, **look | more)
+            self.line(
+                f"_realisation {number}",
+                np.asarray(x)[number - 1] if np.ndim(x) > 1 else x,
+                y,
+                style=style,
+                **look | more,
+            )
 
     def map(
         self,
@@ -328,4 +336,4 @@ class Plot:
                 text.set_parse_math("$" in text.get_text() and _is_valid_math(text.get_text()))
         table = io.StringIO()
         csv.writer(table, lineterminator="\n").writerows(self._rows)
-        return Exhibit(name, caption, self.figure, table.getvalue().encode(), self._style.dots_per_inch)
+        return Exhibit(name, caption, self.figure, table.getvalue().encode(), self._style)

@@ -58,7 +58,7 @@ class AverageAnalysis(EnsembleAnalysis):
         for exhibit in self.exhibits() if figures else ():
             caption = f"{exhibit.caption} It is the average at {self.label}; anything faint is a single realisation."
             section.exhibits.append(replace(exhibit, name=f"average_{exhibit.name}{suffix}", caption=caption))
-        section.notes += [note for note in self.all_notes() if note not in section.notes]
+        section.notes += [note if is_alone else f"{self.label}: {note}" for note in self.all_notes()]
         if self._count < _FEWEST_REALISATIONS:
             section.warnings.append(
                 f"{self.label}: the errors of an average over {self._count} realisations are rough. "

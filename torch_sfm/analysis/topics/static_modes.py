@@ -98,9 +98,10 @@ class Modes(Topic):
         is_resolved = self._is_resolved.mean(axis=0) > 0.5
         for name in ("mode_participation", "mode_length"):
             plot.panel(r"eigenvalue of $\chi(x, x')$", _PROPERTIES[name], plot.sizes(self.model))
-            for each in self.realisations:
-                x, y = each._properties["mode_eigenvalue"].mean, each._properties[name].mean
-                plot.faint(x, [y], linestyle="", marker=".")
+            own_x, own_y = (
+                [each._properties[key].mean for each in self.realisations] for key in ("mode_eigenvalue", name)
+            )
+            plot.faint(own_x, own_y, linestyle="", marker=".")
             mean, error, _ = self._properties[name]
             for label, chosen, fill in (("resolved", is_resolved, "full"), ("mixed by noise", ~is_resolved, "none")):
                 if chosen.any():
