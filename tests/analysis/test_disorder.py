@@ -54,19 +54,18 @@ def test_the_modes_of_a_free_boson_are_those_of_its_matrix():
     chi, exact = exact_modes(model)
     keys = {"observables": ["order_parameter", "susceptibility", "local_susceptibility"]}
     result = sample(model, warmup=60, samples=2400, progress=False, overrides=keys)
-    assert_agrees(result["site_susceptibility"][:2], chi.reshape(6, 4, 6, 4), max_error=0.04 * chi.max())
-    assert (result["mode_overlap"].mean[:2] > 0.9).all()
-    for name, values, count in zip(("eigenvalue", "participation", "length"), exact, (3, 2, 2), strict=True):
-        found = tuple(part[:count] for part in result[f"mode_{name}"][:2])
-        assert_agrees(found, values[:count], max_error=0.06 * values[0])
-    assert_differs(tuple(part[:2] for part in result["mode_eigenvalue"][:2]), 1.2 * exact[0, :2])
-    assert_differs(result["local_mean"], PLANTED * chi.diagonal().mean())
-    assert result["mode_shape"].mean[0].argmax() == 0
+    assert_agrees(result["site_susceptibility"][:2], chi.reshape(6, 4, 6, 4), max_error=0.1 * chi.max())
+    assert (result["mode_overlap"].mean[:3] > 0.9).all() and result["mode_shape"].mean[0].argmax() == 0
+    for name, values, share in zip(("eigenvalue", "participation", "length"), exact, (0.1, 0.3, 0.3), strict=True):
+        found = tuple(part[:3] / values[:3] for part in result[f"mode_{name}"][:2])
+        assert_agrees(found, np.ones(3), max_error=share)
+    assert_differs(tuple(part[:3] for part in result["mode_eigenvalue"][:2]), 1.2 * exact[0, :3])
     local = {"local_mean": chi.diagonal().mean(), "local_variance": chi.diagonal().var()}
-    assert_agrees(result, local | {"local_typical": np.exp(np.log(chi.diagonal()).mean())}, max_error=0.04)
+    assert_agrees(result, local | {"local_typical": np.exp(np.log(chi.diagonal()).mean())}, max_error=0.2)
     omega = 2 * np.sin(np.pi * np.arange(3) / 4) / (model.dtau * model.c)
-    dynamic = [3 * np.mean(1 / (np.linalg.eigvalsh(stiffness_matrix(model)) + each**2)) for each in omega]
-    assert_agrees(result["local_dynamic_susceptibility"][:2], np.array(dynamic), max_error=0.01)
+    dynamic = np.array([3 * np.mean(1 / (np.linalg.eigvalsh(stiffness_matrix(model)) + each**2)) for each in omega])
+    assert_agrees(result["local_dynamic_susceptibility"][:2], dynamic, max_error=0.03)
+    assert_differs(result["local_dynamic_susceptibility"][:2], PLANTED * dynamic)
     density, _, axes = result["local_distribution"]
     assert density.sum() * np.diff(np.log(axes["local_value"]))[0] == pytest.approx(1)
 

@@ -11,7 +11,7 @@ from torch_sfm import Run, SpinFermionModel
 from torch_sfm.analysis import FitSettings, analyze, one_loop, summarize
 from torch_sfm.analysis.estimates.one_loop import shell_effect
 from torch_sfm.analysis.fits.time_step import extrapolate
-from torch_sfm.analysis.topics.local_susceptibility import LocalMap
+from torch_sfm.analysis.topics.local_susceptibility import Local
 from torch_sfm.analysis.topics.occupation import Occupation
 from torch_sfm.cli import main
 
@@ -66,7 +66,7 @@ def test_a_scan_over_the_disorders_seed_is_averaged_with_errors_from_its_spread(
     settings = ["model.g=0", "model.r=3", "model.disorder.r=1", "run.warmup=20", "run.samples=150", *BOSONS]
     assert sample(tmp_path, *settings, "scan.model.disorder.seed=[1, 2, 3]") == 0
     result = analyze(tmp_path, run_figures=False)
-    assert b"local susceptibility" in next(LocalMap(result.runs[0].summary, FitSettings()).figures()).csv
+    assert b"local susceptibility" in next(Local(result.runs[0].summary, FitSettings()).figures()).csv
     runs = [summarize(tmp_path / f"seed={seed}") for seed in (1, 2, 3)]
     means = [run.observables["phi2"].mean for run in runs]
     (averages,) = json.loads((tmp_path / "analysis/disorder.json").read_text())["models"].values()

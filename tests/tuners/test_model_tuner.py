@@ -131,8 +131,11 @@ def test_a_scan_at_a_target_gives_limits_and_averages_of_r_at_target(tmp_path):
     scan = ["scan.model.dtau=[0.1, 0.2]", "scan.model.disorder.seed=[1, 2]", "run.warmup=60", "run.samples=100"]
     assert sample_command(tmp_path, *keys, *scan) == 0
     campaign = analyze(tmp_path, run_figures=False).campaign
-    for found in (campaign.time_step_limits, campaign.disorder_averages):
-        assert len(found) == 2
+    for found, count in (
+        (campaign.time_step_limits, 3),
+        (campaign.disorder_averages, 2),
+    ):  # the average has a limit too
+        assert len(found) == count
         for numbers in found.values():
             assert_agrees((numbers["r_at_target"].mean, numbers["r_at_target"].error), exact_r(0.75), max_error=0.4)
     assert len(json.loads((tmp_path / "analysis/critical.json").read_text())["models"]) == 4

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from torch_sfm.errors import require
 from torch_sfm.limits import LARGEST_NUMBER
+from torch_sfm.model.wannier90 import FILE_KEY, from_wannier90
 
 _LONGEST_HOP = 16  # in sites, along each axis
 _LONGEST_NAME = 40  # characters; it must fit into a legend
@@ -131,13 +132,20 @@ def _own_band(given: Any, key: str) -> Band:
     return Band(dict(sorted(hoppings.items())), float(given["mu"]))
 
 
+def names_a_file(setting: Any) -> bool:
+    """Return whether the setting `model.bands` is still to be read from a file of Wannier90."""
+    return isinstance(setting, dict) and FILE_KEY in setting
+
+
 def read_bands(given: str | dict[str, Any]) -> tuple[str | dict[str, Any], tuple[Band, Band]]:
     """Check the setting `model.bands`. Return it as plain data, and the two bands that it stands for."""
     if isinstance(given, str):
         return given.lower(), paper_bands(given.lower())
+    if names_a_file(given):
+        given = from_wannier90(given)
     require(
         isinstance(given, dict) and set(given) - {"name"} == {"x", "y"},
-        f"model.bands must be a name, or hold x and y, only, and perhaps a name for them. {_NO_MIXING}",
+        f"model.bands must be a name, or hold x and y, only, and perhaps a name for them; or {FILE_KEY}.  {_NO_MIXING}",
     )
     x, y = (_own_band(given[name], f"model.bands.{name}") for name in "xy")
     name = given.get("name")

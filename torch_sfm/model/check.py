@@ -85,7 +85,8 @@ def check_time_step(model: SpinFermionModel) -> None:
         model.dtau * largest < limit,
         f"model.dtau is {model.dtau:g}, and the bands reach |ε| = {largest:.3g}: with {model.slicing} slices their "
         f"product must stay below {limit:g}, or the results mean nothing. Lower model.dtau well below "
-        f"{limit / largest:.2g}, or give the hoppings in units of the largest one",
+        f"{limit / largest:.2g}, or give the hoppings in units of the largest one; for a file of Wannier90, "
+        "model.bands.unit does that",
     )
 
 

@@ -6,9 +6,11 @@ from typing import Any
 
 from torch_sfm.errors import require, suggestion
 from torch_sfm.model import SpinFermionModel
+from torch_sfm.model.bands import names_a_file
 from torch_sfm.model.maps import MAP_KEYS
 from torch_sfm.model.spin_fermion import BASE_KEYS
 from torch_sfm.model.stored import as_passed
+from torch_sfm.model.wannier90 import FILE_KEY
 from torch_sfm.recipe.components import build_component, find_class, parameters_of, resolve_component
 from torch_sfm.recipe.text import Tree
 from torch_sfm.recipe.values import BOOLEANS, convert
@@ -34,7 +36,7 @@ def _accepted(cls: type) -> dict[str, tuple[Any, Any]]:
 
 
 def _beside_recipe(path: str, folder: Path) -> str:
-    """Return the path of a map's file beside the recipe if there is one, and else the path as it was given."""
+    """Return the path of a file beside the recipe if there is one, and else the path as it was given."""
     beside = folder / path
     return str(beside) if beside.is_file() else path
 
@@ -58,7 +60,7 @@ def _construct(cls: type[SpinFermionModel], arguments: Tree, folder: Path) -> Sp
 
 
 def model_arguments(given: Tree, folder: Path) -> Tree:
-    """Return the given values converted to their types, and the defaults of all others. No map's file is read yet."""
+    """Return the given values converted to their types, and the defaults of all others. No file is read yet."""
     known = parameters_of(SpinFermionModel) | _accepted(_class_of(given, folder))
     for name in given:
         require(
@@ -73,6 +75,9 @@ def model_arguments(given: Tree, folder: Path) -> Tree:
         arguments[name] = convert(given[name], kind, f"model.{name}") if name in given else default
         if name in MAP_KEYS and isinstance(arguments[name], str):
             arguments[name] = _beside_recipe(arguments[name], folder)
+    if names_a_file(arguments["bands"]):
+        path = convert(given["bands"][FILE_KEY], str, f"model.bands.{FILE_KEY}")
+        arguments["bands"] = arguments["bands"] | {FILE_KEY: _beside_recipe(path, folder)}
     return arguments | {"terms": _resolve_terms(given.get("terms"), folder)}
 
 

@@ -4,6 +4,8 @@ import copy
 from pathlib import Path
 
 from torch_sfm.errors import SettingError, require
+from torch_sfm.model.bands import names_a_file
+from torch_sfm.model.wannier90 import ON_SITE
 from torch_sfm.recipe.components import resolve_arguments
 from torch_sfm.trees import Tree
 from torch_sfm.tuners import ModelTuner
@@ -26,6 +28,9 @@ def resolve_target(tree: Tree, folder: Path, is_made: bool) -> tuple[Tree | None
         return None, model
     lacks_start = target["correlation_ratio"] is not None and "r" not in model
     if target["density"] is not None and isinstance(model.get("bands"), dict):
+        if names_a_file(model["bands"]) and model["bands"].get("fermi_energy") is None:
+            model["bands"]["fermi_energy"] = ON_SITE
+            lacks_start = True
         for band in model["bands"].values():
             if isinstance(band, dict) and "mu" not in band:
                 band["mu"] = "0"

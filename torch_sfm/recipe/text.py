@@ -5,6 +5,7 @@ Values stay strings until their key's type is known. YAML's own guesses are wron
 """
 
 import json
+import os
 import re
 from collections.abc import Iterator
 from itertools import count
@@ -16,7 +17,7 @@ import yaml
 from torch_sfm.arguments import as_python
 from torch_sfm.decoding import UNREADABLE
 from torch_sfm.errors import SettingError, require
-from torch_sfm.model.bands import read_bands
+from torch_sfm.model.bands import names_a_file, read_bands
 from torch_sfm.trees import WAS_LIST, Tree, as_mapping
 
 # No real recipe comes near these limits. They keep a wrong or hostile file from exhausting the memory.
@@ -101,9 +102,9 @@ def set_key(tree: Tree, dotted: str, value: Any) -> None:
 def as_override(key: str, value: Any) -> str:
     """Write a value as it would stand on the command line."""
     value = as_python(value)
-    if key == "model.bands" and isinstance(value, dict):
+    if key == "model.bands" and isinstance(value, dict) and not names_a_file(value):
         value = read_bands(value)[0]  # its hoppings may be a dictionary, which a recipe cannot hold
-    return f"{key}={value if isinstance(value, str | Path) else json.dumps(value)}"
+    return f"{key}={value if isinstance(value, str | Path) else json.dumps(value, default=os.fspath)}"
 
 
 def apply_override(tree: Tree, override: str) -> None:

@@ -14,6 +14,7 @@ from numpy.polynomial import Polynomial
 from torch_sfm.chain.state import LOG_WEIGHT
 from torch_sfm.errors import DamagedFileError, SettingError, StorageError, require
 from torch_sfm.lattice.fourier import folded_index, momenta
+from torch_sfm.model.bands import names_a_file
 from torch_sfm.model.maps import MAP_KEYS
 from torch_sfm.model.stored import stored_model
 from torch_sfm.observables.order_parameter import SLOWEST, UNMEASURED, slope_in_r
@@ -85,6 +86,7 @@ class Run:
         try:
             for key in MAP_KEYS:  # a path in place of a map would let a run make its reader open any file
                 require(not isinstance(specification.model.get(key), str), f"model.{key} must hold numbers")
+            require(not names_a_file(specification.model.get("bands")), "model.bands must hold the hoppings")
             self.model = stored_model(specification.model, self.parts.get("model", {}))
         except (KeyError, TypeError, AttributeError, SettingError) as error:
             raise DamagedFileError(f"{self.folder / MANIFEST} is damaged: {error}") from error

@@ -97,7 +97,12 @@ def _file_name(table: Table) -> str:
 
 
 def write_tables(folder: Path, tables: Iterable[Table]) -> None:
-    """Write each table as LaTeX and as CSV, in place of those that were written here before."""
+    """Write each table as LaTeX and as CSV, in place of those that were written here before.
+
+    Args:
+        folder: Where the files go.
+        tables: The tables. Those with no rows are left out.
+    """
     with writing(folder):
         for path in filter(is_ours, folder.glob("*.tex")):
             path.with_suffix(".csv").unlink(missing_ok=True)
