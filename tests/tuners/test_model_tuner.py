@@ -138,7 +138,7 @@ def test_a_scan_at_a_target_gives_limits_and_averages_of_r_at_target(tmp_path):
         assert len(found) == count
         for numbers in found.values():
             assert_agrees((numbers["r_at_target"].mean, numbers["r_at_target"].error), exact_r(0.75), max_error=0.4)
-    assert len(json.loads((tmp_path / "analysis/critical.json").read_text())["models"]) == 4
+    assert len(json.loads((tmp_path / "analysis/critical.json").read_text())["models"]) == 2
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ from functools import partial
 import torch
 
 from torch_sfm.benchmark.chains import Bench, Case
-from torch_sfm.benchmark.timing import Measured, Timer, in_turns, with_ratio
+from torch_sfm.benchmark.timing import Measured, Timer, in_turns, seconds_per_force, with_ratio
 from torch_sfm.fermions.solver import SchurComplement, Solver
 from torch_sfm.io import recorders
 from torch_sfm.lattice.fourier import unitary_fft, unitary_ifft
@@ -21,6 +21,7 @@ from torch_sfm.recipe import load_recipe
 # array four times each way, and half a site's share of four tables and of the field twice.
 _BYTES_MOVED = 3 * 8 + 8 * 8 + (4 * 8 + 2 * 12) / 2
 
+_TURNS_FOR_THREADS = 3  # times the usual length of a turn, since a run begins with a trial of fewer threads
 _MATRIX_SIZE = 384  # of the product that shows the processor's peak speed; it is small enough to stay in the cache
 
 
@@ -93,7 +94,8 @@ def threads(bench: Bench) -> None:
 
     rows = []
     for name in ("B", "W"):
-        timer = bench.force_timer(bench.thermalise(bench.case(name)).thermalised_chain())
+        chain = bench.thermalise(bench.case(name)).thermalised_chain()
+        timer = partial(seconds_per_force, chain, _TURNS_FOR_THREADS * bench.timing_seconds)
         times = in_turns([partial(with_threads, count, timer) for count in (1, most)], bench.rounds)
         rows.append([name, *with_ratio(*times)])
     bench.report("threads", "Seconds per force", ["case", "one thread", "all threads", "ratio"], rows)

@@ -1,9 +1,11 @@
 """Where the time of a trajectory goes."""
 
+from functools import partial
+
 import torch
 
 from torch_sfm.benchmark.chains import Bench, Counts
-from torch_sfm.benchmark.timing import Measured, advance
+from torch_sfm.benchmark.timing import Measured, advance, in_turns, seconds
 from torch_sfm.fermions.solver import SchurComplement
 
 _CASES = ("S", "A", "W")
@@ -18,13 +20,15 @@ def _shares(bench: Bench, run: Counts) -> list[Measured]:
     complement = SchurComplement(chain.solver, phi)
     spinor = complement.kernel.noise(generator)
     out = torch.empty_like(spinor)
-    heat_bath, force, energy, application = bench.time_calls(
+    works = (
         lambda: potential.refresh(q, phi, generator),
         lambda: potential.gradient(q),
         lambda: potential.energy(q, phi),
         lambda: complement.kernel.apply(complement.deviation, spinor, out),
     )
-    (whole,) = bench.time_trajectories([run])
+    timers = [partial(seconds, work, bench.timing_seconds / 4) for work in works]
+    heat_bath, force, energy, application, whole = in_turns([*timers, bench.force_timer(chain)], bench.rounds)
+    whole *= run.forces
     shares = [time / whole * 100 for time in (heat_bath, force * run.forces, energy)]
     rest = Measured(100 - sum(share.value for share in shares), sum(share.error for share in shares))
     return [whole * 1e3, *shares, rest, application * run.summary.sampler["iterations"] / whole * 100]

@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
@@ -74,7 +75,15 @@ def advance(chain: Chain, samples: int) -> Chain:
 
 
 def seconds_per_force(chain: Chain, at_least: float) -> float:
-    """Return the whole time of a trajectory, with its heat bath, energies and measurements, divided by its forces."""
-    forces = []
-    per_trajectory = seconds(lambda: forces.append(advance(chain, 1).state.record["forces"]), at_least)
-    return per_trajectory / float(np.mean(forces))
+    """Return the whole time of a trajectory, with its heat bath, energies and measurements, divided by its forces.
+
+    It takes enough trajectories for `at_least` seconds in one run, since starting a run takes time too.
+    """
+    potential = chain.sampler.potential  # type: ignore[attr-defined]
+    samples = 1
+    while True:
+        forces_before = potential.forces
+        taken = seconds(partial(advance, chain, samples), at_least=0)
+        if taken > at_least / 2:
+            return float(taken / (potential.forces - forces_before))
+        samples = math.ceil(samples * at_least / taken)

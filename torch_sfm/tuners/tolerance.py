@@ -23,6 +23,9 @@ _LARGEST_LOOSENING = 3  # in one window, since the error is only roughly proport
 # What a polynomial may add to ΔH. One degree more costs about a tenth of a trajectory, and so does the acceptance that
 # is lost at an error of 0.3.
 _POLYNOMIAL_ERROR = 0.2
+# On a lattice with fewer sites than this, in space and time, Python takes the time, and a degree more is nearly free.
+_SMALL_VOLUME = 5000
+_POLYNOMIAL_ERROR_IF_SMALL = 0.05
 _TRIAL_DEGREE = 2  # the lowest at which a polynomial has the filter's leading order
 _FEWEST_PROBES = 3  # with fewer fields, a fit would not know how much they differ
 _KEPT_PROBES = 32
@@ -35,8 +38,8 @@ class ForceTolerance(Tuner):
     measures that error now and then, against a tighter solve, and sets two things by it.
 
     - The tolerance of the adaptive solves is that at which they add about 0.12 to ΔH.
-    - For the filtered action, it fits a polynomial to the filter, of the lowest degree that adds at most 0.2. If no
-      degree up to 12 does, as at strong coupling and low temperature, all forces stay adaptive.
+    - For the filtered action, it fits a polynomial to the filter, of the lowest degree that adds at most 0.2, or
+      0.05 on a small lattice. If no degree up to 12 does, as at strong coupling, all forces stay adaptive.
 
     A tolerance that was given to the action is left alone, and gets no polynomial. This tuner takes no arguments.
     """
@@ -104,4 +107,5 @@ class ForceTolerance(Tuner):
             # The early fields are far from equilibrium, so only about the later half of all probes counts.
             recent = self.probes[-max(chain.step // (2 * _PROBE_EVERY), _FEWEST_PROBES) :]
             fits = (fit_polynomial(recent, degree) for degree in range(HIGHEST_DEGREE + 1))
-            action.polynomial = next((fit for fit, error in fits if self._energy_error(error) <= _POLYNOMIAL_ERROR), ())
+            allowed = _POLYNOMIAL_ERROR if chain.model.lattice.volume > _SMALL_VOLUME else _POLYNOMIAL_ERROR_IF_SMALL
+            action.polynomial = next((fit for fit, error in fits if self._energy_error(error) <= allowed), ())
