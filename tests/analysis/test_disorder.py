@@ -197,6 +197,16 @@ def test_the_self_energy_is_an_array_and_its_momenta_lie_in_the_zone(study):
         assert error[band, :4, i, j] == pytest.approx(spot.self_energy_error, abs=1e-5)
 
 
+def test_a_realisation_that_has_hardly_begun_is_named_and_costs_the_average_nothing(tmp_path):
+    rng = np.random.default_rng(4)
+    for seed, samples in enumerate((100, 100, 1)):
+        write_landau_run(tmp_path / str(seed), rng, 2, 4, 1.0, 1.0, samples=samples, disorder={"r": 0.01, "seed": seed})
+    campaign = analyze(tmp_path, run_figures=False).campaign
+    (numbers,) = campaign.disorder_averages.values()
+    assert numbers["chi"].realisations == 2 and "over 2 realisations" in campaign.section.methods
+    assert any(f"leaves out {tmp_path / '2'}" in warning for warning in campaign.section.warnings)
+
+
 def test_static_fields_carry_their_weights_and_survive_a_resume(tmp_path):
     keys = ["quick", "model.beta=0.4", "model.disorder.r=0.1", "sampler.bias=on", "run.warmup=20", "run.progress=false"]
     keys += ["observables=[order_parameter, local_susceptibility]", "observables.local_susceptibility.every=3"]

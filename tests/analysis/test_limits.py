@@ -67,7 +67,8 @@ class Resistive(Topic):
 
     def numbers(self):
         sigma = self.summary.observables["sigma"]
-        return {"resistivity": {"mean": 1 / sigma.mean, "error": sigma.error / sigma.mean**2}}
+        resistivity = {"mean": 1 / sigma.mean, "error": sigma.error / sigma.mean**2}
+        return {"resistivity": resistivity, "no_number": {"mean": [1, 2], "error": None}}
 
 
 def test_every_estimate_gets_its_curve_and_a_resistivity_its_power(tmp_path):

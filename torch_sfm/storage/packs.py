@@ -96,11 +96,19 @@ def _checksums(path: Path, archive: zipfile.ZipFile) -> dict[str, str]:
 
 
 @functools.cache
+def _temporary_folder() -> Path:
+    """Return the folder into which this process unpacks. It lasts until Python exits."""
+    folder = tempfile.mkdtemp(prefix="torch-sfm-")
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    return Path(folder)
+
+
+@functools.cache
 def _unpacked(path: Path, *signs_of_change: int) -> Path:
-    """Return a folder with the members of a pack. It lasts until Python exits."""
-    temporary = tempfile.mkdtemp(prefix="torch-sfm-")
-    atexit.register(shutil.rmtree, temporary, ignore_errors=True)
-    folder = Path(temporary, path.name)
+    """Return a folder with the members of a pack. It has the pack's name, unless another has taken that."""
+    folder = _temporary_folder() / path.name
+    while folder.exists():
+        folder = folder.with_name(f"{folder.name}+")
     with path.open("rb") as stream:  # outside the `try`, since a file that may not be read is not damaged
         try:
             archive = zipfile.ZipFile(stream)

@@ -320,13 +320,15 @@ class Run:
         assert sums is not None
         return Blocks(sums, counts, weights)
 
-    def has_snapshots(self, name: str) -> bool:
-        """Return whether `snapshots` has any to give.
+    def snapshot_counts(self, name: str) -> tuple[int, int]:
+        """Return how many `snapshots` there are, and how many samples the bins that hold them have.
 
         Args:
             name: The array.
         """
-        return any(snapshot_names(name)[0] in bin.arrays for bin in self._bins())
+        stacked, _ = snapshot_names(name)
+        bins = [bin for bin in self._bins() if stacked in bin.arrays]
+        return sum(bin.arrays[stacked].count for bin in bins), sum(bin.samples for bin in bins)
 
     def snapshots(self, name: str, length: float = 1) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yield an array that was stored for each sample, and those samples' weights, one block at a time.

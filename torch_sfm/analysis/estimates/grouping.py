@@ -71,7 +71,8 @@ def file_name(text: str) -> str:
     plain = text.replace("β", "beta").replace("λ", "lambda").replace(" = ", "").replace(", ", "_")
     name = re.sub(r"[^\w.+-]", "", plain.replace("/", "_over_"))
     start = name.encode()[:_LONGEST_FILE_NAME].decode(errors="ignore")
-    return name if start == name else f"{start}_{digest(text)[:6]}"
+    is_faithful = start == name and not re.search(r"[^\w\s.,+=/\[\]()…-]", text)  # a user's name may hold anything
+    return name if is_faithful else f"{start}_{digest(text)[:6]}"
 
 
 def _value(item: HasModel, key: str) -> Any:

@@ -22,13 +22,17 @@ _BLOCKS = 12  # each costs one diagonalisation
 
 def site_blocks(run: Run) -> Blocks:
     """Return blocks of χ(x,x′), as a matrix over the sites."""
-    length = run.samples / _BLOCKS
+    _, samples = run.snapshot_counts(STATIC_FIELD)  # a run that an earlier release began has them only from its resume
     sites = run.model.lattice.n_sites
-    sums = np.zeros((len(run.block_sizes(length)), sites, sites), np.float32)
-    counts, totals = np.zeros(len(sums), int), np.zeros(len(sums))
-    for index, (fields, weights) in enumerate(run.snapshots(STATIC_FIELD, length)):
+    sums = np.zeros((_BLOCKS, sites, sites), np.float32)
+    counts, totals = np.zeros(_BLOCKS, int), np.zeros(_BLOCKS)
+    pieces = run.snapshots(STATIC_FIELD, samples / _BLOCKS)
+    for index, (fields, weights) in enumerate(pieces):
         rows = (fields * np.sqrt(run.model.beta * weights)[:, None, None, None]).reshape(-1, sites)
-        sums[index], counts[index], totals[index] = rows.T @ rows, len(weights), weights.sum()
+        block = index % _BLOCKS  # each chain has a piece at least, so there may be more of them
+        sums[block] += rows.T @ rows
+        counts[block] += len(weights)
+        totals[block] += weights.sum()
     return Blocks(sums, counts, totals)
 
 

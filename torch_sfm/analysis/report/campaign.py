@@ -1,15 +1,15 @@
 """What several runs show together. Each kind of result has a file of its own, and this one puts them in order."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import asdict
-from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from torch_sfm.analysis.estimates.disorder import without_seed
-from torch_sfm.analysis.estimates.ensemble import NO_DISORDER, has_disorder
+from torch_sfm.analysis.estimates.ensemble import NO_DISORDER, has_disorder, shared_observables
 from torch_sfm.analysis.estimates.findings import Findings, series_along
 from torch_sfm.analysis.estimates.grouping import VARIANT, by_value, file_name, group
 from torch_sfm.analysis.estimates.twists import join_twists
@@ -46,15 +46,12 @@ def _save(path: Path, models: dict[str, Any]) -> None:
 
 
 def _findings_of(analysis: EnsembleAnalysis) -> Findings:
-    """A tuned run is taken at its target, since the r that it sampled is an accident of its warm-up."""
+    return Findings(analysis, (), lambda: analysis.reported.estimates(), lambda: analysis.reported.all_arrays())
 
-    @cache
-    def reported() -> EnsembleAnalysis:
-        if analysis.summary.reported is analysis.summary:
-            return analysis
-        return EnsembleAnalysis(analysis.summary.reported, analysis.settings, analysis.own_topics)
 
-    return Findings(analysis, (), lambda: reported().estimates(), lambda: reported().all_arrays())
+def _measured(run: RunAnalysis) -> set[str]:
+    """Return the names of a run's arrays, and of its numbers that have an error."""
+    return {*shared_observables([run.summary]), *run.summary.array_names}
 
 
 def _joint_exponents(best: dict[str, Fits]) -> list[Findings]:
@@ -105,13 +102,13 @@ class Campaign:
         if runs:
             stored = [run.summary.run for run in runs]
             self.section.appendix.append(parameter_table(stored))
-            self.section.methods = methods(stored)
+            self.section.methods = methods(stored, [len(average.summary.parts) for average in self.averages.values()])
 
         realisations = [run for average in self.averages.values() for run in average.runs]
         single = [run for run in runs if run not in realisations]
         with drawing_in(runs[0].settings.style if runs else "report"):
             self._show(single, realisations, run_figures)
-        self._keep_unshown(realisations)
+        self._keep_unshown([run for run in runs if run.model.disorder] if realisations else [])
         self._warn_of_variants()
 
     def _average_over_disorder(self) -> dict[str, AverageAnalysis]:
@@ -121,9 +118,21 @@ class Campaign:
                 continue
             if not has_disorder(series[0].model):
                 self.section.warnings.append(f"{label}: {NO_DISORDER}")
-            elif len(by_value(started := [run for run in series if run.summary.run.samples], "disorder.seed")) > 1:
-                averages[label] = AverageAnalysis(label, started)
+            elif len(by_value(complete := self._without_laggards(label, series), "disorder.seed")) > 1:
+                averages[label] = AverageAnalysis(label, complete)
         return averages
+
+    def _without_laggards(self, label: str, series: list[RunAnalysis]) -> list[RunAnalysis]:
+        """Leave out a realisation that lacks what half of them have, since the average would lose that too."""
+        counts = Counter(name for run in series for name in _measured(run))
+        usual = {name for name, count in counts.items() if 2 * count >= len(series)}
+        complete = [run for run in series if run.summary.run.samples and usual <= _measured(run)]
+        if lagging := [str(run.summary.run.folder) for run in series if run not in complete]:
+            self.section.warnings.append(
+                f"{label}: the average leaves out {', '.join(lagging)}, for too few samples or observables. "
+                "Let the scan finish"
+            )
+        return complete
 
     def _show(self, single: list[RunAnalysis], realisations: list[RunAnalysis], run_figures: bool) -> None:
         """Analyse the averages, and the runs that belong to none."""

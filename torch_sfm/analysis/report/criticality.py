@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import asdict
 from itertools import pairwise
+from statistics import median_high
 from typing import Any
 
 from torch_sfm.analysis.estimates.ensemble import Ensemble, has_disorder
@@ -87,11 +88,18 @@ class Criticality:
 
     def _scanned_sizes(self, label: str, runs: list[Ensemble]) -> Sizes:
         """Those with several r. Beside real scans, two lone values were run for something else, and spoil the fit."""
-        sizes = by_value(runs, "L")
-        counts = {
-            size: min(len(by_value(realisation, "r")) for realisation in by_value(same_size, "disorder.seed").values())
-            for size, same_size in sizes.items()
-        }
+        sizes, counts = {}, {}
+        for size, same_size in by_value(runs, "L").items():
+            by_seed = {
+                seed: (own, len(by_value(own, "r"))) for seed, own in by_value(same_size, "disorder.seed").items()
+            }
+            counts[size] = median_high(count for _, count in by_seed.values())
+            sizes[size] = [run for own, count in by_seed.values() if count >= counts[size] for run in own]
+            sizes[size].sort(key=lambda run: run.model.r)
+            if lagging := [str(seed) for seed, (_, count) in by_seed.items() if count < counts[size]]:
+                self._section.notes.append(
+                    f"{label}: at L = {size}, the seeds {', '.join(lagging)} lack values of r, and are left out"
+                )
         real_scans = [size for size, count in counts.items() if count > 2]
         fewest = 3 if len(real_scans) > 1 else 2
         for size, count in counts.items():

@@ -5,7 +5,7 @@ from dataclasses import asdict, replace
 from typing import Any
 
 from torch_sfm.analysis.estimates.disorder import disorder_averages
-from torch_sfm.analysis.estimates.ensemble import Ensemble
+from torch_sfm.analysis.estimates.ensemble import Ensemble, OverDisorder
 from torch_sfm.analysis.estimates.grouping import by_value, file_name
 from torch_sfm.analysis.report.ensemble_analysis import EnsembleAnalysis
 from torch_sfm.analysis.report.page import Section
@@ -26,11 +26,13 @@ class AverageAnalysis(EnsembleAnalysis):
         numbers: Each measured number's average, with the spread and the noise behind its error.
     """
 
+    summary: OverDisorder
+
     def __init__(self, label: str, runs: Sequence[RunAnalysis]) -> None:
         self.label = label
         self.runs = runs
         by_seed = by_value(runs, "disorder.seed").values()
-        longest = [max(same_seed, key=lambda run: run.summary.run.samples) for same_seed in by_seed]
+        longest = [max(same_seed, key=lambda run: run.summary.run.samples).reported for same_seed in by_seed]
         average = Ensemble.over_disorder([run.summary for run in runs])
         self.numbers = disorder_averages(average)
         self._count = len(longest)

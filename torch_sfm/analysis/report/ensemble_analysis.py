@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import asdict
+from functools import cached_property
 from typing import Any
 
 from torch_sfm.analysis.estimates.checks import ALARM
@@ -68,6 +69,13 @@ class EnsembleAnalysis:
     def __repr__(self) -> str:
         return f"<{type(self).__name__} of {self.summary.run!r}>"
 
+    @cached_property
+    def reported(self) -> "EnsembleAnalysis":
+        """The whole analysis at the run's target, since the sampled r is an accident of the warm-up; or itself."""
+        if self.summary.reported is self.summary:
+            return self
+        return EnsembleAnalysis(self.summary.reported, self.settings, self.own_topics)
+
     def _add_notes(self, settings: FitSettings) -> None:
         run = self.summary.run
         if self.chi and not self.forms:
@@ -125,7 +133,7 @@ class EnsembleAnalysis:
         measured = {name: self.summary.observables[name] for name in shared_observables([self.summary])}
         found = {name: (each.mean, each.error) for name, each in measured.items()}
         found |= {name: (each.mean, each.error) for name, each in all_exponents(self.fits).items()}
-        return found | {name: pair for topic in self.topics for name, pair in topic.estimates().items()}
+        return found | {name: pair for topic in self.topics for name, pair in type(topic).estimates(topic).items()}
 
     def arrays(self) -> dict[str, LabelledArray]:
         """What spectra.h5 holds beside the measured arrays."""

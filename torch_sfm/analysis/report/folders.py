@@ -105,8 +105,8 @@ def analyze(
     topics = list(topics)
     options = {"settings": asdict(settings), "run_figures": run_figures, "topics": [kind.__name__ for kind in topics]}
     given = [Path(os.path.expanduser(f)) for f in ([folders] if isinstance(folders, str | Path) else folders)]
-    if not out and any(path.is_file() for path in given):  # a pack is never changed
-        out = given[0].with_name(f"{given[0].stem}_analysis")
+    if not out and (packs := [path for path in given if path.is_file()]):  # a pack is never changed
+        out = packs[0].with_name(f"{packs[0].stem}_analysis")
     given = list(map(as_folder, given))
     paths = list({run.resolve(): run for folder in given for run in run_folders(folder)}.values())
     top = given[0] if len(given) == 1 else Path(os.path.commonpath(map(os.path.abspath, given)))

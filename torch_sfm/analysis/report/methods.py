@@ -78,10 +78,7 @@ def _model_sentences(runs: Sequence[Run]) -> list[str]:
         sentences.append(f"Their boundaries were twisted by π times {_listing(tuple(each.twist) for each in models)}.")
     if disorders := [model.disorder for model in models if model.disorder and has_disorder(model)]:
         g, r = (_listing(disorder[name] for disorder in disorders) for name in "gr")
-        count = len({disorder["seed"] for disorder in disorders})
         sentences.append(f"From site to site, g and r varied at random with the standard deviations {g} and {r}.")
-        if count > 1:
-            sentences.append(f"Averages are over {count} realisations, with errors from the spread between them.")
     if any(model.is_customised or model.settings["g_map"] or model.settings["r_map"] for model in models):
         sentences.append("[Describe your own maps, terms or class here.]")
     return sentences
@@ -98,8 +95,9 @@ def _tuning_sentences(runs: Sequence[Run]) -> list[str]:
     return sentences
 
 
-def methods(runs: Sequence[Run]) -> str:
-    """Return a paragraph that says how some runs were made, and what to cite."""
+def methods(runs: Sequence[Run], realisations: Sequence[int] = ()) -> str:
+    """Return a paragraph on how some runs were made, and what to cite. `realisations` are those of each average."""
+    averaged = [f"Averages are over {_listing(realisations)} realisations."] if realisations else []
     launches = [launch for run in runs for launch in run.launches]
     versions = {__version__, *(launch.get("versions", {}).get("torch-sfm", __version__) for launch in launches)}
     is_filtered = any(_settings(run).get("sampler.action.name") == "filtered" for run in runs)
@@ -108,6 +106,7 @@ def methods(runs: Sequence[Run]) -> str:
     return " ".join(
         [
             *_model_sentences(runs),
+            *averaged,
             f"We sampled it by Hybrid Monte Carlo [{_PAPER}]"
             + (f", with an ultraviolet filter of the determinant [{_FILTER}]," if is_filtered else ",")
             + f" using the program torch-sfm, version {_listing(versions)}.",

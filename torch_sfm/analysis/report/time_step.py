@@ -49,7 +49,7 @@ class Limits:
 
     def __init__(self, label: str, series: Sequence[Findings]) -> None:
         self.label = label
-        self._series = series
+        self._series = [findings for findings in series if findings.numbers]  # a run may not have begun
         self._power = series[0].model.slices.error_order
         self._columns = columns(series, "dtau")
         self.fits = {name: extrapolate(self._power, *rows) for name, rows in self._columns.items()}
@@ -59,7 +59,7 @@ class Limits:
         each = [findings.arrays() for findings in self._series]
         steps = np.array([findings.model.dtau for findings in self._series])
         limits = {}
-        for name in each[0]:
+        for name in each[0] if len(set(steps)) > 1 else ():
             is_wanted = name not in Identity.gives and all(name in own for own in each)
             if is_wanted and (arrays := _on_shared_axes([own[name] for own in each])):
                 means, errors, axes = zip(*arrays, strict=True)

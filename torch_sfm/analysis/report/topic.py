@@ -5,6 +5,7 @@ import importlib
 import inspect
 import pkgutil
 from collections.abc import Callable, Iterable, Sequence
+from numbers import Real
 from types import ModuleType
 from typing import Any, Self, TypeVar
 
@@ -68,12 +69,12 @@ class Topic:
         """Return plain data to add to summary.json."""
         return {}
 
-    @property
+    @functools.cached_property
     def each_run(self) -> Sequence[Self]:
         """The `realisations` of an average, or else only the topic itself."""
         return self.realisations or [self]
 
-    @property
+    @functools.cached_property
     def data_name(self) -> str:
         """The name of the measured points in a legend."""
         return "average" if self.realisations else "HMC"
@@ -81,9 +82,8 @@ class Topic:
     def estimates(self) -> dict[str, tuple[float, float]]:
         """Return the means and errors that get a limit Δτ → 0 and a curve in T: by default, those of `numbers`."""
         entries = {name: entry for name, entry in self.numbers().items() if isinstance(entry, dict)}
-        return {
-            name: (each["mean"], each["error"]) for name, each in entries.items() if {"mean", "error"} <= each.keys()
-        }
+        pairs = {name: (entry.get("mean"), entry.get("error")) for name, entry in entries.items()}
+        return {name: pair for name, pair in pairs.items() if all(isinstance(part, Real) for part in pair)}  # type: ignore[misc]
 
     def arrays(self) -> dict[str, LabelledArray]:
         """Return arrays to add to spectra.h5."""

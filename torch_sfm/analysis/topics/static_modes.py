@@ -30,7 +30,7 @@ class Modes(Topic):
 
     @classmethod
     def applies(cls, summary: Ensemble, settings: FitSettings) -> bool:
-        return all(run.has_snapshots(STATIC_FIELD) and run.samples >= _FEWEST_SAMPLES for run in summary.runs)
+        return all(run.snapshot_counts(STATIC_FIELD)[0] >= _FEWEST_SAMPLES for run in summary.runs)
 
     def __init__(self, summary: Ensemble, settings: FitSettings) -> None:
         super().__init__(summary, settings)
