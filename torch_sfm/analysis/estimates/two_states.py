@@ -22,6 +22,7 @@ FEWEST_PASSAGES = 8  # with fewer, the error of a weight is itself too uncertain
 _BINS = 20  # of the histogram of s
 _FEWEST_SAMPLES = 100  # for a histogram
 _FEWEST_IN_A_BIN = 5  # an end of the histogram with fewer is cut off
+_MOST_ALIKE = 2 / 3  # the ratio of two states' orders; closer humps are only a slow chain's wandering in one state
 _LEAST_VISITS = 0.05  # the share of the samples that each state must hold, so that a sparse tail does not count as one
 _CLEAR_BARRIER = 2.0  # no noise makes one so high between two such states
 _BARRIER_ERRORS = 3  # a lower one must exceed so many of its errors
@@ -94,7 +95,9 @@ class States:
         if not self.has_histogram:
             return None
         well = nearest_double_well(self.centres, self._minus_log(self._shares.mean), LEAST_BARRIER)
-        if well is None or not _LEAST_VISITS < np.mean(np.concatenate(self.orders) > well.top) < 1 - _LEAST_VISITS:
+        if well is None or well.low > _MOST_ALIKE * well.high:
+            return None
+        if not _LEAST_VISITS < np.mean(np.concatenate(self.orders) > well.top) < 1 - _LEAST_VISITS:
             return None
         return well if well.barrier > min(_CLEAR_BARRIER, _BARRIER_ERRORS * self.barrier(well).error) else None
 
