@@ -6,6 +6,7 @@ from scipy.special import ndtr
 
 from torch_sfm import SpinFermionModel
 from torch_sfm.analysis.estimates.histograms import Series
+from torch_sfm.analysis.fits.binder import binder_curve, grid_of
 from torch_sfm.storage.bins import ArraySum, Bin, write_bin
 from torch_sfm.storage.files import write_json
 from torch_sfm.storage.folder import ChainFolder
@@ -70,3 +71,8 @@ def landau_averages(size, distance):
     weights = np.sqrt(x) * np.exp(-(x**2) - size * distance * x)
     chi, square = (np.average(x**power, weights=weights) for power in (1, 2))
     return {"chi": chi, "binder": 1 - 0.6 * square / chi**2}
+
+
+def binder_curves(by_size, n_components):
+    grid = grid_of([series.r for runs in by_size.values() for series in runs])
+    return {size: binder_curve(runs, grid, n_components, seed=size) for size, runs in sorted(by_size.items())}

@@ -5,13 +5,13 @@ import pytest
 import torch
 
 from tests import dense
-from tests.analysis.synthetic import landau_series, planted_spectra
+from tests.analysis.synthetic import binder_curves, landau_series, planted_spectra
 from tests.helpers import Z_LIMIT, assert_agrees
 from torch_sfm import SpinFermionModel
 from torch_sfm.analysis import InverseChi, one_loop
 from torch_sfm.analysis.estimates.ensemble import binder_cumulant
 from torch_sfm.analysis.estimates.symmetries import Symmetries
-from torch_sfm.analysis.fits.binder import binder_curve, binder_curves, crossing
+from torch_sfm.analysis.fits.binder import binder_curve, crossing
 from torch_sfm.analysis.fits.exponents import PowerLaw, derived_exponents
 from torch_sfm.analysis.fits.phase_boundary import fit_boundary
 from torch_sfm.analysis.fits.symmetry import anisotropies, compare_forms

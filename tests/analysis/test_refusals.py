@@ -6,10 +6,10 @@ import re
 import numpy as np
 import pytest
 
-from tests.analysis.synthetic import ar1, landau_series, planted_spectra, write_landau_run, write_run
+from tests.analysis.synthetic import ar1, binder_curves, landau_series, planted_spectra, write_landau_run, write_run
 from torch_sfm import Run, SpinFermionModel
 from torch_sfm.analysis import analyze, summarize
-from torch_sfm.analysis.fits.binder import binder_curves, crossing
+from torch_sfm.analysis.fits.binder import crossing
 from torch_sfm.cli import main
 from torch_sfm.errors import CannotFitError
 

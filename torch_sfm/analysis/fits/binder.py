@@ -80,13 +80,9 @@ def averaged_curve(curves: Sequence[Curve], seed: int) -> Curve:
     return Curve(curves[0].r, mean, mean + from_spread + missing * from_noise, reweighted, has_slope, means)
 
 
-def _grid(values: Sequence[float]) -> np.ndarray:
+def grid_of(values: Sequence[float]) -> np.ndarray:
+    """Return a fine grid in r that spans, and holds, the values of some runs."""
     return np.union1d(np.linspace(min(values), max(values), _GRID_POINTS), values)
-
-
-def binder_curves(by_size: dict[int, list[Series]], n_components: int) -> dict[int, Curve]:
-    grid = _grid([series.r for runs in by_size.values() for series in runs])
-    return {size: binder_curve(runs, grid, n_components, seed=size) for size, runs in sorted(by_size.items())}
 
 
 @dataclass(frozen=True)
@@ -191,7 +187,7 @@ def is_usable(ensemble: Ensemble) -> bool:
 
 def curves_of(ensembles: Sequence[Ensemble]) -> dict[int, Curve]:
     """Return the Binder curve of each size, from runs that differ only in L, r and the seed of their disorder."""
-    grid = _grid([ensemble.model.r for ensemble in ensembles])
+    grid = grid_of([ensemble.model.r for ensemble in ensembles])
     n_components = ensembles[0].model.n_components
     curves = {}
     for size, same_size in by_value(ensembles, "L").items():
