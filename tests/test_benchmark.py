@@ -163,6 +163,7 @@ def test_every_study_keeps_its_table(tmp_path):
         assert_is_product(releases, *(f"{case}: {name}" for name in names))
 
 
+@pytest.mark.slow
 def test_the_study_for_a_gpu_checks_its_numbers(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr("torch_sfm.benchmark.gpu._CASES", ("A",))
     folder = quick_benchmark(tmp_path, "gpu", "--device", "cpu")

@@ -210,7 +210,7 @@ def test_a_realisation_that_has_hardly_begun_is_named_and_costs_the_average_noth
 def test_static_fields_carry_their_weights_and_survive_a_resume(tmp_path):
     keys = ["quick", "model.beta=0.4", "model.disorder.r=0.1", "sampler.bias=on", "run.warmup=20", "run.progress=false"]
     keys += ["observables=[order_parameter, local_susceptibility]", "observables.local_susceptibility.every=3"]
-    for name, lengths in (("whole", [30]), ("broken", [7, 30])):
+    for name, lengths in (("whole", [54]), ("broken", [7, 54])):
         for length in lengths:
             assert main(["sample", *keys, f"run.samples={length}", f"run.dir={tmp_path / name}"]) == 0
     whole, broken = (Result(tmp_path / name) for name in ("whole", "broken"))

@@ -41,6 +41,7 @@ def test_exponents_and_arrays_get_their_limit(tmp_path):
         assert_agrees((chi["mean"][2, 10, 10], chi["error"][2, 10, 10]), 100, max_error=0.2)
 
 
+@pytest.mark.slow
 def test_a_crossing_gets_its_limit(tmp_path):
     rng = np.random.default_rng(1)
     for dtau in STEPS:

@@ -62,6 +62,7 @@ def test_the_command_finds_a_free_bosons_point_and_a_kill_changes_nothing(free, 
     assert main([*arguments, "model.c=2"]) == 2 and "model.c was 3" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_two_ranks_share_each_lattice_and_stop_at_the_time_limit(free, tmp_path):
     where = ["--master-addr=127.0.0.1", f"--master-port={free_port()}", "--nproc-per-node=2"]
     command = [sys.executable, "-m", "torch.distributed.run", *where, "-m", "torch_sfm", "critical", free, *SMALL]
@@ -76,6 +77,7 @@ def test_two_ranks_share_each_lattice_and_stop_at_the_time_limit(free, tmp_path)
     assert log.count("The critical point of") == 2 and "max_time is used up" in log and "Traceback" not in log
 
 
+@pytest.mark.slow
 def test_the_function_takes_a_model_and_tunes_again_if_it_must(tmp_path, caplog):
     keys = {
         "run.warmup": 10,
@@ -90,6 +92,7 @@ def test_the_function_takes_a_model_and_tunes_again_if_it_must(tmp_path, caplog)
     assert len(analyze(tmp_path, run_figures=False).runs) == 1
 
 
+@pytest.mark.slow
 def test_a_model_that_orders_elsewhere_gets_a_message_and_keeps_its_samples(tmp_path):
     class FavoursStripes(Term):
         def value(self, model, phi):

@@ -64,6 +64,7 @@ def test_with_no_r_the_start_is_one_loop_and_mu_may_be_left_out():
     assert Filling(chain.model).densities() == pytest.approx([0.8, 1.1], abs=1e-5)
 
 
+@pytest.mark.slow
 def test_a_users_term_is_tuned_with_its_own_slope():
     result = tuned(ExtraMass(mass=0.3, **FREE), samples=600, **RATIO, **ONLY_ORDER)
     assert_agrees(result["r_at_target"], exact_r(0.75) - 0.3, max_error=0.1)
@@ -126,6 +127,7 @@ def test_runs_with_one_target_density_are_one_model(tmp_path):
     assert Ensemble.reweighted(tmp_path, 1.52).observables["chi"].error > 0
 
 
+@pytest.mark.slow
 def test_a_scan_at_a_target_gives_limits_and_averages_of_r_at_target(tmp_path):
     keys = ["target.correlation_ratio=0.75", "model.g=0", "model.disorder.r=0.05", "observables=[order_parameter]"]
     scan = ["scan.model.dtau=[0.1, 0.2]", "scan.model.disorder.seed=[1, 2]", "run.warmup=60", "run.samples=100"]
