@@ -74,9 +74,11 @@ def _largest_of_each_kind(entries: Iterable[tuple[int, int, complex]], chosen: l
     return sizes
 
 
-def _check_left_out(hamiltonian: Hamiltonian, chosen: list[int], least: float, may_drop: bool) -> None:
+def _check_left_out(
+    hamiltonian: Hamiltonian, planes: dict[tuple[int, int], Plane], chosen: list[int], least: float, may_drop: bool
+) -> None:
     """Refuse, or name, the entries that the model has no place for. Those that cancel at k₃ = 0 do no harm."""
-    summed = ((*pair, value) for pair, plane in _in_plane(hamiltonian).items() for value in plane.values())
+    summed = ((*pair, value) for pair, plane in planes.items() for value in plane.values())
     in_plane = _largest_of_each_kind(summed, chosen)
     in_file = _largest_of_each_kind(((m, n, value) for (_, m, n), value in hamiltonian.entries.items()), chosen)
     texts = {kind: f"{kind} of up to {size:.3g}" for kind, size in in_file.items() if in_plane[kind] > least}
@@ -104,7 +106,7 @@ def from_wannier90(given: dict[str, Any]) -> dict[str, Any]:
     # Of the steps d and −d, which are each other's conjugates, the model stores one.
     hops = [{step: value.real for step, value in planes[m, m].items() if step > (0, 0)} for m in chosen]
     largest_hop = max((abs(value) for each in hops for value in each.values()), default=0)
-    _check_left_out(hamiltonian, chosen, _NEGLIGIBLE * largest_hop, given.get("drop", False))
+    _check_left_out(hamiltonian, planes, chosen, _NEGLIGIBLE * largest_hop, given.get("drop", False))
 
     require(
         given.get("fermi_energy") is not None,

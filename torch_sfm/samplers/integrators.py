@@ -77,7 +77,7 @@ class Integrator:
         whole, rest = divmod(parts, self.step_fractions)
         return parts / self.step_fractions if rest else whole
 
-    @functools.cache  # noqa: B019 (there are only a few integrators)
+    @functools.lru_cache(maxsize=4)  # noqa: B019 (NUTS repeats two steps, but each trajectory of HMC has a new one)
     def coefficients(self, n_steps: float) -> list[float]:
         """Return the times of all drifts and kicks of a trajectory, in turn, in units of the step size."""
         if self.name == "quadrature":

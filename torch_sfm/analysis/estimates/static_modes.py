@@ -91,9 +91,8 @@ def static_modes(blocks: Blocks, sizes: tuple[int, int]) -> StaticModes:
     plain = properties(blocks.mean)
     errors = np.hypot(errors, means - plain)
     _, vectors = _softest(blocks.mean)
-    vectors = (
-        vectors * np.sign(vectors[np.arange(_MODES), abs(vectors).argmax(axis=1)])[:, None]
-    )  # its peak is positive
+    peaks = vectors[np.arange(_MODES), abs(vectors).argmax(axis=1)]
+    vectors = vectors * np.sign(peaks)[:, None]  # an eigenvector's sign is free, so its peak is made positive
     middle = np.count_nonzero(blocks.counts) // 2
     first, second = (_softest(half.sum(axis=0))[1] for half in np.split(blocks.sums, [middle]))
     overlaps = (first * second).sum(axis=1) ** 2

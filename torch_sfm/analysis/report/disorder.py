@@ -35,7 +35,6 @@ class AverageAnalysis(EnsembleAnalysis):
         longest = [max(same_seed, key=lambda run: run.summary.run.samples).reported for same_seed in by_seed]
         average = Ensemble.over_disorder([run.summary for run in runs])
         self.numbers = disorder_averages(average)
-        self._count = len(longest)
         super().__init__(average, runs[0].settings, runs[0].own_topics, longest)
 
     def as_dict(self) -> dict[str, Any]:
@@ -44,13 +43,14 @@ class AverageAnalysis(EnsembleAnalysis):
 
     def add_to(self, section: Section, is_alone: bool, figures: bool) -> None:
         """Add its tables and its figures to the common report. Only the sole average of a study has all printed."""
+        count = len(self.summary.parts)
         suffix = "" if is_alone else f"_{file_name(self.label)}"
         rows = [
             [name, with_error(average.mean, average.error), f"{average.spread:.2g}", f"{average.noise:.2g}"]
             for name, average in self.numbers.items()
         ]
         header = ["", "value", "spread between them", "error of one run"]
-        title = f"Average over {self._count} realisations at {self.label}"
+        title = f"Average over {count} realisations at {self.label}"
         section.tables.append(Table(title, header, rows, name=f"average{suffix}"))
         remark = " (averaged over disorder)" if is_alone else f" (averaged over disorder at {self.label})"
         (section.tables if is_alone else section.appendix).extend(
@@ -61,8 +61,8 @@ class AverageAnalysis(EnsembleAnalysis):
             caption = f"{exhibit.caption} It is the average at {self.label}; anything faint is a single realisation."
             section.exhibits.append(replace(exhibit, name=f"average_{exhibit.name}{suffix}", caption=caption))
         section.notes += [note if is_alone else f"{self.label}: {note}" for note in self.all_notes()]
-        if self._count < _FEWEST_REALISATIONS:
+        if count < _FEWEST_REALISATIONS:
             section.warnings.append(
-                f"{self.label}: the errors of an average over {self._count} realisations are rough. "
+                f"{self.label}: the errors of an average over {count} realisations are rough. "
                 f"Scan model.disorder.seed over {_FEWEST_REALISATIONS} values or more"
             )
