@@ -1,0 +1,25 @@
+# What are Δ, zΔ and z at the critical point? Each lattice is tuned to its own correlation ratio of 0.75.
+# The cold lattice gives Δ and the wide one zΔ, as in the paper. The lengths aim at ±0.006 for both.
+#   torch-sfm sample answers/critical_exponents
+model:
+  slicing: exponential
+  dtau: 0.2
+  twist: [0.5, 0.25]
+
+target:
+  correlation_ratio: 0.75
+
+run:
+  dir: runs/answers/critical_exponents
+  warmup: 140
+
+observables:
+  identity: {every: 1, noise_vectors: 3}
+  green: {every: 16}
+  superfluid_density: off
+
+scan:
+  model.bands: [v1, v5, v3, v2, v4]
+  model.L: [20, 80]
+  model.beta: 1600 / L
+  run.samples: round(60 + 1.5 * beta)
