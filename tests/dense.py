@@ -10,6 +10,7 @@ SKEWED_BANDS = {  # with no mirror symmetry
     "x": {"hoppings": [[0, 1, 0.5], [1, 0, 1.0], [1, 1, 0.4]], "mu": -0.5},
     "y": {"hoppings": [[0, 1, 1.0], [1, 0, 0.5], [2, -1, -0.2]], "mu": -0.4},
 }
+BAND_WEIGHTS = {"nematic": (1, -1), "charge": (1, 1)}
 PAULI = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 
 
@@ -49,8 +50,11 @@ def slices(model, phi, **field):
     coupling = model.dtau * (model.g + (0 if model.g_map is None else model.g_map)) / np.sqrt(model.n_flavors)
     paulis = PAULI[2:] if len(phi) == 1 else PAULI[: len(phi)]
     for vectors in np.asarray(phi, float).swapaxes(0, 1):
-        v = sum(np.kron(s, np.diag((sign * coupling * part).ravel())) for s, part in zip(paulis, vectors, strict=True))
-        v = np.block([[0 * v, v], [v, 0 * v]])
+        parts = [np.diag((sign * coupling * part).ravel()) for part in vectors]
+        if weights := BAND_WEIGHTS.get(model.settings["coupling"]):
+            v = np.kron(np.diag(np.repeat(weights, 2)), parts[0])
+        else:
+            v = np.kron(PAULI[0], sum(np.kron(s, part) for s, part in zip(paulis, parts, strict=True)))
         yield np.eye(len(v)) - hopping - v if model.slicing == "linear" else half_step @ expm(-v) @ half_step
 
 
@@ -72,6 +76,14 @@ def log_det_of_product(model, phi):
     """log|det(1 + B_N … B_1)|, which is log|det D|."""
     product = functools.reduce(lambda earlier, later: later @ earlier, slices(model, phi))
     return np.linalg.slogdet(np.eye(len(product)) + product)[1]
+
+
+def background(model, phi):
+    """The action of the −1 in a coupling to n − 1."""
+    sign = (-1.0) ** np.add.outer(model.Q[0] * np.arange(model.L), model.Q[1] * np.arange(model.Ly))
+    g = model.g + (0 if model.g_map is None else model.g_map)
+    weights = BAND_WEIGHTS.get(model.settings["coupling"], ())
+    return -np.sqrt(model.n_flavors) * model.dtau * sum(weights) * (sign * g * np.asarray(phi)).sum()
 
 
 def waves(model):

@@ -10,7 +10,7 @@ from scipy.special import ndtr, ndtri
 from torch_sfm import Callback, Run
 from torch_sfm.chain.state import scalars_of
 from torch_sfm.cli import main
-from torch_sfm.fermions.solver import SchurComplement
+from torch_sfm.fermions.matrices.schur import SchurComplement
 from torch_sfm.statistics import Estimate, gamma_method
 
 ROOT = Path(__file__).parents[1]
@@ -125,8 +125,8 @@ def constant_and_dense_t(action, phi):
     """The action at ϕ = 0, and the transpose of T as a dense matrix. The model must be in double precision."""
     shape = (2, *action.model.lattice_shape)
     basis = torch.eye(np.prod(shape), dtype=torch.complex128).view(-1, *shape)
-    constant = action.energy(phi, [torch.zeros_like(basis[0])])
-    complement = SchurComplement(action.fast_solver, phi)
+    constant = action.energy(phi, [torch.zeros_like(basis[0])] * len(action._flavors))
+    complement = action.fast_solver.on(phi)
     return constant, torch.stack([complement.apply(vector).flatten() for vector in basis])
 
 

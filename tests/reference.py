@@ -147,6 +147,18 @@ RECTANGLE = [
         {"Q": [0, 1], "n_components": 1},
         {"action": 141.132865548, "log_abs_det": 77.810707571, "density_x": 0.831236653, "density_y": 1.095677085},
     ),
+    (
+        {"Q": [0, 0], "coupling": "nematic", "n_components": 1},
+        {"action": 141.248781873, "log_abs_det": 77.752749408, "density_x": 0.835220395, "density_y": 1.091645765},
+    ),
+    (
+        {"Q": [1, 1], "coupling": "charge", "n_components": 1},
+        {"action": 141.183888255, "log_abs_det": 77.166150163, "density_x": 0.829592339, "density_y": 1.087480945},
+    ),
+    (
+        {"Q": [0, 0], "coupling": "charge", "n_components": 1, "twist": [0.5, 0.25]},
+        {"action": 141.054323487, "log_abs_det": 77.960468691, "density_x": 0.839413301, "density_y": 1.093378585},
+    ),
 ]
 
 # Measured with Max Gerlach's determinant code detqmc (github.com/maxhgerlach/detqmc, commit 139f76f), for

@@ -10,7 +10,7 @@ from tests.helpers import bound, random_field
 from tests.lattice.cases import every_case, rectangle
 from torch_sfm import HMC, Chain, default_tuners
 from torch_sfm.fermions import ExactAction, FilteredAction, PaperAction, Propagator, SchurAction
-from torch_sfm.fermions.born import BornGreen
+from torch_sfm.fermions.born import born_green
 from torch_sfm.observables import Identity, OrderParameter
 from torch_sfm.theory.mean_field import mean_field
 
@@ -67,7 +67,7 @@ def test_the_born_estimate_is_right_to_second_order(case):
 
     def error(scale):
         propagator = Propagator(rectangle(case).double(), scale * phi, tolerance=1e-12)
-        return float((propagator.green(source) - BornGreen(propagator).operator()(source))[0].norm())
+        return float((propagator.green(source) - born_green(propagator).operator()(source))[0].norm())
 
     assert error(0.1) / error(0.05) == pytest.approx(2**4, rel=0.1)
 

@@ -9,7 +9,7 @@ from torch_sfm import SfmError, SpinFermionModel
 from torch_sfm.fermions import ExactAction, PaperAction, Propagator, SchurAction
 from torch_sfm.fermions.actions import flavors as carriers
 from torch_sfm.fermions.actions import hermitian_root, paper
-from torch_sfm.fermions.solver import SchurComplement, shift_band_y
+from torch_sfm.fermions.matrices.schur import SchurComplement, shift_band_y
 
 ACTIONS = {
     "schur": SchurAction,

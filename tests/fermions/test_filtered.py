@@ -16,7 +16,7 @@ from torch_sfm.errors import NumericalError
 from torch_sfm.fermions import FilteredAction, SchurAction, krylov
 from torch_sfm.fermions.actions import flavors as carriers
 from torch_sfm.fermions.actions import hermitian_root
-from torch_sfm.fermions.solver import SchurComplement
+from torch_sfm.fermions.matrices.schur import SchurComplement
 from torch_sfm.kernel.compiled import supported_variants
 from torch_sfm.lattice.fourier import to_modes
 from torch_sfm.solvers.filter import Filter

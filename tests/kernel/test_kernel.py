@@ -15,7 +15,8 @@ from tests.kernel.sources import CSRC, needs_compiler
 from torch_sfm import SfmError, SpinFermionModel
 from torch_sfm.errors import NumericalError
 from torch_sfm.fermions import SchurAction
-from torch_sfm.fermions.solver import SchurComplement, Solver
+from torch_sfm.fermions.matrices.schur import SchurComplement
+from torch_sfm.fermions.solver import Solver
 from torch_sfm.kernel import compiled
 from torch_sfm.kernel.compiled import CompiledKernel, supported_variants
 from torch_sfm.kernel.interface import ForceTerm, Sandwich

@@ -1,4 +1,4 @@
-"""Small rectangles, which between them have each Q, both shapes, both slicings, a twist and maps."""
+"""Small rectangles, which between them have each Q and coupling, both shapes, both slicings, a twist and maps."""
 
 import numpy as np
 import pytest
@@ -18,11 +18,17 @@ CASES = {
     "stripes along y": WIDE | {"Q": (1, 0)} | EXPONENTIAL | TWISTED,
     "stripes along x": TALL | {"Q": (0, 1), "g_map": UNEVEN.reshape(4, 6)} | EXPONENTIAL,
     "antiferromagnet": WIDE | {"g_map": UNEVEN.reshape(6, 4), "r_map": UNEVEN[::-1].reshape(6, 4)} | TWISTED,
+    "nematic": TALL | {"coupling": "nematic", "Q": (0, 0), "bands": dense.SKEWED_BANDS, "twist": [0.5, 0.5]},
+    "charge waves": WIDE | {"coupling": "charge", "g_map": UNEVEN.reshape(6, 4)} | EXPONENTIAL | TWISTED,
+    "uniform charge": TALL | {"coupling": "charge", "Q": (0, 0)},
+    "nematic stripes": WIDE | {"coupling": "nematic", "Q": (1, 0)} | EXPONENTIAL,
 }
+SPIN_CASES = [case for case, settings in CASES.items() if "coupling" not in settings]
 every_case = pytest.mark.parametrize("case", CASES)
-# A costly test runs on the first two cases, which have both shapes and slicings. The slow suite has the others.
+# A costly test runs on three cases, with both shapes, slicings and kinds of coupling. The slow suite has the rest.
+QUICK = ("ferromagnet", "stripes along y", "charge waves")
 costly_cases = pytest.mark.parametrize(
-    "case", [*list(CASES)[:2], *(pytest.param(case, marks=pytest.mark.slow) for case in list(CASES)[2:])]
+    "case", [pytest.param(case, marks=() if case in QUICK else pytest.mark.slow) for case in CASES]
 )
 
 

@@ -1,19 +1,21 @@
 """The weight and the force of each action on rectangles with each Q, against dense products of slices."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 import torch
 
 from tests import dense
 from tests.helpers import assert_agrees, bound, constant_and_dense_t, random_field
-from tests.lattice.cases import KERNELS, costly_cases, every_case, rectangle
+from tests.lattice.cases import CASES, KERNELS, SPIN_CASES, costly_cases, every_case, rectangle
 from tests.lattice.test_observables import independent
 from tests.observables.test_correlators import measurements
 from tests.reference import RECTANGLE, RECTANGLE_MODEL, fixed_field
 from torch_sfm import SpinFermionModel
 from torch_sfm.fermions import ExactAction, FilteredAction, PaperAction, SchurAction
 from torch_sfm.fermions.actions import flavors, paper
-from torch_sfm.fermions.solver import shift_band_y
+from torch_sfm.fermions.matrices.schur import shift_band_y
 from torch_sfm.observables import Green
 
 STEP = 1e-4  # of a finite difference
@@ -62,13 +64,15 @@ def test_a_fast_action_integrates_to_the_product_of_slices(case, kind):
         phi = random_field(model, mean)
         constant, t = constant_and_dense_t(action, phi)
         log_det = float(torch.linalg.slogdet(t)[1])
-        if kind is FilteredAction:  # its pseudofermions carry det T / exp(Tr E)
-            log_det -= float(t.trace().real)
-        differences.append(2 * log_det - constant - 2 * dense.log_det_of_product(model, phi))
+        e = t - torch.eye(len(t))
+        spins = 1 if case in SPIN_CASES else 2  # with a coupling to the density, T is the matrix of one spin
+        if kind is FilteredAction:  # its pseudofermions lack the first order of log det T, or the first two
+            log_det -= float((e if case in SPIN_CASES else e - e @ e / 2).trace().real)
+        differences.append(2 * spins * log_det - constant - 2 * dense.log_det_of_product(model, phi))
     assert np.ptp(differences) < 1e-9
 
 
-@every_case
+@pytest.mark.parametrize("case", SPIN_CASES)
 def test_the_papers_action_is_the_dense_form_of_linear_slices(case, exact_energies):
     model = rectangle(case, slicing="linear").double()
     phi, source = random_field(model), torch.randn(2, 2, *model.lattice_shape, dtype=torch.complex128)
@@ -77,8 +81,9 @@ def test_the_papers_action_is_the_dense_form_of_linear_slices(case, exact_energi
     assert energy == pytest.approx(np.vdot(xi, xi).real, rel=1e-10)
 
 
-@every_case
-@pytest.mark.parametrize("kind", [FilteredAction, SchurAction, PaperAction])
+@pytest.mark.parametrize(
+    ("case", "kind"), [*product(CASES, [FilteredAction, SchurAction]), *product(SPIN_CASES, [PaperAction])]
+)
 def test_the_force_is_the_gradient_of_the_action(case, kind, exact_energies):
     model = rectangle(case).double()
     action, phi = bound(kind(tolerance=1e-11), model), random_field(model, 0.5)
@@ -96,9 +101,9 @@ def test_every_kernel_gives_the_force_and_the_energy_change_of_double_precision(
     start, end = random_field(model), random_field(model)
     for kernel in KERNELS:
         action = bound(kind(tolerance=1e-6, kernel=kernel), model)
-        (source,), energy = action.heat_bath(start, torch.Generator())
-        same = [action.fast_solver.kernel.unpack(source).cdouble()]
+        sources, energy = action.heat_bath(start, torch.Generator())
+        same = [action.fast_solver.kernel.unpack(source).cdouble() for source in sources]
         change = exact.energy(end, same) - exact.energy(start, same)
-        assert action.energy(end, [source]) - energy == pytest.approx(change, abs=0.01), kernel
+        assert action.energy(end, sources) - energy == pytest.approx(change, abs=0.01), kernel
         force = exact.gradient(end, same)
-        assert (action.gradient(end.float(), [source]) - force).norm() < 1e-4 * force.norm(), kernel
+        assert (action.gradient(end.float(), sources) - force).norm() < 1e-4 * force.norm(), kernel

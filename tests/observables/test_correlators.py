@@ -11,7 +11,7 @@ from tests.reference import FIXED_MODEL, PAIRING, fixed_field
 from torch_sfm import HMC, Chain, SfmError, SpinFermionModel
 from torch_sfm.chain import Spectrum
 from torch_sfm.fermions import Propagator
-from torch_sfm.fermions.born import BornGreen
+from torch_sfm.fermions.born import born_green
 from torch_sfm.observables import Charge, Pairing, Transport, to_sites, to_waves, trace
 from torch_sfm.observables.charge import free_charge_susceptibility
 
@@ -205,7 +205,7 @@ def test_the_approximate_green_function_knows_its_own_elements_and_is_right_to_s
     model = SpinFermionModel(**MODELS[name]).double()
     phi = random_field(model)
     basis = torch.eye(64 * model.n_slices, dtype=torch.complex128).view(-1, 2, 2, *model.lattice_shape)
-    born = BornGreen(Propagator(model, phi))
+    born = born_green(Propagator(model, phi))
     matrix = torch.stack(list(map(born.operator(), basis))).view(*basis.shape[1:], *basis.shape[1:])
     by_momentum = torch.einsum("bstuvbstxy->btxyuv", matrix) / 2  # from the wave (u, v) to (x, y)
     torch.testing.assert_close(torch.einsum("btxyxy->btxy", by_momentum), born.diagonal[:, 0])
@@ -215,7 +215,7 @@ def test_the_approximate_green_function_knows_its_own_elements_and_is_right_to_s
 
     def error(scale):
         propagator = Propagator(model, scale * phi, 1e-12)
-        return (propagator.green(basis[3]) - BornGreen(propagator).operator()(basis[3]))[0].norm()
+        return (propagator.green(basis[3]) - born_green(propagator).operator()(basis[3]))[0].norm()
 
     assert error(0.1) / error(0.05) == pytest.approx(16, rel=0.05)
 

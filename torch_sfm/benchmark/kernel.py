@@ -11,7 +11,7 @@ import torch
 
 from torch_sfm.benchmark.chains import Bench, Case
 from torch_sfm.benchmark.timing import Measured, Timer, in_turns, seconds_per_force, with_ratio
-from torch_sfm.fermions.solver import SchurComplement, Solver
+from torch_sfm.fermions.solver import Solver
 from torch_sfm.io import recorders
 from torch_sfm.lattice.fourier import unitary_fft, unitary_ifft
 from torch_sfm.model import SpinFermionModel
@@ -38,7 +38,7 @@ def _machine_limits(bench: Bench) -> tuple[Measured, Measured]:
 def _propagator_row(bench: Bench, model: SpinFermionModel) -> list[object]:
     """Time a propagator with torch.fft and with the kernel, and return the table's row."""
     spinor = torch.randn(2, *model.lattice_shape, dtype=torch.complex64)
-    complement = SchurComplement(Solver(model), torch.randn(model.field_shape))
+    complement = Solver(model).on(torch.randn(model.field_shape))
     packed = complement.kernel.pack(spinor)
     table = spinor[0].clone()
     out = torch.empty_like(packed)

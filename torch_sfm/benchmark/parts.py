@@ -6,7 +6,6 @@ import torch
 
 from torch_sfm.benchmark.chains import Bench, Counts
 from torch_sfm.benchmark.timing import Measured, advance, in_turns, seconds
-from torch_sfm.fermions.solver import SchurComplement
 
 _CASES = ("S", "A", "W")
 _PARTS = ("heat bath", "forces", "last energy", "all else", "of all these, applications of E")
@@ -17,7 +16,7 @@ def _shares(bench: Bench, run: Counts) -> list[Measured]:
     chain = advance(run.thermalised_chain(), 1)
     potential, phi, generator = chain.sampler.potential, chain.state.phi, torch.Generator()  # type: ignore[attr-defined]
     q = potential.metric.coordinates(phi)
-    complement = SchurComplement(chain.solver, phi)
+    complement = chain.solver.on(phi)
     spinor = complement.kernel.noise(generator)
     out = torch.empty_like(spinor)
     works = (

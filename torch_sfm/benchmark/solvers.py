@@ -13,7 +13,7 @@ from torch_sfm.benchmark.chains import Bench, Case
 from torch_sfm.benchmark.comparison import PaperTimer
 from torch_sfm.benchmark.timing import Measured, advance
 from torch_sfm.fermions.actions.paper import FourierMatrix
-from torch_sfm.fermions.solver import shifted_kinetic
+from torch_sfm.fermions.matrices.schur import shifted_kinetic
 from torch_sfm.kernel.twin import complex_noise
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.solvers.vectors import flat

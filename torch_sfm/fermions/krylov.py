@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torch_sfm.errors import NumericalError
-from torch_sfm.fermions.solver import SchurComplement
+from torch_sfm.fermions.matrices.base import ScaledMatrix
 from torch_sfm.kernel.interface import LONGEST_BASIS, Recurrence
 from torch_sfm.kernel.twin import Kernel
 from torch_sfm.solvers.filter import Filter, taylor_coefficients
@@ -76,7 +76,7 @@ class Expansion(NamedTuple):
 
 
 def expand(
-    complement: SchurComplement, source: Tensor, f: Filter, goal: float, adjoint: bool = False, start: int = 0
+    scaled: ScaledMatrix, source: Tensor, f: Filter, goal: float, adjoint: bool = False, start: int = 0
 ) -> Expansion:
     """Grow a basis until f(E) · source is known to within the length `goal`.
 
@@ -85,14 +85,14 @@ def expand(
     multiplied by f's Taylor coefficient of that order, since f may be easier or harder than an inverse.
 
     Args:
-        complement: The Schur complement whose E is used.
+        scaled: The scaled matrix whose E is used.
         source: The spinor that f(E) acts on.
         f: The function.
         goal: The error allowed, as an absolute length. NumericalError is raised if it cannot be reached.
         adjoint: Whether to take E† in place of E.
         start: The place in the kernel's shared memory at which the basis begins. What lies before it is kept.
     """
-    kernel = complement.kernel
+    kernel = scaled.kernel
     max_steps = min(kernel.max_iterations, LONGEST_BASIS)
     norm = math.sqrt(kernel.squared_norm(source))
     torch.mul(source, 1 / norm if norm > 0 else 0, out=kernel.basis(start + 1, keep=start)[start])
@@ -112,7 +112,7 @@ def expand(
             size = max_steps + 1
         # The kernel takes steps until it has enough or its room is full. There is room for one more vector at least.
         room = kernel.basis(start + steps + 2, keep=start + steps + 1)[start : start + size]
-        steps = kernel.arnoldi(complement.deviation, room, steps, recurrence, adjoint)
+        steps = kernel.arnoldi(scaled.deviation, room, steps, recurrence, adjoint)
         matrix = recurrence.columns[: steps + 1, : steps + 1].T
         if not np.isfinite(matrix).all():
             error = math.nan

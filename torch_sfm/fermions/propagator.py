@@ -1,14 +1,13 @@
-"""D⁻¹ by way of the Schur complement."""
+"""D⁻¹ by way of the scaled matrix 1 + E."""
 
 from functools import cached_property
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from torch_sfm.errors import require
-from torch_sfm.fermions.solver import SchurComplement, Solver
-from torch_sfm.kernel.interface import Sandwich
+from torch_sfm.fermions.matrices.base import ScaledMatrix
+from torch_sfm.fermions.solver import Solver
 from torch_sfm.model import SpinFermionModel
 
 
@@ -49,15 +48,15 @@ class Propagator:
         model: SpinFermionModel,
         phi: Tensor,
         tolerance: float = 1e-5,
-        complement: Solver | SchurComplement | None = None,
+        complement: Solver | ScaledMatrix | None = None,
     ) -> None:
-        solver = complement.solver if isinstance(complement, SchurComplement) else complement or Solver(model)
+        solver = complement.solver if isinstance(complement, ScaledMatrix) else complement or Solver(model)
         is_same_model = model is solver.model or model.description == solver.model.description
         require(is_same_model, "the propagator's solver belongs to another model: use chain.propagator(phi)")
         self.model = solver.model
         self.tolerance = tolerance
         self.iterations = 0
-        self.complement = SchurComplement(solver, phi.clone())
+        self.complement = solver.on(phi.clone())
 
     def solve(self, source: Tensor, adjoint: bool = False) -> Tensor:
         """Return D⁻¹ times a spinor.
@@ -95,20 +94,9 @@ class Propagator:
             source: The spinor, on the waves.
             adjoint: Whether to take the adjoint of that inverse.
         """
-        complement = self.complement
-        kernel = complement.kernel
-        gy = complement.solver.gy
-        left = -complement.deviation.after
-        right = complement.deviation.before
-        if adjoint:
-            gy, left, right = (table.conj().resolve_conj() for table in (gy, right, left))
-        first = kernel.pack(source[0])
-        second = kernel.pack(self.model.lattice.shift_by_q(source[1]))
-        reduced = left * first - kernel.apply(Sandwich(left, None, gy), second, torch.empty_like(first))
-        xi, iterations = complement.solve(reduced, self.tolerance, adjoint)
+        solution, iterations = self.complement.solve_kernel_matrix(source, self.tolerance, adjoint)
         self.iterations += iterations
-        second = gy * second - kernel.apply(Sandwich(gy, None, right), xi, reduced)
-        return torch.stack([kernel.unpack(xi.mul_(right)), self.model.lattice.shift_by_q(kernel.unpack(second))])
+        return solution
 
     @cached_property
     def legs(self) -> Legs:
@@ -117,31 +105,19 @@ class Propagator:
         tables = model.free_propagator(), *model.slices.legs(model)
         return Legs(*(table[:, None].to(model.dtype.to_complex()) for table in tables))
 
-    def _vertex(self, waves: Tensor) -> Tensor:
-        """Apply the kernel's V, which takes each band to the other."""
-        kernel = self.complement.kernel
-        one = torch.ones_like(self.complement.solver.gy)
-
-        def scatter(band: Tensor) -> Tensor:
-            packed = kernel.pack(band)
-            return kernel.unpack(kernel.apply(Sandwich(one, None, one), packed, torch.empty_like(packed)))
-
-        shift_by_q = self.model.lattice.shift_by_q
-        return torch.stack([scatter(shift_by_q(waves[1])), shift_by_q(scatter(waves[0]))])
-
     def _solve_between_legs(self, source: Tensor, adjoint: bool) -> Tensor:
         free, out, into = self.legs
         if adjoint:
             free, out, into = free.conj(), into.conj(), out.conj()
         source = source.to(free.dtype)
         wave = into * source
-        wave -= self.solve_kernel_matrix(self._vertex(wave), adjoint)
-        return (free * source).sub_(self._vertex(wave).mul_(out))
+        wave -= self.solve_kernel_matrix(self.complement.apply_vertex(wave), adjoint)
+        return (free * source).sub_(self.complement.apply_vertex(wave).mul_(out))
 
     def mean_field(self) -> Tensor:
         """Return the diagonal of D⁻¹ for the uniform part of the field alone, of shape (2, 1, N, L, Ly)."""
         kinetic = self.model.kinetic_eigenvalues()[:, None]
-        self_energy = self.complement.gap / self.model.lattice.shift_by_q(kinetic.flip(0))
+        self_energy = self.complement.mean_self_energy()[:, None]
         dtype = self.model.dtype.to_complex()
         free, out, into = self.legs
         return free + out * (self_energy / (1 - self_energy / kinetic)).to(dtype) * into

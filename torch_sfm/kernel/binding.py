@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 VARIANTS = ("generic", "avx2", "avx512")
 
 # csrc/kernel.h has the same number.
-INTERFACE_VERSION = 3
+INTERFACE_VERSION = 4
 
 # csrc/core/lattice.h has the same numbers.
 SCRATCH_LINES_PER_THREAD = 3
@@ -41,6 +41,7 @@ CLattice = _structure(
     plane_stride=c_long,
     threads=c_long,
     size_y=c_long,
+    table_rows=c_long,
     slice_at_place=Array,
     place_of_site=Array,
     place_of_frequency=Array,

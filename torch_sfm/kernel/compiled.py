@@ -34,7 +34,7 @@ from torch_sfm.kernel.pages import with_large_pages
 from torch_sfm.kernel.team import Team
 from torch_sfm.kernel.twin import Kernel
 from torch_sfm.model import SpinFermionModel
-from torch_sfm.model.coupling import KernelVertex
+from torch_sfm.model.kernel_vertex import KernelVertex
 from torch_sfm.solvers.vectors import not_converged
 
 # Below this many sites, each of torch's operations is over within a time slice of the system. Threads then gain
@@ -104,7 +104,7 @@ def _table_layout(time: Plan, space: Plan, lanes: int) -> Tensor:
 class CompiledKernel(Kernel):
     """The kernel that runs in C, in single precision on a CPU.
 
-    Spinors have the shape (k blocks, 2, N, lanes), and tables have (k blocks, 1, N, lanes).
+    Spinors have the shape (k blocks, 2, N, lanes), and tables have (k blocks, table_rows, N, lanes).
 
     Args:
         model: It gives the lattice and the coupling.
@@ -142,6 +142,7 @@ class CompiledKernel(Kernel):
         is_used = self._index_at_place[-1] < self._volume
         self._last_block_mask = torch.where(is_used, 1.0, 0.0).float()
         self.spinor_shape = (self._lattice.k_blocks, _SPINS, model.n_slices, self._lanes)
+        self._table_shape = (self._lattice.k_blocks, self.table_rows, model.n_slices, self._lanes)
         self._mode_shape = (*model.field_shape[:-1], model.lattice.Ly // 2 + 1, _PARTS)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -185,6 +186,7 @@ class CompiledKernel(Kernel):
             plane_stride=plane_stride,
             threads=1,
             size_y=self.model.lattice.Ly,
+            table_rows=self.table_rows,
             slice_at_place=self._keep(self._time_plan.sites),
             place_of_site=self._keep(self._space_plan.sites.argsort()),
             place_of_frequency=self._keep(self._time_plan.waves.argsort()),
@@ -255,7 +257,7 @@ class CompiledKernel(Kernel):
 
     def _check(self, *tensors: Tensor | None) -> None:
         """Refuse all but spinors and tables. The C would not notice a stride, a lazy conjugate or a wrong size."""
-        shapes = (self.spinor_shape, self._index_at_place.shape)
+        shapes = (self.spinor_shape, self._table_shape)
         for tensor in tensors:
             if tensor is None:
                 continue
@@ -269,10 +271,14 @@ class CompiledKernel(Kernel):
 
     # Layouts
 
+    def _lay_out(self, rows: Tensor, padding: complex = 0) -> Tensor:
+        values = rows.to(torch.complex64).flatten(1)
+        # The unused lanes have the index of this last column.
+        padded = torch.cat([values, values.new_full((len(rows), 1), padding)], dim=1)
+        return torch.cat([row.take(self._index_at_place) for row in padded], dim=1)
+
     def table(self, values: Tensor, padding: complex = 0) -> Tensor:
-        values = values.to(torch.complex64).flatten()
-        padded = torch.cat([values, values.new_tensor([padding])])  # The unused lanes have this last index.
-        return padded.take(self._index_at_place)
+        return self._lay_out(values.expand(self.table_rows, *self.model.lattice_shape), padding)
 
     def site_table(self, values: Tensor) -> Tensor:
         by_slice = values.to(torch.complex64).flatten(1)
@@ -282,7 +288,7 @@ class CompiledKernel(Kernel):
         return blocks.permute(0, 2, 3, 1).contiguous()  # [τ block][site][re, im][lane]
 
     def pack(self, spinor: Tensor) -> Tensor:
-        return torch.cat([self.table(spin) for spin in spinor], dim=1)
+        return self._lay_out(spinor)
 
     def unpack(self, spinor: Tensor) -> Tensor:
         spins = [spin.flatten().take(self._place_of_index) for spin in spinor.unbind(1)]
@@ -361,7 +367,6 @@ class CompiledKernel(Kernel):
 
     def _add_gradient(self, operator: Sandwich, left: Tensor, right: Tensor, is_first: bool) -> None:
         """Add the gradient of Re left† · operator · right to `_sums`, or overwrite them if it is the first."""
-        assert operator.middle is not None
         self._check(left, right)
         self._call("add_gradient", self._c_sandwich(operator), self._sums, is_first, left, right, self._spare)
 

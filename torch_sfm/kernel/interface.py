@@ -2,6 +2,7 @@
 
 A spinor is a fermion field of one band in Fourier space: a complex number for each spin, frequency θ and momentum k.
 A table has one complex number for each θ and k, and acts on a spinor by multiplying both spins.
+With a coupling to the density, the two bands take the place of the two spins, and a table has a row for each.
 docs/algorithm.md defines the symbols E, S̃, S̄, Σ, Gy and m².
 """
 

@@ -18,7 +18,8 @@ from torch_sfm.kernel.pages import with_large_pages
 from torch_sfm.lattice import fourier
 from torch_sfm.lattice.fourier import SPACETIME, squared_modulus, unitary_fft, unitary_ifft
 from torch_sfm.model import SpinFermionModel
-from torch_sfm.model.coupling import KernelVertex, spin_bilinear
+from torch_sfm.model.coupling import spin_bilinear
+from torch_sfm.model.kernel_vertex import KernelVertex
 from torch_sfm.solvers.gmres import gmres, orthonormalize
 from torch_sfm.solvers.vectors import flat, full_precision, precise_dot
 
@@ -84,7 +85,7 @@ class Kernel:
 
     Spinors and tables are complex tensors in a layout of the kernel's choice, in which they broadcast against each
     other. Make them with `pack` and `table`. In this class, spinors have the shape (2, N, Lx, Ly), and
-    tables (N, Lx, Ly).
+    tables (N, Lx, Ly), or that of a spinor if they have two rows.
 
     The kernel also takes the unitary transforms of the boson field that a force needs. Its modes are in double
     precision, with the shape (components, N, Lx, Ly/2 + 1, 2), whose last axis holds the real and the imaginary part.
@@ -104,6 +105,7 @@ class Kernel:
         self.max_iterations = max_iterations
         self.coupling = KernelVertex(model).coupling
         self.spinor_shape: tuple[int, ...] = (2, *model.lattice_shape)  # A kernel with its own layout changes this.
+        self.table_rows = 1 if model.vertex.joins_bands else 2  # Two spins share a table, but two bands do not.
         self._basis: Tensor | None = None
 
     def basis(self, size: int, keep: int = 0) -> Tensor:
@@ -166,7 +168,7 @@ class Kernel:
         """Convert a table to the kernel's layout and precision.
 
         Args:
-            values: They have the shape (N, Lx, Ly), in FFT order.
+            values: They have the shape (N, Lx, Ly), in FFT order. With two `table_rows`, a first axis may hold those.
             padding: The value for any places that the layout has to spare. A table that is divided by must not have 0.
         """
         return self.pack(values)
@@ -194,6 +196,11 @@ class Kernel:
         if diagonal is not None:
             out.addcmul_(diagonal, spinor)
         return out
+
+    def act(self, operator: Sandwich, spinor: Tensor) -> Tensor:
+        """Return operator · spinor, for a spinor of shape (2, N, Lx, Ly) that is not in the kernel's layout."""
+        packed = self.pack(spinor)
+        return self.unpack(self.apply(operator, packed, torch.empty_like(packed)))
 
     def solve(self, deviation: Sandwich, source: Tensor, tolerance: float, adjoint: bool = False) -> tuple[Tensor, int]:
         """Solve (1 + deviation) x = source by GMRES, which overwrites the shared basis.
@@ -259,14 +266,15 @@ class Kernel:
         return spinors if offset is None else spinors.add_(offset)
 
     def gradient(self, operator: Sandwich, left: Tensor, right: Tensor) -> Tensor:
-        """Return ∂/∂φ of Re left† · operator · right at fixed tables. The operator must have a middle."""
+        """Return ∂/∂φ of Re left† · operator · right at fixed tables."""
         after, middle, before, _ = operator
-        assert middle is not None
         left = unitary_ifft(after.conj() * left)
         right = unitary_ifft(before * right)
-        # The field stands in both vertices, and each gives one term.
-        gradient = spin_bilinear(left, unitary_ifft(middle * self._scatter(right)))
-        gradient += spin_bilinear(unitary_ifft(middle.conj() * self._scatter(left)), right)
+        if middle is None:
+            gradient = spin_bilinear(left, right)
+        else:  # The field stands in both vertices, and each gives one term.
+            gradient = spin_bilinear(left, unitary_ifft(middle * self._scatter(right)))
+            gradient += spin_bilinear(unitary_ifft(middle.conj() * self._scatter(left)), right)
         return self.coupling * gradient[self.model.spin_axes]
 
     def noise(self, generator: torch.Generator) -> Tensor:

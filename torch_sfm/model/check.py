@@ -7,8 +7,8 @@ from torch import Tensor
 from torch_sfm.errors import require
 from torch_sfm.lattice.fourier import reflect
 from torch_sfm.limits import MOST_SITES
-from torch_sfm.model.coupling import KernelVertex
 from torch_sfm.model.gradients import autograd_gradient, check_gradient, check_result
+from torch_sfm.model.kernel_vertex import KernelVertex
 from torch_sfm.model.spin_fermion import SpinFermionModel
 from torch_sfm.model.traits import agree
 

@@ -1,18 +1,22 @@
-"""How the boson couples to the fermions. The vertex V is the part of the fermion matrix that holds the field."""
+"""How the boson couples to the fermions. The vertex V is the part of the fermion matrix that holds the field.
 
+A coupling is one class here. Its fast action is one class in fermions/matrices.
+"""
+
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import ClassVar, Literal
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from torch_sfm.lattice import Lattice
-from torch_sfm.model.gradients import SMALL_FIELD, autograd_gradient
 
-if TYPE_CHECKING:
-    from torch_sfm.model.spin_fermion import SpinFermionModel
+CouplingName = Literal["spin", "nematic", "charge"]
 
 _SPINS = 2  # up and down contribute alike to a determinant or a loop
+_BANDS = 2
 
 
 def spin_product(vector: Tensor, psi: Tensor) -> Tensor:
@@ -32,14 +36,36 @@ def spin_bilinear(left: Tensor, right: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True)
-class SpinCoupling:
-    """The vertex V = exp(iQ·r) v·σ, which scatters a fermion from k in one band to k + Q in the other.
+class Coupling(ABC):
+    """The base of the couplings. Each scatters a fermion from k to k + Q, with a vertex that is linear in a field v.
 
-    The vectors v are the model's `vertex_field`. In the tables below, Gx and Gy are the free propagators 1/K.
+    That field is the model's `vertex_field`. A table has the band on its first axis, and G stands for 1/K.
+
+    Attributes:
+        name: Its value of `model.coupling`.
+        components: The numbers of components that φ may have. The first is the default.
+        partners: For each band, the band into which its fermions are scattered.
+        band_weights: The factor with which v shifts the energy of each band.
+        needs_quarter_turn: Whether only the quarter turn that swaps the bands relates φ to −φ.
     """
 
     lattice: Lattice
     n_components: int
+
+    name: ClassVar[CouplingName]
+    components: ClassVar[tuple[int, ...]]
+    partners: ClassVar[tuple[int, int]]
+    band_weights: ClassVar[tuple[int, int]] = (0, 0)
+    needs_quarter_turn: ClassVar[bool] = False
+
+    @abstractmethod
+    def scatter(self, vectors: Tensor, psi: Tensor) -> Tensor:
+        """Return V ψ for a spinor in real space, given vectors v that already hold the sign exp(iQ·r)."""
+
+    def apply(self, vectors: Tensor, psi: Tensor, sign: Tensor | None = None) -> Tensor:
+        """Return V ψ for a spinor in real space. `sign` stands for exp(iQ·r), and is the lattice's by default."""
+        sign = vectors.new_tensor(self.lattice.stagger()) if sign is None else sign
+        return self.scatter(sign * vectors, psi)
 
     @property
     def spin_axes(self) -> slice:
@@ -55,65 +81,91 @@ class SpinCoupling:
         # `pad` takes a pair of widths for each axis, starting from the last: y, x, τ and then the components.
         return nn.functional.pad(vectors, (0, 0, 0, 0, 0, 0, missing_before, missing_after))
 
-    def apply(self, vectors: Tensor, psi: Tensor, sign: Tensor | None = None) -> Tensor:
-        """Return V ψ for a spinor in real space. `sign` stands for exp(iQ·r), and is the lattice's by default."""
-        sign = vectors.new_tensor(self.lattice.stagger()) if sign is None else sign
-        return spin_product(sign * self.spin_vector(vectors), psi.flip(-5))
+    @property
+    def channels(self) -> list[tuple[int, int]]:
+        """The pairs of bands that the vertex joins, each pair once."""
+        return [(band, partner) for band, partner in enumerate(self.partners) if band <= partner]
 
-    def uniform_log_determinant(self, kinetic: Tensor, squared_length: float) -> float:
-        """Return log |det(K + V) / det K| for vectors v that are the same everywhere, given the table K and v²."""
-        # Such a field joins only k in band x to k + Q in band y, so the determinant is a product of 2 × 2 ones.
-        pairs = kinetic[0] * self.lattice.shift_by_q(kinetic[1])
-        return _SPINS * float((1 - squared_length / pairs).abs().log().sum())
+    @property
+    def joins_bands(self) -> bool:
+        """Whether a fermion changes its band when it is scattered."""
+        return self.partners[0] != 0
+
+    @property
+    def driven_mode(self) -> tuple[int, int] | None:
+        """The indices of qx and qy of the static mode of φ on which the bands' mean densities push, if they do."""
+        if not any(self.band_weights):
+            return None
+        return self.lattice.Q[0] * self.lattice.Lx // 2, self.lattice.Q[1] * self.lattice.Ly // 2
+
+    def scattered(self, table: Tensor) -> Tensor:
+        """Give each band the table of its partner at k + Q, which is where the vertex takes it."""
+        return self.lattice.shift_by_q(table[list(self.partners)])
+
+    def _channel_tables(self, table: Tensor) -> list[tuple[Tensor, Tensor]]:
+        return [(table[band], self.lattice.shift_by_q(table[partner])) for band, partner in self.channels]
+
+    def uniform_log_determinant(self, kinetic: Tensor, uniform: np.ndarray) -> float:
+        """Return log |det(K + V) / det K| for the table K, if v is the vector `uniform` on every site."""
+        # Such a field joins each wave to just one other, so the determinant is a product of 2 × 2 ones.
+        square = float(uniform @ uniform)
+        logs = [(1 - square / (here * there)).abs().log().sum() for here, there in self._channel_tables(kinetic)]
+        return _SPINS * float(sum(logs)) / len(logs)  # a channel within one band counts each pair of waves twice
 
     def loop(self, kinetic: Tensor) -> Tensor:
         """Return the fermions' loop between two vertices, over their distance in τ, x and y, given the table K.
 
-        Its Fourier transform is the bubble, Σ Gx(k) Gy(k + Q + q) over spin and k.
+        Its Fourier transform is the bubble: the sum over the bands and k of G(k) times its partner's G(k + Q + q).
         """
-        gx, gy = 1 / kinetic
         # The real part is the mean over both twists.
-        return _SPINS * (torch.fft.fftn(gx) * torch.fft.ifftn(self.lattice.shift_by_q(gy))).real
+        pairs = self._channel_tables(1 / kinetic)
+        loops = [(torch.fft.fftn(here) * torch.fft.ifftn(there)).real for here, there in pairs]
+        return _BANDS * torch.stack(loops).mean(0)
 
 
-class KernelVertex:
-    """Translates between φ and the field that the kernel, the fast code behind the fermion solves, is given.
+class SpinCoupling(Coupling):
+    """The vertex V = exp(iQ·r) v·σ, which acts on the spin and takes a fermion to the other band."""
 
-    The kernel knows only matrices K + V in which V is made of `coupling` times a field. In the paper's model that field
-    is φ itself, and `is_plain` is true. With a map of g, exponential slices or a user's own vertex, it is `field(φ)`.
-    """
+    name = "spin"
+    components = (3, 2, 1)
+    partners = (1, 0)
 
-    def __init__(self, model: "SpinFermionModel") -> None:
-        self.model = model
-        self.is_own = model.overrides("vertex_field")
-        self.is_plain = model.slices.keeps_vertex and model.g_map is None and not self.is_own
-        self.coupling = model.coupling if self.is_plain else 1.0
+    def scatter(self, vectors: Tensor, psi: Tensor) -> Tensor:
+        return spin_product(self.spin_vector(vectors), psi.flip(-5))
 
-    def field(self, phi: Tensor) -> Tensor:
-        """Return the field that the kernel is given in place of φ."""
-        return phi if self.is_plain else self.model.slices.kernel_vertex(self.model.vertex_field(phi))
 
-    def action(self, field: Tensor) -> float:
-        """Return the term that makes up for the difference between det D and det(K + V), given the kernel's `field`."""
-        return -self.model.n_flavors * self.model.slices.log_factor(field)
+class DensityCoupling(Coupling):
+    """The base of a vertex V = exp(iQ·r) w v, which is a potential with the weight w in each band."""
 
-    def pull_back(self, phi: Tensor, gradient: Tensor) -> Tensor:
-        """Turn a `gradient` with respect to the kernel's field into one with respect to φ, by the chain rule.
+    components = (1,)
+    partners = (0, 1)
 
-        The derivative of `action` is added on the way.
-        """
-        if self.is_plain:
-            return gradient
-        model = self.model
-        phi = phi.to(gradient.dtype)
-        gradient = model.slices.pull_back(model.vertex_field(phi).to(phi.dtype), gradient, model.n_flavors)
-        if self.is_own:
-            return autograd_gradient(model.vertex_field, phi, gradient)
-        return model.vertex_field(gradient)  # the built-in map only multiplies, so it is its own transpose
+    def weights_like(self, table: Tensor) -> Tensor:
+        """Return the `band_weights` with the shape (2, 1, 1, 1), on the device and in the precision of a table."""
+        return table.real.new_tensor(self.band_weights).view(_BANDS, 1, 1, 1)
 
-    def site_couplings(self) -> Tensor:
-        """Return the ratio of the model's vertex field to φ on each site, for a small φ: shape (L, Ly)."""
-        small = torch.zeros(self.model.field_shape, dtype=torch.float64, device=self.model.device)
-        small[0] = SMALL_FIELD
-        change = self.model.vertex_field(small) - self.model.vertex_field(-small)
-        return change[0].mean(0) / (2 * SMALL_FIELD)
+    def scatter(self, vectors: Tensor, psi: Tensor) -> Tensor:
+        return (self.weights_like(vectors) * vectors)[:, None] * psi
+
+    def uniform_log_determinant(self, kinetic: Tensor, uniform: np.ndarray) -> float:
+        if any(self.lattice.Q):
+            return super().uniform_log_determinant(kinetic, uniform)
+        return _SPINS * float((1 + float(uniform[0]) * self.weights_like(kinetic) / kinetic).abs().log().sum())
+
+
+class NematicCoupling(DensityCoupling):
+    """φ couples to n_x − n_y, the difference of the bands' densities."""
+
+    name = "nematic"
+    band_weights = (1, -1)
+    needs_quarter_turn = True
+
+
+class ChargeCoupling(DensityCoupling):
+    """φ couples to the total density n_x + n_y, as a phonon does."""
+
+    name = "charge"
+    band_weights = (1, 1)
+
+
+COUPLINGS: dict[str, type[Coupling]] = {kind.name: kind for kind in (SpinCoupling, NematicCoupling, ChargeCoupling)}

@@ -2,7 +2,7 @@
 
 A hot spot is a momentum k on the Fermi surface of band x for which k + Q lies on that of band y, so that the order
 parameter scatters a fermion there at no cost in energy. The nesting v is the tangent of the angle between the two
-surfaces at that point: 0 means that they are parallel.
+surfaces at that point: 0 means that they are parallel. For a coupling within one band, that band stands for both.
 """
 
 import math
@@ -15,6 +15,7 @@ from torch_sfm.errors import require
 from torch_sfm.model.bands import Band, paper_family
 
 _GRID_POINTS = 257  # along each axis of the Brillouin zone, in the search for hot spots
+_COLD_GRID_POINTS = 401  # the same for a cold spot, which is not refined afterwards
 _SAME_SPOT = 1e-6  # two solutions closer than about this are one hot spot
 _ON_SURFACE = 1e-10  # an energy below this counts as zero
 _MOST_CROSSINGS = 100  # the search finds more only along a line that both Fermi surfaces share
@@ -81,6 +82,23 @@ def nesting_at(bands: tuple[Band, Band], Q: Sequence[int], k: np.ndarray) -> flo
 def nesting(bands: tuple[Band, Band], Q: Sequence[int]) -> float:
     """Return the smallest nesting v among the hot spots, or nan if there is no hot spot."""
     return min((nesting_at(bands, Q, k) for k in hot_spots(bands, Q)), default=math.nan)
+
+
+def cold_spot(bands: tuple[Band, Band], Q: Sequence[int]) -> np.ndarray | None:
+    """Return the point of the first band's Fermi surface from which scattering into the second costs the most energy.
+
+    It is None if the band has no Fermi surface, or if all of that is hot.
+    """
+    axis = np.linspace(-np.pi, np.pi, _COLD_GRID_POINTS)
+    kx, ky = np.meshgrid(axis, axis, indexing="ij")
+    filled = bands[0].energy(kx, ky) < 0
+    on_surface = (filled != np.roll(filled, 1, 0)) | (filled != np.roll(filled, 1, 1))
+    scattered = bands[1].energy(kx + np.pi * Q[0], ky + np.pi * Q[1])
+    cost = np.where(on_surface, abs(scattered), 0)
+    resolution = max(abs(np.diff(scattered, axis=along)).max() for along in (0, 1))  # the search's, in energy
+    if cost.max() <= resolution:
+        return None
+    return np.asarray(axis[np.array(np.unravel_index(cost.argmax(), cost.shape))])
 
 
 def hopping_for_nesting(v: float, mu: float) -> float:

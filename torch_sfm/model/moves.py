@@ -10,8 +10,7 @@ _LATTICE_KEYS = ("L", "Ly", "n_slices", "Q", "twist", "n_components")
 
 def _own_numbers(model: SpinFermionModel) -> dict[str, Any]:
     """Return the numbers among the arguments that a subclass adds."""
-    arguments = model._arguments().items()
-    return {key: value for key, value in arguments if key not in BASE_KEYS and isinstance(value, int | float)}
+    return {key: value for key, value in model._own_arguments().items() if isinstance(value, int | float)}
 
 
 def changed_arguments(first: SpinFermionModel, model: SpinFermionModel) -> dict[str, Any]:
@@ -21,6 +20,7 @@ def changed_arguments(first: SpinFermionModel, model: SpinFermionModel) -> dict[
         f"chain.move_to needs a {type(first).__name__}, and not a {type(model).__name__}: use chain.model.replace(…)",
     )
     other_lattice = [key for key in _LATTICE_KEYS if getattr(model, key) != getattr(first, key)]
+    other_lattice += ["coupling"] if model.vertex.name != first.vertex.name else []
     require(
         not other_lattice,
         f"chain.move_to cannot change the lattice, and this model has another {', '.join(other_lattice)}: "

@@ -8,6 +8,7 @@ from torch_sfm.arguments import as_python, snake_case
 from torch_sfm.errors import SettingError, require
 from torch_sfm.limits import LARGEST_NUMBER, MOST_FLAVORS, MOST_SITES
 from torch_sfm.model.bands import is_number, read_bands
+from torch_sfm.model.coupling import COUPLINGS
 from torch_sfm.model.maps import MAP_KEYS, read_disorder, read_map
 from torch_sfm.model.slicing import SLICINGS
 from torch_sfm.model.terms import Term, TermSum
@@ -57,6 +58,18 @@ def _read_terms(given: Any) -> TermSum:
     return TermSum(*copy.deepcopy(terms))
 
 
+def read_components(coupling: Any, given: Any) -> int:
+    """Return the number of components of φ, which is the coupling's usual one if none is `given`."""
+    require(
+        isinstance(coupling, str) and coupling in COUPLINGS,
+        f"model.coupling is {coupling!r}: use one of {', '.join(COUPLINGS)}. The coupling's strength is model.g",
+    )
+    allowed = COUPLINGS[coupling].components
+    choices = "1, 2 or 3" if len(allowed) > 1 else f"{allowed[0]} with model.coupling={coupling}, or leave it out"
+    require(given is None or given in allowed, f"model.n_components is {given}: use {choices}")
+    return allowed[0] if given is None else int(given)  # the check lets 3.0 pass
+
+
 def _read_numbers(given: dict[str, Any]) -> dict[str, float]:
     """Check the real parameters, and return them as floats."""
     numbers = {}
@@ -87,18 +100,17 @@ def read_settings(arguments: dict[str, Any]) -> dict[str, Any]:
     given |= _read_numbers(given)
     given["L"] = _read_size(given["L"], "L")
     given["Ly"] = None if given["Ly"] is None else _read_size(given["Ly"], "Ly")
-    n_flavors, n_components, slicing = given["n_flavors"], given["n_components"], given["slicing"]
+    n_flavors, slicing = given["n_flavors"], given["slicing"]
     require(
         isinstance(n_flavors, int) and 1 <= n_flavors <= MOST_FLAVORS,
         f"model.n_flavors is {n_flavors}: it must be a whole number, from 1 to {MOST_FLAVORS}",
     )
-    require(n_components in (1, 2, 3), f"model.n_components is {n_components}: use 1, 2 or 3")
     require(
         isinstance(slicing, str) and slicing in SLICINGS, f"model.slicing is {slicing!r}: use {' or '.join(SLICINGS)}"
     )
     sizes = given["L"], given["Ly"] or given["L"]
     return given | {
-        "n_components": int(n_components),  # the check lets 3.0 pass
+        "n_components": read_components(given["coupling"], given["n_components"]),
         "bands": read_bands(given["bands"])[0],
         "twist": _read_twist(given["twist"], n_flavors),
         "disorder": read_disorder(given["disorder"], sizes),

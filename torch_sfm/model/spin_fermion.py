@@ -18,19 +18,19 @@ from torch_sfm.lattice import Lattice
 from torch_sfm.lattice.fourier import SPACETIME, momenta
 from torch_sfm.model import hot_spots
 from torch_sfm.model.bands import Band, read_bands
-from torch_sfm.model.coupling import SpinCoupling
+from torch_sfm.model.coupling import COUPLINGS, Coupling, CouplingName
 from torch_sfm.model.maps import MAP_KEYS, check_norm, read_map, whole_map
-from torch_sfm.model.settings import describe_terms, read_only, read_settings
+from torch_sfm.model.settings import describe_terms, read_components, read_only, read_settings
 from torch_sfm.model.slicing import SLICINGS, LinearSlicing, SlicingName
 from torch_sfm.model.terms import Term, TermSum
-from torch_sfm.model.terms.action import ACTION_METHODS, BosonAction, FreeBoson, MassMap, Quartic
+from torch_sfm.model.terms.action import ACTION_METHODS, BosonAction, FreeBoson, MassMap, Quartic, background_terms
 from torch_sfm.model.traits import Traits, find_traits
 from torch_sfm.replaceable import Replaceable, cached_if_frozen
 
 # The constructor's arguments, in the order in which a run stores them.
 BASE_KEYS = (
     *("L", "Ly", "beta", "bands", "r", "u", "c", "g", "dtau", "n_flavors", "n_components", "slicing", "twist", "Q"),
-    *("g_map", "r_map", "disorder", "terms"),
+    *("g_map", "r_map", "disorder", "terms", "coupling"),
 )
 _PARTS = ("lattice", "n_slices", "band_pair", "slices", "vertex")  # the attributes that follow from those
 # The members that a subclass may override without changing the weight of a field.
@@ -38,8 +38,14 @@ _NOT_PHYSICS = ("settings", "description", "traits", "extra_repr", "forward", "i
 _TORCH_ATTRIBUTES = tuple(vars(nn.Module()))
 
 
+def built_in_settings(settings: dict[str, Any]) -> dict[str, Any]:
+    """Return those of some settings that SpinFermionModel takes. A `coupling` that is no word is a subclass's own."""
+    keys = BASE_KEYS if isinstance(settings.get("coupling"), str) else set(BASE_KEYS) - {"coupling"}
+    return {key: value for key, value in settings.items() if key in keys}
+
+
 class SpinFermionModel(Replaceable, nn.Module):
-    """A two-dimensional metal on the verge of magnetic order.
+    """A two-dimensional metal on the verge of order.
 
     Two bands of electrons, called x and y, hop on a square lattice. Their spin couples to a boson field φ, the local
     order parameter, which scatters them from one band to the other with the momentum Q, by default (π, π). The fields
@@ -54,6 +60,7 @@ class SpinFermionModel(Replaceable, nn.Module):
     So r is the cost of a nonzero φ, and tunes the transition: the metal orders below a critical value of r. u holds
     back large fields, c sets how fast φ varies in time, and g sets how strongly the electrons feel φ and in turn
     favour its order. This D is that of linear slices; docs/conventions.md gives that of exponential ones.
+    With another `coupling`, φ shifts the energy within each band instead, as docs/couplings.md describes.
 
     The field `phi` is real, of shape (n_components, N, L, Ly). A fermion field, or spinor, `psi` is complex, of shape
     (2, 2, N, L, Ly): band, spin, τ, x, y. The model is a torch module, so `.to(device)` and `.double()` choose where
@@ -73,10 +80,11 @@ class SpinFermionModel(Replaceable, nn.Module):
         r: The boson's squared mass. Lowering it drives the order. It must be positive if `u` is 0.
         u: The strength of the boson's φ⁴ term, 0 or more.
         c: The boson's velocity.
-        g: The coupling between the boson and the fermions' spin.
+        g: The coupling between the boson and the fermions.
         dtau: The time step Δτ. There are N = beta / dtau slices.
         n_flavors: The number Nf of identical copies, or flavors, of the fermions.
         n_components: The number of components of φ: 3 for Heisenberg order, 2 for an easy plane, 1 for Ising order.
+            None is 3 for the coupling to the spin. The other couplings have only one.
         slicing: How one time step is approximated. "linear" is the paper's way, with an error of order Δτ.
             "exponential" is that of determinant Monte Carlo, with an error of order Δτ².
         twist: The phases, in units of π, that a fermion gains on crossing the boundary along x and along y.
@@ -89,6 +97,8 @@ class SpinFermionModel(Replaceable, nn.Module):
         Q: The wave vector of the order, in units of π: (1, 1) for an antiferromagnet, (1, 0) or (0, 1) for stripes,
             and (0, 0) for a ferromagnet.
         terms: Your own terms of S_B: a `Term`, or several that are joined by `+`.
+        coupling: What φ couples to. "spin" is magnetic order, "nematic" is the difference of the bands' densities, and
+            "charge" is their sum. It is kept as `vertex.name`, since the attribute `coupling` is a number.
 
     Attributes:
         lattice: The `Lattice`, which knows the sizes, the momenta and Q.
@@ -133,7 +143,7 @@ class SpinFermionModel(Replaceable, nn.Module):
     n_slices: int
     band_pair: tuple[Band, Band]
     slices: LinearSlicing
-    vertex: SpinCoupling
+    vertex: Coupling
     _checked: dict[str, Any]  # the arguments, as `read_settings` returned them
     _passed_maps: dict[str, Any]  # the maps as they reached the constructor; a subclass may then set others
     _placement: Tensor
@@ -149,7 +159,7 @@ class SpinFermionModel(Replaceable, nn.Module):
         g: float = 0.7 * math.sqrt(2),
         dtau: float = 0.1,
         n_flavors: int = 2,
-        n_components: int = 3,
+        n_components: int | None = None,
         slicing: SlicingName = "linear",
         twist: Sequence[float] = (0.0, 0.0),
         g_map: Any = None,
@@ -158,6 +168,7 @@ class SpinFermionModel(Replaceable, nn.Module):
         Ly: int | None = None,
         Q: Sequence[int] = (1, 1),
         terms: Term | Sequence[Term] | None = None,
+        coupling: CouplingName = "spin",
     ) -> None:
         arguments = {name: value for name, value in locals().items() if name in BASE_KEYS}
         super().__init__()
@@ -172,12 +183,12 @@ class SpinFermionModel(Replaceable, nn.Module):
 
     def _configure(self, arguments: dict[str, Any]) -> None:
         """Check the arguments, and set all attributes from them. What `replace` has changed takes precedence."""
-        checked = read_settings({name: (arguments | self._changes)[name] for name in BASE_KEYS})
+        checked = read_settings({name: (arguments | built_in_settings(self._changes))[name] for name in BASE_KEYS})
         sizes = checked["L"], checked["Ly"] or checked["L"]
         n_slices = round(checked["beta"] / checked["dtau"])
         lattice = Lattice(*sizes, n_slices, tuple(checked["Q"]), tuple(checked["twist"]))
         self.__dict__.update(
-            {name: read_only(value) for name, value in checked.items() if name not in MAP_KEYS},
+            {name: read_only(value) for name, value in checked.items() if name not in (*MAP_KEYS, "coupling")},
             Ly=lattice.Ly,
             g_map=whole_map("g_map", checked["g_map"], checked["disorder"], sizes),
             r_map=whole_map("r_map", checked["r_map"], checked["disorder"], sizes),
@@ -185,7 +196,7 @@ class SpinFermionModel(Replaceable, nn.Module):
             n_slices=n_slices,
             band_pair=read_bands(checked["bands"])[1],
             slices=SLICINGS[checked["slicing"]],
-            vertex=SpinCoupling(lattice, checked["n_components"]),
+            vertex=COUPLINGS[checked["coupling"]](lattice, checked["n_components"]),
             _checked=checked,
         )
 
@@ -199,7 +210,12 @@ class SpinFermionModel(Replaceable, nn.Module):
         return edited
 
     def _arguments(self) -> dict[str, Any]:
-        return self._given | self._checked
+        return self._given | self._checked | self._own_arguments()
+
+    def _own_arguments(self) -> dict[str, Any]:
+        """Return the arguments that a subclass adds."""
+        built_in = built_in_settings(self._given)
+        return {name: value for name, value in self._given.items() if name not in built_in}
 
     def _own_attributes(self) -> dict[str, Any]:
         attributes = super()._own_attributes() | self._parameters | self._buffers | self._modules
@@ -245,6 +261,8 @@ class SpinFermionModel(Replaceable, nn.Module):
             **changes: New values for any of the constructor's arguments, as in `model.replace(r=1.3)`.
         """
         kept = self._edited_maps() | ({"terms": self.terms} if self.terms else {})
+        if "coupling" in changes and "coupling" not in self._own_arguments():
+            read_components(changes["coupling"], None)  # a number would otherwise pass for a subclass's own argument
         made = super().replace(**kept | changes)
         return made if (made.device, made.dtype) == (self.device, self.dtype) else made.to(self.device, self.dtype)
 
@@ -279,7 +297,8 @@ class SpinFermionModel(Replaceable, nn.Module):
     @property
     def settings(self) -> dict[str, Any]:
         """The arguments that make this model again, as plain data. Of a user's `terms` it holds only a description."""
-        settings = self._checked | self._edited_maps() | {"terms": describe_terms(self.terms)}
+        checked = {name: value for name, value in self._checked.items() if name not in self._own_arguments()}
+        settings = checked | self._edited_maps() | {"terms": describe_terms(self.terms)}
         return copy.deepcopy(settings | {"Ly": None if self.lattice.is_square else self.Ly})
 
     @property
@@ -287,7 +306,9 @@ class SpinFermionModel(Replaceable, nn.Module):
         """What a run stores of this model: its `settings`, and the name and own arguments of a user's subclass."""
         if not self._overrides_physics:
             return self.settings
-        own = {name: value for name, value in super().description.items() if name not in (*BASE_KEYS, "name")}
+        own = {
+            name: value for name, value in super().description.items() if name in (*self._own_arguments(), "assigned")
+        }
         return own | self.settings | {"name": type(self).__qualname__}
 
     def __repr__(self) -> str:
@@ -295,7 +316,7 @@ class SpinFermionModel(Replaceable, nn.Module):
 
     def extra_repr(self) -> str:
         """Return the settings as `repr` shows them: without those that are switched off, and with maps cut short."""
-        usual = {"slicing": "linear", "twist": [0, 0], "Q": [1, 1]}
+        usual = {"slicing": "linear", "twist": [0, 0], "Q": [1, 1], "coupling": "spin"}
         shown = {name: value for name, value in self.settings.items() if value not in (None, usual.get(name))}
         shown |= {name: value for name, value in arguments_of(self).items() if name not in self.settings}
         return ", ".join(f"{name}={'[…]' if name in MAP_KEYS else repr(value)}" for name, value in shown.items())
@@ -347,13 +368,21 @@ class SpinFermionModel(Replaceable, nn.Module):
         """The axes of x and y, (−2, −1), if reflecting either leaves the weight as it is, and otherwise no axes."""
         return (-2, -1) if self.traits.has_mirrors else ()
 
+    def _joined_bands(self) -> list[tuple[Band, Band]]:
+        """Return the pairs of bands that the vertex joins. There are none if a subclass makes the hot spots unknown."""
+        channels = self.vertex.channels if self.traits.has_hot_spots else []
+        return [(self.band_pair[band], self.band_pair[partner]) for band, partner in channels]
+
     def hot_spots(self) -> np.ndarray:
-        """Return the k with εx(k) = εy(k + Q) = 0, one in each row. There are none if a subclass makes them unknown."""
-        return hot_spots.hot_spots(self.band_pair, self.Q) if self.traits.has_hot_spots else np.empty((0, 2))
+        """Return the k with εx(k) = εy(k + Q) = 0, one in each row. There are none if a subclass makes them unknown.
+
+        With a coupling to the density, they are those with ε(k) = ε(k + Q) = 0 in band x, and then those of band y.
+        """
+        return np.vstack([np.empty((0, 2)), *(hot_spots.hot_spots(pair, self.Q) for pair in self._joined_bands())])
 
     def nesting(self) -> float:
         """Return the tangent v of the smallest angle between the Fermi surfaces at a hot spot, or nan without one."""
-        return hot_spots.nesting(self.band_pair, self.Q) if self.traits.has_hot_spots else math.nan
+        return float(np.fmin.reduce([math.nan, *(hot_spots.nesting(pair, self.Q) for pair in self._joined_bands())]))
 
     @property
     def spin_axes(self) -> slice:
@@ -457,7 +486,7 @@ class SpinFermionModel(Replaceable, nn.Module):
         return phases * torch.fft.ifftn(table[:, None].to(dtype) * waves, dim=SPACETIME)
 
     def apply_vertex(self, vectors: Tensor, psi: Tensor) -> Tensor:
-        """Apply the vertex to a spinor: multiply it by exp(iQ·r) vectors·σ, and swap its two bands.
+        """Apply the vertex to a spinor: for the spin, multiply it by exp(iQ·r) vectors·σ, and swap its two bands.
 
         Args:
             vectors: A vector on each site, of shape `field_shape`, as `vertex_field` gives them.
@@ -512,7 +541,8 @@ class SpinFermionModel(Replaceable, nn.Module):
         """
         require(phi.shape == self.field_shape, f"phi must have shape {self.field_shape}, not {tuple(phi.shape)}")
         phi = phi.double()
-        return FreeBoson().value(self, phi) + self.local_action(phi) + self.terms.value(self, phi)
+        others = TermSum(*background_terms(self), self.terms)
+        return FreeBoson().value(self, phi) + self.local_action(phi) + others.value(self, phi)
 
     def slope(self, phi: Tensor, parameter: str) -> float:
         """Return the derivative of S_B with respect to a parameter. That in r reweights a sample to another r.

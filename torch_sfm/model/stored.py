@@ -4,7 +4,7 @@ import copy
 import inspect
 from typing import Any
 
-from torch_sfm.model.spin_fermion import BASE_KEYS, SpinFermionModel
+from torch_sfm.model.spin_fermion import SpinFermionModel, built_in_settings
 from torch_sfm.model.traits import Traits
 
 
@@ -46,7 +46,7 @@ class StoredModel(SpinFermionModel):
     _has_built_in_action = False
 
     def __init__(self, traits: dict[str, Any], /, **settings: Any) -> None:
-        built_in = {key: value for key, value in settings.items() if key in BASE_KEYS and key != "terms"}
+        built_in = {key: value for key, value in built_in_settings(settings).items() if key != "terms"}
         super().__init__(**built_in)
         self._stored_traits = traits
         self._users_settings = {key: value for key, value in settings.items() if key not in built_in}

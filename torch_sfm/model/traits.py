@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_sfm.lattice.fourier import SPACETIME, reflect
-from torch_sfm.model.coupling import KernelVertex
+from torch_sfm.model.kernel_vertex import KernelVertex
 from torch_sfm.replaceable import cached_if_frozen
 
 if TYPE_CHECKING:

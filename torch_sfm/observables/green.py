@@ -6,6 +6,7 @@ from torch import Tensor
 from torch_sfm.chain import Chain, Spectrum
 from torch_sfm.chain.state import Measurements
 from torch_sfm.fermions import Propagator
+from torch_sfm.fermions.born import without_first_order
 from torch_sfm.lattice.fourier import fold
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.observables.fermion_tools import StochasticObservable, phase_noise, solve_by_band
@@ -14,7 +15,8 @@ from torch_sfm.observables.fermion_tools import StochasticObservable, phase_nois
 def inverse_diagonal(propagator: Propagator, generator: torch.Generator) -> Tensor:
     """An estimate of D⁻¹'s diagonal on the waves, averaged over spin: shape (2, N, L, Ly)."""
     noise = phase_noise(propagator.model, generator)
-    return (noise.conj() * solve_by_band(propagator.solve, noise)[0]).mean(1)
+    within_bands, _ = solve_by_band(propagator.solve, noise)
+    return (noise.conj() * without_first_order(propagator, noise, within_bands)).mean(1)
 
 
 def green_function(model: SpinFermionModel, diagonal: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_sfm.errors import require
 from torch_sfm.fermions import Propagator
-from torch_sfm.fermions.born import BornGreen
+from torch_sfm.fermions.born import born_green
 from torch_sfm.observables.fermion_tools import StochasticObservable, phase_noise, solve_by_band
 
 # The approximation holds five sixths of a loop's noise, and costs a tenth of the solves. So it gets more noise vectors.
@@ -44,7 +44,7 @@ def loop_profiles(
         weighting: The noise on the left is multiplied by |𝒢| to this power, and that on the right divided by it.
             That leaves the mean as it is, and makes the noise of a profile along τ smoother.
     """
-    born = BornGreen(propagator)
+    born = born_green(propagator)
     approximate = born.operator()
     weight = born.diagonal.abs() ** weighting
 

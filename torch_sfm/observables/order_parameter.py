@@ -14,6 +14,7 @@ from torch_sfm.model.traits import is_linear_in_r
 from torch_sfm.theory.order_potential import extent
 
 SLOWEST = ("chi", "chi_q1", "chi_omega1", "phi2")
+UNIFORM_PHI = "uniform_phi"  # φ averaged over all sites and slices, with its sign
 UNMEASURED = "field_"  # before such a name, it marks a value that is recorded although no observable measured it
 
 
@@ -57,14 +58,18 @@ class OrderParameter(Observable):
     For a model with a user's code it also gives `r_slope`, which is ∂S/∂r, if the action is linear in r. The analysis
     needs that to reweight the samples to another r. For a built-in model it follows from φ².
 
+    With a coupling to the density, no symmetry need keep ⟨φ⟩ at zero, so that is given too, as `uniform_phi`.
+
     Args:
         every: The samples between two measurements.
     """
 
-    gives = (*SLOWEST, "r_slope")
+    gives = (*SLOWEST, "r_slope", UNIFORM_PHI)
 
     def measure(self, chain: Chain, phi: Tensor) -> Measurements:
         measured: Measurements = dict(slow_quantities(chain.model, phi))
         if chain.model.is_customised and is_linear_in_r(chain.model):
             measured["r_slope"] = chain.model.slope(phi, "r")
+        if chain.model.vertex.driven_mode:
+            measured[UNIFORM_PHI] = float(phi.mean())
         return measured

@@ -36,6 +36,7 @@ class Pairing(StochasticObservable):
 
     The pair is ψx↑ψx↓ ∓ ψy↑ψy↓ on a site, and the minus sign is d-wave. Time reversal turns its correlator into a sum
     of |𝒢|², in which the blocks between the bands count for d-wave and against s-wave. One solve gives both.
+    A coupling to the density has no such blocks, so the two are then equal.
     It also gives G, from which the analysis finds the part that is due to the interaction between the two fermions.
 
     Args:

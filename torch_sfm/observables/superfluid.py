@@ -15,7 +15,7 @@ from torch_sfm.chain import Chain
 from torch_sfm.chain.memory import return_free_memory
 from torch_sfm.chain.state import Measurements
 from torch_sfm.fermions import Propagator
-from torch_sfm.fermions.born import BornGreen
+from torch_sfm.fermions.born import BornGreen, born_green
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.observables.current import GaugeVertex, require_hoppings
 from torch_sfm.observables.fermion_tools import free_green, phase_noise, solve_by_band
@@ -77,7 +77,7 @@ class CurrentResponse:
     def estimate(self, propagator: Propagator, noise_vectors: int, generator: torch.Generator) -> Terms:
         """Estimate the terms on the propagator's field, from so many noise vectors."""
         current = self.current
-        born = BornGreen(propagator)
+        born = born_green(propagator)
         diagonal = self._factor * born.diagonal
         loops = -self._born_errors(born, noise_vectors, generator)
         del born  # the solves below set a run's peak memory

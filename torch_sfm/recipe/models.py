@@ -8,7 +8,8 @@ from torch_sfm.errors import require, suggestion
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.bands import names_a_file
 from torch_sfm.model.maps import MAP_KEYS
-from torch_sfm.model.spin_fermion import BASE_KEYS
+from torch_sfm.model.settings import read_components
+from torch_sfm.model.spin_fermion import built_in_settings
 from torch_sfm.model.stored import as_passed
 from torch_sfm.model.wannier90 import FILE_KEY
 from torch_sfm.recipe.components import build_component, find_class, parameters_of, resolve_component
@@ -78,6 +79,9 @@ def model_arguments(given: Tree, folder: Path) -> Tree:
     if names_a_file(arguments["bands"]):
         path = convert(given["bands"][FILE_KEY], str, f"model.bands.{FILE_KEY}")
         arguments["bands"] = arguments["bands"] | {FILE_KEY: _beside_recipe(path, folder)}
+    arguments["n_components"] = read_components(
+        built_in_settings(arguments).get("coupling", "spin"), arguments["n_components"]
+    )
     return arguments | {"terms": _resolve_terms(given.get("terms"), folder)}
 
 
@@ -97,7 +101,7 @@ def resolve_model(given: Tree, folder: Path) -> Tree:
     terms = {"terms": arguments["terms"]}  # these name their files, which the model's own settings do not
     if cls is SpinFermionModel:
         return model.settings | terms
-    own = {name: arguments[name] for name in accepted if name not in BASE_KEYS}
+    own = {name: arguments[name] for name in accepted if name not in built_in_settings(arguments)}
     settings = {"name": given["name"], **own, **as_passed(model, model.settings)}
     for name in given.keys() - accepted.keys() - {"name"}:
         require(

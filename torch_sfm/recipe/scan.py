@@ -20,7 +20,7 @@ from typing import Any
 from torch_sfm.errors import SettingError, require, suggestion
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.naming import USUAL_SETTINGS
-from torch_sfm.model.spin_fermion import BASE_KEYS
+from torch_sfm.model.spin_fermion import built_in_settings
 from torch_sfm.recipe.models import model_arguments
 from torch_sfm.recipe.references import fill_in, follow_references, references_in
 from torch_sfm.recipe.schema import NAMING_DEFAULTS, Recipe
@@ -58,7 +58,7 @@ class Scan:
 
 @functools.cache
 def _nesting(settings_as_json: str) -> float:
-    """Return the nesting v for some bands and a Q. They come as JSON, since a cache takes no dictionary as its key."""
+    """Return the nesting v for some settings. They come as JSON, since a cache takes no dictionary as its key."""
     return SpinFermionModel(**json.loads(settings_as_json)).nesting()
 
 
@@ -73,7 +73,7 @@ def _one_loop_r(settings_as_json: str) -> float:
 
 def _evaluate_one_loop_r(keywords: list[ast.keyword], model: Tree) -> float:
     """Compute a call such as one_loop_r(L=80), whose arguments replace some of the model's settings."""
-    settings = {key: model[key] for key in BASE_KEYS if key != "terms"}
+    settings = built_in_settings(model) | {"terms": None}
     for keyword in keywords:
         key = str(keyword.arg)
         if key not in _NUMERIC_KEYS:
@@ -94,8 +94,8 @@ def _evaluate(node: ast.expr, model: Tree) -> float:
             known |= {"Ly": model["Ly"] or model["L"], "pi": math.pi}
             if name != "v" and name not in known:
                 raise ValueError(f"{name} is unknown; {suggestion(name, [*known, 'v'])}")
-            bands_and_q = json.dumps({"bands": model["bands"], "Q": model["Q"]})
-            return _nesting(bands_and_q) if name == "v" else float(known[name])
+            deciding = json.dumps(built_in_settings({key: model[key] for key in ("bands", "Q", "coupling")}))
+            return _nesting(deciding) if name == "v" else float(known[name])
         case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
             return _OPERATORS[type(op)](_evaluate(left, model), _evaluate(right, model))
         case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:

@@ -46,18 +46,20 @@ def joined_matrix(left: np.ndarray, right: np.ndarray) -> np.ndarray:
 
 
 class Filter(NamedTuple):
-    """The function f(z) = exp(rate · z) / (1 + z)^power. It has no first order if `rate` equals `power`.
+    """The function f(z) = exp(rate · z − bend · z²/2) / (1 + z)^power.
 
+    It has no first order if `rate` equals `power`, and no second order either if `bend` does too.
     `power` is a whole or a half number, and may be negative. Half powers take the principal root.
     """
 
     power: float
     rate: float
+    bend: float = 0.0
 
     @property
     def inverse(self) -> "Filter":
         """The function 1/f."""
-        return Filter(-self.power, -self.rate)
+        return Filter(-self.power, -self.rate, -self.bend)
 
     @property
     def takes_root(self) -> bool:
@@ -77,7 +79,9 @@ class Filter(NamedTuple):
             if np.iscomplexobj(base) or not np.isfinite(base).all():
                 return None
         try:
-            return _exponential(self.rate * matrix) @ np.linalg.matrix_power(base, round(exponent))
+            return _exponential(self.rate * matrix - self.bend / 2 * matrix @ matrix) @ np.linalg.matrix_power(
+                base, round(exponent)
+            )
         except np.linalg.LinAlgError:
             return None
 
@@ -92,9 +96,10 @@ class Filter(NamedTuple):
 
 
 def taylor_coefficients(f: Filter, count: int) -> np.ndarray:
-    """Return the first `count` Taylor coefficients of f. They follow from (1 + z) f′ = (rate − power + rate · z) f."""
+    """Return the first `count` Taylor coefficients of f, from (1 + z) f′ = [(1 + z)(rate − bend · z) − power] f."""
     coefficients = np.zeros(count)
     coefficients[:2] = 1, f.rate - f.power
     for k in range(1, count - 1):
-        coefficients[k + 1] = (f.rate * coefficients[k - 1] + (f.rate - f.power - k) * coefficients[k]) / (k + 1)
+        earlier = (f.rate - f.bend) * coefficients[k - 1] - (f.bend * coefficients[k - 2] if k > 1 else 0)
+        coefficients[k + 1] = (earlier + (f.rate - f.power - k) * coefficients[k]) / (k + 1)
     return coefficients

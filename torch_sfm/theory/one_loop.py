@@ -1,6 +1,6 @@
 """The boson's and the fermion's self-energy at one loop, which is second order in the coupling g.
 
-Both leave out the terms of S_B beyond φ², such as that of u. Gy = 1/Ky is the free propagator of band y.
+Both leave out the terms of S_B beyond φ², such as that of u. G = 1/K is a free propagator.
 """
 
 import torch
@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.check import check_volume
-from torch_sfm.model.coupling import KernelVertex
+from torch_sfm.model.kernel_vertex import KernelVertex
 
 _TIE = 1e-10  # two stiffnesses that differ by less than this share of the largest are equal but for rounding
 
@@ -64,9 +64,9 @@ def critical_precision(model: SpinFermionModel) -> Tensor:
 
 
 def band_x_self_energy(model: SpinFermionModel) -> Tensor:
-    """Return the self-energy Σ(θ, k) of band x: the mean of V Gy V over all modes of φ but the uniform one."""
+    """Return the self-energy Σ(θ, k) of band x: the mean of V G V over all modes of φ but the uniform one."""
     variance = model.n_components / critical_precision(model)
     variance[0, 0, 0] = 0
-    gy = model.lattice.shift_by_q(1 / model.kinetic_eigenvalues()[1])
+    green = model.lattice.shift_by_q(1 / model.kinetic_eigenvalues()[model.vertex.partners[0]])
     # The sum over the boson's momenta is a convolution, and so a product in real space.
-    return torch.fft.fftn(_coupling_correlation(model) * torch.fft.ifftn(variance) * torch.fft.ifftn(gy))
+    return torch.fft.fftn(_coupling_correlation(model) * torch.fft.ifftn(variance) * torch.fft.ifftn(green))

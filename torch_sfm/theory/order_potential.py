@@ -12,12 +12,12 @@ import numpy as np
 from scipy.integrate import cumulative_trapezoid
 from scipy.interpolate import CubicSpline
 from scipy.optimize import brentq, isotonic_regression
-from scipy.special import softmax
+from scipy.special import logsumexp, softmax
 
 from torch_sfm.model import SpinFermionModel
-from torch_sfm.model.coupling import KernelVertex
+from torch_sfm.model.kernel_vertex import KernelVertex
 from torch_sfm.replaceable import cached_if_frozen
-from torch_sfm.theory.mean_field import LARGEST_FIELD, uniform_action
+from torch_sfm.theory.mean_field import LARGEST_FIELD, uniform_action, unlike_signs
 
 LEAST_BARRIER = 0.5  # a lower one between two minima of the free energy holds no chain back
 
@@ -104,7 +104,9 @@ class OrderPotential:
         largest = min(LARGEST_FIELD, model.slices.largest_step_energy / coupling) if coupling else LARGEST_FIELD
         computed = np.geomspace(min(_SMALLEST_COMPUTED, largest / 100), largest, _COMPUTED_POINTS)
         action = uniform_action(model)
-        stiffness = (np.array([action(size) for size in computed]) - action(0)) / computed**2
+        by_sign = np.array([[action(sign * size) for size in computed] for sign in unlike_signs(model)]) - action(0)
+        # An order s has the mean of the weights of both signs.
+        stiffness = -logsumexp(-by_sign, axis=0, b=1 / len(by_sign)) / computed**2
         is_finite = np.isfinite(stiffness)
         computed, stiffness = computed[is_finite], stiffness[is_finite]
         order = np.geomspace(min(_SMALLEST_ORDER, computed[0]), computed[-1], _FINE_POINTS)

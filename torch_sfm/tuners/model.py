@@ -64,6 +64,8 @@ _FORCES = 1 + len(_Means._fields)  # the place in a round's sums at which those 
 def _peak_elsewhere(model: SpinFermionModel, phi: Tensor) -> float:
     """Return the largest static χ beside q = 0, in units of the free critical boson's at the first q."""
     static = model.beta * squared_modulus(torch.fft.fft2(phi.mean(1), norm="ortho")).sum(0)
+    if driven := model.vertex.driven_mode:  # what the mean density pushes on is no order
+        static[driven] = 0
     stiffness = (2 * math.sin(math.pi / max(model.lattice.sizes))) ** 2
     return float(static.flatten()[1:].max()) * stiffness / model.n_components
 

@@ -15,8 +15,11 @@ from torch_sfm.analysis.estimates.target import DENSITY_TOLERANCE, measured_dens
 from torch_sfm.errors import CannotFitError
 from torch_sfm.monitor.forecast import missed_target
 from torch_sfm.observables import Identity
+from torch_sfm.observables.order_parameter import UNIFORM_PHI
 from torch_sfm.statistics import Estimate, gamma_method, jackknife, r_hat
 from torch_sfm.storage import Run
+from torch_sfm.theory.mean_field import uniform_action
+from torch_sfm.theory.order_potential import extent
 
 # A deviation of so many standard errors raises an alarm. It is large, since a sound run has many numbers that could
 # stray by chance, and a scan has many runs.
@@ -37,6 +40,8 @@ _FEWEST_EARLY = 4  # the fewest measurements in such a start
 _DISCARD_SHARES = (0.05, 0.1, 0.2, 0.35, 0.5)  # of a drifting chain; the smallest that ends the drift is advised
 _STREAK_CHANCE = 1e-6  # rejections cluster a little in any chain, so only a very unlikely streak is reported
 _SHORTEST_STREAK = 20  # a shorter one cannot distort a run that is long enough to be analysed
+_MOSTLY = 0.5  # a share of χ(0,0)
+_CLEAR_PREFERENCE = 1.0  # a difference between the actions of φ and −φ that makes one sign e times as likely
 
 
 def _threshold(estimate: Estimate) -> float:
@@ -192,6 +197,8 @@ def peak_away_from_q(ensemble: Ensemble) -> list[str]:
         return []
     static = ensemble.blocks("susceptibility").map(lambda chi: chi[0])
     excess, error = jackknife(lambda chi: chi - chi[0, 0], static)
+    if driven := ensemble.model.vertex.driven_mode:  # what the mean density pushes on is no order
+        excess[driven] = 0
     peak = np.unravel_index(excess.argmax(), excess.shape)
     if not excess[peak] > _threshold(Estimate(excess[peak], error[peak], samples=len(static.counts))) * error[peak]:
         return []
@@ -200,6 +207,26 @@ def peak_away_from_q(ensemble: Ensemble) -> list[str]:
         f"χ peaks at q = {q} from Q, and not at q = 0. The order parameter, the Binder cumulant and the exponents all "
         "assume order at Q: choose another model.Q, or other bands"
     ]
+
+
+def displaced_field(ensemble: Ensemble) -> list[str]:
+    """Return a warning if χ(0,0) is mostly the square of ⟨φ⟩, and so is no fluctuation."""
+    observables, model = ensemble.observables, ensemble.model
+    if UNIFORM_PHI not in observables:
+        return []
+    mean = observables[UNIFORM_PHI].mean
+    share = extent(model) * mean**2 / observables["chi"].mean
+    if not share > _MOSTLY:
+        return []
+    action = uniform_action(model)
+    cause = "The field is ordered, and has seldom changed its sign"
+    if abs(action(mean) - action(-mean)) > _CLEAR_PREFERENCE:
+        cause = (
+            "No symmetry relates φ to −φ here, so the Binder cumulant, the correlation ratio and r_at_target mark no "
+            "transition. A nematic needs two bands that a quarter turn swaps, with one μ, on a square lattice with "
+            "the same twist along x and y. A charge coupling at Q = [0, 0] needs half filling"
+        )
+    return [f"{share:.0%} of χ(0,0) is the square of ⟨φ⟩ = {observables[UNIFORM_PHI]}. {cause}"]
 
 
 def missed_density(ensemble: AsSampled) -> str | None:
@@ -254,4 +281,7 @@ def check_run(
         for name, estimate in checks.items()
         if fails_check(estimate)
     ]
+    # An ordered field keeps its sign for long, which harms no other number. `displaced_field` speaks of that.
+    estimates = {name: estimate for name, estimate in estimates.items() if name != UNIFORM_PHI}
+    r_hats = {name: value for name, value in r_hats.items() if name != UNIFORM_PHI}
     return checks, [*run.problems, *failures, *_warnings(run, estimates, r_hats), *_other_warnings(run)]

@@ -90,13 +90,14 @@ class ShellEffect:
 
 
 @functools.cache
-def _bubble(bands: str, dtau: float, slicing: str, lattice: Lattice) -> np.ndarray:
+def _bubble(bands: str, channel: tuple[int, int], dtau: float, slicing: str, lattice: Lattice) -> np.ndarray:
     """Return the mean of Gx(θ, k) Gy(θ + ω, k + Q) over the fermions' frequency θ and momentum k, at the lowest ω.
 
+    Here x and y stand for the two bands of the `channel`.
     It sums one row of momenta at a time, so that a large lattice takes little memory. The bands are passed as JSON,
     since the cache cannot take a dictionary as its key.
     """
-    band_x, band_y = read_bands(json.loads(bands))[1]
+    band_x, band_y = (read_bands(json.loads(bands))[1][band] for band in channel)
     shift = torch.from_numpy(np.exp(1j * (momenta(lattice.n_slices) + np.pi / lattice.n_slices)))[:, None]
     all_kx, ky = lattice.fermion_momenta()
     Qx, Qy = lattice.ordering_vector
@@ -110,7 +111,11 @@ def _bubble(bands: str, dtau: float, slicing: str, lattice: Lattice) -> np.ndarr
 
 def _shifts(model: SpinFermionModel, twist: tuple[float, float]) -> np.ndarray:
     """Return the shift of r_c with this twist, and then the same shift at the next frequencies."""
-    bubble = functools.partial(_bubble, json.dumps(model.bands), model.dtau, model.slicing)
+
+    def bubble(lattice: Lattice) -> np.ndarray:
+        bands, channels = json.dumps(model.bands), model.vertex.channels
+        return np.mean([_bubble(bands, channel, model.dtau, model.slicing, lattice) for channel in channels], axis=0)
+
     large_size = max(int(np.clip(_SITES_PER_BETA * model.beta, *_LARGE_SIZES)), 2 * max(model.lattice.sizes))
     large = bubble(replace(model.lattice, Lx=large_size, Ly=large_size, twist=_LARGE_TWIST))
     own = bubble(replace(model.lattice, twist=twist))
@@ -126,7 +131,8 @@ def best_twist(models: Sequence[SpinFermionModel]) -> tuple[float, float]:
 
     # Flavors take opposite twists in pairs, so an odd number of them allows only periodic or antiperiodic boundaries.
     parts = _TWIST_PARTS if models[0].n_flavors % 2 == 0 else (0.0, 1.0)
-    return min(itertools.product(parts, parts), key=size_of_effect)
+    twists = [(x, y) for x, y in itertools.product(parts, parts) if x == y or not models[0].vertex.needs_quarter_turn]
+    return min(twists, key=size_of_effect)
 
 
 def shell_effect(model: SpinFermionModel) -> ShellEffect:

@@ -28,12 +28,12 @@ def zone_map(
 
 
 def draw_fermi_surfaces(plot: Plot, model: SpinFermionModel, spots: np.ndarray) -> None:
-    """Draw that of band x as a solid line, that of band y shifted by Q as a dashed one, and dots on the hot spots.
+    """Draw that of band x as a solid line, that of band y as a dashed one, and dots on the hot spots.
 
-    If all of the Fermi surface is hot, it is drawn in the colour of the dots.
+    Band y is shifted as in `both_bands`. If all of the Fermi surface is hot, it is drawn in the colour of the dots.
     """
     colour = _HOT if len(spots) and cold_spot(model, 0) is None else "black"
-    shifts = np.zeros(2), model.lattice.ordering_vector
+    shifts = np.zeros(2), model.lattice.ordering_vector * model.vertex.joins_bands
     for band, (Qx, Qy), dash in zip(model.band_pair, shifts, ("solid", "dashed"), strict=True):
         energy = band.energy(_FINE + Qx, _FINE[:, None] + Qy)
         if energy.min() < 0 < energy.max():
@@ -42,5 +42,11 @@ def draw_fermi_surfaces(plot: Plot, model: SpinFermionModel, spots: np.ndarray) 
 
 
 def both_bands(model: SpinFermionModel, table: np.ndarray) -> np.ndarray:
-    """The value of band x at k, plus that of band y at k + Q."""
-    return np.asarray(table[0] + model.lattice.shift_by_q(torch.from_numpy(table[1])).numpy())
+    """The value of band x at k, plus that of band y. That is taken at k + Q if the vertex joins the two."""
+    band_y = model.lattice.shift_by_q(torch.from_numpy(table[1])).numpy() if model.vertex.joins_bands else table[1]
+    return np.asarray(table[0] + band_y)
+
+
+def band_y_momentum(model: SpinFermionModel) -> str:
+    """The momentum at which `both_bands` takes band y, for a label."""
+    return r"\mathbf{k} + \mathbf{Q}" if model.vertex.joins_bands else r"\mathbf{k}"

@@ -7,12 +7,11 @@ import numpy as np
 
 from torch_sfm.analysis.estimates.ensemble import Ensemble
 from torch_sfm.analysis.fits.exponents import FEWEST_POINTS, largest_score, off_the_line, slope
-from torch_sfm.model import SpinFermionModel
+from torch_sfm.model import SpinFermionModel, hot_spots
 from torch_sfm.observables.green import green_function
 from torch_sfm.statistics import Blocks, jackknife
 
 WINDOW_END = 2.0  # the exponent of Im Σ is fitted below this ω, as that of χ⁻¹ is
-_SEARCH_POINTS = 401  # along each axis, in the search for a cold spot
 _DIGITS = 9  # a momentum that is so near the zone's edge lies on it
 _SMALLEST_DAMPING = 1e-4  # a smaller Im Σ is only the rounding of 1/G
 
@@ -114,13 +113,16 @@ def at_hot_spots(ensemble: Ensemble, blocks: Blocks | None = None) -> list[HotSp
     """One for each band and each hot spot that the reflections do not relate. `blocks` are those of G, if at hand."""
     model = ensemble.model
     blocks = blocks or ensemble.blocks("green")
-    spots = model.hot_spots()
-    distinct = abs(spots) if model.mirror_axes else spots * np.where(spots[:, 1:] < 0, -1, 1)  # k → −k always holds
-    return [
-        _at_spot(model, blocks, band, k, "hot")
-        for spot in np.unique(distinct.round(8), axis=0)
-        for band, k in enumerate((spot, model.lattice.ordering_vector - spot))
-    ]
+    found = []
+    for band, partner in model.vertex.channels if model.traits.has_hot_spots else ():
+        spots = hot_spots.hot_spots((model.band_pair[band], model.band_pair[partner]), model.Q)
+        # The symmetry k → −k always holds.
+        distinct = abs(spots) if model.mirror_axes else spots * np.where(spots[:, 1:] < 0, -1, 1)
+        for spot in np.unique(distinct.round(8), axis=0):
+            found.append(_at_spot(model, blocks, band, spot, "hot"))
+            if partner != band:  # within one band, the other end is among the spots itself
+                found.append(_at_spot(model, blocks, partner, model.lattice.ordering_vector - spot, "hot"))
+    return found
 
 
 def cold_spot(model: SpinFermionModel, band: int) -> np.ndarray | None:
@@ -128,18 +130,8 @@ def cold_spot(model: SpinFermionModel, band: int) -> np.ndarray | None:
 
     It is None if the band has no Fermi surface, or if all of that is hot.
     """
-    axis = np.linspace(-np.pi, np.pi, _SEARCH_POINTS)
-    kx, ky = np.meshgrid(axis, axis, indexing="ij")
-    filled = model.band_pair[band].energy(kx, ky) < 0
-    on_surface = (filled != np.roll(filled, 1, 0)) | (filled != np.roll(filled, 1, 1))
-    Qx, Qy = model.lattice.ordering_vector
-    scattered = model.band_pair[1 - band].energy(kx + Qx, ky + Qy)
-    cost = np.where(on_surface, abs(scattered), 0)
-    resolution = max(abs(np.diff(scattered, axis=along)).max() for along in (0, 1))  # the search's, in energy
-    if cost.max() <= resolution:
-        return None
-    k = axis[np.array(np.unravel_index(cost.argmax(), cost.shape))]
-    return np.asarray(abs(k) if model.mirror_axes else k)
+    k = hot_spots.cold_spot((model.band_pair[band], model.band_pair[model.vertex.partners[band]]), model.Q)
+    return abs(k) if k is not None and model.mirror_axes else k
 
 
 def at_cold_spots(ensemble: Ensemble, blocks: Blocks) -> list[HotSpot]:

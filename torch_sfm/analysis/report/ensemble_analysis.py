@@ -81,7 +81,9 @@ class EnsembleAnalysis:
         if self.chi and not self.forms:
             self.notes.append(why_no_forms(run.model))
         if "delta" in self.fits and not any(run.model.Q) and run.model.nesting() == 0:
-            self.notes.append("Δ is fitted at q = 0, which misses a ferromagnet's damping |ω|/q: zΔ/Δ is not its z")
+            self.notes.append(
+                "Δ is fitted at q = 0, which misses the damping |ω|/q of an order at Q = 0: zΔ/Δ is not z"
+            )
         symmetries = self.summary.symmetries
         if not symmetries.mirrors:
             self.notes.append("the model lacks the reflections of x and y, so fits and maps of χ use only qx, qy ≥ 0")

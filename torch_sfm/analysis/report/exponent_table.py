@@ -121,7 +121,8 @@ def _add_figures(section: Section, models: dict[str, Fits], title: str = "", suf
     for fits in models.values():
         model = _model_of(fits)
         v = model.nesting()
-        if len(fits) == len(FITTED) and 0 < v < 1 and any(model.Q):  # the small-v theory has no value elsewhere
+        is_magnet = any(model.Q) and model.vertex.joins_bands  # the small-v theory has no value elsewhere
+        if len(fits) == len(FITTED) and 0 < v < 1 and is_magnet:
             point = figures.NestingPoint(v, all_exponents(fits), papers_values(fits))
             by_flavors.setdefault(model.n_flavors, []).append(point)
     for n_flavors, points in sorted(by_flavors.items()):

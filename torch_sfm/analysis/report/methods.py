@@ -74,6 +74,8 @@ def _model_sentences(runs: Sequence[Run]) -> list[str]:
         f"The lattices had {', '.join(lattices)} sites, at β = {values('beta')}, with {values('slicing')} time slices "
         f"of Δτ = {values('dtau')}.",
     ]
+    if not all(model.vertex.joins_bands for model in models):
+        sentences.append(f"The boson had the {_listing(model.vertex.name for model in models)} coupling.")
     if any(any(model.twist) for model in models):
         sentences.append(f"Their boundaries were twisted by π times {_listing(tuple(each.twist) for each in models)}.")
     if disorders := [model.disorder for model in models if model.disorder and has_disorder(model)]:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from torch_sfm.analysis.estimates.checks import check_run, peak_away_from_q, target_warnings
+from torch_sfm.analysis.estimates.checks import check_run, displaced_field, peak_away_from_q, target_warnings
 from torch_sfm.analysis.estimates.ensemble import AsSampled
 from torch_sfm.analysis.estimates.two_states import state_warnings
 from torch_sfm.analysis.report.array_files import LabelledArray, write_groups
@@ -46,7 +46,8 @@ class Summary(AsSampled):
     @cached_property
     def _checked(self) -> tuple[dict[str, Estimate], list[str]]:
         checks, warnings = check_run(self.run, self.observables, self.r_hats)
-        return checks, target_warnings(self) + warnings + peak_away_from_q(self) + state_warnings(self)
+        of_the_order = peak_away_from_q(self) + displaced_field(self) + state_warnings(self)
+        return checks, target_warnings(self) + warnings + of_the_order
 
     @property
     def checks(self) -> dict[str, Estimate]:

@@ -12,7 +12,7 @@ from torch_sfm.analysis.estimates.checks import ALARM
 from torch_sfm.analysis.estimates.ensemble import Ensemble
 from torch_sfm.analysis.estimates.imaginary_time import free_green_in_time, green_in_time, low_energy_weight, times
 from torch_sfm.analysis.figures.plot import Exhibit, Plot
-from torch_sfm.analysis.figures.zone import both_bands, draw_fermi_surfaces, zone_map
+from torch_sfm.analysis.figures.zone import band_y_momentum, both_bands, draw_fermi_surfaces, zone_map
 from torch_sfm.analysis.fits.continuation import POOR_SPECTRUM, SpectralFunction, continue_green, misfit, reach_for
 from torch_sfm.analysis.fits.self_energy import WINDOW_END, HotSpot, at_cold_spots, at_hot_spots, self_energy
 from torch_sfm.analysis.report.array_files import LabelledArray
@@ -209,7 +209,7 @@ class Fermions(Topic):
         plot = Plot(2)
         for title, (mean, error) in panels.items():
             plot.panel("$k_x$", "$k_y$", title)
-            quantity = r"$\beta G_x(\beta/2, \mathbf{k}) + \beta G_y(\beta/2, \mathbf{k} + \mathbf{Q})$"
+            quantity = rf"$\beta G_x(\beta/2, \mathbf{{k}}) + \beta G_y(\beta/2, {band_y_momentum(self.model)})$"
             zone_map(plot, title, mean, error, self.model.twist, quantity, vmin=0, vmax=free.max(), cmap="Blues")
             draw_fermi_surfaces(plot, self.model, spots)
         caption = "The spectral weight within about πT of the Fermi energy. A gap shows as a loss of it."

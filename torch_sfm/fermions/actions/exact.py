@@ -7,7 +7,6 @@ from torch.utils.checkpoint import checkpoint
 from torch_sfm.errors import NumericalError, require
 from torch_sfm.fermions.actions.base import FermionAction, Pseudofermions
 from torch_sfm.model import SpinFermionModel
-from torch_sfm.model.coupling import spin_product
 
 # Between two orthogonalisations, a vector may grow or shrink by exp of this. Double precision spans exp(36).
 _LARGEST_GROWTH = 7.0
@@ -49,10 +48,9 @@ class ExactAction(FermionAction):
         real_columns = torch.view_as_real(psi).flatten(-2)
         return torch.view_as_complex((self._free @ real_columns).unflatten(-1, (-1, 2)))
 
-    @staticmethod
-    def _scatter(vertex: Tensor, psi: Tensor) -> Tensor:
-        """Return V · psi, for `vertex` of shape (3, site, 1) and `psi` of shape (band, spin, site, column)."""
-        return spin_product(vertex.unsqueeze(2), psi.flip(0).unsqueeze(3)).squeeze(3)
+    def _scatter(self, vertex: Tensor, psi: Tensor) -> Tensor:
+        """Return V · psi, for `vertex` of shape (component, site, 1) and `psi` of (band, spin, site, column)."""
+        return self.model.vertex.scatter(vertex.unsqueeze(2), psi.unsqueeze(3)).squeeze(3)
 
     def _advance(self, basis: Tensor, fields: Tensor) -> tuple[Tensor, Tensor]:
         """Apply the B of some slices to the lower half of the basis, and make it orthonormal again.
@@ -73,7 +71,7 @@ class ExactAction(FermionAction):
             phi: The boson field.
         """
         model = self.model
-        field = model.stagger() * model.spin_vector(model.vertex_field(phi.double()))
+        field = model.stagger() * model.vertex_field(phi.double())
         longest_vertex = float(field.detach().square().sum(0).max().sqrt())
         rate = model.dtau * self._bandwidth + longest_vertex  # about the log of the most that one slice can stretch
         if not rate < _RUNAWAY_RATE:

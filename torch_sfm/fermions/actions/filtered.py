@@ -1,7 +1,6 @@
 """The default action, which takes the first order of the determinant exactly. docs/algorithm.md derives it."""
 
 import logging
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -10,9 +9,9 @@ from torch import Tensor
 from torch_sfm.fermions.actions.base import Pseudofermions
 from torch_sfm.fermions.actions.flavors import FilteredFlavors, Flavors
 from torch_sfm.fermions.actions.schur import SchurAction
-from torch_sfm.fermions.solver import SchurComplement, Solver
-from torch_sfm.kernel.interface import ForceTerm, ModeTables, PolynomialTerm, Slopes
-from torch_sfm.solvers.filter import Filter
+from torch_sfm.fermions.matrices.schur import SchurComplement, takes_whole_forces, whole_force
+from torch_sfm.fermions.solver import Solver
+from torch_sfm.kernel.interface import ModeTables, PolynomialTerm
 from torch_sfm.solvers.polynomial import force_equations
 
 log = logging.getLogger(__name__)
@@ -33,6 +32,7 @@ class FilteredAction(SchurAction):
         S = |f(E)ζ|² − Nf Re Tr E − 2 Nf Σ log|S̄|,      f(E) = [exp(E) / (1 + E)]^(Nf/2)
 
     The filter f has no first order in E, so the force has about a tenth of the variance of SchurAction's.
+    With a coupling to the density, E is itself of first order in the field, and Tr E² is taken out too.
 
     Only the two ends of a trajectory need f exactly. In between, the force may be that of a fixed `polynomial`, which
     the tuner ForceTolerance fits to f. That takes no inner products and no stopping test, and so is much faster. If
@@ -55,6 +55,7 @@ class FilteredAction(SchurAction):
 
     polynomial: tuple[float, ...] = ()  # its coefficients, from the power 0 up; with none, every force is adaptive
     _mishaps = 0.0
+    _is_filtered = True
 
     def unfiltered(self) -> SchurAction:
         """Return a SchurAction with the same arguments, which works on the same solver."""
@@ -63,22 +64,15 @@ class FilteredAction(SchurAction):
         action.bind_to_solver(self.fast_solver)
         return action
 
-    _overrelaxes = False  # that cancels only the first order of the noise, which the filter has removed
-
     def _fast_flavors(self) -> list[Flavors]:
-        power = self._n_fast_flavors / 2
-        return [FilteredFlavors(self._count, Filter(power, rate=power))] if power > 0 else []
-
-    def _exact_part(self, complement: SchurComplement) -> float:
-        return complement.mean_field_action() - self._n_fast_flavors * complement.trace()
-
-    def _slopes(self, complement: SchurComplement, terms: Iterable[ForceTerm]) -> Slopes:
-        return complement.filtered_slopes(terms, self._n_fast_flavors)
+        f = self.fast_solver.matrix_kind.filter(self._n_fast / 2)
+        return [FilteredFlavors(self._count, f)] if self._n_fast else []
 
     @property
     def takes_polynomial(self) -> bool:
-        """Whether a `polynomial` can give its force. It cannot for the safe root, or for a subclass's own gradient."""
-        return not self._hermitian and type(self).gradient is SchurAction.gradient
+        """Whether a `polynomial` can give its force. That takes a Schur complement, no safe root, and this gradient."""
+        is_schur = self.fast_solver.matrix_kind is SchurComplement
+        return is_schur and not self._hermitian and type(self).gradient is SchurAction.gradient
 
     def polynomial_equations(self, phi: Tensor, pseudofermions: Pseudofermions, tolerance: float) -> np.ndarray:
         """Return the `force_equations` that a polynomial should meet on one field.
@@ -100,15 +94,10 @@ class FilteredAction(SchurAction):
         term = PolynomialTerm(pseudofermions[0], self.polynomial)
         for _ in range(2):  # the way forward and the way back
             self._count(len(self.polynomial) - 1)
-        if solver.takes_whole_forces:
+        if takes_whole_forces(solver):
             rest = boson.rest_gradient(self.fourier.from_modes(q, modes.field_scale)) if boson.has_rest else None
-            return solver.whole_force(q, modes, term, rest)
-
-        def fermions_gradient(phi: Tensor) -> Tensor:
-            complement = SchurComplement(solver, phi)
-            return complement.total_gradient(complement.filtered_slopes(term, self._n_fast_flavors))
-
-        return self._through_sites(q, modes, fermions_gradient)
+            return whole_force(solver, q, modes, term, rest)
+        return self._through_sites(q, modes, lambda phi: SchurComplement(solver, phi).gradient(term, self._n_filtered))
 
     def adapt(self, record: dict[str, float]) -> None:
         super().adapt(record)

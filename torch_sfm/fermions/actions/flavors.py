@@ -1,4 +1,4 @@
-"""The kinds of pseudofermion that work on the scaled Schur complement 1 + E."""
+"""The kinds of pseudofermion that work on the scaled matrix 1 + E."""
 
 import math
 from abc import ABC, abstractmethod
@@ -11,7 +11,7 @@ from torch_sfm.errors import NumericalError
 from torch_sfm.fermions import krylov
 from torch_sfm.fermions.actions.base import ENERGY_ERROR
 from torch_sfm.fermions.krylov import Expansion
-from torch_sfm.fermions.solver import SchurComplement
+from torch_sfm.fermions.matrices.base import ScaledMatrix
 from torch_sfm.kernel.interface import ForceTerm
 from torch_sfm.solvers.filter import Filter
 
@@ -37,7 +37,7 @@ class Flavors(ABC):
 
     Its action is |ξ|², where ξ is linear in ζ, so the heat bath draws ξ as a white noise and finds ζ from it.
     An error of length r in ξ shifts the action by about r on a lattice of any size, since the two are uncorrelated.
-    In the methods, `complement` is 1 + E on the boson's field, and `source` is ζ, the right-hand side of the solves.
+    In the methods, `scaled` is 1 + E on the boson's field, and `source` is ζ, the right-hand side of the solves.
 
     Args:
         count: A function that is told, after each solve, how often it applied E.
@@ -48,53 +48,53 @@ class Flavors(ABC):
         self.watched: dict[str, float] = {}  # what the latest heat bath saw of the spectrum
 
     @abstractmethod
-    def heat_bath(self, complement: SchurComplement, noise: Tensor) -> tuple[Tensor, float]:
+    def heat_bath(self, scaled: ScaledMatrix, noise: Tensor) -> tuple[Tensor, float]:
         """Return the ζ that belongs to the white noise ξ, and its action."""
 
     @abstractmethod
-    def energy(self, complement: SchurComplement, source: Tensor) -> tuple[float, Tensor | None]:
+    def energy(self, scaled: ScaledMatrix, source: Tensor) -> tuple[float, Tensor | None]:
         """Return the action of ζ, and ξ if that was found on the way, or else None."""
 
     @abstractmethod
-    def force_terms(self, complement: SchurComplement, source: Tensor, tolerance: float) -> Iterator[ForceTerm]:
+    def force_terms(self, scaled: ScaledMatrix, source: Tensor, tolerance: float) -> Iterator[ForceTerm]:
         """Yield terms that add up to the action's change under a small change of E, to this relative `tolerance`."""
 
 
 class Pair(Flavors):
-    """The pseudofermion of two flavors, with ξ = (1 + E)⁻¹ζ. Its integral gives |det(1 + E)|²."""
+    """The pseudofermion of two determinants, with ξ = (1 + E)⁻¹ζ. Its integral gives |det(1 + E)|²."""
 
-    def _solve(self, complement: SchurComplement, source: Tensor, tolerance: float, adjoint: bool = False) -> Tensor:
-        solution, iterations = complement.solve(source, tolerance, adjoint)
+    def _solve(self, scaled: ScaledMatrix, source: Tensor, tolerance: float, adjoint: bool = False) -> Tensor:
+        solution, iterations = scaled.solve(source, tolerance, adjoint)
         self.count(iterations)
         return solution
 
-    def heat_bath(self, complement: SchurComplement, noise: Tensor) -> tuple[Tensor, float]:
-        return complement.apply(noise), complement.kernel.squared_norm(noise)
+    def heat_bath(self, scaled: ScaledMatrix, noise: Tensor) -> tuple[Tensor, float]:
+        return scaled.apply(noise), scaled.kernel.squared_norm(noise)
 
-    def energy(self, complement: SchurComplement, source: Tensor) -> tuple[float, Tensor]:
+    def energy(self, scaled: ScaledMatrix, source: Tensor) -> tuple[float, Tensor]:
         residual = ENERGY_ERROR / _ENERGY_MARGIN
-        source_norm = math.sqrt(complement.kernel.squared_norm(source))
-        noise = self._solve(complement, source, tolerance=residual / max(source_norm, residual))
-        return complement.kernel.squared_norm(noise), noise
+        source_norm = math.sqrt(scaled.kernel.squared_norm(source))
+        noise = self._solve(scaled, source, tolerance=residual / max(source_norm, residual))
+        return scaled.kernel.squared_norm(noise), noise
 
-    def force_terms(self, complement: SchurComplement, source: Tensor, tolerance: float) -> Iterator[ForceTerm]:
-        xi = self._solve(complement, source, tolerance)
+    def force_terms(self, scaled: ScaledMatrix, source: Tensor, tolerance: float) -> Iterator[ForceTerm]:
+        xi = self._solve(scaled, source, tolerance)
         # |ξ|² changes by −2 Re z† δE ξ, where (1 + E†) z = ξ.
-        z = self._solve(complement, xi, _DUAL_SLACK * tolerance, adjoint=True)
+        z = self._solve(scaled, xi, _DUAL_SLACK * tolerance, adjoint=True)
         yield ForceTerm(x=xi, t_x=source, z=z, t_dagger_z=xi)
 
 
-def _energy_goal(complement: SchurComplement) -> float:
+def _energy_goal(scaled: ScaledMatrix) -> float:
     """Return the length of the error that is allowed in ξ, in a heat bath or an energy.
 
     It is less on a small lattice, where the full error would show beside a far smaller ΔH, and steps are cheap.
     """
-    smallness = min(math.prod(complement.model.lattice_shape) / _SMALL_LATTICE, 1)
+    smallness = min(math.prod(scaled.model.lattice_shape) / _SMALL_LATTICE, 1)
     return ENERGY_ERROR * _GOAL_PER_ENERGY_ERROR * math.sqrt(smallness)
 
 
 class FilteredFlavors(Flavors):
-    """A pseudofermion with ξ = f(E)ζ, for a filter f whose power is half the number of its flavors.
+    """A pseudofermion with ξ = f(E)ζ, for a filter f whose power is half the number of its determinants.
 
     An odd number takes a root of 1 + E. That is faster than HermitianRoot, since the eigenvalues lie much closer to 1.
     But it exists only while none of them lies on the negative axis.
@@ -104,11 +104,11 @@ class FilteredFlavors(Flavors):
         super().__init__(count)
         self.f = f
 
-    def heat_bath(self, complement: SchurComplement, noise: Tensor) -> tuple[Tensor, float]:
+    def heat_bath(self, scaled: ScaledMatrix, noise: Tensor) -> tuple[Tensor, float]:
         if self.f.takes_root:
             # This stands if the expansion raises, and its angle then makes the action change to the safe root.
             self.watched = spectrum_record(0, 0, angle=180)
-        expansion = krylov.expand(complement, noise, self.f.inverse, _energy_goal(complement))  # ζ = f(E)⁻¹ξ
+        expansion = krylov.expand(scaled, noise, self.f.inverse, _energy_goal(scaled))  # ζ = f(E)⁻¹ξ
         self.count(expansion.steps)
         if self.f.takes_root:
             eigenvalues = 1 + np.linalg.eigvals(expansion.matrix)
@@ -116,25 +116,25 @@ class FilteredFlavors(Flavors):
             self.watched = spectrum_record(abs(eigenvalues).min(), abs(eigenvalues).max(), angles.max())
         return expansion.result(noise), expansion.norm**2
 
-    def energy(self, complement: SchurComplement, source: Tensor) -> tuple[float, Tensor]:
-        expansion = krylov.expand(complement, source, self.f, _energy_goal(complement))
+    def energy(self, scaled: ScaledMatrix, source: Tensor) -> tuple[float, Tensor]:
+        expansion = krylov.expand(scaled, source, self.f, _energy_goal(scaled))
         self.count(expansion.steps)
         noise = expansion.result(source)
-        return complement.kernel.squared_norm(noise), noise
+        return scaled.kernel.squared_norm(noise), noise
 
-    def expansions(self, complement: SchurComplement, source: Tensor, tolerance: float) -> tuple[Expansion, Expansion]:
+    def expansions(self, scaled: ScaledMatrix, source: Tensor, tolerance: float) -> tuple[Expansion, Expansion]:
         """Return the two bases that a force needs: that of E† from ξ, and that of E from ζ."""
-        goal = tolerance * math.sqrt(complement.kernel.squared_norm(source))
-        right = krylov.expand(complement, source, self.f, goal)
+        goal = tolerance * math.sqrt(scaled.kernel.squared_norm(source))
+        right = krylov.expand(scaled, source, self.f, goal)
         self.count(right.steps)
         noise = right.result(source)
-        left = krylov.expand(complement, noise, self.f, _LEFT_SLACK * goal, adjoint=True, start=right.end)
+        left = krylov.expand(scaled, noise, self.f, _LEFT_SLACK * goal, adjoint=True, start=right.end)
         self.count(left.steps)
         return left, right
 
-    def force_terms(self, complement: SchurComplement, source: Tensor, tolerance: float) -> Iterator[ForceTerm]:
+    def force_terms(self, scaled: ScaledMatrix, source: Tensor, tolerance: float) -> Iterator[ForceTerm]:
         """Yield the action's change 2 Re ξ† δf(E) ζ, as a few terms that are each linear in δE."""
-        left, right = self.expansions(complement, source, tolerance)
+        left, right = self.expansions(scaled, source, tolerance)
         coupling = self.f.coupling(left.matrix, right.matrix)
         if coupling is None:
             raise NumericalError("the filter did not converge: 1 + E has an eigenvalue on the negative axis")

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_sfm.fermions.solver import SchurComplement
+from torch_sfm.fermions.matrices.schur import SchurComplement
 from torch_sfm.lattice.fourier import from_modes, to_modes
 
 

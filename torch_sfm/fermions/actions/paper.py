@@ -7,12 +7,14 @@ from torch import Tensor
 
 from torch_sfm.errors import NumericalError, require
 from torch_sfm.fermions.actions.base import ENERGY_ERROR, FermionAction, Pseudofermions, check_solver_settings
+from torch_sfm.fermions.matrices.schur import shift_band_y, shifted_kinetic
 from torch_sfm.fermions.propagator import Propagator
-from torch_sfm.fermions.solver import SolverSettings, shift_band_y, shifted_kinetic
+from torch_sfm.fermions.solver import SolverSettings
 from torch_sfm.kernel.twin import Vertex, complex_noise
 from torch_sfm.lattice.fourier import squared_modulus, unitary_fft, unitary_ifft
 from torch_sfm.model import SpinFermionModel
-from torch_sfm.model.coupling import KernelVertex, spin_bilinear
+from torch_sfm.model.coupling import spin_bilinear
+from torch_sfm.model.kernel_vertex import KernelVertex
 from torch_sfm.solvers.cg import conjugate_gradient
 from torch_sfm.solvers.vectors import real_dot
 
@@ -33,7 +35,7 @@ class FourierMatrix:
         mapping = KernelVertex(model)
         field = mapping.field(phi)
         self.vertex = Vertex(model, field.to(kinetic.real.dtype), mapping.coupling)
-        self.vertex_action = mapping.action(field)
+        self.vertex_action = mapping.action(phi, field)
 
     def __call__(self, waves: Tensor, dagger: bool = False) -> Tensor:
         """Return the matrix, or its adjoint if `dagger`, times a spinor in Fourier space."""
@@ -82,6 +84,10 @@ class PaperAction(FermionAction):
         require(
             model.n_flavors % 2 == 0,
             f"model.n_flavors is {model.n_flavors}: the paper's action needs an even number; use the default one",
+        )
+        require(
+            model.vertex.joins_bands,
+            f"model.coupling is {model.vertex.name}: sampler.action=paper is for the spin only; use the default action",
         )
         self._pairs = model.n_flavors // 2
         self._exact_kinetic = shifted_kinetic(model)[:, None]

@@ -1,6 +1,5 @@
 """The unfiltered action, in which pseudofermions carry only the fluctuations about the mean field."""
 
-from collections.abc import Iterable
 from typing import Literal
 
 import torch
@@ -11,8 +10,9 @@ from torch_sfm.fermions.actions.base import FermionAction, Pseudofermions, check
 from torch_sfm.fermions.actions.flavors import FilteredFlavors, Flavors, Pair
 from torch_sfm.fermions.actions.hermitian_root import HermitianRoot
 from torch_sfm.fermions.actions.overrelaxation import quantile_of, translate_to_quantile
-from torch_sfm.fermions.solver import SchurComplement, Solver, SolverSettings
-from torch_sfm.kernel.interface import ForceTerm, Slopes
+from torch_sfm.fermions.matrices.base import ScaledMatrix
+from torch_sfm.fermions.matrices.schur import SchurComplement
+from torch_sfm.fermions.solver import Solver, SolverSettings
 from torch_sfm.kernel.select import KernelName
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.solvers.filter import Filter
@@ -35,6 +35,8 @@ class SchurAction(FermionAction):
     to stay off the negative axis. Once one comes near it, the flavor changes for good to a slower but safe root, that
     of the Hermitian (1 + E)†(1 + E).
 
+    A coupling to the density needs no Schur complement. Each flavor then has one ζ, for both of its spins.
+
     This action is noisier than FilteredAction, but its solver has no limit of its own on the number of iterations.
 
     Args:
@@ -49,7 +51,7 @@ class SchurAction(FermionAction):
             it from the start.
     """
 
-    _overrelaxes = True
+    _is_filtered = False
 
     def __init__(
         self,
@@ -85,15 +87,17 @@ class SchurAction(FermionAction):
 
     def _make_flavors(self, hermitian: bool) -> None:
         """Share the flavors out among pseudofermions. An odd one comes last, and has the safe root if `hermitian`."""
-        self._hermitian = hermitian and self.model.n_flavors % 2 == 1
-        self._n_fast_flavors = self.model.n_flavors - 1 if self._hermitian else self.model.n_flavors
+        n_determinants = self.fast_solver.matrix_kind.copies * self.model.n_flavors  # the power of det(1 + E)
+        self._hermitian = hermitian and n_determinants % 2 == 1
+        self._n_fast = n_determinants - 1 if self._hermitian else n_determinants
+        self._n_filtered = self._n_fast if self._is_filtered else 0
         self._flavors = self._fast_flavors()
         if self._hermitian:
             self._flavors.append(HermitianRoot(self._count, self.max_iterations))
 
     def _fast_flavors(self) -> list[Flavors]:
         """Return the pseudofermions of all flavors that do not have the safe root."""
-        n_pairs, n_odd = divmod(self._n_fast_flavors, 2)
+        n_pairs, n_odd = divmod(self._n_fast, 2)
         return [Pair(self._count)] * n_pairs + [FilteredFlavors(self._count, Filter(power=0.5, rate=0))] * n_odd
 
     @property
@@ -115,31 +119,36 @@ class SchurAction(FermionAction):
         self.solves += 1
         self.iterations += iterations
 
-    def _exact_part(self, complement: SchurComplement) -> float:
+    def _exact_part(self, scaled: ScaledMatrix) -> float:
         """Return the part of the action that does not depend on the pseudofermions."""
-        return complement.mean_field_action()
+        return scaled.mean_field_action() - (self._n_filtered * scaled.trace() if self._n_filtered else 0.0)
+
+    def _to_overrelax(self, scaled: ScaledMatrix) -> SchurComplement | None:
+        """Overrelaxation cancels the noise's first order in E, if that depends on the order and is not filtered."""
+        return scaled if isinstance(scaled, SchurComplement) and not self._is_filtered else None
 
     def heat_bath(self, phi: Tensor, generator: torch.Generator) -> tuple[Pseudofermions, float]:
         return self.overrelax(phi, generator, None)
 
     def overrelax(self, phi: Tensor, generator: torch.Generator, rank: float | None) -> tuple[Pseudofermions, float]:
-        complement = SchurComplement(self.fast_solver, phi)
-        noises = [complement.kernel.noise(generator) for _ in self._flavors]
+        scaled = self.fast_solver.on(phi)
+        noises = [scaled.kernel.noise(generator) for _ in self._flavors]
         # The safe root, which comes last, does not find its ξ at the end of a trajectory, and so has no quantile.
         n_fast = len(noises) - 1 if self._hermitian else len(noises)
-        if self._overrelaxes and rank is not None and n_fast > 0:
+        if (complement := self._to_overrelax(scaled)) and rank is not None and n_fast > 0:
             noises[:n_fast] = translate_to_quantile(complement, noises[:n_fast], quantile=rank)
-        drawn = [flavors.heat_bath(complement, noise) for flavors, noise in zip(self._flavors, noises, strict=True)]
+        drawn = [flavors.heat_bath(scaled, noise) for flavors, noise in zip(self._flavors, noises, strict=True)]
         pseudofermions = [source for source, _ in drawn]
-        return pseudofermions, sum(energy for _, energy in drawn) + self._exact_part(complement)
+        return pseudofermions, sum(energy for _, energy in drawn) + self._exact_part(scaled)
 
     def energy(self, phi: Tensor, pseudofermions: Pseudofermions) -> float:
-        complement = SchurComplement(self.fast_solver, phi)
+        scaled = self.fast_solver.on(phi)
         pairs = zip(self._flavors, pseudofermions, strict=True)
-        found = [flavors.energy(complement, source) for flavors, source in pairs]
+        found = [flavors.energy(scaled, source) for flavors, source in pairs]
         noises = [noise for _, noise in found if noise is not None]
-        self._latest = (complement, noises) if self._overrelaxes and noises else None
-        return sum(energy for energy, _ in found) + self._exact_part(complement)
+        complement = self._to_overrelax(scaled)
+        self._latest = (complement, noises) if complement and noises else None
+        return sum(energy for energy, _ in found) + self._exact_part(scaled)
 
     def noise_rank(self, phi: Tensor) -> float | None:
         return quantile_of(*self._latest) if self._latest else None
@@ -152,24 +161,11 @@ class SchurAction(FermionAction):
             pseudofermions: The ζ that `heat_bath` or `overrelax` drew.
             tolerance: The relative error of the solves, for this call alone. None stands for the action's own.
         """
-        complement = SchurComplement(self.fast_solver, phi)
+        scaled = self.fast_solver.on(phi)
         # The terms are made one at a time, since each takes the memory of several spinors.
         terms = (
             term
             for flavors, source in zip(self._flavors, pseudofermions, strict=True)
-            for term in flavors.force_terms(complement, source, tolerance or self.tolerance)
+            for term in flavors.force_terms(scaled, source, tolerance or self.tolerance)
         )
-        return complement.total_gradient(self._slopes(complement, terms))
-
-    def _slopes(self, complement: SchurComplement, terms: Iterable[ForceTerm]) -> Slopes:
-        """Return the slopes of the whole action, given the pseudofermions' terms."""
-        gradient = None
-        gap_slope: float | Tensor = 0.0
-        for term in terms:
-            # The slope of Σ log|S̄| must be counted once, so the first term carries it for all flavors.
-            mean_field_flavors = self.model.n_flavors if gradient is None else 0
-            gap_slope += complement.kernel.gap_slope(complement.deviation, term, mean_field_flavors)
-            part = complement.kernel.gradient(complement.deviation, term.z, term.x)
-            gradient = part if gradient is None else gradient.add_(part)
-        assert gradient is not None
-        return Slopes(gradient.mul_(-2), gap_slope)
+        return scaled.gradient(terms, self._n_filtered)

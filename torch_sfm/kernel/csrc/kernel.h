@@ -23,4 +23,4 @@
 
 /* Raise this, and the same number in binding.py, whenever a structure, an argument or their meaning changes. Python
    then refuses a library that was built from the older C. */
-#define INTERFACE_VERSION 3
+#define INTERFACE_VERSION 4

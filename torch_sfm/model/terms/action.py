@@ -64,6 +64,22 @@ class MassMap(Term):
         return 0.0 if model.r_map is None else model.dtau * float(model.r_map.mean())
 
 
+class Background(Term):
+    """−Nf (wx + wy) Σ exp(iQ·r) v. It is the −1 in a coupling to n − 1, where w is the weight of a band's density n."""
+
+    def value(self, model: "SpinFermionModel", phi: Tensor) -> Tensor:
+        potential = model.stagger() * model.vertex_field(phi)
+        return -model.n_flavors * sum(model.vertex.band_weights) * potential.sum()
+
+    def curvature(self, model: "SpinFermionModel") -> Tensor | float:
+        return super().curvature(model) if model.overrides("vertex_field") else 0.0
+
+
+def background_terms(model: "SpinFermionModel") -> list[Term]:
+    """Return the `Background` in a list, unless it is zero."""
+    return [Background()] if sum(model.vertex.band_weights) else []
+
+
 class OverriddenAction(Term):
     """Whatever a subclass's `boson_action` returns. It takes the place of all the terms above."""
 
@@ -95,6 +111,7 @@ class BosonAction:
         rest: list[Term] = [OverriddenAction()]
         if not self._is_overridden:
             rest = ([Quartic()] if model.u else []) + ([] if model.r_map is None else [MassMap()])
+            rest += background_terms(model)
         self._rest = TermSum(*rest, model.terms)
         self.has_rest = len(self._rest) > 0
         self.terms = self._rest if self._is_overridden else FreeBoson() + self._rest

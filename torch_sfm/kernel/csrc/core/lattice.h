@@ -1,7 +1,7 @@
 /* The structures that Python fills in, and the helpers that find a place in each memory layout.
 
      spinor   [k block][spin][θ]       cvec, interleaved, with lanes along k
-     table    [k block][θ]             the same
+     table    [k block][row][θ]        the same; one row serves both spins, or each has its own
      work     [τ block][spin][place]   cvec, with lanes along τ; a place holds a site or a momentum
      field    [τ block][site][xyz]     vec, with lanes along τ
 
@@ -30,6 +30,7 @@ typedef struct {
     long plane_stride; /* the distance between two planes of a work array */
     long threads;      /* how many to use in this call */
     long size_y;       /* Ly */
+    long table_rows;   /* 1 or SPINS */
 
     /* The transforms do not reorder, so these say where things lie. */
     const long *slice_at_place;
@@ -65,7 +66,9 @@ INLINE long spin_of(long line) { return line % SPINS; }
 
 /* Where a line begins in a spinor, and where its factors begin in a table, counted in cvec. */
 INLINE long spinor_offset(const lattice *lat, long line) { return line * lat->time.size; }
-INLINE long table_offset(const lattice *lat, long line) { return k_block_of(line) * lat->time.size; }
+INLINE long table_offset(const lattice *lat, long line) {
+    return (lat->table_rows == SPINS ? line : k_block_of(line)) * lat->time.size;
+}
 
 /* The solvers have only real weights, so they see a spinor as a row of vec, two for each cvec. */
 INLINE long vecs_per_line(const lattice *lat) { return 2 * lat->time.size; }

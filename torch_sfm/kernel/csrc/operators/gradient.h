@@ -6,6 +6,8 @@
        left_outer  = after† · left                right_outer = before · right
        left_inner  = middle† · V · left_outer     right_inner = middle · V · right_outer
 
+   With no middle there is one vertex, and one term, in which the two outer spinors meet.
+
    A force has several such gradients. They are added up in `sums`, which has the layout of the field, and only their
    total is copied to torch's layout. */
 
@@ -45,15 +47,18 @@ static void add_gradient(const lattice *lat, const sandwich *op, vec *sums, bool
                          const cvec *right, cvec *spare) {
     cvec *left_outer = spare;
     cvec *left_inner = lat->work;
-    enter(lat, left_outer, left, op->after, CONJUGATED);
-    vertex(lat, left_outer, left_inner);
-    propagate(lat, left_inner, op->middle, CONJUGATED);
-
     cvec *right_outer = spare + work_size(lat);
     cvec *right_inner = spare + 2 * work_size(lat);
+    enter(lat, left_outer, left, op->after, CONJUGATED);
+    if (op->middle != NULL) {
+        vertex(lat, left_outer, left_inner);
+        propagate(lat, left_inner, op->middle, CONJUGATED);
+    }
     enter(lat, right_outer, right, op->before, AS_GIVEN);
-    vertex(lat, right_outer, right_inner);
-    propagate(lat, right_inner, op->middle, AS_GIVEN);
+    if (op->middle != NULL) {
+        vertex(lat, right_outer, right_inner);
+        propagate(lat, right_inner, op->middle, AS_GIVEN);
+    }
 
     const long vecs_per_block = COMPONENTS * lat->space.size;
 #pragma omp for schedule(static)
@@ -61,8 +66,13 @@ static void add_gradient(const lattice *lat, const sandwich *op, vec *sums, bool
         vec *block_sums = sums + field_offset(lat, tau_block);
         if (is_first)
             for (long i = 0; i < vecs_per_block; i++) block_sums[i] = (vec){0};
-        add_term(lat, tau_block, block_sums, right_outer, left_inner);
-        add_term(lat, tau_block, block_sums, left_outer, right_inner);
+        if (op->middle != NULL) {
+            add_term(lat, tau_block, block_sums, right_outer, left_inner);
+            add_term(lat, tau_block, block_sums, left_outer, right_inner);
+        } else {
+            for (long spin = 0; spin < SPINS; spin++) ifft(&lat->space, plane_of(lat, left_outer, tau_block, spin));
+            add_term(lat, tau_block, block_sums, left_outer, right_outer);
+        }
     }
 }
 

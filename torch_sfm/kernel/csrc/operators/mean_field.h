@@ -18,7 +18,7 @@ INLINE vec square_root(vec a) {
 }
 
 static void scale_by_mean(const lattice *lat, const sandwich *op, const cvec *kx, const cvec *self_energy, double gap) {
-    const long table_size = lat->k_blocks * lat->time.size;
+    const long table_size = lat->k_blocks * lat->table_rows * lat->time.size;
 #pragma omp for schedule(static)
     for (long i = 0; i < table_size; i++) {
         const cvec shift = add(load_interleaved(self_energy + i), scale(load_interleaved(op->middle + i), gap));
