@@ -8,7 +8,8 @@ model:
     x: {hoppings: [[1, 0, 1.0], [0, 1, 0.5]], mu: -0.6}
     y: {hoppings: [[1, 0, 0.5], [0, 1, 1.0]], mu: -0.6}
   g: 1.5
-  r: 1.6
+  u: 0.5
+  r: 1.1
   slicing: exponential
   dtau: 0.2
   twist: [0.5, 0.5]

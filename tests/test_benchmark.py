@@ -14,7 +14,7 @@ from tests.helpers import ROOT
 from torch_sfm import Run, SpinFermionModel
 from torch_sfm.benchmark import release
 from torch_sfm.benchmark.chains import Bench, Counts, cost_rows
-from torch_sfm.benchmark.scaling import _costs, _exponent
+from torch_sfm.benchmark.scaling import _costs, power_of
 from torch_sfm.benchmark.solvers import condition_numbers
 from torch_sfm.benchmark.timing import Measured, in_turns
 from torch_sfm.cli import main
@@ -59,7 +59,7 @@ def test_timers_take_turns_and_the_first_round_is_not_counted():
 
 def test_a_power_law_gives_its_exponent():
     x = np.array([1, math.e, math.e**2])
-    exponent, fitted = _exponent(x, [Measured(value, value / 10) for value in 3 * x**0.75])
+    exponent, fitted = power_of(x, [Measured(value, value / 10) for value in 3 * x**0.75])
     assert (exponent.value, exponent.error) == pytest.approx((0.75, 0.1 / math.sqrt(2)))
     assert fitted == pytest.approx(3 * x**0.75)
 

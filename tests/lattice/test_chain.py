@@ -1,4 +1,4 @@
-"""A chain with stripe order on a rectangle, against the exact action."""
+"""Chains on a rectangle, with stripe order or another coupling, against the exact action."""
 
 import pytest
 
@@ -28,8 +28,11 @@ def test_a_chain_has_the_weight_of_the_exact_determinant_and_not_one_that_is_off
 
 
 @pytest.mark.slow
-def test_a_chain_equals_that_of_the_exact_action():
-    model = SpinFermionModel(**STRIPES)
+@pytest.mark.parametrize(
+    "changes", [{}, {"coupling": "nematic", "Q": (0, 0), "r": 190}, {"coupling": "charge", "r": 170}], ids=str
+)
+def test_a_chain_equals_that_of_the_exact_action(changes):
+    model = SpinFermionModel(**STRIPES | changes)
     exact = run(HMC(ExactAction()), model, 150)
     expected = {name: mean_and_error(exact.series(name)) for name in ("phi2", "chi", "chi_q1", "chi_omega1")}
     bounds = {name: 0.2 * mean for name, (mean, _) in expected.items()} | {"phi2": 0.02 * expected["phi2"][0]}

@@ -25,6 +25,8 @@ EXPONENTIAL = STRONG | {"beta": 1.0, "dtau": 0.5, "slicing": "exponential", "n_f
 THREE_FLAVORS = EXPONENTIAL | {"n_flavors": 3, "r": 100}
 EIGHT_FLAVORS = EXPONENTIAL | {"n_flavors": 8, "r": 90}
 ONE_FLAVOR = EXPONENTIAL | {"beta": 0.5, "dtau": 0.25, "n_flavors": 1, "r": 60}  # so the root carries all the weight
+NEMATIC = THREE_FLAVORS | {"coupling": "nematic", "Q": [0, 0], "r": 190}
+CHARGE = LINEAR | {"coupling": "charge", "twist": [0.5, 0.25], "r": 60}
 
 LOOSE = 3e-3  # a tolerance of the force, which must not bear on the distribution
 LENGTH = 1.6  # of a trajectory: a quarter period, after which φ² has forgotten its start
@@ -52,6 +54,8 @@ CASES = {
     "filtered, hermitian root": (lambda: hmc(root="hermitian"), ONE_FLAVOR, 700),
     "schur, three stages": (lambda: hmc(SchurAction, "three_stage", n_steps=2), LINEAR, 700),
     "schur, direct root": (lambda: hmc(SchurAction), ONE_FLAVOR, 700),
+    "filtered, nematic": (hmc, NEMATIC, 400),
+    "filtered, charge": (hmc, CHARGE, 400),
     "paper": (lambda: hmc(PaperAction), EXPONENTIAL, 400),
     "exact": (lambda: hmc(ExactAction), EIGHT_FLAVORS, 100),
     "nuts": (nuts, EIGHT_FLAVORS, 100),
@@ -105,6 +109,8 @@ def test_a_chain_has_the_weight_of_its_model_and_not_one_that_is_off_by_five_per
 WIDER_MODELS = {
     "one component": (THREE_FLAVORS | {"n_components": 1, "r": 140}, 600),
     "two components": (EXPONENTIAL | {"n_components": 2, "r": 130, "u": 20}, 300),
+    "uniform charge": (EXPONENTIAL | {"coupling": "charge", "Q": [0, 0], "r": 190, "disorder": {"g": 1.0}}, 500),
+    "nematic stripes": (LINEAR | {"coupling": "nematic", "Q": [1, 0], "n_flavors": 1, "g": 6, "r": 15}, 500),
     "skewed bands": (ONE_FLAVOR | {"bands": dense.SKEWED_BANDS}, 600),
     "twist and disorder": (EXPONENTIAL | {"twist": [0.5, 0.25], "disorder": {"g": 1.0, "r": 5.0}}, 300),
 }

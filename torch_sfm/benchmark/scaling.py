@@ -20,7 +20,7 @@ def _costs(bench: Bench, counts: Counts) -> list[Measured]:
     return [counts.tau_int * per_trajectory for per_trajectory in (1, counts.forces, applications, time)]
 
 
-def _exponent(x: np.ndarray, values: list[Measured]) -> tuple[Measured, np.ndarray]:
+def power_of(x: np.ndarray, values: list[Measured]) -> tuple[Measured, np.ndarray]:
     """Fit a power of x to the values, weighted by their errors. Return the exponent, and the fitted values."""
     logarithms = np.log([cost.value for cost in values])
     weights = [cost.value / cost.error for cost in values]  # the inverse errors of the logarithms
@@ -37,7 +37,7 @@ def _study(bench: Bench, name: str, variable: str, x: np.ndarray, cases: list[Ca
     exponents = []
     for column, quantity in enumerate(_QUANTITIES):
         values = [row[column] for row in costs]
-        exponent, fitted = _exponent(x, values)
+        exponent, fitted = power_of(x, values)
         exponents.append(exponent)
         plot.panel(variable, quantity if quantity == "tau_int" else f"{quantity} per effective sample", log=True)
         plot.points("_measured", x, [cost.value for cost in values], [cost.error for cost in values])

@@ -21,6 +21,7 @@ _FILES = {  # each study is a function, in one of these files of the benchmark p
     "scaling": ("volume", "beta"),
     "solvers": ("solves", "preconditioner"),
     "models": ("flavors", "exact", "models", "time_step", "determinant"),
+    "couplings": ("couplings",),
     "states": ("passages",),
     "jobs": ("observables", "ranks", "busy", "history"),
 }

@@ -79,9 +79,8 @@ def model_arguments(given: Tree, folder: Path) -> Tree:
     if names_a_file(arguments["bands"]):
         path = convert(given["bands"][FILE_KEY], str, f"model.bands.{FILE_KEY}")
         arguments["bands"] = arguments["bands"] | {FILE_KEY: _beside_recipe(path, folder)}
-    arguments["n_components"] = read_components(
-        built_in_settings(arguments).get("coupling", "spin"), arguments["n_components"]
-    )
+    coupling = built_in_settings(arguments).get("coupling", "spin")
+    arguments["n_components"] = read_components(coupling, arguments["n_components"])
     return arguments | {"terms": _resolve_terms(given.get("terms"), folder)}
 
 

@@ -78,10 +78,9 @@ class Filter(NamedTuple):
             exponent = 2 * exponent
             if np.iscomplexobj(base) or not np.isfinite(base).all():
                 return None
+        logarithm = self.rate * matrix - self.bend / 2 * matrix @ matrix
         try:
-            return _exponential(self.rate * matrix - self.bend / 2 * matrix @ matrix) @ np.linalg.matrix_power(
-                base, round(exponent)
-            )
+            return _exponential(logarithm) @ np.linalg.matrix_power(base, round(exponent))
         except np.linalg.LinAlgError:
             return None
 
