@@ -42,12 +42,15 @@ def outputs_of(kernel, phi, tables, spinors, scale):
         solution, _ = kernel.solve(full, x, 1e-7, adjoint)
         outputs[f"solve, {adjoint=}"] = kernel.unpack(solution)
     outputs["gradient"] = kernel.gradient(full, x, y)
+    outputs["gradient of one vertex"] = kernel.gradient(single, x, y)
     outputs["to_modes"] = kernel.to_modes(phi.float(), scale)
     outputs["from_modes"] = kernel.from_modes(outputs["to_modes"], scale)
 
     kx = kernel.table(9 + tables[0], padding=1)  # The 9 keeps the mean away from zero.
     kernel.scale_by_mean(full, kx, self_energy=kernel.table(tables[2]), gap=torch.tensor(0.3))
     outputs["scale_by_mean"] = applied(full)
+    if kernel.table_rows == 2:  # only the spin's action takes the gap's slope from the kernel
+        return outputs
     gap_slope = kernel.gap_slope(full, ForceTerm(x=x, t_x=x + y, z=y, t_dagger_z=x - y), flavors=3)
     outputs["squared_norm and gap_slope"] = torch.tensor([kernel.squared_norm(x), gap_slope])
     return outputs
@@ -55,7 +58,8 @@ def outputs_of(kernel, phi, tables, spinors, scale):
 
 def assert_equals_twin(model, variant):
     phi = random_field(model)
-    tables = torch.randn(4, *model.lattice_shape, dtype=torch.complex64)
+    rows = () if model.vertex.joins_bands else (2,)
+    tables = torch.randn(4, *rows, *model.lattice_shape, dtype=torch.complex64)
     tables[3] *= 0.01  # A small diagonal keeps 1 + operator easy to solve.
     spinors = torch.randn(2, 2, *model.lattice_shape, dtype=torch.complex64)
     mode_scale = 1 + torch.rand(model.lattice_shape)[..., : model.L // 2 + 1]
@@ -85,6 +89,11 @@ def test_the_kernel_was_built():
 @example(half=16, slices=49, components=3)  # Both transforms have twiddles, and 7 is no fixed radix.
 def test_the_kernel_equals_its_twin(variant, half, slices, components):
     assert_equals_twin(SpinFermionModel(L=2 * half, beta=slices / 10, n_components=components), variant)
+
+
+@pytest.mark.parametrize("variant", supported_variants())
+def test_the_kernel_equals_its_twin_with_a_table_for_each_band(variant):
+    assert_equals_twin(SpinFermionModel(L=6, Ly=10, beta=1.1, coupling="nematic"), variant)
 
 
 @needs_compiler
@@ -160,4 +169,4 @@ def test_without_the_library_the_twin_runs_and_says_why(monkeypatch):
 
 def test_the_compiled_kernel_inherits_nothing_that_assumes_the_twins_layout():
     inherited = {name for name in vars(Kernel).keys() - vars(CompiledKernel).keys() if not name.startswith("_")}
-    assert inherited == {"name", "basis", "forget_basis"}
+    assert inherited == {"name", "basis", "forget_basis", "act"}
