@@ -1,6 +1,6 @@
 # What are Δ, zΔ and z at the critical point? Each lattice is tuned to its own correlation ratio of 0.75.
 # The cold lattice gives Δ and the wide one zΔ, as in the paper. The lengths aim at ±0.006 for both.
-#   torch-sfm sample answers/critical_exponents
+#   torchrun tools/sample.py recipes/answers/critical_exponents.yaml
 model:
   slicing: exponential
   dtau: 0.2

@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 
 from torch_sfm import SfmError
 from torch_sfm.cli import main
+from torch_sfm.compat.recipes import unlisted_recipes
 from torch_sfm.recipe import load_recipe
 from torch_sfm.recipe.load import load_job, shipped_recipes
 from torch_sfm.recipe.values import Seconds, convert
@@ -122,6 +123,52 @@ def test_a_shipped_recipe_loads_and_says_how_to_run_it(name):
     assert load_job(name).dir.parts[0] == "runs"
     command = "critical" if name == "own_bands" else "sample"
     assert f"tools/{command}.py recipes/{name}.yaml" in shipped_recipes()[name].read_text()
+
+
+def test_the_released_recipes_of_the_results_load_by_name_and_by_path_but_are_not_listed():
+    assert len(unlisted_recipes()) == 19 and not unlisted_recipes().keys() & shipped_recipes().keys()
+    for name in ("results/cooling", "recipes/results/cooling.yaml"):
+        assert load_job(name).dir.as_posix() == "runs/results/cooling"
+
+
+CASES = """
+run: {dir: study}
+scan:
+  model.bands: [v1, v5]
+  model.L: 4
+  model.beta: L / 2
+  cases:
+    wide: {model.L: 8}
+    both: {model.bands: [v2], model.r: [1, 2]}
+"""
+
+
+def test_each_case_of_a_scan_adds_or_replaces_keys(tmp_path):
+    def points(*overrides):
+        scan = load_job(saved(tmp_path, CASES), overrides)
+        return {each.dir.name: tuple(each.settings["model"][key] for key in ("L", "beta", "r")) for each in scan.points}
+
+    wide = {"wide_bands=v1": (8, 4, 1.26), "wide_bands=v5": (8, 4, 1.26)}
+    assert points() == wide | {"both_bands=v2_r=1": (4, 2, 1), "both_bands=v2_r=2": (4, 2, 2)}
+    assert points("scan.cases.both=null") == wide
+    assert set(points("scan.cases=null")) == {"bands=v1", "bands=v5"}
+    assert set(points("model.L=6", "scan.model.r=[3]").values()) == {(6, 3, 3)}
+
+
+@pytest.mark.parametrize(
+    ("command", "override", "message"),
+    [
+        ("sample", "scan.cases.odd=3", "a case needs a short name and keys"),
+        ("sample", "scan.cases=[1, 2]", "a case needs a short name and keys"),
+        ("sample", "scan.cases.wide.run.dir=[a]", "run.dir cannot be scanned"),
+        ("sample", "run.dir=null", "give run.dir"),
+        ("critical", "run.seed=1", "takes no scan.cases"),
+    ],
+)
+def test_a_wrong_case_is_refused(command, override, message, tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert main([command, str(saved(tmp_path, CASES)), override]) == 2
+    assert message in capsys.readouterr().err
 
 
 def test_a_scan_computes_keys_and_puts_the_costliest_first(tmp_path):

@@ -21,7 +21,7 @@ from torch_sfm.recipe import Recipe
 from torch_sfm.recipe.models import model_arguments
 from torch_sfm.recipe.scan import expand
 from torch_sfm.recipe.target import build_target
-from torch_sfm.recipe.text import apply_override, as_override
+from torch_sfm.recipe.text import CASES, apply_override, as_override
 from torch_sfm.recipe.values import convert
 from torch_sfm.trees import Tree, as_mapping, flatten
 from torch_sfm.tuners import ModelTuner
@@ -198,6 +198,8 @@ def make_plan(
         require(isinstance(tree.get(section) or {}, dict), f"{section} must hold keys, each on its own line")
     for key in ("model.r", "run.start_from"):
         require(key not in as_mapping(tree.get("scan")), f"critical chooses {key} itself: set scan.{key}=null")
+    has_cases = any(key.startswith(CASES) for key in flatten(as_mapping(tree.get("scan"))))
+    require(not has_cases, "critical chooses its lattices itself, and takes no scan.cases: run it once for each case")
     require(not flatten(tree).get("run.start_from"), "critical starts each lattice by itself: leave out run.start_from")
     if made is not None:
         for key in ("dtau", "n_components", *(() if made.lattice.is_square else ("L", "Ly"))):

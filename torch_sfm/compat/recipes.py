@@ -1,6 +1,7 @@
-"""What version 0.1 made of a recipe, so that its runs go on under the same command."""
+"""What earlier releases made of a recipe, so that their runs go on under the same command."""
 
 from collections.abc import Callable
+from pathlib import Path
 
 from torch_sfm.trees import WAS_LIST, Tree, as_mapping
 
@@ -19,6 +20,11 @@ KEEPS_ITS_SETTINGS = (
     "%s was begun by the first release, and keeps its settings. For a new run with today's faster defaults, "
     "choose another run.dir."
 )
+
+
+def unlisted_recipes() -> dict[str, Path]:
+    """Return the files of the released recipes that are no longer listed, by their short names."""
+    return {f"results/{path.stem}": path for path in sorted(Path(__file__).with_name("results").glob("*.yaml"))}
 
 
 def former_text(text: str, read_shipped: Callable[[str], str]) -> str:

@@ -5,7 +5,7 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
-from torch_sfm.compat.recipes import KEEPS_ITS_SETTINGS, former_text
+from torch_sfm.compat.recipes import KEEPS_ITS_SETTINGS, former_text, unlisted_recipes
 from torch_sfm.decoding import decode
 from torch_sfm.errors import SettingError, require, suggestion
 from torch_sfm.recipe.references import follow_references
@@ -35,8 +35,10 @@ def _find(name: str | Path) -> Path:
     if os.path.exists(path) and not path.is_dir():
         return path
     short = str(name).removesuffix(".yaml")
-    require(short in shipped, f"there is no recipe {name}; of the shipped ones, {suggestion(short, shipped)}")
-    return shipped[short]
+    found = shipped.get(short) or unlisted_recipes().get(short.removeprefix("recipes/"))
+    if found is None:
+        raise SettingError(f"there is no recipe {name}; of the shipped ones, {suggestion(short, shipped)}")
+    return found
 
 
 def _read(path: Path) -> str:

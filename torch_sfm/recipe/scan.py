@@ -1,6 +1,7 @@
 """A recipe's `scan` section: lists of values to sweep, and formulas that compute keys from others.
 
-Each combination of the lists' values is one "point" of the scan, and becomes a run of its own.
+Each combination of the lists' values is one "point" of the scan, and becomes a run of its own. A scan with "cases" is
+several such scans in one folder, each of which adds or replaces some lists and formulas.
 """
 
 import ast
@@ -24,7 +25,7 @@ from torch_sfm.model.spin_fermion import built_in_settings
 from torch_sfm.recipe.models import model_arguments
 from torch_sfm.recipe.references import fill_in, follow_references, references_in
 from torch_sfm.recipe.schema import NAMING_DEFAULTS, Recipe
-from torch_sfm.recipe.text import set_key
+from torch_sfm.recipe.text import CASES, set_key
 from torch_sfm.recipe.values import convert
 from torch_sfm.theory.one_loop import boson_precision, critical_r
 from torch_sfm.trees import Tree, as_mapping, flatten, value_at
@@ -140,10 +141,24 @@ def _cost(point: Recipe) -> float:
     return float(point.lattice.volume**VOLUME_POWER * model["beta"] ** 0.5 * model["n_flavors"] * trajectories)
 
 
-def _lists_and_formulas(section: Any) -> tuple[Tree, Tree]:
-    """Check a `scan` section, and split it into its lists and its formulas, both by their dotted keys."""
+def _cases(section: Any) -> dict[str, Tree]:
+    """Return the dotted keys of each case of a `scan` section. A scan without cases is one case with no name."""
     require(isinstance(section, dict), "scan must hold keys, each with a list of values or a formula")
-    entries = {key: value for key, value in flatten(section).items() if value is not None}
+    entries = flatten(section)
+    common = {key: value for key, value in entries.items() if not f"{key}.".startswith(CASES)}
+    cases: dict[str, Tree] = {}
+    for key, value in entries.items():
+        if key not in common and value is not None:
+            name, _, own_key = key.removeprefix(CASES).partition(".")
+            is_valid = bool(own_key and re.fullmatch(r"[\w+-]{1,24}", name))
+            require(is_valid, f"scan.{key}: a case needs a short name and keys, as in cases: {{wide: {{model.L: 40}}}}")
+            cases.setdefault(name, dict(common))[own_key] = value
+    return cases or {"": common}
+
+
+def _lists_and_formulas(case: Tree) -> tuple[Tree, Tree]:
+    """Check one case of a scan, and split it into its lists and its formulas, both by their dotted keys."""
+    entries = {key: value for key, value in case.items() if value is not None}
     lists = {key: value for key, value in entries.items() if isinstance(value, list)}
     formulas = {key: value for key, value in entries.items() if key not in lists}
     for key in entries:
@@ -155,9 +170,6 @@ def _lists_and_formulas(section: Any) -> tuple[Tree, Tree]:
             require(key in lists and is_new, f"scan.{key} must be a list, under a name that the model does not have")
             used = any(name in re.findall(r"\w+", formula) for formula in formulas.values())
             require(used, f"no formula of the scan uses scan.{key}")
-    require(bool(lists), "scan needs at least one key with a list of values, as in `model.r: [1.1, 1.2]`")
-    count = math.prod(map(len, lists.values()))
-    require(count <= MAX_POINTS, f"scan has {count} points, and the limit is {MAX_POINTS}: split it")
     return lists, formulas
 
 
@@ -214,15 +226,20 @@ def _scan_folder(recipe: Recipe, base: Tree, lists: Tree, formulas: Tree) -> Pat
 
 def expand(tree: Tree, folder: Path, former_defaults: bool) -> Scan:
     """Turn a recipe with a `scan` section into one recipe for each point, with today's or former defaults."""
-    lists, formulas = _lists_and_formulas(tree["scan"])
+    cases = {name: _lists_and_formulas(case) for name, case in _cases(tree["scan"]).items()}
+    count = sum(math.prod(map(len, lists.values())) for lists, _ in cases.values())
+    require(count <= MAX_POINTS, f"scan has {count} points, and the limit is {MAX_POINTS}: split it")
     base = follow_references({key: value for key, value in tree.items() if key != "scan"}, _OF_THE_WHOLE_SCAN)
     points: dict[str, Recipe] = {}
-    for values in itertools.product(*lists.values()):
-        point, free = _point_tree(base, dict(zip(lists, values, strict=True)), formulas, folder)
-        recipe = Recipe(point, folder, former_defaults)
-        name = _point_name(recipe, free, list(lists))
-        require(name not in points, f"scan lists the point {name} twice")
-        points[name] = recipe
+    for case, (lists, formulas) in cases.items():
+        require(bool(case or lists), "scan needs at least one key with a list of values, as in `model.r: [1.1, 1.2]`")
+        for values in itertools.product(*lists.values()):
+            point, free = _point_tree(base, dict(zip(lists, values, strict=True)), formulas, folder)
+            recipe = Recipe(point, folder, former_defaults)
+            name = "_".join(filter(None, [case, _point_name(recipe, free, list(lists))]))
+            require(name not in points, f"scan lists the point {name} twice")
+            require(bool(recipe.run.dir) or not case, "a scan with cases has no folder of its own: give run.dir")
+            points[name] = recipe
     parent = _scan_folder(recipe, base, lists, formulas)
     for name, recipe in points.items():
         recipe.move_to(parent / name)

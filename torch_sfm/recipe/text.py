@@ -21,6 +21,7 @@ from torch_sfm.model.bands import names_a_file, read_bands
 from torch_sfm.trees import WAS_LIST, Tree, as_mapping
 
 # No real recipe comes near these limits. They keep a wrong or hostile file from exhausting the memory.
+CASES = "cases."  # it starts the keys of a scan that hold for one case only
 MAX_BYTES = 100_000
 MAX_DEPTH = 10
 MAX_VALUES = 20_000
@@ -107,6 +108,12 @@ def as_override(key: str, value: Any) -> str:
     return f"{key}={value if isinstance(value, str | Path) else json.dumps(value, default=os.fspath)}"
 
 
+def _without(scan: Tree, key: str) -> Tree:
+    """Return a scan's dotted keys without those of its cases that an override of `key` replaces."""
+    replaced = rf"{re.escape(CASES)}[^.]*\.{re.escape(key)}|{re.escape(key)}\..*"
+    return {own: value for own, value in scan.items() if not (own.startswith(CASES) and re.fullmatch(replaced, own))}
+
+
 def apply_override(tree: Tree, override: str) -> None:
     """Apply one `key=value` from the command line to a recipe's tree."""
     key, equals, text = (part.strip() for part in override.partition("="))
@@ -116,8 +123,10 @@ def apply_override(tree: Tree, override: str) -> None:
     is_yaml = text[:1] in ("[", "{", "'", '"') or text.lower() == "null"
     value = parse(text, f"the override of {key}") if is_yaml else text
     if key.startswith("scan."):
-        tree["scan"] = as_mapping(tree.get("scan")) | {key.removeprefix("scan."): value}
+        scanned = key.removeprefix("scan.")
+        tree["scan"] = _without(as_mapping(tree.get("scan")), scanned) | {scanned: value}
     else:
         set_key(tree, key, value)
         if isinstance(tree.get("scan"), dict):  # a scan of the same key would silently undo the override
+            tree["scan"] = _without(tree["scan"], key)
             tree["scan"].pop(key, None)
