@@ -87,7 +87,7 @@ def test_the_shell_effect_is_the_difference_from_a_large_lattice(Q):
 def test_bands_prints_the_hot_spots_of_the_models_q(capsys):
     assert main(["bands", "model.bands=v1", "model.Q=[1,0]"]) == 0
     text = capsys.readouterr().out
-    kx, ky = np.array(re.findall(r"k = \((.*),(.*)\)", text), float).T
+    kx, ky = np.array(re.findall(r"hot spot at k = \((.*),(.*)\)", text), float).T
     x, y = SpinFermionModel(bands="v1").band_pair
     assert "Q: [1, 0]" in text and len(kx) == 4
     np.testing.assert_allclose([x.energy(kx, ky), y.energy(kx + np.pi, ky)], 0, atol=1e-3)

@@ -1,5 +1,7 @@
 """The sampler's parts on rectangles and with each Q, against dense matrices and plain sums."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 import torch
@@ -7,7 +9,7 @@ from scipy.optimize import minimize_scalar
 
 from tests import dense
 from tests.helpers import bound, random_field
-from tests.lattice.cases import every_case, rectangle
+from tests.lattice.cases import CASES, SPIN_CASES, every_case, rectangle, spin_cases
 from torch_sfm import HMC, Chain, default_tuners
 from torch_sfm.fermions import ExactAction, FilteredAction, PaperAction, Propagator, SchurAction
 from torch_sfm.fermions.born import born_green
@@ -15,8 +17,10 @@ from torch_sfm.observables import Identity, OrderParameter
 from torch_sfm.theory.mean_field import mean_field
 
 
-@every_case
-@pytest.mark.parametrize("action", [FilteredAction, SchurAction, PaperAction, ExactAction])
+@pytest.mark.parametrize(
+    ("case", "action"),
+    [*product(CASES, [FilteredAction, SchurAction, ExactAction]), *product(SPIN_CASES, [PaperAction])],
+)
 def test_a_trajectory_of_short_steps_keeps_its_energy(case, action):
     """It does so only if the metric's transforms, the forces and the energies all fit together."""
     sampler = HMC(action(), integrator="fourth_order")
@@ -36,7 +40,7 @@ def test_the_tuners_find_a_metric_whose_coordinates_give_the_field_back(case):
     torch.testing.assert_close(metric.coordinates(metric.field(q)), q)
 
 
-@every_case
+@spin_cases
 def test_overrelaxation_draws_the_quantile_that_is_asked_for(case):
     model = rectangle(case)
     action, phi = bound(SchurAction(), model), random_field(model)
@@ -46,7 +50,7 @@ def test_overrelaxation_draws_the_quantile_that_is_asked_for(case):
     assert action.noise_rank(phi) == pytest.approx(quantile, abs=1.5 / model.lattice.volume)  # two may nearly tie
 
 
-@every_case
+@spin_cases
 def test_the_mean_field_is_the_least_of_the_dense_action(case):
     model = rectangle(case, g=4, r=0.2, g_map=None)
 
@@ -59,7 +63,7 @@ def test_the_mean_field_is_the_least_of_the_dense_action(case):
     assert best > 0.5 and mean_field(model) == pytest.approx(best, rel=0.02)
 
 
-@every_case
+@spin_cases
 def test_the_born_estimate_is_right_to_second_order(case):
     phi = random_field(rectangle(case))
     source = torch.zeros(2, 2, *phi.shape[1:], dtype=torch.complex128)
@@ -80,6 +84,9 @@ def test_the_order_parameter_and_the_identity_are_plain_sums(case):
     phi = random_field(model)
     chi = model.dtau * (abs(np.fft.fftn(phi.numpy(), axes=(1, 2, 3), norm="ortho")) ** 2).sum(0)
     expected = {"chi": chi[0, 0, 0], "chi_q1": (chi[0, 1, 0] + chi[0, 0, 1]) / 2, "chi_omega1": chi[1, 0, 0]}
-    assert OrderParameter().measure(chain, phi) == pytest.approx(expected | {"phi2": float((phi**2).sum(0).mean())})
+    expected["phi2"] = float((phi**2).sum(0).mean())
+    if case not in SPIN_CASES:
+        expected["uniform_phi"] = float(phi.mean())
+    assert OrderParameter().measure(chain, phi) == pytest.approx(expected)
     gradient = torch.autograd.functional.jacobian(model.boson_action, phi)
     assert identity.measure(chain, phi)["identity"] == pytest.approx(float((phi * gradient).mean()))

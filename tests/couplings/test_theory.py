@@ -1,5 +1,7 @@
 """One loop, the mean field and the approximate Green function with a coupling to the density."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import torch
@@ -9,9 +11,10 @@ from tests import dense
 from tests.helpers import PLANTED, assert_agrees, assert_differs, bound, random_field
 from tests.lattice.cases import CASES, SPIN_CASES, rectangle
 from torch_sfm import SpinFermionModel, sample
-from torch_sfm.analysis import InverseChi
+from torch_sfm.analysis import FitSettings, InverseChi
 from torch_sfm.analysis.estimates.inverse_chi import one_loop_cuts
 from torch_sfm.analysis.estimates.one_loop import shell_effect
+from torch_sfm.analysis.topics.damping import Damping
 from torch_sfm.fermions import FilteredAction, Propagator
 from torch_sfm.fermions.born import born_green
 from torch_sfm.observables import Identity, OrderParameter, Susceptibility
@@ -120,7 +123,8 @@ def test_at_weak_coupling_the_inverse_susceptibility_is_that_of_one_loop(couplin
     bands = load_recipe("nematic").model().bands
     model = SpinFermionModel(4, 2.0, bands, g=0.1, dtau=0.25, slicing="exponential", Q=Q, coupling=coupling)
     observables = [OrderParameter(), Susceptibility(), Identity(every=1)]
-    chi = InverseChi(sample(model, warmup=20, samples=100, observables=observables, progress=False).summary, "identity")
+    summary = sample(model, warmup=20, samples=100, observables=observables, progress=False).summary
+    chi = InverseChi(summary, "identity")
     chi.identity_share = 1.0
     found = chi.estimate(lambda cuts: cuts.dynamic[1:3])
     expected = one_loop_cuts(model).dynamic[1:3]
@@ -129,3 +133,24 @@ def test_at_weak_coupling_the_inverse_susceptibility_is_that_of_one_loop(couplin
     found = found[0], np.hypot(found[1], 0.005 * of_the_fermions)
     assert_agrees(found, expected, max_error=0.015 * of_the_fermions.max())
     assert_differs(found, one_loop_cuts(model.replace(g=PLANTED * model.g)).dynamic[1:3])
+
+    damping = Damping(summary, FitSettings())
+    assert Damping.applies(summary, FitSettings()) == (Q == (0, 0))
+    found = damping.measured[0], np.hypot(damping.measured[1], 0.005 * damping.one_loop)
+    assert_agrees(found, damping.one_loop, max_error=0.02 * abs(damping.one_loop).max())
+    assert_differs(found, PLANTED**2 * damping.one_loop)
+
+
+def test_the_damping_of_a_dilute_band_is_landaus():
+    """A parabolic band with the density of states ν has the bubble ν (1 − |ω|/√(ω² + v² q²)), for q far below k_F."""
+    mu, g = -3.0, 1.0
+    band = {"hoppings": [[1, 0, 1.0], [0, 1, 1.0]], "mu": mu}
+    settings = {"coupling": "nematic", "Q": (0, 0), "slicing": "exponential", "dtau": 0.25, "twist": (0.5, 0.5)}
+    model = SpinFermionModel(96, 32.0, {"x": band, "y": band}, g=g, **settings)
+    damping = Damping(SimpleNamespace(model=model, specification=None), FitSettings())
+    fermi_momentum, states = np.sqrt(4 + mu), 1 / (4 * np.pi)
+    q, omega = damping.q[3:9], 2 * np.pi / model.beta
+    landau = 4 * g**2 * states / np.hypot(omega, 2 * fermi_momentum * q)  # the 4 counts spins and bands
+    # The band is parabolic only to about a fifth, but that hardly changes how γ falls with q.
+    np.testing.assert_allclose(damping.one_loop[3:9], landau, rtol=0.3)
+    np.testing.assert_allclose(damping.one_loop[3:9] / damping.one_loop[3], landau / landau[0], rtol=0.06)

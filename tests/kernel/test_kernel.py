@@ -62,7 +62,7 @@ def assert_equals_twin(model, variant):
     tables = torch.randn(4, *rows, *model.lattice_shape, dtype=torch.complex64)
     tables[3] *= 0.01  # A small diagonal keeps 1 + operator easy to solve.
     spinors = torch.randn(2, 2, *model.lattice_shape, dtype=torch.complex64)
-    mode_scale = 1 + torch.rand(model.lattice_shape)[..., : model.L // 2 + 1]
+    mode_scale = 1 + torch.rand(model.lattice_shape)[..., : model.Ly // 2 + 1]
     scale = Metric.spread(model.lattice.symmetrize_modes(mode_scale))
 
     ours = make_kernel(model, variant, restart=3, max_iterations=200)

@@ -25,6 +25,7 @@ CASES = {
 }
 SPIN_CASES = [case for case, settings in CASES.items() if "coupling" not in settings]
 every_case = pytest.mark.parametrize("case", CASES)
+spin_cases = pytest.mark.parametrize("case", SPIN_CASES)  # tests/couplings has the same checks for the others
 # A costly test runs on three cases, with both shapes, slicings and kinds of coupling. The slow suite has the rest.
 QUICK = ("ferromagnet", "stripes along y", "charge waves")
 costly_cases = pytest.mark.parametrize(
