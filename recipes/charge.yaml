@@ -12,7 +12,3 @@ model:
   twist: [0.5, 0.25]
   L: 12
   beta: 4
-
-run:
-  warmup: 100
-  samples: 1000

@@ -9,13 +9,9 @@ model:
     y: {hoppings: [[1, 0, 0.5], [0, 1, 1.0]], mu: -0.6}
   g: 1.5
   u: 0.5
-  r: 1.1
+  r: 0.76
   slicing: exponential
   dtau: 0.2
   twist: [0.5, 0.5]
   L: 12
   beta: 4
-
-run:
-  warmup: 100
-  samples: 1000

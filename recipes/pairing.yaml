@@ -1,4 +1,5 @@
 # Pairing on cooling, at twice the paper's coupling and close to the magnetic order. About 15 minutes on one core.
+# At the lowest temperature the order parameter is slow, and the run is too short for it.
 #   torchrun --nproc-per-node 2 tools/sample.py recipes/pairing.yaml
 model:
   bands: v1

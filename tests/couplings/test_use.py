@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from tests.helpers import BOSONS, assert_agrees, assert_same_samples, random_field
-from torch_sfm import HMC, Chain, Run, SpinFermionModel, sample
+from torch_sfm import HMC, Chain, Run, SpinFermionModel, critical, sample
 from torch_sfm.cli import main
 from torch_sfm.errors import SettingError
 from torch_sfm.fermions import ExactAction, FilteredAction, PaperAction
@@ -106,6 +106,17 @@ def test_the_analysis_finds_the_self_energy_of_each_band(recipe, tmp_path):
     assert all(spot["scattering_rate"]["mean"] > 0 for spot in summary["hot_spots"])
     assert len(summary["cold_spots"]) == (2 if recipe == "charge" else 0)
     assert summary["observables"]["pairing_d"] == summary["observables"]["pairing_s"]
+
+
+@pytest.mark.slow
+def test_the_search_takes_a_nematic_made_in_python_and_says_that_it_does_not_give_z(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    model = load_recipe("nematic", ["model.dtau=0.25"]).model()
+    overrides = {"run.warmup": 100, "run.until.r_at_target": "5%"}
+    line = critical(model, sizes=[8], betas=[2], overrides=overrides, progress=False).critical_line
+    assert line.correlation_ratio == 0.97 and "zΔ/Δ is not z" in line.caveat
+    assert all(Run(folder).model.vertex.name == "nematic" for folder in tmp_path.glob("runs/*/L=*"))
+    assert 0.3 < line.r_c[0.5].mean < 0.8  # one loop, which leaves out u, has 1.1
 
 
 def test_bands_shows_where_each_band_is_hot_and_cold(capsys):

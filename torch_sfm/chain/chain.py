@@ -148,7 +148,7 @@ class Chain:
         A tuner may still call this in its last `retune`. Chains that warm up together must make the same moves.
 
         Args:
-            model: A model of the same class, lattice and `terms`. It takes the chain's device and precision.
+            model: A model of the same class, lattice, coupling and `terms`. It takes the chain's device and precision.
         """
         is_ending_warmup = self.step == self.warmup and not self.between_steps
         require(

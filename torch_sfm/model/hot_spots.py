@@ -37,12 +37,12 @@ def _crossings(bands: tuple[Band, Band], Q: Sequence[int]) -> np.ndarray:
     both_cross = changes_sign.all(axis=0)
 
     # Each cell through which both surfaces pass starts a search for the exact point.
-    spots: list[np.ndarray] = []
+    spots = np.empty((0, 2))
     for start in grid[:, :-1, :-1][:, both_cross].T:
         k, *_ = fsolve(energies, start, xtol=1e-13, full_output=True)
-        is_new = all(np.abs(np.sin((k - spot) / 2)).max() > _SAME_SPOT for spot in spots)  # k has the period 2π
+        is_new = (np.abs(np.sin((k - spots) / 2)).max(axis=1) > _SAME_SPOT).all()  # k has the period 2π
         if is_new and np.abs(energies(k)).max() < _ON_SURFACE:
-            spots.append((k + np.pi) % (2 * np.pi) - np.pi)
+            spots = np.vstack([spots, (k + np.pi) % (2 * np.pi) - np.pi])
     return np.array(sorted(spots, key=lambda spot: tuple(spot.round(6)))).reshape(-1, 2)
 
 

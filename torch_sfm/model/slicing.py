@@ -1,7 +1,7 @@
 """How one time slice is made from the hopping and the vertex. docs/conventions.md has the formulas.
 
 The fermion matrix is D = T − B, where T shifts τ → τ+1 and B is the slice. Either way of slicing has the determinant
-of a matrix K + V in which K is diagonal on the waves and V only joins the bands. The kernel works with that matrix.
+of a matrix K + V in which K is diagonal on the waves and V has the model's own form. The kernel works with that matrix.
 Below, a "step energy" is Δτ times a band's energy, and a "vertex" is a field of the vectors that multiply σ.
 """
 
@@ -92,7 +92,7 @@ class LinearSlicing:
 class ExponentialSlicing(LinearSlicing):
     """B = exp(−Δτ ε/2) exp(−V) exp(−Δτ ε/2), as in determinant Monte Carlo.
 
-    exp(−V) = (1 − W)/(1 + W), where W = tanh(V/2) again only joins the bands. So the kernel's vertex is 2W.
+    exp(−V) = (1 − W)/(1 + W), where W = tanh(V/2) is again a vertex of the same form. So the kernel's vertex is 2W.
     """
 
     error_order = 2

@@ -461,7 +461,7 @@ class SpinFermionModel(Replaceable, nn.Module):
         return self._tensor(self.dtau * table)
 
     def vertex_field(self, phi: Tensor) -> Tensor:
-        """Return the field as the fermions feel it: the vectors v in the vertex V = exp(iQ·r) v·σ.
+        """Return the field as the fermions feel it: the v in the vertex, which for the spin is V = exp(iQ·r) v·σ.
 
         Here v = Δτ (g/√Nf) φ, with `g_map` added to g. A subclass may override this with any smooth function of φ.
 

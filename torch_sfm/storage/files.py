@@ -145,7 +145,7 @@ def npy_bytes(array: Any) -> memoryview:
 
 
 def csv_text(text: str) -> str:
-    """Return a text as a cell of a CSV file, which no spreadsheet takes for a formula."""
+    """Return a text as a cell of a CSV file, with an apostrophe if a spreadsheet would take it for a formula."""
     return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
 
 

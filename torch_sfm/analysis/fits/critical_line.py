@@ -10,14 +10,14 @@ from torch_sfm.analysis.estimates.ensemble import AtTarget, Ensemble
 from torch_sfm.analysis.estimates.grouping import Item, by_value, group, label
 from torch_sfm.analysis.fits.binder import Crossing
 from torch_sfm.analysis.fits.collapse import Collapse
-from torch_sfm.analysis.fits.exponents import Exponent, PowerLaw, all_exponents, best_of
+from torch_sfm.analysis.fits.exponents import Exponent, PowerLaw, all_exponents, best_of, caveat_on_z
 from torch_sfm.observables.names import R_AT_TARGET
 from torch_sfm.statistics import Estimate
 
 
 @dataclass(frozen=True)
 class CriticalLine:
-    """Where one model is critical. Each dictionary but the last is keyed by the temperature.
+    """Where one model is critical. Each dictionary but `exponents` is keyed by the temperature.
 
     Args:
         correlation_ratio: The target that defines the critical point of each lattice.
@@ -26,6 +26,7 @@ class CriticalLine:
         collapses: The finite-size collapse, which gives ν, where there is one.
         exponents_by_size: Δ, zΔ, z and η of each L, at its own `r_at_target`.
         exponents: The best of those: Δ from the coldest lattice and zΔ from the widest, and z and η from these two.
+        caveat: Why that z is not the dynamical exponent, if it is not.
     """
 
     correlation_ratio: float
@@ -34,6 +35,7 @@ class CriticalLine:
     collapses: dict[float, Collapse]
     exponents_by_size: dict[float, dict[int, dict[str, Exponent]]]
     exponents: dict[str, Exponent]
+    caveat: str = ""
 
     @property
     def r_c(self) -> dict[float, Estimate]:
@@ -114,5 +116,6 @@ def critical_lines(
                 own_collapses[T] = collapse
         best = all_exponents(best_of([fit for fit in fits if fit.chi.summary in family]))
         ratio = family[0].specification.target_ratio or math.nan
-        lines[name] = CriticalLine(ratio, by_size, crossings.get(name, {}), own_collapses, exponents, best)
+        caveat = caveat_on_z(family[0].model)
+        lines[name] = CriticalLine(ratio, by_size, crossings.get(name, {}), own_collapses, exponents, best, caveat)
     return lines

@@ -268,6 +268,13 @@ def power_laws(chi: InverseChi, windows: dict[ExponentName, Window | None]) -> t
     return fits, reasons
 
 
+def caveat_on_z(model: SpinFermionModel) -> str:
+    """Return why zΔ/Δ is not this model's dynamical exponent, or nothing if it is."""
+    if any(model.Q) or model.nesting() != 0:
+        return ""
+    return "Δ is fitted at q = 0, which misses the damping |ω|/q of an order at Q = 0: zΔ/Δ is not z"
+
+
 def all_exponents(fits: Fits) -> dict[str, Exponent]:
     """Return Δ and zΔ as far as they were fitted, and with both of them also z and η."""
     exponents = {name: fit.exponent for name, fit in fits.items()}

@@ -34,7 +34,9 @@ def _answer_tables(label: str, line: CriticalLine) -> list[Table]:
     exponents = [[SYMBOLS[name], str(each), f"{each.one_loop:.3f}"] for name, each in line.exponents.items()]
     return [
         Table(f"The critical point of {label}", header, rows),
-        Table("Its exponents", ["", "value", "one loop"], exponents),
+        Table(
+            f"Its exponents. {line.caveat}" if line.caveat else "Its exponents", ["", "value", "one loop"], exponents
+        ),
     ]
 
 

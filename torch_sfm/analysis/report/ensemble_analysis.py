@@ -11,7 +11,7 @@ from torch_sfm.analysis.estimates.inverse_chi import InverseChi
 from torch_sfm.analysis.figures import boson
 from torch_sfm.analysis.figures.plot import Exhibit
 from torch_sfm.analysis.figures.style import drawing_in
-from torch_sfm.analysis.fits.exponents import SYMBOLS, Fits, all_exponents, power_laws
+from torch_sfm.analysis.fits.exponents import SYMBOLS, Fits, all_exponents, caveat_on_z, power_laws
 from torch_sfm.analysis.fits.self_energy import HotSpot
 from torch_sfm.analysis.fits.symmetry import anisotropies, compare_forms, compared_directions, why_no_forms
 from torch_sfm.analysis.report.array_files import LabelledArray
@@ -80,10 +80,8 @@ class EnsembleAnalysis:
         run = self.summary.run
         if self.chi and not self.forms:
             self.notes.append(why_no_forms(run.model))
-        if "delta" in self.fits and not any(run.model.Q) and run.model.nesting() == 0:
-            self.notes.append(
-                "Δ is fitted at q = 0, which misses the damping |ω|/q of an order at Q = 0: zΔ/Δ is not z"
-            )
+        if "delta" in self.fits and (caveat := caveat_on_z(run.model)):
+            self.notes.append(caveat)
         symmetries = self.summary.symmetries
         if not symmetries.mirrors:
             self.notes.append("the model lacks the reflections of x and y, so fits and maps of χ use only qx, qy ≥ 0")
