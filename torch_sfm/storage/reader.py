@@ -5,6 +5,7 @@ import logging
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -30,7 +31,16 @@ from torch_sfm.storage.stored_chain import StoredChain, find_copies, read_chain
 
 log = logging.getLogger(__name__)
 
+# An analysis asks for each array many times, and with a small one, opening the file takes nearly all of the time.
+_SMALL_ARRAY = 5000  # entries
+_CACHED_READS = 1024  # enough for all bins and arrays of a long run
+
 _BLOCKS_FOR_A_MEAN = 16  # an array is summed in about so many blocks, so that not all bins are in memory at once
+
+
+@lru_cache(maxsize=_CACHED_READS)
+def _read_small_sums(path: Path, names: tuple[str, ...], key: object) -> list[np.ndarray]:
+    return read_sums(path, names)
 
 
 class Run:
@@ -265,7 +275,15 @@ class Run:
 
     def _values(self, path: Path, bin: Bin, names: Sequence[str]) -> list[np.ndarray]:
         """Return some of a bin's arrays. Those of a run on disk are read only now, when they are needed."""
-        return read_sums(path, names) if self.is_stored else [bin.arrays[each].values for each in names]
+        if not self.is_stored:
+            return [bin.arrays[each].values for each in names]
+        is_small = math.prod(bin.arrays[names[0]].shape) <= _SMALL_ARRAY
+        return _read_small_sums(path, tuple(names), self._key) if is_small else read_sums(path, names)
+
+    @cached_property
+    def _key(self) -> object:
+        """It keeps this reader's cached arrays apart from those of a later one, whose files may have changed."""
+        return object()
 
     def _sum(self, path: Path, bin: Bin, name: str, factor: Polynomial | None) -> ArraySum:
         """Return an array's sum over one bin."""
