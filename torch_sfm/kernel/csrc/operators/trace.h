@@ -33,14 +33,16 @@ typedef struct {
 /* The sums that are taken along the way. Each has one partial sum for every k block. */
 typedef enum { SELF_ENERGY_SUM, SELF_ENERGY_SLOPE, LOG_MODULUS_SLOPE, BUBBLE_SUM, BUBBLE_SLOPE } trace_sum;
 
-/* LANES doubles. */
-typedef double wide_vec __attribute__((vector_size(sizeof(double) * LANES)));
-#define WIDEN(a) __builtin_convertvector(a, wide_vec)
+/* A sum for each lane. It is a plain array, since compilers split a vector of so many doubles by way of the stack. */
+typedef double lane_sums[LANES];
 
-/* How a wide vector is passed by value depends on the instruction set, so this takes its address. */
-INLINE void record_sum(const lattice *lat, trace_sum which, long k_block, const wide_vec *lanes) {
+INLINE void accumulate(lane_sums sums, vec terms) {
+    for (int lane = 0; lane < LANES; lane++) sums[lane] += terms[lane];
+}
+
+INLINE void record_sum(const lattice *lat, trace_sum which, long k_block, const lane_sums sums) {
     double sum = 0;
-    for (int lane = 0; lane < LANES; lane++) sum += (*lanes)[lane];
+    for (int lane = 0; lane < LANES; lane++) sum += sums[lane];
     lat->partial_sums[which * lat->k_blocks + k_block] = sum;
 }
 
@@ -58,22 +60,22 @@ static void enter_inverse_mean(const lattice *lat, const sandwich *op, const cve
     for (long k_block = 0; k_block < lat->k_blocks; k_block++)
         for (long channel = 0; channel < channels; channel++) {
             const long line = line_of(k_block, channel);
-            wide_vec sum = {0};
-            wide_vec log_slope = {0};
+            lane_sums sum = {0};
+            lane_sums log_slope = {0};
             for (long t = 0; t < n_slices; t++) {
                 const long at = k_block * n_slices + t;
                 /* The product of the tables after and before is −1/S̄. */
                 cvec value = scale(mul(load_interleaved(op->after + at), load_interleaved(op->before + at)), -1);
                 if (channel == SLOPE_CHANNEL) {
                     const cvec ratio = mul(value, load_interleaved(op->middle + at)); /* Gy/S̄ */
-                    log_slope -= WIDEN(ratio.re);
+                    accumulate(log_slope, -ratio.re);
                     value = mul(value, ratio);
                 }
-                sum += WIDEN(mul(value, load_interleaved(self_energy + at)).re);
+                accumulate(sum, mul(value, load_interleaved(self_energy + at)).re);
                 PUT(scratch[t], value);
             }
-            record_sum(lat, channel == SLOPE_CHANNEL ? SELF_ENERGY_SLOPE : SELF_ENERGY_SUM, k_block, &sum);
-            record_sum(lat, LOG_MODULUS_SLOPE, k_block, &log_slope); /* The slope's channel writes last. */
+            record_sum(lat, channel == SLOPE_CHANNEL ? SELF_ENERGY_SLOPE : SELF_ENERGY_SUM, k_block, sum);
+            record_sum(lat, LOG_MODULUS_SLOPE, k_block, log_slope); /* The slope's channel writes last. */
             line_from_waves(lat, lat->work, line, scratch);
         }
 }
@@ -129,8 +131,8 @@ static void weigh_by_bubble(const lattice *lat, cvec *modes, bool with_gradient)
     for (long k_block = 0; k_block < lat->k_blocks; k_block++) {
         line_to_waves(lat, lat->work, line_of(k_block, VALUE_CHANNEL), bubble);
         if (with_gradient) line_to_waves(lat, lat->work, line_of(k_block, SLOPE_CHANNEL), slope);
-        wide_vec sum = {0};
-        wide_vec slope_sum = {0};
+        lane_sums sum = {0};
+        lane_sums slope_sum = {0};
         for (long channel = XY_CHANNEL; channel <= Z_CHANNEL; channel++) {
             line_to_waves(lat, modes, line_of(k_block, channel), phi);
             if (k_block == 0) { /* The uniform mode lies first. It is left out, since S̄ already holds it. */
@@ -139,15 +141,15 @@ static void weigh_by_bubble(const lattice *lat, cvec *modes, bool with_gradient)
             }
             for (long t = 0; t < n_slices; t++) {
                 const vec power = phi[t].re * phi[t].re + phi[t].im * phi[t].im;
-                sum += WIDEN(power * bubble[t].re);
-                if (with_gradient) slope_sum += WIDEN(power * slope[t].re);
+                accumulate(sum, power * bubble[t].re);
+                if (with_gradient) accumulate(slope_sum, power * slope[t].re);
                 phi[t].re *= bubble[t].re;
                 phi[t].im *= bubble[t].re;
             }
             if (with_gradient) line_from_waves(lat, modes, line_of(k_block, channel), phi);
         }
-        record_sum(lat, BUBBLE_SUM, k_block, &sum);
-        record_sum(lat, BUBBLE_SLOPE, k_block, &slope_sum);
+        record_sum(lat, BUBBLE_SUM, k_block, sum);
+        record_sum(lat, BUBBLE_SLOPE, k_block, slope_sum);
     }
 }
 
