@@ -24,12 +24,12 @@ scan:
   model.beta: 80
   run.samples: round(60 + 1.5 * beta)
   cases:
-    cold_ratio: {target.correlation_ratio: 0.6}
+    cold_ratio: {target.correlation_ratio: [0.6, 0.9]}
     cold_size: {model.L: 14}
     cold_temperature: {model.beta: 56}
     cold_step: {model.dtau: 0.125}
     cold_repeat: {model.bands: [v1], run.seed: 1}  # nothing but the random numbers differs
-    wide_ratio: {model.L: 80, model.beta: 20, target.correlation_ratio: 0.6}
+    wide_ratio: {model.L: 80, model.beta: 20, target.correlation_ratio: 0.9}
     wide_size: {model.L: [40, 56], model.beta: 20}
     wide_temperature: {model.L: 80, model.beta: 14}
     wide_step: {model.L: 80, model.beta: 20, model.dtau: 0.125}
