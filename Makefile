@@ -60,35 +60,20 @@ docs: $(INSTALLED)
 	$(BIN)/mkdocs build $(ARGS)
 
 # All runs of docs/results.md, on every core. Stop it at any time; the same command resumes.
-# The recipes run side by side, longest first. With more cores than recipes, each gets several processes.
-RESULTS ?= z_delta delta_ordered delta_more_v3 crossings delta_small_v delta_more_v5 z_delta_more lattice_delta delta \
-	lattice_z_delta binder crossings_below fixed_lambda_z_delta crossings_check superconductivity fixed_lambda_delta \
-	crossings_repeat
+QUESTIONS ?= $(basename $(notdir $(wildcard recipes/answers/*.yaml)))
 CORES ?= $(shell getconf _NPROCESSORS_ONLN)
-RANKS = $(shell echo $$(( ($(CORES) + $(words $(RESULTS)) - 1) / $(words $(RESULTS)) )))
 
-paper: $(INSTALLED)
-	@echo "This takes about 14 core-hours. '$(BIN)/torch-sfm status runs/results' shows how far it is."
-	$(MAKE) --jobs $(CORES) $(RESULTS:%=sample-%)
+paper: $(QUESTIONS:%=answer-%)
 	$(MAKE) paper-figures
 
 # THP_MEM_ALLOC_ENABLE lets PyTorch ask Linux for large pages of memory, which are quicker to hand out.
-sample-%: $(INSTALLED)
-	THP_MEM_ALLOC_ENABLE=1 $(BIN)/torchrun --standalone --nproc-per-node $(RANKS) tools/sample.py results/$* \
+answer-%: $(INSTALLED)
+	THP_MEM_ALLOC_ENABLE=1 $(BIN)/torchrun --standalone --nproc-per-node $(CORES) tools/sample.py answers/$* \
 		run.threads=1 run.progress=false $(ARGS)
 
-# delta_small_v has the models of delta_ordered in their other state, so it is analysed apart from the rest.
-APART = $(wildcard runs/results/delta_small_v)
-SCANS = $(patsubst %/scan.json,%,$(wildcard runs/results/*/scan.json))
-TOGETHER = $(if $(APART),$(filter-out $(APART),$(SCANS)),runs/results)
-
-# The old analysis is removed first. It may hold results of runs that have since been joined with others, or deleted.
 paper-figures: $(INSTALLED)
-	rm -rf runs/results/analysis
-	$(BIN)/torch-sfm analyze $(TOGETHER) --out runs/results/analysis --no-run-figures
-	for scan in $(APART); do $(BIN)/torch-sfm analyze $$scan --out $$scan/analysis --no-run-figures || exit; done
-	for run in $(wildcard runs/results/z_delta/bands=v[15]); do $(BIN)/torch-sfm analyze $$run || exit; done
 	$(BIN)/python docs/collect_results.py
+	$(BIN)/python docs/draw_results.py
 
 $(INSTALLED): setup.cfg setup.py constraints.txt $(wildcard torch_sfm/kernel/csrc/*.[ch] torch_sfm/kernel/csrc/*/*.h)
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
