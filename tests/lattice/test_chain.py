@@ -29,16 +29,18 @@ def test_a_chain_has_the_weight_of_the_exact_determinant_and_not_one_that_is_off
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "changes", [{}, {"coupling": "nematic", "Q": (0, 0), "r": 190}, {"coupling": "charge", "r": 170}], ids=str
+    ("changes", "samples"),  # one component has a third of the modes, and so needs more samples for the same error
+    [({}, 150), ({"coupling": "nematic", "Q": (0, 0), "r": 190}, 600), ({"coupling": "charge", "r": 170}, 600)],
+    ids=["spin", "nematic", "charge"],
 )
-def test_a_chain_equals_that_of_the_exact_action(changes):
+def test_a_chain_equals_that_of_the_exact_action(changes, samples):
     model = SpinFermionModel(**STRIPES | changes)
-    exact = run(HMC(ExactAction()), model, 150)
+    exact = run(HMC(ExactAction()), model, samples)
     expected = {name: mean_and_error(exact.series(name)) for name in ("phi2", "chi", "chi_q1", "chi_omega1")}
     bounds = {name: 0.2 * mean for name, (mean, _) in expected.items()} | {"phi2": 0.02 * expected["phi2"][0]}
 
     def series(model):
-        collect = run(HMC(), model, 500)
+        collect = run(HMC(), model, 10 * samples // 3)
         return {name: collect.series(name) for name in expected}
 
     assert_agrees(series(model), expected, max_error=bounds)

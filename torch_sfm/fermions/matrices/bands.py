@@ -19,6 +19,14 @@ from torch_sfm.model.coupling import DensityCoupling
 from torch_sfm.solvers.filter import Filter
 
 
+def _square_root(z: Tensor) -> Tensor:
+    """Return the principal root of complex numbers. torch's own takes them one by one, and is several times slower."""
+    real, imaginary = z.real.contiguous(), z.imag.contiguous()
+    modulus = torch.addcmul(real * real, imaginary, imaginary).sqrt().sqrt()
+    angle = torch.atan2(imaginary, real) / 2
+    return torch.complex(modulus * angle.cos(), modulus * angle.sin())
+
+
 class BandTables:
     """The tables of a model's two bands that do not depend on the field.
 
@@ -78,7 +86,7 @@ class BandMatrices(ScaledMatrix):
         uniform = potential.mean()
         mean = shifted = self.tables.kinetic[field.dtype] + self.tables.weights * uniform
         if any(self.model.Q):
-            mean = shifted * torch.sqrt(1 - vertex.mean() ** 2 / (shifted * self.model.lattice.shift_by_q(shifted)))
+            mean = shifted * _square_root(1 - vertex.mean() ** 2 / (shifted * self.model.lattice.shift_by_q(shifted)))
         return _MeanField(shifted, potential - uniform, mean)
 
     def _trace(self, parts: _MeanField) -> Tensor:
@@ -87,20 +95,28 @@ class BandMatrices(ScaledMatrix):
         propagator = torch.fft.ifftn(inverse, dim=SPACETIME)
         backward = propagator.flip(SPACETIME).roll((1, 1, 1), SPACETIME)
         correlation = torch.fft.irfftn(squared_modulus(torch.fft.rfftn(parts.fluctuation)))
-        bubble = (correlation * (propagator * backward).real).sum()
+        bubble = (correlation * (propagator * backward).sum(0).real).sum(dtype=torch.float64)
         if parts.mean is parts.shifted:  # E then has no diagonal
             return -bubble / 2
         diagonal = parts.shifted * inverse - 1
-        return (diagonal * (1 - diagonal / 2)).real.sum() - bubble / 2
+        return (diagonal * (1 - diagonal / 2)).real.sum(dtype=torch.float64) - bubble / 2
 
     @cached_property
     def _in_double(self) -> _MeanField:
         return self._mean_field(self.field.double())
 
+    @cached_property
+    def _with_autograd(self) -> tuple[Tensor, _MeanField]:
+        """The field in the kernel's precision, and its mean field, which remembers how it depends on it."""
+        with torch.enable_grad():
+            field = self.field.detach().to(self.model.dtype).requires_grad_()
+            return field, self._mean_field(field)
+
+    @torch.no_grad()
     def _load(self, kernel: Kernel) -> None:
-        tables, field = self.tables, self.field.to(self.model.dtype)
+        tables, (field, parts) = self.tables, self._with_autograd
         kernel.set_field(tables.stagger * field)
-        self_energy = kernel.table(tables.signs * (self._mean_field(field).mean - tables.kinetic[field.dtype]))
+        self_energy = kernel.table(tables.signs * (parts.mean - tables.kinetic[field.dtype]))
         # S̄ is given whole, so the kernel's own term, a gap times the middle, is set to zero.
         operator = tables.deviation._replace(middle=self_energy)
         kernel.scale_by_mean(operator, tables.packed_kinetic, self_energy, gap=field.new_zeros(()))
@@ -109,20 +125,20 @@ class BandMatrices(ScaledMatrix):
         squares = squared_modulus(self._in_double.mean) / squared_modulus(self.tables.kinetic[torch.float64])
         return -self.model.n_flavors * float(squares.log_().sum()) + self.solver.vertex.action(self._phi, self.field)
 
+    @torch.no_grad()
     def trace(self) -> float:
-        return float(self._trace(self._in_double))
+        return float(self._trace(self._with_autograd[1]))
 
     def gradient(self, terms: Iterable[ForceTerm], n_filtered: int) -> Tensor:
         direct, through_mean = self._slopes_of(terms)
+        field, parts = self._with_autograd
         with torch.enable_grad():
-            field = self.field.detach().to(self.model.dtype).requires_grad_()
-            parts = self._mean_field(field)
             # This product has the same derivative as Re Σ slope · log S̄, and needs no logarithm.
             slope = (through_mean - self.copies * self.model.n_flavors) / parts.mean.detach()
             action = (slope * parts.mean).real.sum()
             if n_filtered:
                 action = action - n_filtered * self._trace(parts)
-            (gradient,) = torch.autograd.grad(action, field)
+            (gradient,) = torch.autograd.grad(action, field, retain_graph=True)
         return self.solver.vertex.pull_back(self._phi, gradient.addcmul_(self.tables.stagger, direct))
 
     def _slopes_of(self, terms: Iterable[ForceTerm]) -> tuple[Tensor, Tensor]:
