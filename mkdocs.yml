@@ -22,6 +22,7 @@ nav:
       - python.md
       - recipes.md
       - analysis.md
+      - couplings.md
       - fermions.md
       - disorder.md
       - publishing.md

@@ -49,19 +49,29 @@ def curves_of(analysis: RunAnalysis) -> dict[str, dict]:
     curves = curves_of_chi(analysis, analysis.chi) if analysis.chi else {}
     if free_energy := analysis.arrays().get("free_energy"):
         curves["free_energy"] = curve(free_energy.axes["order"], free_energy.mean, free_energy.error)
-    ensemble = analysis.summary.reported
+    ensemble = analysis.summary
     if "occupation" in ensemble.array_names:
-        model, unfold = ensemble.model, analysis.summary.run.unfold
+        model, unfold = ensemble.model, ensemble.run.unfold
         total = jackknife(lambda n: both_bands(model, unfold("occupation", n)), ensemble.blocks("occupation"))
         curves["occupation"] = {"mean": rounded(total[0].round(3)), "largest_error": float(total[1].max())}
     return curves
 
 
+class AtSampledR(Summary):
+    """A run that is not reweighted to its target. On the paper's lattices, that would need far longer runs."""
+
+    @property
+    def reported(self) -> Summary:
+        return self
+
+
 def record_of(run: Run) -> dict:
-    """Return what the page needs of one run. Its numbers and curves are those at its target, if it has one."""
-    analysis = RunAnalysis(Summary(run), FitSettings())
+    """Return what the page needs of one run. All but `r_at_target` belongs to the r at which it was sampled."""
+    analysis = RunAnalysis(AtSampledR(run), FitSettings())
     seconds = [json.loads(path.read_bytes())["seconds"] for path in run.folder.glob("chain-*/status.json")]
-    estimates = analysis.estimates() | analysis.reported.estimates()
+    estimates = analysis.estimates()
+    if found := Summary(run).observables.get("r_at_target"):
+        estimates["r_at_target"] = found.mean, found.error
     results = analysis.results()
     return {
         "format_version": FORMAT_VERSION,
@@ -69,7 +79,6 @@ def record_of(run: Run) -> dict:
         "samples": run.samples,
         "core_hours": round(sum(seconds) / 3600, 4),
         "warnings": analysis.summary.warnings,
-        "is_at_target": analysis.specification.is_at_target,
         "numbers": {name: {"mean": mean, "error": error} for name, (mean, error) in estimates.items()},
         "exponents": exponent_entries(analysis.fits),
         "anisotropy": results["anisotropy"],

@@ -138,7 +138,7 @@ def phase_diagram() -> None:
     lines = defaultdict(lambda: defaultdict(dict))
     for run in records("phase_diagram").values():
         model = run["model"]
-        if run["is_at_target"]:
+        if "r_at_target" in run["numbers"]:
             lines[model["bands"]][model["L"]][1 / model["beta"]] = pair(run["numbers"]["r_at_target"])
     if not lines:
         return

@@ -57,6 +57,13 @@ def test_a_target_out_of_reach_is_named_and_the_sampled_results_stay():
         Ensemble.at_target(result)
 
 
+def test_a_run_at_the_right_r_that_cannot_be_reweighted_is_told_to_sample_more(monkeypatch):
+    monkeypatch.setattr("torch_sfm.analysis.estimates.balance._TRIED_SHIFTS", np.empty(0))
+    monkeypatch.setattr("torch_sfm.analysis.estimates.target._NOISE_ERRORS", 4)  # so that it holds for any seed
+    warning = Result(free_run(TRUE_R, 200)).warnings[0]
+    assert "raise run.samples" in warning and "run.warmup" not in warning
+
+
 def test_a_small_lattice_gets_its_exponents_from_the_lowest_points():
     keys = {
         "target.correlation_ratio": 0.75,

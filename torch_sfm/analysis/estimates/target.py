@@ -24,6 +24,7 @@ DENSITIES = ("density_x", "density_y")
 DENSITY_TOLERANCE = 0.005  # a run that misses target.density by more than this gets a warning
 
 _FEWEST_SAMPLES = 16  # with fewer, there is nothing to reweight
+_NOISE_ERRORS = 2  # a ratio that misses its target by fewer errors may do so by chance
 _DENSITY_STEP = 1e-3  # of a finite difference
 _UNSURE_SHARE = 0.5  # of the correction for a missed density, which rests on the compressibility of free fermions
 
@@ -40,6 +41,18 @@ def measured_density(run: Run, weights: np.ndarray | None = None) -> list[Estima
         kept = [weight[~np.isnan(chain)] for weight, chain in zip(chain_weights, chains, strict=True)]
         estimates.append(gamma_method([chain[~np.isnan(chain)] for chain in chains], weights=kept))
     return estimates
+
+
+def _cure(run: Run, ratio: float) -> str:
+    """Return the advice for a run that cannot be reweighted to its target ratio."""
+    excess = [first - (1 - ratio) * zero for first, zero in zip(run.series("chi_q1"), run.series("chi"), strict=True)]
+    miss = gamma_method(excess, weights=run.weights("chi"))
+    if abs(miss.mean) < _NOISE_ERRORS * miss.error:
+        return "That ratio meets the target within its noise, but reweighting needs more samples: raise run.samples"
+    return (
+        f"Start a new run from there, with model.r={run.model.r:g} and a larger run.warmup, or let "
+        "`torch-sfm critical` do so"
+    )
 
 
 class RunAtTarget:
@@ -63,8 +76,7 @@ class RunAtTarget:
             raise CannotFitError(
                 f"target.correlation_ratio = {ratio:g} is out of reach: the warm-up ended at r = {run.model.r:g}, "
                 f"where the ratio is {1 - run.mean('chi_q1') / run.mean('chi'):.3f}, and {error}. So there is no "
-                "r_at_target, and all results are those of the sampled r. Start a new run from there, with "
-                f"model.r={run.model.r:g} and a larger run.warmup, or let `torch-sfm critical` do so"
+                f"r_at_target, and all results are those of the sampled r. {_cure(run, ratio)}"
             ) from None
         sizes = run.block_sizes(block_length)
         self._block_of = np.repeat(np.arange(len(sizes)), sizes)
