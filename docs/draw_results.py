@@ -151,7 +151,7 @@ def phase_diagram() -> None:
             temperatures = np.array(sorted(line, reverse=True))
             r, errors = np.array([line[T] for T in temperatures]).T
             plot.points(f"L = {size}", temperatures, r, errors, style)
-            rows.append([bands, size, *map(with_error, r, errors)])
+            rows.append([bands, size, *(f"β = {1 / T:g}: {with_error(*line[T])}" for T in temperatures)])
             if len(line) >= FEWEST_TEMPERATURES:
                 fit = fit_boundary(temperatures, r, errors)
                 fine = np.linspace(0, temperatures[0], 100)
