@@ -26,6 +26,14 @@ def test_a_dry_run_adds_up_the_parts_that_it_timed_and_says_how(tmp_path, monkey
     assert duration.shared_out([5, 1, 3, 3], 2) == 6
 
 
+def test_a_dry_run_does_not_pass_off_the_r_of_its_trial_as_tuned(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    command = ["sample", *TINY, "observables=[order_parameter]", "target.correlation_ratio=0.5", "run.samples=0"]
+    for flags, is_told in (["--dry-run"], False), ([], True):
+        assert main(command + flags) == 0
+        assert ("Tuned:" in "".join(capsys.readouterr())) == is_told
+
+
 def test_a_dry_run_scales_one_small_trial_to_each_rectangle(monkeypatch, capsys):
     tried = []
     monkeypatch.setattr(duration, "_time_trial", lambda launch: (tried.append(launch.recipe.lattice.sizes), (1, 0))[1])

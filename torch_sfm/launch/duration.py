@@ -1,8 +1,10 @@
 """An estimate of how long a run will take on this machine, from a short trial."""
 
 import copy
+import logging
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 
@@ -48,9 +50,21 @@ def _trial_of(recipe: Recipe) -> Recipe:
     return trial
 
 
+@contextmanager
+def _without_news() -> Iterator[None]:
+    """Log only warnings. What a trial tells, such as its tuned r, would be taken for a result of the real lattice."""
+    log = logging.getLogger("torch_sfm")
+    level = log.level
+    log.setLevel(logging.WARNING)
+    try:
+        yield
+    finally:
+        log.setLevel(level)
+
+
 def _time_trial(launch: Launch) -> tuple[float, float]:
     """Return the seconds of one trajectory, and the mean seconds of one sample's measurements."""
-    with launch.chain() as chain, torch.no_grad():
+    with _without_news(), launch.chain() as chain, torch.no_grad():
         chain.run()
         steps = sum(_seconds(partial(chain.sampler.step, chain)) for _ in range(_TIMED_TRAJECTORIES))
         observables = [callback for callback in chain.callbacks if isinstance(callback, Observable)]
