@@ -12,15 +12,18 @@ from tests.helpers import PLANTED, assert_agrees, assert_differs, assert_same_sa
 from tests.helpers import sample as sample_command
 from tests.model.own_models import ExtraMass, OddBand
 from tests.storage.test_resume import tensorboard_points
-from torch_sfm import Callback, Run, SfmError, SpinFermionModel, recorders, sample
+from torch_sfm import HMC, Callback, Chain, Run, SfmError, SpinFermionModel, recorders, sample
 from torch_sfm.analysis import Ensemble, analyze
 from torch_sfm.analysis.estimates.grouping import group
 from torch_sfm.chain.rounds import round_ends
 from torch_sfm.cli import main
-from torch_sfm.observables import Green
+from torch_sfm.observables import Green, OrderParameter
 from torch_sfm.recipe import load_recipe
 from torch_sfm.statistics import gamma_method
 from torch_sfm.theory.filling import Filling, shift_mu
+from torch_sfm.theory.order_potential import mean_field_potential
+from torch_sfm.tuners import ModelTuner
+from torch_sfm.tuners import model as model_tuner
 
 RATIO = {"target.correlation_ratio": 0.75}
 ONLY_ORDER = {"observables": ["order_parameter"]}
@@ -94,6 +97,32 @@ class StopAt(Callback):
             chain.stop("test")
 
     on_sample = on_warmup_step
+
+
+def test_one_round_of_small_order_and_noisy_forces_does_not_throw_r(monkeypatch):
+    """The orders and forces are scripted. Those of the first three rounds are right, and the fourth's are far off."""
+
+    def chi_of(chain):
+        return [2, 4, 6, 10][chain.step % 4] / (1 if chain.step <= 12 else 20)
+
+    def force(chain, generator):
+        potential = mean_field_potential(chain.model)
+        order = np.sqrt(chi_of(chain) / potential.extent)
+        sums = potential.excess_force(order, 0)
+        sums[0] = (chain.step > 12) * 0.5 * potential.extent * sums[1]  # as if r were larger by 0.5
+        return sums
+
+    def r_after(step):
+        callbacks = [HMC(), ModelTuner(0.75), OrderParameter(), StopAt(step)]
+        return Chain(SpinFermionModel(L=4, beta=0.8), callbacks, warmup=134, samples=0).run().model.r
+
+    monkeypatch.setattr(model_tuner, "force_on_order", force)
+    monkeypatch.setattr(model_tuner, "slow_quantities", lambda model, phi: {"chi": 4.0, "chi_q1": 1.0})
+    monkeypatch.setattr(model_tuner, "_peak_elsewhere", lambda model, phi: 1.0)
+    assert round_ends(134)[2:4] == [12, 16]
+    assert r_after(17) == pytest.approx(r_after(13), abs=0.1)
+    monkeypatch.setattr(model_tuner, "_FEWEST_ROUNDS_OF_FORCES", 1)
+    assert r_after(17) < r_after(13) - 0.2
 
 
 def test_targets_and_a_bias_resume_bit_for_bit_and_show_their_curves(tmp_path):

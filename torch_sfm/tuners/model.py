@@ -2,7 +2,7 @@
 
 After each round of the warm-up it corrects theory by what was measured, and moves to where that puts the target. For
 r, the theory is the mean-field potential of the order, and the correction comes from the force on it. For μ, it is the
-filling of free fermions. In the search, only the latest round counts. After that the tuner averages over ever more
+filling of free fermions. In the search, only the latest rounds count. After that the tuner averages over ever more
 rounds, so that the noise dies away, as does the MuTuner of Miles et al., Phys. Rev. E 105, 045311 (2022).
 """
 
@@ -37,6 +37,8 @@ log = logging.getLogger(__name__)
 _SHORTEST_WARMUP = 10  # trajectories
 _DENSITY_TOLERANCE = 1e-3  # of the solves; their error is far below the noise
 _FORGOTTEN_SHARE = 0.25  # of the rounds since the search; the oldest were furthest from the target
+# The force on a small order is mostly noise. A single round that has seen no other could send r deep into order.
+_FEWEST_ROUNDS_OF_FORCES = 3
 _HIGHEST_PEAK = 4.0  # of `_peak_elsewhere` in a field with no order but at q = 0; it is about 1 at a critical point
 _BACKING_OFF = 4  # the power by which the wanted χ(0,0) falls beyond that; it must melt the domains
 _FASTEST_GROWTH = 2.0  # the factor by which χ(0,0) may grow in one round; a faster quench freezes domains in
@@ -151,7 +153,7 @@ class ModelTuner(Tuner):
                 "let band_energies subtract the μ of self.band_pair",
             )
         self.sums = np.zeros(_FORCES + math.prod(FORCE_SUMS))  # of the weight, of the weighted means, and of the forces
-        self.rounds = np.zeros((0, len(self.sums)))  # the pooled sums of each round since the search
+        self.rounds = np.zeros((0, len(self.sums)))  # the pooled sums of each round
         self.latest: list[float] = []  # the means behind the latest move
 
     def on_start(self, chain: Chain) -> None:
@@ -179,14 +181,9 @@ class ModelTuner(Tuner):
         with suppress(NumericalError):  # a sampler that is still untuned can reach a field where a solve fails
             self.sums = self.sums + self._measure(chain)
         if chain.step in round_ends(chain.warmup):
-            pooled = self.pool_numbers(chain, self.sums)
+            self.rounds = np.vstack([self.rounds, self.pool_numbers(chain, self.sums)])
             self.sums = np.zeros_like(self.sums)
-            if chain.step > search_end(chain.warmup):
-                self.rounds = np.vstack([self.rounds, pooled])
-                pooled = self.rounds[int(_FORGOTTEN_SHARE * len(self.rounds)) :].sum(axis=0)
-            if pooled[0] > 0:
-                self.latest = (pooled[1:_FORCES] / pooled[0]).tolist()
-                chain.move_to(self._next_model(chain.model, _Means(*self.latest), pooled[_FORCES:].reshape(FORCE_SUMS)))
+            self._move(chain)
         if chain.step == chain.warmup and chain.index == 0:
             log.info("Tuned:  r = %g, and μ = %g and %g", chain.model.r, *_mu(chain.model))
 
@@ -211,6 +208,16 @@ class ModelTuner(Tuner):
         means = [model.r, *_mu(model), slow["chi"], slow["chi_q1"], _peak_elsewhere(model, phi), *densities]
         forces = force_on_order(chain, generator) if self.correlation_ratio else np.zeros(FORCE_SUMS)
         return np.concatenate([chain.state.weight * np.array([1, *means]), forces.ravel()])
+
+    def _move(self, chain: Chain) -> None:
+        """Move the model by what the latest rounds have measured."""
+        since_search = sum(search_end(chain.warmup) < end <= chain.step for end in round_ends(chain.warmup))
+        count = max(since_search - int(_FORGOTTEN_SHARE * since_search), 1)
+        weight, *weighted = self.rounds[-count:, :_FORCES].sum(axis=0).tolist()
+        forces = self.rounds[-max(count, _FEWEST_ROUNDS_OF_FORCES) :, _FORCES:].sum(axis=0)
+        if weight > 0:
+            self.latest = [value / weight for value in weighted]
+            chain.move_to(self._next_model(chain.model, _Means(*self.latest), forces.reshape(FORCE_SUMS)))
 
     def _next_model(self, model: SpinFermionModel, means: _Means, forces: np.ndarray) -> SpinFermionModel:
         if self.correlation_ratio:
