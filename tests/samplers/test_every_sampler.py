@@ -106,11 +106,12 @@ def test_a_chain_has_the_weight_of_its_model_and_not_one_that_is_off_by_five_per
     assert_differs(identities(collect, model.replace(g=model.g / PLANTED)), ONES)
 
 
+# The nematic feels its fermions least. With its samples, the planted error is expected to show by eight errors.
 WIDER_MODELS = {
     "one component": (THREE_FLAVORS | {"n_components": 1, "r": 140}, 600),
     "two components": (EXPONENTIAL | {"n_components": 2, "r": 130, "u": 20}, 300),
     "uniform charge": (EXPONENTIAL | {"coupling": "charge", "Q": [0, 0], "r": 190, "disorder": {"g": 1.0}}, 500),
-    "nematic stripes": (LINEAR | {"coupling": "nematic", "Q": [1, 0], "n_flavors": 1, "g": 6, "r": 15}, 500),
+    "nematic stripes": (LINEAR | {"coupling": "nematic", "Q": [1, 0], "n_flavors": 1, "g": 6, "r": 10}, 1500),
     "skewed bands": (ONE_FLAVOR | {"bands": dense.SKEWED_BANDS}, 600),
     "twist and disorder": (EXPONENTIAL | {"twist": [0.5, 0.25], "disorder": {"g": 1.0, "r": 5.0}}, 300),
 }
