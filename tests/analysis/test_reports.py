@@ -11,6 +11,7 @@ from tests.analysis.synthetic import ar1, planted_spectra, write_landau_run, wri
 from tests.helpers import BOSONS, Z_LIMIT, assert_agrees, sample
 from torch_sfm import SpinFermionModel
 from torch_sfm.analysis import InverseChi, analyze, summarize
+from torch_sfm.analysis.estimates import checks
 from torch_sfm.analysis.estimates.checks import check_run
 from torch_sfm.analysis.fits.self_energy import at_hot_spots
 from torch_sfm.cli import main
@@ -124,6 +125,14 @@ def test_a_drift_at_the_start_is_reported(tmp_path, start):
     scalars = {"chi": 9 + ar1(rng, 4, 1000), "phi2": 9 + ar1(rng, 4, 1000) + start * np.exp(-np.arange(1000) / 40)}
     warnings = summarize(write_run(tmp_path, {}, scalars)).warnings
     assert any("warm-up was too short" in warning for warning in warnings) == bool(start)
+
+
+@pytest.mark.parametrize("shift", [0, 0.05])
+def test_trajectories_that_nearly_diverge_neither_fail_the_self_check_nor_hide_a_fault(shift):
+    delta_h = np.random.default_rng(0).normal(0.02 + shift, 0.2, 4000)  # in a sound run, half its variance is its mean
+    delta_h[::10] = 20
+    run = SimpleNamespace(trajectory_names=["delta_h"], scalar_names=[], series=lambda name: [delta_h])
+    assert checks.fails_check(checks._exact_averages(run)["exp_minus_delta_h"]) == bool(shift)
 
 
 def test_r_hat_warns_of_chains_that_differ_and_seldom_by_chance():

@@ -33,7 +33,7 @@ _MARGIN = 1.5  # a factor on the length that is advised, since a short run under
 _LARGEST_R_HAT = 1.05  # R-hat is 1 if the chains and their halves all agree
 _R_HAT_CHANCE = 1e-3  # of a false alarm for one number; a run has about ten
 _LOWEST_ACCEPTANCE = 0.2  # with less, the tuning has failed
-_LOWEST_DELTA_H = -50  # a lower ΔH is raised to this, so that exp(−ΔH) and its square stay finite
+_LARGEST_DELTA_H = 4.0  # the reverse of a trajectory with a larger ΔH is over 50 times as rare as itself
 _FEWEST_FOR_DRIFT = 40  # a chain with fewer measurements is not searched for a drift
 _EARLY_SHARES = (0.02, 0.1, 0.33)  # the starts of a chain that are compared with its second half
 _FEWEST_EARLY = 4  # the fewest measurements in such a start
@@ -53,7 +53,9 @@ def _exact_averages(run: Run) -> dict[str, Estimate]:
     """Return the self-checks that this run has measured."""
     checks = {}
     if "delta_h" in run.trajectory_names:
-        weights = [np.exp(-np.maximum(delta_h, _LOWEST_DELTA_H)) for delta_h in run.series("delta_h")]
+        # Each trajectory is balanced by its reverse, which has the opposite ΔH. A run would never meet the reverses
+        # of those with a large ΔH, and its average would fall short. So both kinds count as 1, which keeps it exact.
+        weights = [np.exp(-np.where(abs(delta_h) > _LARGEST_DELTA_H, 0, delta_h)) for delta_h in run.series("delta_h")]
         checks["exp_minus_delta_h"] = gamma_method(weights)
     for name in run.scalar_names:
         if name in Identity.gives:
