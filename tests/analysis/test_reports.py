@@ -127,12 +127,18 @@ def test_a_drift_at_the_start_is_reported(tmp_path, start):
     assert any("warm-up was too short" in warning for warning in warnings) == bool(start)
 
 
-@pytest.mark.parametrize("shift", [0, 0.05])
+@pytest.mark.parametrize("shift", [0, 0.05, -10])
 def test_trajectories_that_nearly_diverge_neither_fail_the_self_check_nor_hide_a_fault(shift):
     delta_h = np.random.default_rng(0).normal(0.02 + shift, 0.2, 4000)  # in a sound run, half its variance is its mean
     delta_h[::10] = 20
     run = SimpleNamespace(trajectory_names=["delta_h"], scalar_names=[], series=lambda name: [delta_h])
     assert checks.fails_check(checks._exact_averages(run)["exp_minus_delta_h"]) == bool(shift)
+
+
+@pytest.mark.parametrize("delta_h", [0.5, 4, 5, 12])
+def test_a_trajectory_and_its_reverse_have_the_mean_weight_one(delta_h):
+    weights = checks._bounded_weights(np.array([delta_h, -delta_h]))
+    assert np.average(weights, weights=[1, np.exp(-delta_h)]) == pytest.approx(1, rel=1e-12)
 
 
 def test_r_hat_warns_of_chains_that_differ_and_seldom_by_chance():

@@ -106,7 +106,7 @@ def test_a_chain_has_the_weight_of_its_model_and_not_one_that_is_off_by_five_per
     assert_differs(identities(collect, model.replace(g=model.g / PLANTED)), ONES)
 
 
-# The nematic feels its fermions least. With its samples, the planted error is expected to show by eight errors.
+# The nematic has so many samples that the planted error is expected to show by about eight errors.
 WIDER_MODELS = {
     "one component": (THREE_FLAVORS | {"n_components": 1, "r": 140}, 600),
     "two components": (EXPONENTIAL | {"n_components": 2, "r": 130, "u": 20}, 300),

@@ -49,14 +49,22 @@ def _threshold(estimate: Estimate) -> float:
     return ALARM * (1 + 8 / np.fmin(estimate.effective_samples, estimate.samples))
 
 
+def _bounded_weights(delta_h: np.ndarray) -> np.ndarray:
+    """Return exp(−ΔH) without its long tail, in such a way that its mean is still exactly 1.
+
+    The tail comes from the reverses of trajectories with a large ΔH. A run seldom meets them, so its plain mean would
+    fall short. We cap their weight, and give what they lose to the trajectories that they reverse.
+    """
+    capped = np.exp(-np.maximum(delta_h, -_LARGEST_DELTA_H))
+    returned = 1 - np.exp(np.minimum(_LARGEST_DELTA_H - delta_h, 0))
+    return np.asarray(capped + returned)
+
+
 def _exact_averages(run: Run) -> dict[str, Estimate]:
     """Return the self-checks that this run has measured."""
     checks = {}
     if "delta_h" in run.trajectory_names:
-        # Each trajectory is balanced by its reverse, which has the opposite ΔH. A run would never meet the reverses
-        # of those with a large ΔH, and its average would fall short. So both kinds count as 1, which keeps it exact.
-        weights = [np.exp(-np.where(abs(delta_h) > _LARGEST_DELTA_H, 0, delta_h)) for delta_h in run.series("delta_h")]
-        checks["exp_minus_delta_h"] = gamma_method(weights)
+        checks["exp_minus_delta_h"] = gamma_method([_bounded_weights(delta_h) for delta_h in run.series("delta_h")])
     for name in run.scalar_names:
         if name in Identity.gives:
             checks[name] = run.estimate(name)
