@@ -10,18 +10,21 @@ endif
 # The tested versions have no wheels beyond Python 3.14, so a newer one gets the newest versions.
 PINS = $(shell $(PYTHON) -c 'import sys; print("--constraint constraints.txt" * (sys.version_info < (3, 15)))')
 
-.PHONY: run test test-slow test-cluster test-portability test-oldest test-newest fuzz sanitize lint docs paper paper-figures
+.PHONY: run test test-thorough test-slow test-cluster test-portability test-oldest test-newest fuzz sanitize lint docs paper paper-figures
 
 run: $(INSTALLED)
 	$(BIN)/torchrun tools/sample.py recipes/critical_v5.yaml $(ARGS)
 
 # `make test SEED=1` gives every test other random numbers. `make test VECTORS=avx2`, or `generic`, holds torch, numpy
-# and the compiled kernel to narrower vector instructions, which round differently. Both work for `test-slow` too.
+# and the compiled kernel to narrower vector instructions, which round differently. Both work for the longer tests too.
 export SFM_TEST_SEED = $(SEED)
 export SFM_TEST_VECTORS = $(VECTORS)
 
 test: $(INSTALLED)
 	$(BIN)/pytest -q -n 2 --dist worksteal $(ARGS)
+
+test-thorough: $(INSTALLED)
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "thorough and not slow" $(ARGS)
 
 test-slow: $(INSTALLED)
 	$(BIN)/pytest -q -n 2 --dist worksteal -m slow $(ARGS)
@@ -41,7 +44,7 @@ test-newest: VERSIONS = --upgrade --upgrade-strategy eager
 test-oldest test-newest:
 	$(PYTHON) -m venv build/$@
 	build/$@/bin/pip install $(INDEX) $(VERSIONS) --editable '.[dev,pyerrors]'
-	build/$@/bin/pytest -q -n 2 --dist worksteal $(ARGS)
+	build/$@/bin/pytest -q -n 2 --dist worksteal -m "not slow and not cluster and not portability" $(ARGS)
 
 # The property tests of the parsers, with many more examples.
 fuzz: $(INSTALLED)

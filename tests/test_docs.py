@@ -137,6 +137,7 @@ def test_the_notebook_finds_an_exponent_below_that_of_a_free_boson(tmp_path):
     assert 1.2 < float(re.match(r"Exponent\(([\d.]+)", shown[-1]["text/plain"])[1]) < 1.8
 
 
+@pytest.mark.thorough
 def test_the_tutorials_terms_and_its_subclass_are_sampled(tmp_path, monkeypatch, capsys):
     write_files_of("tutorial.md", tmp_path)
     monkeypatch.chdir(tmp_path)

@@ -14,6 +14,7 @@ TRUE_R = exact_r(0.75)
 AT_TARGET = SpinFermionModel(**FREE, r=TRUE_R)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("widening", [0.0, 0.5], ids=["plain", "weighted"])
 def test_numbers_and_arrays_are_those_of_the_target(widening):
     result = Result(free_run(0.85 * TRUE_R, 12_000, memory=0, widening=widening))
@@ -28,6 +29,7 @@ def test_numbers_and_arrays_are_those_of_the_target(widening):
     assert mean[0, 0, 0] == pytest.approx(at_target["chi"]["mean"], rel=0.005)
 
 
+@pytest.mark.thorough
 def test_the_errors_equal_the_scatter_over_seeds():
     ensembles = [Ensemble.at_target(free_run(TRUE_R * (0.9 + 0.002 * seed), 400, seed)) for seed in range(60)]
     r = [each.observables["r_at_target"] for each in ensembles]

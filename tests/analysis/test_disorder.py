@@ -49,6 +49,7 @@ def with_wells():
     return SpinFermionModel(L=6, Ly=4, beta=0.4, g=0.0, r=2.5, r_map=r_map)
 
 
+@pytest.mark.thorough
 def test_the_modes_of_a_free_boson_are_those_of_its_matrix():
     model = with_wells()
     chi, exact = exact_modes(model)
@@ -156,6 +157,7 @@ def study(tmp_path_factory):
     return analyze(folder, settings=FitSettings(omega_window=(0.1, 14)), run_figures=False)
 
 
+@pytest.mark.thorough
 def test_an_average_gets_every_analysis_of_a_run(study):
     (entry,) = json.loads((study.folder / "disorder.json").read_text())["models"].values()
     each = [run.results() for run in study.runs]
@@ -175,6 +177,7 @@ def test_an_average_gets_every_analysis_of_a_run(study):
         assert {"self_energy", "mode_participation", "local_distribution", "susceptibility"} <= set(group)
 
 
+@pytest.mark.thorough
 def test_figures_show_the_average_with_its_realisations_and_no_run_alone(study):
     tables = {exhibit.name: exhibit.csv.decode() for exhibit in study.campaign.section.exhibits}
     for name in ("scaling", "self_energy", "green_tau", "transport", "local_distribution", "localisation"):
@@ -184,6 +187,7 @@ def test_figures_show_the_average_with_its_realisations_and_no_run_alone(study):
     assert "disorder.seed" not in study.text.split("\n\n", 2)[2].split("note:")[0].split("warning:")[0]
 
 
+@pytest.mark.thorough
 def test_the_self_energy_is_an_array_and_its_momenta_lie_in_the_zone(study):
     result = Result(study.runs[0].summary.run)
     mean, error, axes = result["self_energy"]
@@ -207,6 +211,7 @@ def test_a_realisation_that_has_hardly_begun_is_named_and_costs_the_average_noth
     assert any(f"leaves out {tmp_path / '2'}" in warning for warning in campaign.section.warnings)
 
 
+@pytest.mark.thorough
 def test_static_fields_carry_their_weights_and_survive_a_resume(tmp_path):
     keys = ["quick", "model.beta=0.4", "model.disorder.r=0.1", "sampler.bias=on", "run.warmup=20", "run.progress=false"]
     keys += ["observables=[order_parameter, local_susceptibility]", "observables.local_susceptibility.every=3"]

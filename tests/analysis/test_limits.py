@@ -17,6 +17,7 @@ from torch_sfm.errors import CannotFitError
 STEPS = (0.4, 0.25, 0.1)
 
 
+@pytest.mark.thorough
 def test_exponents_and_arrays_get_their_limit(tmp_path):
     rng = np.random.default_rng(0)
     for dtau in STEPS:

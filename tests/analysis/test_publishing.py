@@ -61,6 +61,7 @@ def test_text_stays_text():
     assert as_latex("χ⁻¹ ü") == r"$\chi {}^{-} {}^{1}$ \"{u}"
 
 
+@pytest.mark.thorough
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="it needs pdflatex")
 def test_all_latex_compiles(scan, journal, tmp_path):
     write_tables(tmp_path, [Table(" ".join(NASTY), NASTY[:2], [[text, text] for text in NASTY])])
@@ -82,6 +83,7 @@ def test_tables_replace_only_their_own_files(tmp_path):
         write_tables(tmp_path, [Table("Mine", ["x"], [["1"]])])
 
 
+@pytest.mark.thorough
 def test_the_report_of_a_scan_names_every_setting_and_what_to_cite(journal):
     rows = dict(csv.reader(io.StringIO((journal.folder / "tables/parameters_and_versions.csv").read_text())))
     assert rows["model.beta"] == "2.0; 3.0" and rows["sampler.action.name"] == "filtered" and "sampled with" in rows
@@ -90,6 +92,7 @@ def test_the_report_of_a_scan_names_every_setting_and_what_to_cite(journal):
     assert "Methods, for your paper" in (journal.folder / "report.html").read_text()
 
 
+@pytest.mark.thorough
 def test_named_bands_keep_their_name_when_their_mu_is_tuned(scan, journal):
     assert all(run.model.bands["name"] == NAME for run in journal.runs)
     assert next(iter(journal.campaign.against_temperature)).startswith(NAME)
@@ -115,6 +118,7 @@ def labels_of(figure):
     ], fewest
 
 
+@pytest.mark.thorough
 def test_journal_figures_fit_one_column_and_no_labels_collide(journal):
     exhibits = [*journal.campaign.section.exhibits, *journal.runs[1].exhibits()]
     assert len(exhibits) > 15
@@ -131,6 +135,7 @@ def test_journal_figures_fit_one_column_and_no_labels_collide(journal):
     assert Plot(2).figure.get_figwidth() > 9  # the style does not outlast the analysis
 
 
+@pytest.mark.thorough
 def test_a_pack_gives_the_numbers_of_its_folder(scan, journal, tmp_path, capsys):
     assert main(["pack", str(scan), str(tmp_path / "study.zip")]) == 0
     assert "2 runs, 80 samples" in capsys.readouterr().out

@@ -75,6 +75,7 @@ def test_a_run_with_no_samples_or_only_one_is_analysed_as_far_as_it_goes(tmp_pat
         assert "warning: " in analyze(tmp_path).text
 
 
+@pytest.mark.thorough
 def test_many_runs_give_exponents_crossings_and_the_phase_diagram(tmp_path):
     rng = np.random.default_rng(0)
     for bands, delta in (("v1", 0.78), ("v5", 0.88)):

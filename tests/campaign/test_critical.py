@@ -40,6 +40,7 @@ def assert_is_exact(folder):
     assert found["r_c"]["error"] <= 0.08 * found["r_c"]["mean"] and found["T"] == 2.5
 
 
+@pytest.mark.thorough
 def test_the_command_finds_a_free_bosons_point_and_a_kill_changes_nothing(free, tmp_path, capsys):
     assert main(["critical", free, *SMALL, f"run.dir={tmp_path / 'whole'}"]) == 0
     captured = capsys.readouterr()

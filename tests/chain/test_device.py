@@ -22,6 +22,7 @@ def run_on_device(recipe, folder, *overrides):
     return recipe.chain(*recorders(folder, progress=False), device=DEVICE).run()
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("recipe", "overrides"),
     [

@@ -16,6 +16,7 @@ def test_a_million_sites_is_the_threshold():
     assert memory.is_large(torch.empty(1, 101, 100, 100, device="meta"))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "overrides",
     [[], ["sampler.action.kernel=torch"], ["model.n_flavors=1", "sampler=nuts"], ["sampler.action=paper"]],

@@ -117,6 +117,7 @@ def test_single_precision_keeps_the_energy_in_a_cold_and_ordered_field(recipe, o
     )
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("coupling", "Q"), [("nematic", (0, 0)), ("charge", (1, 1))])
 def test_at_weak_coupling_the_inverse_susceptibility_is_that_of_one_loop(coupling, Q):
     """The fermions' part of χ⁻¹(ω) − χ⁻¹(0) is known to 1%, so a coupling that is 5% off shows."""

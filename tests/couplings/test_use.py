@@ -72,6 +72,7 @@ def test_a_users_own_vertex_has_the_force_of_the_exact_action():
     assert_agrees(forces, float((exact.gradient(phi, []) * phi).sum()), max_error=0.002)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("recipe", ["nematic", "charge"])
 def test_a_run_with_targets_a_bias_and_disorder_resumes_exactly(recipe, tmp_path):
     settings = ["target.correlation_ratio=0.6", "target.density=1.6", "sampler.bias=on", "model.disorder.g=0.1"]
@@ -83,6 +84,7 @@ def test_a_run_with_targets_a_bias_and_disorder_resumes_exactly(recipe, tmp_path
     assert Run(tmp_path / "parts").model.r != 4
 
 
+@pytest.mark.thorough
 def test_a_field_that_no_symmetry_centres_is_reported(tmp_path):
     displaced = run("charge", tmp_path / "doped", *BOSONS, "model.Q=[0,0]", "model.bands.x.mu=-3", "model.r=3")
     assert displaced["observables"]["uniform_phi"]["mean"] > 0.3

@@ -33,6 +33,7 @@ def test_checks_are_few_but_never_far(samples):
     assert samples <= check <= max(1.25 * samples + 1, 128) and next_check(check) == check
 
 
+@pytest.mark.thorough
 def test_the_rule_does_not_favour_an_error_that_is_small_by_chance():
     """A series with a slow mode, and a goal that a short stretch often seems to meet."""
     rng, goal = np.random.default_rng(0), Goal(absolute=0.12)
@@ -54,6 +55,7 @@ def test_the_rule_does_not_favour_an_error_that_is_small_by_chance():
         judge(scatter_over_error([each.mean for each in estimates], [each.error for each in estimates], 0))
 
 
+@pytest.mark.thorough
 def test_a_run_stops_at_its_goal_resumes_alike_and_forecasts_its_time(tmp_path):
     assert command(tmp_path / "whole", "run.until.chi=4%", "run.until.correlation_ratio=0.05") == 0
     chi = Result(tmp_path / "whole")["chi"]

@@ -53,6 +53,7 @@ def workers(launcher):
     return psutil.Process(launcher.pid).children()
 
 
+@pytest.mark.thorough
 def test_ranks_share_their_tuning_and_one_display(two_ranks):
     run, log = Run(two_ranks), (two_ranks.parent / "log").read_text()
     assert (run.chains, run.samples) == (2, 600) and not np.any(np.equal(*run.series("chi")))

@@ -141,6 +141,7 @@ def test_large_hoppings_never_pass_in_silence(tmp_path, capsys):
     assert "warning: the largest hop is" in capsys.readouterr().err
 
 
+@pytest.mark.thorough
 def test_a_run_at_a_density_needs_no_fermi_energy_and_then_no_file(tmp_path):
     path = written(tmp_path, *lines_of(hamiltonian()))
     (tmp_path / "metal.yaml").write_text(

@@ -163,6 +163,7 @@ def dense_stiffness(model, phi, longitudinal):
     return -(2 * one_loop - 4 * loop**2) / (2 * model.beta * 16)
 
 
+@pytest.mark.thorough
 @every_variant
 @pytest.mark.parametrize("longitudinal", [False, True])
 def test_the_superfluid_density_is_the_second_derivative_of_the_dense_weight(variant, longitudinal):

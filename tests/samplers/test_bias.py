@@ -47,6 +47,7 @@ def biased():
     return run(1500)
 
 
+@pytest.mark.thorough
 def test_the_weights_of_two_states_are_found(biased):
     states = biased.numbers["states"]
     assert states["count"] == "two" and states["passages"] > 40 and not biased.warnings
@@ -68,6 +69,7 @@ def test_the_weights_of_two_states_are_found(biased):
     assert_differs(gamma_method(abs(order - 1.2) < 0.2), probabilities(1.5) @ near_top)  # without the weights
 
 
+@pytest.mark.thorough
 def test_everything_carries_the_weights(biased):
     chi, (series,), (weights,) = biased["chi"], biased.run.series("chi"), biased.run.weights()
     assert weights.max() < 1.05 and weights.min() < 0.1 and chi.mean != pytest.approx(series.mean(), rel=0.01)
@@ -101,6 +103,7 @@ def test_everything_carries_the_weights(biased):
     assert_agrees(stiffer, EXTENT * probabilities(1.8) @ ORDERS**2, max_error=0.3)
 
 
+@pytest.mark.thorough
 def test_pyerrors_gets_the_weights(biased):
     pytest.importorskip("pyerrors")
     exported = biased.to_pyerrors()["chi"]
@@ -108,6 +111,7 @@ def test_pyerrors_gets_the_weights(biased):
     assert exported.dvalue == pytest.approx(biased["chi"].error, rel=0.1)
 
 
+@pytest.mark.thorough
 def test_with_few_passages_the_weights_are_unknown(biased):
     short = Result(biased.run.without_first(1490))
     assert short.numbers["states"]["count"] == "unknown" and "ordered_weight" not in list(short)
@@ -128,6 +132,7 @@ def test_the_force_of_the_bias_is_the_gradient_of_its_energy():
     assert abs(float(chain.sampler.order_bias.gradient(phi.mean((1, 2, 3))).sum())) > 1
 
 
+@pytest.mark.thorough
 def test_an_ordinary_run_warns_of_a_second_state():
     keys = {"observables": ["order_parameter"], "sampler.initial_order": 0}
     model = SpinFermionModel(L=8, beta=40, bands="v1", r=1.38)

@@ -70,7 +70,7 @@ MEASURE_OFTEN = [f"observables.{name}.every=2" for name in ("identity", "green",
 @pytest.mark.parametrize(
     ("case", "recipe", "samples", "overrides", "slowness"),  # so many samples are worth one of the default sampler
     [
-        ("two_flavors", "quick", 500, [], 1),
+        pytest.param("two_flavors", "quick", 500, [], 1, marks=pytest.mark.thorough),
         *(slow(case, "quick", 1500, [], 1) for case in AVERAGES),
         *(slow(case, "quick", 1000, ["sampler.action=schur"], 1.5) for case in AVERAGES),
         slow("one_flavor", "quick", 1200, ["sampler.action.root=hermitian"], 1),

@@ -60,6 +60,15 @@ CASES = {
     "exact": (lambda: hmc(ExactAction), EIGHT_FLAVORS, 100),
     "nuts": (nuts, EIGHT_FLAVORS, 100),
 }
+# These cases take longest. The others have both slicings, an odd flavor and a density coupling.
+LONG_CASES = {
+    "filtered, hermitian root",
+    "filtered, charge",
+    "schur, three stages",
+    "schur, direct root",
+    "paper",
+    "nuts",
+}
 ONES = {"static": 1, "moving": 1}
 
 
@@ -91,7 +100,9 @@ def identities(collect, model, find_slope=dense_slope):
     }
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize(
+    "case", [pytest.param(case, marks=pytest.mark.thorough) if case in LONG_CASES else case for case in CASES]
+)
 def test_a_chain_has_the_weight_of_its_model_and_not_one_that_is_off_by_five_percent(case):
     make_sampler, settings, samples = CASES[case]
     sampler, model = make_sampler(), SpinFermionModel(**settings)

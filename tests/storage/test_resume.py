@@ -29,6 +29,7 @@ def unbroken(tmp_path_factory):
     return folder
 
 
+@pytest.mark.thorough
 def test_tensorboard_has_the_curves_and_figures(unbroken):
     points = tensorboard_points(unbroken)
     assert [step for step, _ in points["sampler/acceptance"]] == list(range(1, 321))
@@ -37,6 +38,7 @@ def test_tensorboard_has_the_curves_and_figures(unbroken):
     assert {*wanted.split(), *(f"inverse_chi/{name}" for name in ("against_omega", "against_q", "map"))} <= set(points)
 
 
+@pytest.mark.thorough
 def test_signals_and_kills_change_nothing(unbroken, tmp_path):
     folder, log = tmp_path / "run", tmp_path / "log"
     command = [*SAMPLE, *TINY, *LONGER, f"run.dir={folder}", "run.checkpoint_every=0.2"]

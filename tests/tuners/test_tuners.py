@@ -148,6 +148,7 @@ CORNERS = [
 ]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("bands", "size", "beta", "r"),
     [pytest.param(*c, marks=[pytest.mark.slow] * (c[1] > 4 or c[2] == 40)) for c in CORNERS],
