@@ -130,8 +130,10 @@ def systematics() -> None:
         exponent = "delta" if name.startswith("cold") else "z_delta"
         changed, usual = run["exponents"][exponent], models[run["model"]["bands"]][exponent]
         move = with_error(changed["mean"] - usual["mean"], math.hypot(changed["error"], usual["error"]))
-        rows.append([name, text(changed), move, f"{changed['one_loop'] - usual['one_loop']:.3f}", run["core_hours"]])
-    print_table("Systematics: the exponent, its move, that of one loop, and the core-hours", rows)
+        one_loop_move = f"{changed['one_loop'] - usual['one_loop']:.3f}"
+        place = f"{run['model']['r']:.3f}, {text(run['numbers']['correlation_ratio'])}"
+        rows.append([name, place, text(changed), move, one_loop_move, run["core_hours"]])
+    print_table("Systematics: r and R, the exponent, its move, that of one loop, and the core-hours", rows)
 
 
 def phase_diagram() -> None:
