@@ -123,17 +123,34 @@ def papers_point() -> None:
     print_table("Both states: the weight of order, the passages, and Δ", rows)
 
 
+def difference(first: dict, second: dict) -> str:
+    """Return the difference of two independent results, and in brackets that of one loop."""
+    measured = with_error(first["mean"] - second["mean"], math.hypot(first["error"], second["error"]))
+    one_loop = round(first["one_loop"] - second["one_loop"], 3) + 0.0  # adding zero drops the sign of -0.0
+    return f"{measured} [{one_loop:.3f}]"
+
+
 def systematics() -> None:
     models = json.loads((RESULTS / "critical.json").read_bytes())
-    rows = []
+    changes = defaultdict(dict)
     for name, run in records("systematics").items():
-        exponent = "delta" if name.startswith("cold") else "z_delta"
-        changed, usual = run["exponents"][exponent], models[run["model"]["bands"]][exponent]
-        move = with_error(changed["mean"] - usual["mean"], math.hypot(changed["error"], usual["error"]))
-        one_loop_move = f"{changed['one_loop'] - usual['one_loop']:.3f}"
-        place = f"{run['model']['r']:.3f}, {text(run['numbers']['correlation_ratio'])}"
-        rows.append([name, place, text(changed), move, one_loop_move, run["core_hours"]])
-    print_table("Systematics: r and R, the exponent, its move, that of one loop, and the core-hours", rows)
+        bands = run["model"]["bands"]
+        changes[name.replace(f"_bands={bands}", "")][bands] = run
+    rows = []
+    for change, runs in changes.items():
+        exponent = "delta" if change.startswith("cold") else "z_delta"
+        row = [change]
+        z = {}
+        for bands, run in runs.items():
+            usual = models[bands]
+            changed = usual | {exponent: run["exponents"][exponent]}
+            z[bands] = derived_entries(changed["delta"], changed["z_delta"])["z"]
+            row += [text(run["numbers"]["correlation_ratio"]), difference(changed[exponent], usual[exponent])]
+        if z.keys() == {"v1", "v5"}:
+            row.append(difference(z["v5"], z["v1"]))
+        rows.append(row)
+    hours = sum(run["core_hours"] for run in records("systematics").values())
+    print_table(f"Systematics ({hours:.1f} core-hours): R and the move for v1 and v5, and z of v5 minus z of v1", rows)
 
 
 def phase_diagram() -> None:

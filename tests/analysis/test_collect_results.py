@@ -88,6 +88,15 @@ def test_the_page_gives_the_exponents_of_the_five_bands(file):
     assert fits and [fit for fit in fits if with_error(fit["mean"], fit["error"]) not in page] == []
 
 
+def test_the_page_gives_the_systematic_errors_as_the_records_do(monkeypatch, capsys):
+    monkeypatch.chdir(ROOT)
+    script("draw_results")["systematics"]()
+    rows = [line for line in capsys.readouterr().out.splitlines() if line.startswith("|") and "repeat" not in line]
+    numbers = [row.split(" | ", 1)[1].replace("-", "−") for row in rows]
+    page = (ROOT / "docs/results.md").read_text()
+    assert numbers and [each for each in numbers if each not in page] == []
+
+
 def test_the_dense_bubble_has_one_flux_quantum_and_without_it_equals_one_loop():
     flux = script("bauer_flux")
     model = load_recipe("bauer_paper", ["model.L=6", "model.beta=2"]).model()
