@@ -132,8 +132,9 @@ def difference(first: dict, second: dict) -> str:
 
 def systematics() -> None:
     models = json.loads((RESULTS / "critical.json").read_bytes())
+    all_runs = records("systematics")
     changes = defaultdict(dict)
-    for name, run in records("systematics").items():
+    for name, run in all_runs.items():
         bands = run["model"]["bands"]
         changes[name.replace(f"_bands={bands}", "")][bands] = run
     rows = []
@@ -149,7 +150,7 @@ def systematics() -> None:
         if z.keys() == {"v1", "v5"}:
             row.append(difference(z["v5"], z["v1"]))
         rows.append(row)
-    hours = sum(run["core_hours"] for run in records("systematics").values())
+    hours = sum(run["core_hours"] for run in all_runs.values())
     print_table(f"Systematics ({hours:.1f} core-hours): R and the move for v1 and v5, and z of v5 minus z of v1", rows)
 
 
