@@ -214,7 +214,7 @@ def bauer_points() -> None:
 
 
 def occupation() -> None:
-    runs = [records("critical_exponents").get(f"L=80_bands={bands}") for bands in ("v1", "v5")]
+    runs = [records("critical_exponents").get(f"wide_bands={bands}") for bands in ("v1", "v5")]
     if not all(runs):
         return
     plot = Plot(len(runs))

@@ -19,7 +19,9 @@ observables:
   superfluid_density: off
 
 scan:
-  model.bands: [v1, v5, v3, v2, v4]
-  model.L: [20, 80]
-  model.beta: 1600 / L
-  run.samples: round(60 + 1.5 * beta)
+  model.L: 20
+  model.beta: 80
+  cases:
+    long: {model.bands: [v1, v5, v4], run.samples: 540}  # 180 samples leave these three with errors of up to 0.009
+    cold: {model.bands: [v2, v3], run.samples: 180}
+    wide: {model.bands: [v1, v2, v3, v4, v5], model.L: 80, model.beta: 20, run.samples: 90}
