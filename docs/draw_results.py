@@ -112,15 +112,17 @@ def critical_exponents() -> None:
 
 
 def papers_point() -> None:
-    runs = records("papers_point")
-    models = update_exponents("exponents.json", [run for run in runs.values() if not run["states"]])
+    models = update_exponents("exponents.json", list(records("papers_point").values()))
     show_exponents("exponents", "at r = 1.26", models, PAPER_EXPONENTS)
-    rows = [
-        [name, text(run["numbers"].get("ordered_weight")), run["states"]["passages"], text(run["exponents"]["delta"])]
-        for name, run in runs.items()
-        if run["states"]
-    ]
-    print_table("Both states: the weight of order, the passages, and Δ", rows)
+
+
+def two_states() -> None:
+    for bands, record in records("two_states").items():
+        plot = Plot()
+        plot.panel(r"order $s = |\overline{\varphi}|$", "free energy", "r = 1.26, L = 20, β = 80")
+        plot.points(bands, record["centers"], *pair(record["free_energy"]), linestyle="-")
+        save(plot, "two_states")
+        print_table("The log of the odds for order, and the hours", [[text(record["log_odds"]), record["core_hours"]]])
 
 
 def difference(first: dict, second: dict) -> str:
@@ -274,6 +276,7 @@ if __name__ == "__main__":
     critical_exponents()
     systematics()
     papers_point()
+    two_states()
     phase_diagram()
     order_of_transition()
     bauer_points()
