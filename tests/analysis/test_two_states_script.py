@@ -21,8 +21,9 @@ def test_the_windows_of_a_free_boson_have_the_exact_slopes(script, tmp_path):
     found = tuple(np.array([script["slope_of"](window) for window in windows]).T)
 
     def exact_slope(center):
-        def density(s):  # the uniform mode has three components, and the stiffness β L² r
-            return s**2 * np.exp(-0.4 * 16 * 100 * s**2 / 2 - stiffness * (s - center) ** 2 / 2 + 160 * center**2)
+        # The uniform mode's own stiffness, β L² r, equals the spring's. Together they make a Gaussian midway.
+        def density(s):
+            return s**2 * np.exp(-stiffness * (s - center / 2) ** 2)  # s² counts the directions of three components
 
         return stiffness * (center - quad(lambda s: s * density(s), 0, 1)[0] / quad(density, 0, 1)[0])
 
