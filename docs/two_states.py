@@ -1,15 +1,16 @@
-"""Weigh the two states of v5 at the paper's point, by pulling a chain from one to the other with a spring.
+"""Find the free energy of the order where a barrier is too high or too slow to cross, by pulling a chain with a spring.
 
-A chain with a bias would need days to pass between them often enough, and this method needs no passage. In each window
-a spring holds the order s = |mean φ| near a center c. The window's free energy A(c) has the slope stiffness · ⟨c − s⟩,
-exactly. And exp(−A) is the model's own distribution of s, smoothed over 1/√stiffness, which is 0.007 here.
+In each window a spring holds the order s = |mean φ| near a center c. The window's free energy A(c) has the slope
+stiffness · ⟨c − s⟩, exactly. And exp(−A) is the model's own distribution of s, smoothed over 1/√stiffness.
+Each window starts from the last field of the one before. The slopes are recorded, and draw_results.py integrates them.
 
-Each window starts from the last field of the one before. The same command resumes, and takes overrides of the recipe.
+    python docs/two_states.py [STUDY ...]     # all of STUDIES by default; the same command resumes
 """
 
 import json
 import sys
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
@@ -23,13 +24,35 @@ from torch_sfm.storage.files import write_json
 from torch_sfm.theory.order_potential import extent
 
 FOLDER = Path("runs/answers/two_states")
-RECORD = Path("docs/results/runs/two_states/v5.json")
-CENTERS = np.arange(1, 11) / 40  # from the disordered state, near s = 0.04, to the ordered one at 0.25
-BORDER = 0.11  # between the two states; the disordered one hardly reaches so far
-STIFFNESS = 2e4  # it must outweigh the negative curvature of the barrier, or s would slide off
+RECORDS = Path("docs/results/runs/two_states")
 FIRST_WARMUP = 30  # trajectories
-LATER_WARMUP = 12  # these start from a tuned sampler and a field that is nearly right
-SAMPLES = 28
+
+
+class Study(NamedTuple):
+    """The windows of one model."""
+
+    recipe: list[str]  # its name and its overrides; `run.warmup` is that of a window after the first
+    centers: np.ndarray  # in the order in which they are visited
+    stiffness: float  # it must outweigh the negative curvature of the barrier, or s would slide off
+
+
+def papers_point() -> Study:
+    """Return the windows of v5 at the paper's r, from the disordered state near s = 0.04 to the ordered one at 0.25."""
+    recipe = ["answers/papers_point", "scan=null", "model.bands=v5", "run.warmup=12", "run.samples=28"]
+    return Study(recipe, centers=np.arange(1, 11) / 40, stiffness=2e4)
+
+
+def one_flavor(size: int) -> Study:
+    """Return the windows of the model of Bauer et al. at T = 0.025, at an r where they see χ⁻¹ jump."""
+    beta = 40
+    model = [f"model.L={size}", f"model.beta={beta}", "model.r=1.45", "model.dtau=0.2", "model.twist=[1,0]"]
+    centers = (0.06 * np.arange(1, 15)).round(2)
+    # Every other center is left for the way back. Then a field that lags behind the spring shows as a zigzag.
+    there_and_back = np.concatenate([centers[0::2], centers[1::2][::-1]])
+    return Study(["bauer_paper", *model, "run.warmup=8", "run.samples=16"], there_and_back, beta * size**2 / 2)
+
+
+STUDIES = {"v5": papers_point()} | {f"one_flavor_L={size}": one_flavor(size) for size in (8, 10, 12)}
 
 
 class OrderSpring(Term):
@@ -46,19 +69,18 @@ class OrderSpring(Term):
         return 0.0  # it stiffens a single mode, and so must not add to the first mass of all
 
 
-def sample_windows(folder: Path, centers: np.ndarray, stiffness: float, overrides: list[str]) -> list[Path]:
+def sample_windows(folder: Path, study: Study) -> list[Path]:
     """Run or resume one window for each center, in turn, and return their folders."""
     windows: list[Path] = []
-    for center in centers:
-        spring = f"{{name: '{__file__}:OrderSpring', center: {center}, stiffness: {stiffness}}}"
-        keys = ["scan=null", "model.bands=v5", f"model.terms.spring={spring}", "observables=[order_parameter]"]
+    for center in study.centers:
+        spring = f"{{name: '{__file__}:OrderSpring', center: {center}, stiffness: {study.stiffness}}}"
+        keys = [f"model.terms.spring={spring}", "observables=[order_parameter]"]
         if windows:
-            keys += [f"run.start_from={windows[-1]}", f"run.warmup={LATER_WARMUP}"]
+            keys += [f"run.start_from={windows[-1]}"]
         else:
             keys += [f"sampler.initial_order={center}", f"run.warmup={FIRST_WARMUP}"]
         windows.append(folder / f"center={center:g}")
-        keys += [f"run.dir={windows[-1]}", f"run.samples={SAMPLES}", *overrides]
-        if status := main(["sample", "answers/papers_point", *keys]):
+        if status := main(["sample", *study.recipe, *keys, f"run.dir={windows[-1]}"]):
             sys.exit(status)
     return windows
 
@@ -88,9 +110,28 @@ def weigh(centers: np.ndarray, slopes: np.ndarray, errors: np.ndarray, border: f
     }
 
 
-if __name__ == "__main__":
-    windows = sample_windows(FOLDER, CENTERS, STIFFNESS, sys.argv[1:])
+def record(name: str) -> None:
+    """Sample one of the STUDIES, and write its slopes down."""
+    study = STUDIES[name]
+    windows = sample_windows(FOLDER / name, study)
     slopes, errors = np.array([slope_of(window) for window in windows]).T
-    seconds = sum(json.loads(path.read_bytes())["seconds"] for path in FOLDER.glob("*/chain-*/status.json"))
-    record = {"core_hours": round(seconds / 3600, 4), "centers": CENTERS.tolist()}
-    write_json(RECORD, record | weigh(CENTERS, slopes, errors, BORDER))
+    entries = {
+        "model": Run(windows[0]).model.replace(terms={}).settings,
+        "core_hours": round(sum(map(seconds_of, windows)) / 3600, 4),
+        "stiffness": study.stiffness,
+        "centers": study.centers.tolist(),
+        "slope": {"mean": slopes.tolist(), "error": errors.tolist()},
+    }
+    write_json(RECORDS / f"{name}.json", entries)
+
+
+def seconds_of(window: Path) -> float:
+    return sum(json.loads(path.read_bytes())["seconds"] for path in window.glob("chain-*/status.json"))
+
+
+if __name__ == "__main__":
+    names = sys.argv[1:] or list(STUDIES)
+    if unknown := [name for name in names if name not in STUDIES]:
+        sys.exit(f"There is no study {unknown[0]}: choose from {', '.join(STUDIES)}.")
+    for name in names:
+        record(name)
