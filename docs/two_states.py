@@ -2,7 +2,7 @@
 
 In each window a spring holds a coordinate x of the field near a center c. The window's free energy A(c) has the slope
 stiffness · ⟨c − x⟩, exactly. And exp(−A) is the model's own distribution of x, smoothed over 1/√stiffness.
-Each window starts from the last field of the one before. The slopes are recorded, and draw_results.py integrates them.
+Each window starts from the last field of the one before. The results go into a record for draw_results.py.
 
     python docs/two_states.py [STUDY ...]     # all of STUDIES by default; the same command resumes
 """
@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
+from scipy.optimize import isotonic_regression
 from scipy.special import logsumexp, softmax
 from torch import Tensor
 
@@ -25,6 +26,9 @@ from torch_sfm.theory.order_potential import extent
 
 FOLDER = Path("runs/answers/two_states")
 RECORDS = Path("docs/results/runs/two_states")
+BORDER = 0.11  # the order between the two states of v5; the disordered one hardly reaches so far
+GRID_POINTS = 60  # of a free energy between the windows; they resolve its narrowest minimum
+REDRAWS = 400  # these give an error to within 4%
 
 
 class Study(NamedTuple):
@@ -43,13 +47,13 @@ def papers_point() -> Study:
     return Study(recipe, ["run.warmup=30", "sampler.initial_order=0.025"], "order", np.arange(1, 11) / 40, 2e4)
 
 
-def one_flavor(size: int) -> Study:
+def one_flavor(size: int, twist: list[int]) -> Study:
     """Return the windows of the model of Bauer et al. at T = 0.025, at an r where they see χ⁻¹ jump.
 
     The order would be a poor coordinate here. An ordered field can lower it by turning slowly in τ, and stay ordered.
     """
     beta = 40
-    model = [f"model.L={size}", f"model.beta={beta}", "model.r=1.45", "model.dtau=0.2", "model.twist=[1,0]"]
+    model = [f"model.L={size}", f"model.beta={beta}", "model.r=1.45", "model.dtau=0.2", f"model.twist={twist}"]
     recipe = ["bauer_paper", *model, "run.warmup=24", "run.samples=48"]
     centers = np.array([1.88, 1.92, 1.96, 2, 2.05, 2.1, 2.16, 2.22, 2.29, 2.36, 2.44, 2.52, 2.6, 2.68])
     # Every other center is left for the way back. Then a field that lags behind the spring shows as a zigzag.
@@ -58,7 +62,12 @@ def one_flavor(size: int) -> Study:
     return Study(recipe, first_window, "phi2", there_and_back, stiffness=3 * beta * size**2)
 
 
-STUDIES = {"v5": papers_point()} | {f"one_flavor_L={size}": one_flavor(size) for size in (8, 10, 12)}
+STUDIES = {
+    "v5": papers_point(),
+    "one_flavor_L=8": one_flavor(8, twist=[1, 1]),  # with [1, 0], the matrix gets too nearly singular for any root
+    "one_flavor_L=12": one_flavor(12, twist=[1, 0]),
+    "one_flavor_L=14": one_flavor(14, twist=[1, 0]),
+}
 
 
 class Spring(Term):
@@ -88,6 +97,8 @@ def sample_windows(folder: Path, study: Study) -> list[Path]:
         windows.append(folder / f"center={center:g}")
         if status := main(["sample", *study.recipe, *keys, f"run.dir={windows[-1]}"]):
             sys.exit(status)
+        if (run := Run(windows[-1])).samples < run.recipe["run"]["samples"]:
+            sys.exit(f"The run in {run.folder} has stopped early. The same command resumes it.")
     return windows
 
 
@@ -112,24 +123,74 @@ def weigh(centers: np.ndarray, slopes: np.ndarray, errors: np.ndarray, border: f
     log_odds = logsumexp(log_ordered) - logsumexp(log_disordered)
     shares_in_odds = (softmax(log_disordered) - softmax(log_ordered)) @ shares
     return {
-        "slope": {"mean": slopes.tolist(), "error": errors.tolist()},
         "free_energy": {"mean": free_energy.tolist(), "error": np.linalg.norm(shares * errors, axis=1).tolist()},
         "log_odds": {"mean": float(log_odds), "error": float(np.linalg.norm(shares_in_odds * errors))},
     }
 
 
+def balanced(centers: np.ndarray, slopes: np.ndarray, stiffness: float) -> tuple[np.ndarray, np.ndarray, float]:
+    """Return x, the free energy F(x) − tilt · x whose two minima are equally deep, and that tilt, from rising centers.
+
+    This is Maxwell's construction: F is compared with the highest convex curve below it, where it lies furthest above.
+    """
+    means = centers - slopes / stiffness  # a window's slope is that of F at its mean x, which undoes the smoothing
+    x = np.linspace(means[0], means[-1], GRID_POINTS)
+    fine_slopes = np.interp((x[1:] + x[:-1]) / 2, means, slopes)
+    convex_slopes = isotonic_regression(fine_slopes).x  # the closest slopes that never fall
+    tilt = convex_slopes[np.cumsum(fine_slopes - convex_slopes).argmax()]
+    free_energy = np.concatenate([[0], np.cumsum((fine_slopes - tilt) * np.diff(x))])
+    return x, free_energy - free_energy.min(), float(tilt)
+
+
+def height_of(free_energy: np.ndarray) -> float:
+    """Return the most that a curve rises above its lowest points on both sides. That is 0 if it has one minimum."""
+    lowest_before = np.minimum.accumulate(free_energy)
+    lowest_after = np.minimum.accumulate(free_energy[::-1])[::-1]
+    return float((free_energy - np.maximum(lowest_before, lowest_after)).max())
+
+
+def find_barrier(centers: np.ndarray, slopes: np.ndarray, errors: np.ndarray, stiffness: float) -> dict[str, dict]:
+    """Return the `balanced` free energy, its barrier and its tilt. The errors come from redrawing the slopes."""
+    rising = centers.argsort()
+    centers, slopes, errors = centers[rising], slopes[rising], errors[rising]
+
+    def numbers(slopes: np.ndarray) -> dict[str, np.ndarray | float]:
+        x, free_energy, tilt = balanced(centers, slopes, stiffness)
+        return {"x": x, "free_energy": free_energy, "barrier": height_of(free_energy), "tilt": tilt}
+
+    redrawn = [numbers(each) for each in np.random.default_rng(0).normal(slopes, errors, (REDRAWS, len(slopes)))]
+    return {
+        name: {"mean": mean, "error": np.std([each[name] for each in redrawn], axis=0)}
+        for name, mean in numbers(slopes).items()
+    }
+
+
+def transition(model: SpinFermionModel, study: Study, slopes: np.ndarray, errors: np.ndarray) -> dict:
+    """Return the barrier in φ², from all windows and from each way alone, and the r at which it is measured."""
+    found: dict = find_barrier(study.centers, slopes, errors, study.stiffness)
+    tilt = found.pop("tilt")
+    r_per_tilt = 2 / extent(model)  # the action holds r · extent · φ²/2
+    found["r_equal_depths"] = {"mean": model.r - r_per_tilt * tilt["mean"], "error": r_per_tilt * tilt["error"]}
+    there, back = np.split(np.arange(len(slopes)), 2)
+    for name, way in {"barrier_there": there, "barrier_back": back}.items():
+        found[name] = find_barrier(study.centers[way], slopes[way], errors[way], study.stiffness)["barrier"]
+    return {"L": model.L} | found
+
+
 def record(name: str) -> None:
-    """Sample one of the STUDIES, and write its slopes down."""
+    """Sample one of the STUDIES, and write down its slopes and what follows from them."""
     study = STUDIES[name]
     windows = sample_windows(FOLDER / name, study)
     slopes, errors = np.array([slope_of(window) for window in windows]).T
     entries = {
-        "model": Run(windows[0]).model.replace(terms={}).settings,
         "core_hours": round(sum(map(seconds_of, windows)) / 3600, 4),
-        "stiffness": study.stiffness,
-        "centers": study.centers.tolist(),
-        "slope": {"mean": slopes.tolist(), "error": errors.tolist()},
+        "centers": study.centers,
+        "slope": {"mean": slopes, "error": errors},
     }
+    if study.coordinate == "order":
+        entries |= weigh(study.centers, slopes, errors, BORDER)
+    else:
+        entries |= transition(Run(windows[0]).model, study, slopes, errors)
     write_json(RECORDS / f"{name}.json", entries)
 
 
