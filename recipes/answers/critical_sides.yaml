@@ -21,7 +21,7 @@ scan:
   model.beta: 80
   run.samples: round(40 + 2.5 * beta)
   cases:
-    cold_1: {model.bands: [v1], model.r: [1.555, 1.655]}
+    cold_1: {model.bands: [v1], model.r: [1.555, 1.63, 1.655]}  # with only two, the error of Δ exceeds 0.006
     cold_2: {model.bands: [v2], model.r: [1.645, 1.745]}
     cold_3: {model.bands: [v3], model.r: [1.7, 1.8]}
     cold_4: {model.bands: [v4], model.r: [1.67, 1.77]}
