@@ -24,6 +24,7 @@ from torch_sfm.storage.files import FORMAT_VERSION, json_bytes
 
 RESULTS = Path("docs/results")
 PAPERS_CRITICAL_R = 1.2554
+TARGET_RATIO = 0.75  # as in the recipe answers/critical_exponents
 
 # χ⁻¹(0,0) and its error by (L, β, r), read off Figs. 15 and 10 of Bauer, Schattner, Trebst and Berg,
 # Phys. Rev. Research 2, 023008 (2020). The points with r < 0 have u = 1.
@@ -106,8 +107,53 @@ def show_exponents(name: str, title: str, models: dict[str, dict], published: di
         (RESULTS / f"{name}.png").write_bytes(exponents_against_v(points, n_flavors=2, title=title).png)
 
 
+class Line:
+    """The weighted straight line through a number that was measured at several r, in independent runs."""
+
+    def __init__(self, r: list[float], entries: list[dict]) -> None:
+        means, errors = np.array([pair(entry) for entry in entries]).T
+        self.coefficients, self.covariance = np.polyfit(r, means, 1, w=1 / errors, cov="unscaled")
+        self.slope = self.coefficients[0]
+        self.misfit = float(np.sum(((np.polyval(self.coefficients, r) - means) / errors) ** 2))  # its χ²
+
+    def at(self, r: float) -> tuple[float, float]:
+        """Return the line's value and its error."""
+        powers = np.array([r, 1])
+        return float(powers @ self.coefficients), math.sqrt(powers @ self.covariance @ powers)
+
+
+def at_target(runs: list[dict], name: str) -> dict:
+    """Return a record at `r_at_target`, with the exponent `name`, from straight lines through runs of one lattice.
+
+    The errors are carried to first order. The runs' counts of samples are added, and their other figures averaged.
+    """
+    sampled = [run["model"]["r"] for run in runs]
+    fits = [run["exponents"][name] for run in runs]
+    ratio, exponent = Line(sampled, [run["numbers"]["correlation_ratio"] for run in runs]), Line(sampled, fits)
+    r = float(sampled[0] + (TARGET_RATIO - ratio.at(sampled[0])[0]) / ratio.slope)
+    r_error = ratio.at(r)[1] / abs(ratio.slope)
+    mean, error = exponent.at(r)
+
+    fit = fits[0] | {"mean": mean, "error": math.hypot(error, exponent.slope * r_error)}
+    fit |= {key: sum(each[key] for each in fits) for key in fit if key.endswith("samples")}
+    fit |= {key: float(np.mean([each[key] for each in fits])) for key in ("point_error", "misfit")}
+    fit |= {"sampled_r": sampled, "line_misfits": {"ratio": ratio.misfit, "exponent": exponent.misfit}}
+    numbers = {
+        "r_at_target": {"mean": r, "error": r_error},
+        "correlation_ratio": {"mean": TARGET_RATIO, "error": ratio.at(r)[1]},
+    }
+    hours = round(sum(run["core_hours"] for run in runs), 4)
+    return {"model": runs[0]["model"] | {"r": r}, "exponents": {name: fit}, "numbers": numbers, "core_hours": hours}
+
+
 def critical_exponents() -> None:
-    models = update_exponents("critical.json", list(records("critical_exponents").values()))
+    lattices = defaultdict(list)
+    for run in [*records("critical_exponents").values(), *records("critical_sides").values()]:
+        for name, lattice in PAPER_LATTICES.items():
+            if lattice.items() <= run["model"].items():
+                lattices[run["model"]["bands"], name].append(run)
+    joined = [at_target(runs, name) for (_, name), runs in lattices.items() if len(runs) > 1]
+    models = update_exponents("critical.json", joined)
     show_exponents("critical", "at the critical point", models, published={})
 
 
@@ -117,10 +163,10 @@ def papers_point() -> None:
 
 
 def two_states() -> None:
-    for bands, record in records("two_states").items():
+    if record := records("two_states").get("v5"):
         plot = Plot()
         plot.panel(r"order $s = |\overline{\varphi}|$", "free energy", "r = 1.26, L = 20, β = 80")
-        plot.points(bands, record["centers"], *pair(record["free_energy"]), linestyle="-")
+        plot.points("v5", record["centers"], *pair(record["free_energy"]), linestyle="-")
         save(plot, "two_states")
         print_table("The log of the odds for order, and the hours", [[text(record["log_odds"]), record["core_hours"]]])
 
@@ -183,23 +229,35 @@ def phase_diagram() -> None:
     print_table("r_at_target on cooling, and the fit's r_c, a and b", rows)
 
 
-def order_of_transition() -> None:
-    by_flavors = defaultdict(dict)
-    for run in records("order_of_transition").values():
-        by_flavors[run["model"]["n_flavors"]][run["model"]["L"]] = run
-    if not by_flavors:
-        return
-    plot = Plot(len(by_flavors))
+def draw_two_flavors(plot: Plot) -> None:
+    plot.panel(r"order $s = |\overline{\varphi}|$", "free energy", "two flavors, β = 40")
     rows = []
-    for flavors, by_size in sorted(by_flavors.items()):
-        plot.panel(r"order $s = |\overline{\varphi}|$", "free energy", f"$N_f$ = {flavors}, β = 40")
-        for style, (size, run) in enumerate(sorted(by_size.items())):
-            x, mean, error = (np.array(values, float) for values in run["curves"]["free_energy"].values())
-            plot.points(f"L = {size}, r = {run['model']['r']:.3f}", x, mean, error, style, linestyle="-")
-            numbers = (text(run["numbers"].get(name)) for name in ("barrier", "r_equal_weights"))
-            rows.append([flavors, size, run["states"]["count"], *numbers, run["states"]["passages"], run["core_hours"]])
+    for style, run in enumerate(sorted(records("order_of_transition").values(), key=lambda run: run["model"]["L"])):
+        size = run["model"]["L"]
+        x, mean, error = (np.array(values, float) for values in run["curves"]["free_energy"].values())
+        plot.points(f"L = {size}, r = {run['model']['r']:.3f}", x, mean, error, style, linestyle="-")
+        barrier = text(run["numbers"].get("barrier"))
+        rows.append([size, run["states"]["count"], barrier, run["states"]["passages"], run["core_hours"]])
+    print_table("Two flavors: L, the states, the barrier, the passages, the core-hours", rows)
+
+
+def draw_one_flavor(plot: Plot) -> None:
+    plot.panel(r"$\varphi^2$", "free energy", "one flavor, β = 40")
+    studies = [record for name, record in records("two_states").items() if name.startswith("one_flavor")]
+    rows = []
+    for style, study in enumerate(sorted(studies, key=lambda study: study["L"])):
+        label = f"L = {study['L']}, r = {study['r_equal_depths']['mean']:.3f}"
+        plot.points(label, study["x"]["mean"], *pair(study["free_energy"]), style, linestyle="-")
+        barriers = (text(study[key]) for key in ("barrier", "barrier_there", "barrier_back"))
+        rows.append([study["L"], *barriers, text(study["r_equal_depths"])])
+    print_table("One flavor: L, the barrier from all windows and from each way, and the r of equal depths", rows)
+
+
+def order_of_transition() -> None:
+    plot = Plot(2)
+    draw_two_flavors(plot)
+    draw_one_flavor(plot)
     save(plot, "order_of_transition")
-    print_table("Flavors, L, the states, the barrier, the r of equal weights, the passages, the core-hours", rows)
 
 
 def bauer_points() -> None:

@@ -64,9 +64,9 @@ def one_flavor(size: int, twist: list[int]) -> Study:
 
 STUDIES = {
     "v5": papers_point(),
-    "one_flavor_L=8": one_flavor(8, twist=[1, 1]),  # with [1, 0], the matrix gets too nearly singular for any root
+    "one_flavor_L=6": one_flavor(6, twist=[1, 1]),
+    "one_flavor_L=10": one_flavor(10, twist=[1, 1]),
     "one_flavor_L=12": one_flavor(12, twist=[1, 0]),
-    "one_flavor_L=14": one_flavor(14, twist=[1, 0]),
 }
 
 

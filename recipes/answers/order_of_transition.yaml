@@ -2,6 +2,8 @@
 # This is the paper's model with two flavors, at T = 0.025. For one flavor, see docs/two_states.py.
 #   torchrun tools/sample.py recipes/answers/order_of_transition.yaml
 model:
+  bands: v1
+  twist: [0.5, 0.25]
   beta: 40
   slicing: exponential
   dtau: 0.2
@@ -21,5 +23,3 @@ observables: [order_parameter]
 
 scan:
   model.L: [8, 12, 16]
-  cases:
-    two_flavors: {model.bands: [v1], model.twist: [[0.5, 0.25]]}

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from tests.helpers import ROOT
+from tests.helpers import ROOT, assert_agrees, assert_differs
 from torch_sfm import Run
 from torch_sfm.analysis import one_loop, with_error
 from torch_sfm.cli import main
@@ -111,3 +111,27 @@ def test_the_dense_bubble_has_one_flux_quantum_and_without_it_equals_one_loop():
 
 def test_the_reduced_data_stay_small():
     assert sum(path.stat().st_size for path in RESULTS.rglob("*")) < 5_000_000
+
+
+def test_lines_through_runs_give_the_target_and_errors_that_match_the_scatter():
+    at_target = script("draw_results")["at_target"]
+
+    def found(noises):
+        """R = 0.75 − 2 (r − 1.5) and Δ = 0.7 + 0.3 (r − 1.5), measured off center with small, unequal errors."""
+        runs = []
+        for r, error, (first, second) in zip([1.48, 1.53, 1.6], [0.0004, 0.0002, 0.0008], noises, strict=True):
+            ratio = {"mean": 0.75 - 2 * (r - 1.5) + 5 * error * first, "error": 5 * error}
+            fit = {"mean": 0.7 + 0.3 * (r - 1.5) + error * second, "error": error, "point_error": 0.01, "misfit": 1}
+            numbers, exponents = {"correlation_ratio": ratio}, {"delta": fit | {"samples": 10}}
+            runs.append({"model": {"r": r}, "numbers": numbers, "exponents": exponents, "core_hours": 1})
+        record = at_target(runs, "delta")
+        return record["numbers"]["r_at_target"], record["exponents"]["delta"]
+
+    r, delta = found(np.zeros((3, 2)))
+    assert (r["mean"], delta["mean"], delta["samples"]) == pytest.approx((1.5, 0.7, 30))
+    repeats = [found(noises) for noises in np.random.default_rng(0).normal(size=(4000, 3, 2))]
+    for exact, entries in zip((r, delta), zip(*repeats, strict=True), strict=True):
+        scatter = np.std([entry["mean"] for entry in entries])
+        measured = (scatter, scatter / np.sqrt(2 * len(entries)))
+        assert_agrees(measured, exact["error"], max_error=1e-5)
+        assert_differs(measured, 1.1 * exact["error"])
