@@ -65,7 +65,6 @@ def one_flavor(size: int, twist: list[int]) -> Study:
 STUDIES = {
     "v5": papers_point(),
     "one_flavor_L=6": one_flavor(6, twist=[1, 1]),
-    "one_flavor_L=10": one_flavor(10, twist=[1, 1]),
     "one_flavor_L=12": one_flavor(12, twist=[1, 0]),
 }
 

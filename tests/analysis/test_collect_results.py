@@ -135,3 +135,11 @@ def test_lines_through_runs_give_the_target_and_errors_that_match_the_scatter():
         measured = (scatter, scatter / np.sqrt(2 * len(entries)))
         assert_agrees(measured, exact["error"], max_error=1e-5)
         assert_differs(measured, 1.1 * exact["error"])
+
+
+def test_the_page_gives_the_barriers_of_one_flavor_as_the_records_do():
+    page = (ROOT / "docs/results.md").read_text()
+    keys = ("barrier", "barrier_there", "barrier_back", "r_equal_depths")
+    studies = [read(path) for path in RESULTS.glob("runs/two_states/one_flavor*")]
+    rows = [" | ".join(with_error(study[key]["mean"], study[key]["error"]) for key in keys) for study in studies]
+    assert rows and [row for row in rows if row not in page] == []
