@@ -36,7 +36,7 @@ class Study(NamedTuple):
 
     recipe: list[str]  # its name and its overrides
     first_window: list[str]  # further overrides, for the one window that has no field to start from
-    coordinate: str
+    coordinate: str  # as for a Spring
     centers: np.ndarray  # in the order in which they are visited
     stiffness: float  # it must outweigh the negative curvature of the barrier, or x would slide off
 
@@ -44,7 +44,8 @@ class Study(NamedTuple):
 def papers_point() -> Study:
     """Return the windows of v5 at the paper's r, from the disordered state near s = 0.04 to the ordered one at 0.25."""
     recipe = ["answers/papers_point", "scan=null", "model.bands=v5", "run.warmup=12", "run.samples=28"]
-    return Study(recipe, ["run.warmup=30", "sampler.initial_order=0.025"], "order", np.arange(1, 11) / 40, 2e4)
+    first_window = ["run.warmup=30", "sampler.initial_order=0.025"]
+    return Study(recipe, first_window, "order", centers=np.arange(1, 11) / 40, stiffness=2e4)
 
 
 def one_flavor(size: int, twist: list[int]) -> Study:
@@ -59,7 +60,8 @@ def one_flavor(size: int, twist: list[int]) -> Study:
     # Every other center is left for the way back. Then a field that lags behind the spring shows as a zigzag.
     there_and_back = np.concatenate([centers[0::2], centers[1::2][::-1]])
     first_window = ["run.warmup=60", "sampler.initial_order=0.05"]
-    return Study(recipe, first_window, "phi2", there_and_back, stiffness=3 * beta * size**2)
+    stiffness = 3 * beta * size**2  # the free energy's curvature grows with the lattice, so the spring must too
+    return Study(recipe, first_window, "phi2", there_and_back, stiffness)
 
 
 STUDIES = {
