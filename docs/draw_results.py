@@ -78,18 +78,22 @@ def derived_entries(delta: dict, z_delta: dict) -> dict[str, dict[str, float]]:
     return {"z": z, "eta": eta}
 
 
+def fitted_in(run: dict) -> list[str]:
+    """Return the exponents for which the paper uses this run's lattice."""
+    return [name for name, lattice in PAPER_LATTICES.items() if lattice.items() <= run["model"].items()]
+
+
 def update_exponents(file: str, runs: list[dict]) -> dict[str, dict]:
     """Put each fit that was made on the paper's lattice into a file of exponents, and return all that it holds."""
     path = RESULTS / file
     models = json.loads(path.read_bytes()) if path.exists() else {}
     for run in runs:
-        for name, lattice in PAPER_LATTICES.items():
-            if lattice.items() <= run["model"].items():
-                entry = models.setdefault(run["model"]["bands"], {"format_version": FORMAT_VERSION})
-                place = {key: run["numbers"].get(key) for key in ("r_at_target", "correlation_ratio")}
-                entry[name] = run["exponents"][name] | place | {"r": run["model"]["r"], "core_hours": run["core_hours"]}
-                if PAPER_LATTICES.keys() <= entry.keys():
-                    entry |= derived_entries(entry["delta"], entry["z_delta"])
+        for name in fitted_in(run):
+            entry = models.setdefault(run["model"]["bands"], {"format_version": FORMAT_VERSION})
+            place = {key: run["numbers"].get(key) for key in ("r_at_target", "correlation_ratio")}
+            entry[name] = run["exponents"][name] | place | {"r": run["model"]["r"], "core_hours": run["core_hours"]}
+            if PAPER_LATTICES.keys() <= entry.keys():
+                entry |= derived_entries(entry["delta"], entry["z_delta"])
     path.write_bytes(json_bytes(dict(sorted(models.items())), versioned=False))
     return models
 
@@ -129,9 +133,11 @@ def at_target(runs: list[dict], name: str) -> dict:
     """
     sampled = [run["model"]["r"] for run in runs]
     fits = [run["exponents"][name] for run in runs]
-    ratio, exponent = Line(sampled, [run["numbers"]["correlation_ratio"] for run in runs]), Line(sampled, fits)
+    ratio = Line(sampled, [run["numbers"]["correlation_ratio"] for run in runs])
+    exponent = Line(sampled, fits)
     r = float(sampled[0] + (TARGET_RATIO - ratio.at(sampled[0])[0]) / ratio.slope)
-    r_error = ratio.at(r)[1] / abs(ratio.slope)
+    _, ratio_error = ratio.at(r)
+    r_error = ratio_error / abs(ratio.slope)
     mean, error = exponent.at(r)
 
     fit = fits[0] | {"mean": mean, "error": math.hypot(error, exponent.slope * r_error)}
@@ -140,7 +146,7 @@ def at_target(runs: list[dict], name: str) -> dict:
     fit |= {"sampled_r": sampled, "line_misfits": {"ratio": ratio.misfit, "exponent": exponent.misfit}}
     numbers = {
         "r_at_target": {"mean": r, "error": r_error},
-        "correlation_ratio": {"mean": TARGET_RATIO, "error": ratio.at(r)[1]},
+        "correlation_ratio": {"mean": TARGET_RATIO, "error": ratio_error},
     }
     hours = round(sum(run["core_hours"] for run in runs), 4)
     return {"model": runs[0]["model"] | {"r": r}, "exponents": {name: fit}, "numbers": numbers, "core_hours": hours}
@@ -149,9 +155,8 @@ def at_target(runs: list[dict], name: str) -> dict:
 def critical_exponents() -> None:
     lattices = defaultdict(list)
     for run in [*records("critical_exponents").values(), *records("critical_sides").values()]:
-        for name, lattice in PAPER_LATTICES.items():
-            if lattice.items() <= run["model"].items():
-                lattices[run["model"]["bands"], name].append(run)
+        for name in fitted_in(run):
+            lattices[run["model"]["bands"], name].append(run)
     joined = [at_target(runs, name) for (_, name), runs in lattices.items() if len(runs) > 1]
     models = update_exponents("critical.json", joined)
     show_exponents("critical", "at the critical point", models, published={})

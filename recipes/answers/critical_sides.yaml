@@ -1,6 +1,6 @@
 # What are the exponents at exactly the ratio 0.75? The runs of critical_exponents miss it by too much to be reweighted.
 # So each of their lattices runs again on either side, where those runs expect ratios near 0.82 and 0.68.
-# A straight line through the three runs gives r_at_target and the exponent there.
+# A straight line through all of a lattice's runs gives r_at_target and the exponent there.
 #   torchrun tools/sample.py recipes/answers/critical_sides.yaml
 model:
   slicing: exponential

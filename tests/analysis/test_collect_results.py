@@ -129,12 +129,12 @@ def test_lines_through_runs_give_the_target_and_errors_that_match_the_scatter():
 
     r, delta = found(np.zeros((3, 2)))
     assert (r["mean"], delta["mean"], delta["samples"]) == pytest.approx((1.5, 0.7, 30))
-    repeats = [found(noises) for noises in np.random.default_rng(0).normal(size=(4000, 3, 2))]
+    repeats = [found(noises) for noises in np.random.default_rng(0).normal(size=(12_000, 3, 2))]
     for exact, entries in zip((r, delta), zip(*repeats, strict=True), strict=True):
         scatter = np.std([entry["mean"] for entry in entries])
         measured = (scatter, scatter / np.sqrt(2 * len(entries)))
         assert_agrees(measured, exact["error"], max_error=1e-5)
-        assert_differs(measured, 1.1 * exact["error"])
+        assert_differs(measured, 1.05 * exact["error"])
 
 
 def test_the_page_gives_the_barriers_of_one_flavor_as_the_records_do():
