@@ -86,7 +86,8 @@ def test_the_kernel_was_built():
 @given(half=st.integers(2, 13), slices=st.integers(2, 70), components=st.integers(1, 3))
 @example(half=20, slices=16, components=3)  # A slice is larger than the first-level cache.
 @example(half=2, slices=800, components=3)  # So is a line.
-@example(half=16, slices=49, components=3)  # Both transforms have twiddles, and 7 is no fixed radix.
+@example(half=16, slices=49, components=3)  # Both transforms have twiddles.
+@example(half=11, slices=121, components=3)  # 11 is no fixed radix.
 def test_the_kernel_equals_its_twin(variant, half, slices, components):
     assert_equals_twin(SpinFermionModel(L=2 * half, beta=slices / 10, n_components=components), variant)
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 VARIANTS = ("generic", "avx2", "avx512")
 
 # csrc/kernel.h has the same number.
-INTERFACE_VERSION = 4
+INTERFACE_VERSION = 5
 
 # csrc/core/lattice.h has the same numbers.
 SCRATCH_LINES_PER_THREAD = 3
@@ -144,8 +144,8 @@ SIGNATURES = {
         spare=Array,
     ),
     "move": _on_lattice(new_q=Array, new_p=Array, q=Array, p=Array, gradient=Array, size=c_long, matrix=Array),
-    "to_modes": _on_lattice(modes=Array, field=Array, scale=Array, components=c_long, waves=Array),
-    "from_modes": _on_lattice(field=Array, modes=Array, scale=Array, components=c_long, waves=Array),
+    "to_modes": _on_lattice(modes=Array, field=Array, scale=Array, components=c_long),
+    "from_modes": _on_lattice(field=Array, modes=Array, scale=Array, components=c_long),
 }
 
 

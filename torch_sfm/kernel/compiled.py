@@ -19,7 +19,7 @@ from torch import Tensor
 from torch_sfm.errors import require
 from torch_sfm.kernel import binding
 from torch_sfm.kernel.binding import CForceTables, CLattice, CPlan, CPolynomial, CSandwich, CStage, CTraceResult
-from torch_sfm.kernel.fft_plan import Plan, make_plan
+from torch_sfm.kernel.fft_plan import Plan, make_plan, make_plan_from_waves
 from torch_sfm.kernel.interface import (
     LONGEST_BASIS,
     ForceTerm,
@@ -133,7 +133,7 @@ class CompiledKernel(Kernel):
         self._field_factor = self.coupling / self._volume
 
         self._time_plan = make_plan(model.n_slices)
-        self._space_plan = make_plan(*model.lattice.sizes)
+        self._space_plan = make_plan_from_waves(*model.lattice.sizes)
         self._memory: list[Tensor] = []  # The C holds bare pointers to these, so they must live as long as the kernel.
         self._allocate()
 
@@ -493,7 +493,7 @@ class CompiledKernel(Kernel):
 
     def _transform(self, function: str, out: Tensor, values: Tensor, scale: Tensor) -> Tensor:
         scale = scale.view(self._mode_shape[1:]).double()
-        self._call(function, out, values.contiguous(), scale, self.model.n_components, self._spare)
+        self._call(function, out, values.contiguous(), scale, self.model.n_components)
         return out
 
     def to_modes(self, field: Tensor, scale: Tensor) -> Tensor:

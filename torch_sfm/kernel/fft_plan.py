@@ -41,9 +41,9 @@ class Plan:
     """The stages of a transform, and the order of its data.
 
     Attributes:
-        stages: They are in the order of the forward transform.
-        sites: For each place in memory, the flat index of the site that lies there before the transform.
-        waves: For each place, the flat index of the wave that lies there after it.
+        stages: They lead from the sites to the waves, except in a plan from `make_plan_from_waves`.
+        sites: For each place in memory, the flat index of the site that lies there in real space.
+        waves: For each place, the flat index of the wave that lies there in Fourier space.
     """
 
     stages: list[Stage]
@@ -104,3 +104,13 @@ def make_plan(*shape: int) -> Plan:
         sites = _all_sums(sites * length, axis_sites % length)
         waves = _all_sums(waves * length, axis_waves % length)
     return Plan(stages, sites, waves)
+
+
+def make_plan_from_waves(*shape: int) -> Plan:
+    """Return a plan whose stages lead from the waves to the sites.
+
+    Its phases exp(−ik·r) have the wrong sign for that way. So it leaves the site −n where `make_plan` has the wave n.
+    """
+    plan = make_plan(*shape)
+    opposites = [-indices for indices in np.unravel_index(plan.waves, shape)]
+    return Plan(plan.stages, sites=np.ravel_multi_index(opposites, shape, mode="wrap"), waves=plan.sites)

@@ -18,9 +18,10 @@
 #include "operators/modes.h"
 #include "operators/polynomial.h"
 #include "operators/trace.h"
+#include "operators/vertex.h"
 #include "solvers/gmres.h"
 #include "solvers/krylov.h"
 
 /* Raise this, and the same number in binding.py, whenever a structure, an argument or their meaning changes. Python
    then refuses a library that was built from the older C. */
-#define INTERFACE_VERSION 4
+#define INTERFACE_VERSION 5

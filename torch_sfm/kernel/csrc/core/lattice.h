@@ -19,7 +19,7 @@
 enum { SPIN_UP, SPIN_DOWN, SPINS };
 enum { X, Y, Z, COMPONENTS }; /* of the field */
 
-/* trace.h works on three lines at once. binding.py has the same number. */
+/* trace.h and modes.h work on three lines at once. binding.py has the same number. */
 #define SCRATCH_LINES_PER_THREAD 3
 
 typedef struct {
@@ -82,6 +82,10 @@ INLINE long work_size(const lattice *lat) { return lat->tau_blocks * tau_block_s
 INLINE cvec *plane_of(const lattice *lat, cvec *work, long tau_block, long spin) {
     return work + (SPINS * tau_block + spin) * lat->plane_stride;
 }
+
+/* The plan for space begins with the momenta, so that it ends with the sites in small pieces, as vertex.h needs. */
+INLINE void to_sites(const lattice *lat, cvec *plane) { fft(&lat->space, plane); }
+INLINE void to_momenta(const lattice *lat, cvec *plane) { ifft(&lat->space, plane); }
 
 /* ---- Fields ---- */
 

@@ -8,7 +8,7 @@
 /* Inlining and unrolling turn sizes into constants, which lets the compiler keep small arrays in registers. */
 #define INLINE static inline __attribute__((always_inline))
 #define UNROLL _Pragma("GCC unroll 16")
-#define UNROLL_TWICE _Pragma("GCC unroll 2")
+#define UNROLL_THRICE _Pragma("GCC unroll 3")
 
 /* LANES floats. The attributes allow a vec to be read from any place in an array of floats. */
 typedef float vec __attribute__((vector_size(sizeof(float) * LANES), aligned(sizeof(float)), may_alias));
@@ -43,6 +43,7 @@ INLINE cvec mul(cvec a, cvec b) { return (cvec){a.re * b.re - a.im * b.im, a.re 
 INLINE cvec scale(cvec a, float factor) { return (cvec){a.re * factor, a.im * factor}; }
 INLINE cvec scale_lanes(cvec a, vec factors) { return (cvec){a.re * factors, a.im * factors}; }
 INLINE cvec times_minus_i(cvec a) { return (cvec){a.im, -a.re}; }
+INLINE cvec conjugate(cvec a) { return (cvec){a.re, -a.im}; }
 
 /* Multiplies all lanes by the same complex number. */
 INLINE cvec rotate(cvec a, const cfloat *phase) {
@@ -87,6 +88,9 @@ typedef int lane_mask __attribute__((vector_size(sizeof(int) * LANES)));
 INLINE cvec load_interleaved(const cvec *from) {
     return (cvec){SHUFFLE(from->re, from->im, EVENS), SHUFFLE(from->re, from->im, ODDS)};
 }
+
+/* Which of those numbers, counted in memory, load_interleaved puts into a lane. */
+INLINE long number_in_lane(long lane) { return lane / 4 * 2 + lane % 2 + lane % 4 / 2 * (LANES / 2); }
 
 /* The inverse of load_interleaved. */
 INLINE void store_interleaved(cvec *to, cvec value) {

@@ -33,8 +33,8 @@ typedef struct {
     bool is_exponential; /* whether the slices are, so that the kernel's vertex is 2 tanh(V/2) */
 } force_tables;
 
-/* The work arrays of `spare`. The transforms and the trace overwrite the first. */
-enum { SPARE_FOR_ANYONE, SPARE_FOR_STRETCHES, SPARE_FOR_MEANS };
+/* The work arrays of `spare`. */
+enum { SPARE_FOR_TRACE, SPARE_FOR_STRETCHES, SPARE_FOR_MEANS };
 
 /* A length below this is taken as this, which avoids 0/0. */
 #define TINY_SQUARE 1e-20f
@@ -53,7 +53,7 @@ static void make_vertex(const lattice *lat, const force_tables *tables, vec *str
     const float norm = 1.0 / (lat->time.size * sites);
 #pragma omp for schedule(static)
     for (long tau_block = 0; tau_block < lat->tau_blocks; tau_block++) {
-        for (long spin = 0; spin < SPINS; spin++) ifft(&lat->space, plane_of(lat, lat->work, tau_block, spin));
+        for (long spin = 0; spin < SPINS; spin++) to_sites(lat, plane_of(lat, lat->work, tau_block, spin));
         vec *field = lat->field + field_offset(lat, tau_block);
         vec sums[COMPONENTS] = {0};
         for (long site = 0; site < sites; site++) {
@@ -125,12 +125,12 @@ static void gather_gradient(const lattice *lat, const force_tables *tables, cons
                     component_in_work(lat, tau_block, c)[PARTS * site] += tables->couplings[site] * gradient[axis];
             }
         }
-        for (long spin = 0; spin < SPINS; spin++) fft(&lat->space, plane_of(lat, lat->work, tau_block, spin));
+        for (long spin = 0; spin < SPINS; spin++) to_momenta(lat, plane_of(lat, lat->work, tau_block, spin));
     }
 }
 
 static void add_free_boson(const lattice *lat, const force_tables *tables, double *gradient, const double *q) {
-    const long per_frequency = doubles_per_component(lat) / lat->time.size;
+    const long per_frequency = PARTS * stored_momenta(lat);
 #pragma omp for schedule(static)
     for (long omega = 0; omega < lat->time.size; omega++)
         for (long c = 0; c < tables->components; c++) {
@@ -144,14 +144,12 @@ static void add_free_boson(const lattice *lat, const force_tables *tables, doubl
    in torch's layout, or NULL. The tables of `op` and the field are overwritten. `spare` has three work arrays. */
 void EXPORT(force)(const lattice *lat, const sandwich *op, const polynomial *p, const force_tables *tables,
                    double *gradient, const double *q, const cvec *source, const float *rest, vec *sums, cvec *spare) {
-    cvec *waves = spare + SPARE_FOR_ANYONE * work_size(lat);
+    cvec *for_trace = spare + SPARE_FOR_TRACE * work_size(lat);
     vec *stretches = (vec *)(spare + SPARE_FOR_STRETCHES * work_size(lat));
     vec *block_sums = (vec *)(spare + SPARE_FOR_MEANS * work_size(lat));
-    clear_last_k_block(lat, waves);
 #pragma omp parallel num_threads(lat->threads)
     {
-        modes_to_waves(lat, waves, q, tables->field_scale, tables->components);
-        waves_to_work(lat, waves);
+        modes_to_work(lat, q, tables->field_scale, tables->components);
         make_vertex(lat, tables, stretches, block_sums);
     }
     double mean[COMPONENTS];
@@ -159,7 +157,7 @@ void EXPORT(force)(const lattice *lat, const sandwich *op, const polynomial *p, 
 
     /* All that is summed is multiplied by −2 at the end, so the trace enters with half of its weight. */
     trace_result exact;
-    EXPORT(trace)(lat, op, tables->self_energy, tables->gy_sites, waves, sums, tables->flavors / 2.0, &exact);
+    EXPORT(trace)(lat, op, tables->self_energy, tables->gy_sites, for_trace, sums, tables->flavors / 2.0, &exact);
     const double gap_slope = EXPORT(add_polynomial)(lat, op, p, source, sums) -
                              tables->flavors * (exact.trace_slope + 2 * exact.log_modulus_slope);
     float through_gap[COMPONENTS];
@@ -169,8 +167,7 @@ void EXPORT(force)(const lattice *lat, const sandwich *op, const polynomial *p, 
 #pragma omp parallel num_threads(lat->threads)
     {
         gather_gradient(lat, tables, sums, stretches, through_gap, rest);
-        work_to_waves(lat, waves);
-        waves_to_modes(lat, gradient, waves, tables->gradient_scale, tables->components);
+        work_to_modes(lat, gradient, tables->gradient_scale, tables->components);
         add_free_boson(lat, tables, gradient, q);
     }
 }

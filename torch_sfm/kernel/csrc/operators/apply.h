@@ -12,6 +12,7 @@
 #include "../core/lattice.h"
 #include "../core/lines.h"
 #include "../core/simd.h"
+#include "vertex.h"
 
 /* Multiplies a value by an entry of a table, or by its conjugate. */
 INLINE cvec weigh(cvec value, const cvec *entry, float imaginary_sign) {
@@ -20,8 +21,8 @@ INLINE cvec weigh(cvec value, const cvec *entry, float imaginary_sign) {
     return mul(value, factor);
 }
 
-/* work = table · spinor, taken from θ to τ. */
-static void enter(const lattice *lat, cvec *work, const cvec *spinor, const cvec *table, float imaginary_sign) {
+/* lat->work = table · spinor, taken from θ to τ. */
+static void enter(const lattice *lat, const cvec *spinor, const cvec *table, float imaginary_sign) {
     const long n_slices = lat->time.size;
     cvec *scratch = own_scratch(lat);
 #pragma omp for schedule(static)
@@ -30,20 +31,20 @@ static void enter(const lattice *lat, cvec *work, const cvec *spinor, const cvec
         const cvec *factors = table + table_offset(lat, line);
         for (long t = 0; t < n_slices; t++)
             PUT(scratch[t], weigh(load_interleaved(values + t), factors + t, imaginary_sign));
-        line_from_waves(lat, work, line, scratch);
+        line_from_waves(lat, lat->work, line, scratch);
     }
 }
 
-/* Takes `work` from τ to θ, multiplies it by a table, and takes it back. */
-static void propagate(const lattice *lat, cvec *work, const cvec *table, float imaginary_sign) {
+/* Takes lat->work from τ to θ, multiplies it by a table, and takes it back. */
+static void propagate(const lattice *lat, const cvec *table, float imaginary_sign) {
     const long n_slices = lat->time.size;
     cvec *scratch = own_scratch(lat);
 #pragma omp for schedule(static)
     for (long line = 0; line < line_count(lat); line++) {
         const cvec *factors = table + table_offset(lat, line);
-        line_to_waves(lat, work, line, scratch);
+        line_to_waves(lat, lat->work, line, scratch);
         for (long t = 0; t < n_slices; t++) PUT(scratch[t], weigh(GET(scratch[t]), factors + t, imaginary_sign));
-        line_from_waves(lat, work, line, scratch);
+        line_from_waves(lat, lat->work, line, scratch);
     }
 }
 
@@ -65,47 +66,13 @@ static void leave_line(const lattice *lat, const sandwich *op, long line, cvec *
     }
 }
 
-/* to = φ·σ from, for one τ block of two work arrays, which may be the same. `from` holds sites, and `to` momenta. */
-static void scatter_block(const lattice *lat, long tau_block, cvec *from, cvec *to) {
-    const long sites = lat->space.size;
-    const vec *phi = lat->field + field_offset(lat, tau_block);
-    cvec *from_up = plane_of(lat, from, tau_block, SPIN_UP);
-    cvec *from_down = plane_of(lat, from, tau_block, SPIN_DOWN);
-    cvec *to_up = plane_of(lat, to, tau_block, SPIN_UP);
-    cvec *to_down = plane_of(lat, to, tau_block, SPIN_DOWN);
-
-    for (long site = 0; site < sites; site++) {
-        const vec x = phi[COMPONENTS * site + X];
-        const vec y = phi[COMPONENTS * site + Y];
-        const vec z = phi[COMPONENTS * site + Z];
-        const cvec up = GET(from_up[site]);
-        const cvec down = GET(from_down[site]);
-        /* φ·σ has the rows (z, x − iy) and (x + iy, −z). */
-        to_up[site].re = z * up.re + x * down.re + y * down.im;
-        to_up[site].im = z * up.im + x * down.im - y * down.re;
-        to_down[site].re = x * up.re - y * up.im - z * down.re;
-        to_down[site].im = x * up.im + y * up.re - z * down.im;
-    }
-    fft(&lat->space, to_down);
-    fft(&lat->space, to_up);
-}
-
-/* to = V from, for work arrays that hold momenta. If they differ, `from` is left in real space for the gradient. */
-static void vertex(const lattice *lat, cvec *from, cvec *to) {
-#pragma omp for schedule(static)
-    for (long tau_block = 0; tau_block < lat->tau_blocks; tau_block++) {
-        for (long spin = 0; spin < SPINS; spin++) ifft(&lat->space, plane_of(lat, from, tau_block, spin));
-        scatter_block(lat, tau_block, from, to);
-    }
-}
-
 /* Does all passes of op · spinor but the last, which is leave_line on every line. */
 static void begin_apply(const lattice *lat, const sandwich *op, const cvec *spinor) {
-    enter(lat, lat->work, spinor, op->before, op->imaginary_sign);
-    vertex(lat, lat->work, lat->work);
+    enter(lat, spinor, op->before, op->imaginary_sign);
+    vertex(lat, (arrival){0});
     if (op->middle != NULL) {
-        propagate(lat, lat->work, op->middle, op->imaginary_sign);
-        vertex(lat, lat->work, lat->work);
+        propagate(lat, op->middle, op->imaginary_sign);
+        vertex(lat, (arrival){0});
     }
 }
 

@@ -4,57 +4,145 @@
    Modes are doubles in the layout of torch's rfftn: [component][ω][qx][qy][re, im]. Only qy ≤ Ly/2 is stored, since
    the mode (−ω, −q) of a real field is the conjugate of (ω, q). The scale has that layout without the first axis.
 
-   One complex transform serves two real components. So the components 0 and 1 travel as the real and the imaginary
-   part of spin up, and component 2 as the real part of spin down. On the way they lie in `waves`, which has the
-   layout of a spinor but is not interleaved. */
+   The transform in τ takes a run of LANES stored momenta at a time. In space, one complex transform serves two real
+   components: 0 and 1 travel as the real and the imaginary part of spin up, and 2 as the real part of spin down. */
 
 #pragma once
 
 #include <math.h>
 #include <stdbool.h>
 #include <stddef.h>
+#include <string.h>
 
 #include "../core/fft.h"
 #include "../core/lattice.h"
-#include "../core/lines.h"
 #include "../core/simd.h"
 #include "fields.h"
 
-/* The parts of a complex number, as offsets among the modes. */
-enum { RE, IM, PARTS };
-
-/* The same among the floats of `waves`, where a cvec has all real parts first. */
-enum { WAVE_RE = 0, WAVE_IM = LANES };
+/* A complex number has a real and an imaginary part. */
+enum { PARTS = 2 };
 
 /* The first vec of the component c in a τ block of lat->work. The next lies PARTS further. */
 INLINE vec *component_in_work(const lattice *lat, long tau_block, long c) {
     return (vec *)plane_of(lat, lat->work, tau_block, c / PARTS) + c % PARTS;
 }
 
-/* The real part of spin up of the wave (ω, q), where q = qx · Ly + qy. */
-INLINE float *wave_of(const lattice *lat, cvec *waves, long omega, long q) {
-    const unsigned long place = lat->place_of_momentum[q]; /* Unsigned numbers are faster to divide. */
-    const long line = line_of(place / LANES, SPIN_UP);
-    return (float *)(waves + spinor_offset(lat, line) + lat->place_of_frequency[omega]) + place % LANES;
-}
+INLINE long stored_qy_count(const lattice *lat) { return lat->size_y / 2 + 1; }
+INLINE long stored_momenta(const lattice *lat) { return lat->space.size / lat->size_y * stored_qy_count(lat); }
+INLINE double unitary_norm(const lattice *lat) { return 1 / sqrt(lat->time.size * lat->space.size); }
 
-/* The same wave's spin down lies one line further. */
-INLINE float *spin_down_of(const lattice *lat, float *up) { return up + LANES * vecs_per_line(lat); }
+/* ---- A run of stored momenta ---- */
 
 /* The index of −q along an axis in FFT order. */
 INLINE long opposite(long q, long size) { return q == 0 ? 0 : size - q; }
 
-INLINE long stored_qy_count(const lattice *lat) { return lat->size_y / 2 + 1; }
-INLINE long qx_count(const lattice *lat) { return lat->space.size / lat->size_y; }
+/* Where the momentum q in one lane of a run lies in a plane, and where −q does. */
+typedef struct {
+    long place;
+    long mirror;
+    bool is_used;          /* The last run may have lanes with no momentum. */
+    bool is_mirror_stored; /* It is for qy = 0 and qy = π. */
+} momentum;
 
-/* Where a mode lies in one component, or in the scale. size_x is qx_count, whose division is too slow to repeat. */
-INLINE long mode_offset(const lattice *lat, long size_x, long omega, long qx, long qy) {
-    return PARTS * ((omega * size_x + qx) * stored_qy_count(lat) + qy);
+/* Describes the lanes of the run that begins with the stored momentum `first`. Returns how many are in use. */
+static long describe_run(const lattice *lat, long first, momentum *lanes) {
+    const long size_y = lat->size_y;
+    const long size_x = lat->space.size / size_y;
+    long used = 0;
+    for (long lane = 0; lane < LANES; lane++) {
+        const long index = first + number_in_lane(lane);
+        const long qx = index / stored_qy_count(lat);
+        const long qy = index % stored_qy_count(lat);
+        lanes[lane] = (momentum){0};
+        if (qx >= size_x) continue;
+        lanes[lane].place = lat->place_of_momentum[qx * size_y + qy];
+        lanes[lane].mirror = lat->place_of_momentum[opposite(qx, size_x) * size_y + opposite(qy, size_y)];
+        lanes[lane].is_used = true;
+        lanes[lane].is_mirror_stored = opposite(qy, size_y) == qy;
+        used++;
+    }
+    return used;
 }
 
-INLINE long doubles_per_component(const lattice *lat) { return mode_offset(lat, qx_count(lat), lat->time.size, 0, 0); }
+/* The calling thread's scratch line for the component c. */
+INLINE cvec *component_line(const lattice *lat, long c) { return own_scratch(lat) + c * scratch_line_size(lat); }
 
-INLINE double unitary_norm(const lattice *lat) { return 1 / sqrt(lat->time.size * lat->space.size); }
+/* ---- From modes to their field ---- */
+
+/* Fills a component's scratch line with a run of `used` momenta. `modes` and `scale` point to that run at ω = 0. */
+INLINE void read_run(const lattice *lat, cvec *line, const double *modes, const double *scale, long used) {
+    const long per_frequency = PARTS * stored_momenta(lat);
+    const double norm = unitary_norm(lat);
+    for (long omega = 0; omega < lat->time.size; omega++) {
+        const long at = omega * per_frequency;
+        float numbers[PARTS * LANES] = {0};
+        for (long i = 0; i < PARTS * used; i++) numbers[i] = norm * scale[at + i] * modes[at + i];
+        cvec interleaved;
+        memcpy(&interleaved, numbers, sizeof numbers);
+        PUT(line[lat->place_of_frequency[omega]], load_interleaved(&interleaved));
+    }
+}
+
+/* Copies one τ block of the three scratch lines to lat->work. On each slice, φ(−q) is the conjugate of φ(q). */
+static void run_to_work(const lattice *lat, const momentum *lanes, long tau_block) {
+    cvec tiles[COMPONENTS][LANES];
+    for (long c = 0; c < COMPONENTS; c++) transpose(component_line(lat, c) + tau_block * LANES, tiles[c]);
+    cvec *up = plane_of(lat, lat->work, tau_block, SPIN_UP);
+    cvec *down = plane_of(lat, lat->work, tau_block, SPIN_DOWN);
+    for (long lane = 0; lane < LANES; lane++) {
+        const momentum q = lanes[lane];
+        if (!q.is_used) continue;
+        const cvec first = GET(tiles[0][lane]), second = GET(tiles[1][lane]), third = GET(tiles[2][lane]);
+        PUT(up[q.place], sub(first, times_minus_i(second)));
+        PUT(down[q.place], third);
+        if (q.is_mirror_stored) continue;
+        PUT(up[q.mirror], conjugate(add(first, times_minus_i(second))));
+        PUT(down[q.mirror], conjugate(third));
+    }
+}
+
+/* lat->work = scale · modes, taken from ω to τ. */
+static void modes_to_work(const lattice *lat, const double *modes, const double *scale, long components) {
+    const long per_component = PARTS * stored_momenta(lat) * lat->time.size;
+#pragma omp for schedule(static)
+    for (long first = 0; first < stored_momenta(lat); first += LANES) {
+        momentum lanes[LANES];
+        const long used = describe_run(lat, first, lanes);
+        for (long c = 0; c < COMPONENTS; c++) {
+            cvec *line = component_line(lat, c);
+            const long filled = c < components ? lat->time.size : 0;
+            for (long t = filled; t < scratch_line_size(lat); t++) PUT(line[t], (cvec){0});
+            if (c >= components) continue;
+            const double *run = modes + c * per_component + PARTS * first;
+            /* With a constant length, the inner loop becomes a few vector instructions. */
+            if (used == LANES) read_run(lat, line, run, scale + PARTS * first, LANES);
+            else read_run(lat, line, run, scale + PARTS * first, used);
+            ifft(&lat->time, line);
+        }
+        for (long tau_block = 0; tau_block < lat->tau_blocks; tau_block++) run_to_work(lat, lanes, tau_block);
+    }
+}
+
+static void work_to_field(const lattice *lat, float *field, long components) {
+#pragma omp for schedule(static)
+    for (long tau_block = 0; tau_block < lat->tau_blocks; tau_block++) {
+        to_sites(lat, plane_of(lat, lat->work, tau_block, SPIN_UP));
+        to_sites(lat, plane_of(lat, lat->work, tau_block, SPIN_DOWN));
+        for (long c = 0; c < components; c++) {
+            float *component = field + component_offset(lat, c);
+            store_slices(lat, tau_block, component, component_in_work(lat, tau_block, c), PARTS, 1);
+        }
+    }
+}
+
+/* Writes the field whose transform is scale · modes. */
+void EXPORT(from_modes)(const lattice *lat, float *field, const double *modes, const double *scale, long components) {
+#pragma omp parallel num_threads(lat->threads)
+    {
+        modes_to_work(lat, modes, scale, components);
+        work_to_field(lat, field, components);
+    }
+}
 
 /* ---- From a field to its modes ---- */
 
@@ -65,135 +153,63 @@ static void field_to_work(const lattice *lat, const float *field, long component
             const float *component = c < components ? field + component_offset(lat, c) : NULL;
             load_slices(lat, tau_block, component, component_in_work(lat, tau_block, c), PARTS, 1);
         }
-        fft(&lat->space, plane_of(lat, lat->work, tau_block, SPIN_UP));
-        fft(&lat->space, plane_of(lat, lat->work, tau_block, SPIN_DOWN));
+        to_momenta(lat, plane_of(lat, lat->work, tau_block, SPIN_UP));
+        to_momenta(lat, plane_of(lat, lat->work, tau_block, SPIN_DOWN));
     }
 }
 
-static void work_to_waves(const lattice *lat, cvec *waves) {
-    cvec *scratch = own_scratch(lat);
-#pragma omp for schedule(static)
-    for (long line = 0; line < line_count(lat); line++) {
-        cvec *to = waves + spinor_offset(lat, line);
-        line_to_waves(lat, lat->work, line, scratch);
-        for (long t = 0; t < lat->time.size; t++) PUT(to[t], GET(scratch[t]));
+/* The reverse of run_to_work. Spin up is u = φ₀ + iφ₁, so φ₀ = [u(q) + u(−q)*] / 2, and φ₁ = [u(q) − u(−q)*] / 2i. */
+static void work_to_run(const lattice *lat, const momentum *lanes, long tau_block) {
+    cvec tiles[COMPONENTS][LANES];
+    const cvec *up = plane_of(lat, lat->work, tau_block, SPIN_UP);
+    const cvec *down = plane_of(lat, lat->work, tau_block, SPIN_DOWN);
+    for (long lane = 0; lane < LANES; lane++) {
+        const cvec own = GET(up[lanes[lane].place]);
+        const cvec mirrored = conjugate(GET(up[lanes[lane].mirror]));
+        PUT(tiles[0][lane], scale(add(own, mirrored), 0.5f));
+        PUT(tiles[1][lane], scale(times_minus_i(sub(own, mirrored)), 0.5f));
+        PUT(tiles[2][lane], GET(down[lanes[lane].place]));
     }
+    for (long c = 0; c < COMPONENTS; c++) transpose(tiles[c], component_line(lat, c) + tau_block * LANES);
 }
 
-/* Spin up is u = φ₀ + iφ₁, so φ₀(q) = [u(q) + u(−q)*] / 2, and φ₁(q) = [u(q) − u(−q)*] / 2i. */
-static void waves_to_modes(const lattice *lat, double *modes, cvec *waves, const double *scale, long components) {
-    const long n_slices = lat->time.size;
-    const long size_x = qx_count(lat);
-    const long size_y = lat->size_y;
-    const long next_component = doubles_per_component(lat);
+/* The reverse of read_run. */
+INLINE void write_run(const lattice *lat, const cvec *line, double *restrict modes, const double *scale, long used) {
+    const long per_frequency = PARTS * stored_momenta(lat);
     const double norm = unitary_norm(lat);
-#pragma omp for schedule(static)
-    for (long omega = 0; omega < n_slices; omega++)
-        for (long qx = 0; qx < size_x; qx++)
-            for (long qy = 0; qy < stored_qy_count(lat); qy++) {
-                const long minus_q = opposite(qx, size_x) * size_y + opposite(qy, size_y);
-                float *up = wave_of(lat, waves, omega, qx * size_y + qy);
-                const float *mirror = wave_of(lat, waves, opposite(omega, n_slices), minus_q);
-                const float *down = spin_down_of(lat, up);
-                const long at = mode_offset(lat, size_x, omega, qx, qy);
-                const double factor = norm * scale[at];
-                const double half_factor = factor / 2;
-
-                double *mode = modes + at;
-                mode[RE] = half_factor * (up[WAVE_RE] + mirror[WAVE_RE]);
-                mode[IM] = half_factor * (up[WAVE_IM] - mirror[WAVE_IM]);
-                if (components > 1) {
-                    mode[next_component + RE] = half_factor * (up[WAVE_IM] + mirror[WAVE_IM]);
-                    mode[next_component + IM] = half_factor * (mirror[WAVE_RE] - up[WAVE_RE]);
-                }
-                if (components > 2) {
-                    mode[2 * next_component + RE] = factor * down[WAVE_RE];
-                    mode[2 * next_component + IM] = factor * down[WAVE_IM];
-                }
-            }
-}
-
-/* modes = scale · the transform of the field. `waves` has room for a spinor. */
-void EXPORT(to_modes)(const lattice *lat, double *modes, const float *field, const double *scale, long components,
-                      cvec *waves) {
-#pragma omp parallel num_threads(lat->threads)
-    {
-        field_to_work(lat, field, components);
-        work_to_waves(lat, waves);
-        waves_to_modes(lat, modes, waves, scale, components);
+    for (long omega = 0; omega < lat->time.size; omega++) {
+        const long at = omega * per_frequency;
+        cvec interleaved;
+        store_interleaved(&interleaved, GET(line[lat->place_of_frequency[omega]]));
+        float numbers[PARTS * LANES];
+        memcpy(numbers, &interleaved, sizeof numbers);
+        for (long i = 0; i < PARTS * used; i++) modes[at + i] = norm * scale[at + i] * numbers[i];
     }
 }
 
-/* ---- From modes to their field ---- */
-
-/* The last k block may have lanes that hold no momentum, and that modes_to_waves therefore does not write. */
-static void clear_last_k_block(const lattice *lat, cvec *waves) {
-    cvec *block = waves + spinor_offset(lat, line_of(lat->k_blocks - 1, SPIN_UP));
-    for (long i = 0; i < SPINS * lat->time.size; i++) block[i] = (cvec){0};
-}
-
-static void modes_to_waves(const lattice *lat, cvec *waves, const double *modes, const double *scale,
-                           long components) {
-    const long n_slices = lat->time.size;
-    const long size_x = qx_count(lat);
-    const long size_y = lat->size_y;
-    const long next_component = doubles_per_component(lat);
-    const double norm = unitary_norm(lat);
+/* modes = scale · lat->work, taken from τ to ω. */
+static void work_to_modes(const lattice *lat, double *modes, const double *scale, long components) {
+    const long per_component = PARTS * stored_momenta(lat) * lat->time.size;
 #pragma omp for schedule(static)
-    for (long omega = 0; omega < n_slices; omega++)
-        for (long qx = 0; qx < size_x; qx++)
-            for (long qy = 0; qy < size_y; qy++) {
-                /* A mode that is not stored is the conjugate of its opposite. */
-                const bool is_stored = qy < stored_qy_count(lat);
-                const long imaginary_sign = is_stored ? 1 : -1;
-                const long at =
-                    is_stored ? mode_offset(lat, size_x, omega, qx, qy)
-                              : mode_offset(lat, size_x, opposite(omega, n_slices), opposite(qx, size_x), size_y - qy);
-                const double *first = modes + at;
-                const double *second = first + next_component;
-                const double *third = second + next_component;
-                const double factor = norm * scale[at];
-
-                float *up = wave_of(lat, waves, omega, qx * size_y + qy);
-                float *down = spin_down_of(lat, up);
-                up[WAVE_RE] = factor * (first[RE] - (components > 1 ? imaginary_sign * second[IM] : 0));
-                up[WAVE_IM] = factor * (imaginary_sign * first[IM] + (components > 1 ? second[RE] : 0));
-                down[WAVE_RE] = components > 2 ? factor * third[RE] : 0;
-                down[WAVE_IM] = components > 2 ? factor * imaginary_sign * third[IM] : 0;
-            }
-}
-
-static void waves_to_work(const lattice *lat, const cvec *waves) {
-    const long n_slices = lat->time.size;
-    cvec *scratch = own_scratch(lat);
-#pragma omp for schedule(static)
-    for (long line = 0; line < line_count(lat); line++) {
-        const cvec *from = waves + spinor_offset(lat, line);
-        for (long t = 0; t < n_slices; t++) PUT(scratch[t], GET(from[t]));
-        line_from_waves(lat, lat->work, line, scratch);
-    }
-}
-
-static void work_to_field(const lattice *lat, float *field, long components) {
-#pragma omp for schedule(static)
-    for (long tau_block = 0; tau_block < lat->tau_blocks; tau_block++) {
-        ifft(&lat->space, plane_of(lat, lat->work, tau_block, SPIN_UP));
-        ifft(&lat->space, plane_of(lat, lat->work, tau_block, SPIN_DOWN));
+    for (long first = 0; first < stored_momenta(lat); first += LANES) {
+        momentum lanes[LANES];
+        const long used = describe_run(lat, first, lanes);
+        for (long tau_block = 0; tau_block < lat->tau_blocks; tau_block++) work_to_run(lat, lanes, tau_block);
         for (long c = 0; c < components; c++) {
-            float *component = field + component_offset(lat, c);
-            store_slices(lat, tau_block, component, component_in_work(lat, tau_block, c), PARTS, 1);
+            cvec *line = component_line(lat, c);
+            double *run = modes + c * per_component + PARTS * first;
+            fft(&lat->time, line);
+            if (used == LANES) write_run(lat, line, run, scale + PARTS * first, LANES);
+            else write_run(lat, line, run, scale + PARTS * first, used);
         }
     }
 }
 
-/* Writes the field whose transform is scale · modes. `waves` has room for a spinor. */
-void EXPORT(from_modes)(const lattice *lat, float *field, const double *modes, const double *scale, long components,
-                        cvec *waves) {
-    clear_last_k_block(lat, waves);
+/* modes = scale · the transform of the field. */
+void EXPORT(to_modes)(const lattice *lat, double *modes, const float *field, const double *scale, long components) {
 #pragma omp parallel num_threads(lat->threads)
     {
-        modes_to_waves(lat, waves, modes, scale, components);
-        waves_to_work(lat, waves);
-        work_to_field(lat, field, components);
+        field_to_work(lat, field, components);
+        work_to_modes(lat, modes, scale, components);
     }
 }

@@ -20,7 +20,7 @@
 #include "../core/simd.h"
 #include "../core/sums.h"
 #include "apply.h"
-#include "gradient.h"
+#include "vertex.h"
 
 /* binding.py mirrors this structure. Its spinors are not interleaved. */
 typedef struct {
@@ -38,11 +38,10 @@ INLINE cvec *power_of(const lattice *lat, const polynomial *p, long k, long line
     return p->powers + spinor_offset(lat, k * line_count(lat) + line);
 }
 
-INLINE cvec *arrival_of(const lattice *lat, const polynomial *p, long k, long vertex) {
-    return p->arrivals + (VERTICES * k + vertex) * work_size(lat);
+INLINE cvec *arrival_of(const lattice *lat, const polynomial *p, long k, long which) {
+    return p->arrivals + (VERTICES * k + which) * work_size(lat);
 }
 
-INLINE cvec conjugate(cvec a) { return (cvec){a.re, -a.im}; }
 INLINE vec real_product(cvec a, cvec b) { return a.re * b.re + a.im * b.im; }
 
 /* The table t at one entry. `before` is real. */
@@ -51,20 +50,6 @@ INLINE cvec joined_table(const sandwich *op, long entry) {
 }
 
 /* ---- The way forward ---- */
-
-/* Applies V to lat->work, and keeps what arrives at it. */
-static void vertex_and_keep(const lattice *lat, cvec *kept) {
-#pragma omp for schedule(static)
-    for (long tau_block = 0; tau_block < lat->tau_blocks; tau_block++) {
-        for (long spin = 0; spin < SPINS; spin++) {
-            cvec *plane = plane_of(lat, lat->work, tau_block, spin);
-            cvec *copy = plane_of(lat, kept, tau_block, spin);
-            ifft(&lat->space, plane);
-            for (long site = 0; site < lat->space.size; site++) PUT(copy[site], GET(plane[site]));
-        }
-        scatter_block(lat, tau_block, lat->work, lat->work);
-    }
-}
 
 /* Makes x_k, from W x_(k−1) in lat->work or from the source. Unless it is the last, it goes on into lat->work. */
 static void next_power(const lattice *lat, const sandwich *op, const polynomial *p, long k, const cvec *source) {
@@ -88,15 +73,6 @@ static void next_power(const lattice *lat, const sandwich *op, const polynomial 
 }
 
 /* ---- The way back ---- */
-
-/* Applies V to lat->work, and adds the term of what arrives at it and of what was `kept` to the sums. */
-static void vertex_and_meet(const lattice *lat, cvec *kept, vec *sums) {
-#pragma omp for schedule(static)
-    for (long tau_block = 0; tau_block < lat->tau_blocks; tau_block++) {
-        add_term(lat, tau_block, sums + field_offset(lat, tau_block), kept, lat->work);
-        scatter_block(lat, tau_block, lat->work, lat->work);
-    }
-}
 
 /* Makes one line of y, and begins the line's slope in the gap m² with that of the factor 1/before². */
 static void make_seed(const lattice *lat, const sandwich *op, const polynomial *p, long line) {
@@ -151,16 +127,16 @@ static void next_adjoint(const lattice *lat, const sandwich *op, const polynomia
 static void add_polynomial(const lattice *lat, const sandwich *op, const polynomial *p, const cvec *source, vec *sums) {
     next_power(lat, op, p, 0, source);
     for (long k = 0; k < p->degree; k++) {
-        vertex_and_keep(lat, arrival_of(lat, p, k, FIRST_VERTEX));
-        propagate(lat, lat->work, op->middle, AS_GIVEN);
-        vertex_and_keep(lat, arrival_of(lat, p, k, SECOND_VERTEX));
+        vertex(lat, (arrival){.keep = arrival_of(lat, p, k, FIRST_VERTEX)});
+        propagate(lat, op->middle, AS_GIVEN);
+        vertex(lat, (arrival){.keep = arrival_of(lat, p, k, SECOND_VERTEX)});
         next_power(lat, op, p, k + 1, source);
     }
     next_adjoint(lat, op, p, p->degree);
     for (long k = p->degree - 1; k >= 0; k--) {
-        vertex_and_meet(lat, arrival_of(lat, p, k, SECOND_VERTEX), sums);
-        propagate(lat, lat->work, op->middle, CONJUGATED);
-        vertex_and_meet(lat, arrival_of(lat, p, k, FIRST_VERTEX), sums);
+        vertex(lat, (arrival){.meet = arrival_of(lat, p, k, SECOND_VERTEX), .sums = sums});
+        propagate(lat, op->middle, CONJUGATED);
+        vertex(lat, (arrival){.meet = arrival_of(lat, p, k, FIRST_VERTEX), .sums = sums});
         next_adjoint(lat, op, p, k);
     }
 }

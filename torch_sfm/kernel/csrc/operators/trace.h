@@ -89,12 +89,12 @@ static void convolve_with_gy(const lattice *lat, const cvec *gy_sites, long chan
         for (long channel = 0; channel < channels; channel++) {
             const cvec *gy = gy_sites + tau_block * sites;
             cvec *plane = plane_of(lat, lat->work, tau_block, channel);
-            ifft(&lat->space, plane);
+            to_sites(lat, plane);
             for (long site = 0; site < sites; site++) {
                 plane[site].re = mul(GET(plane[site]), GET(gy[site])).re;
                 plane[site].im = (vec){0};
             }
-            fft(&lat->space, plane);
+            to_momenta(lat, plane);
         }
 }
 
@@ -116,8 +116,8 @@ static void field_to_momenta(const lattice *lat, cvec *modes) {
             xy_plane[place] = (cvec){0};
             z_plane[place] = (cvec){0};
         }
-        fft(&lat->space, xy_plane);
-        fft(&lat->space, z_plane);
+        to_momenta(lat, xy_plane);
+        to_momenta(lat, z_plane);
     }
 }
 
@@ -160,8 +160,8 @@ static void momenta_to_sums(const lattice *lat, cvec *modes, vec *sums, float fa
     for (long tau_block = 0; tau_block < lat->tau_blocks; tau_block++) {
         cvec *xy_plane = plane_of(lat, modes, tau_block, XY_CHANNEL);
         cvec *z_plane = plane_of(lat, modes, tau_block, Z_CHANNEL);
-        ifft(&lat->space, xy_plane);
-        ifft(&lat->space, z_plane);
+        to_sites(lat, xy_plane);
+        to_sites(lat, z_plane);
         vec *block = sums + field_offset(lat, tau_block);
         for (long site = 0; site < sites; site++) {
             vec *sum = block + COMPONENTS * site;
