@@ -285,6 +285,7 @@ class SpinFermionModel(Replaceable, nn.Module):
         )
 
     @property
+    @cached_if_frozen
     def _overrides_physics(self) -> bool:
         physics = [name for name in vars(SpinFermionModel) if not name.startswith("_") and name not in _NOT_PHYSICS]
         return self.overrides(*physics)

@@ -1,6 +1,6 @@
 """The unfiltered action, in which pseudofermions carry only the fluctuations about the mean field."""
 
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,6 +20,14 @@ from torch_sfm.solvers.filter import Filter
 # Once an eigenvalue of 1 + E lies at more than this many degrees from the positive axis, an odd flavor takes the safe
 # root. The fast one fails only near 180, but the fields within a trajectory need a margin.
 _WIDEST_ANGLE = 130
+
+
+class _End(NamedTuple):
+    """What an end of a trajectory computes from its field alone. The next trajectory mostly begins on that field."""
+
+    phi: Tensor  # a copy, which nobody else can change
+    scaled: ScaledMatrix
+    exact_part: float  # the part of the action that does not depend on the pseudofermions
 
 
 class SchurAction(FermionAction):
@@ -91,6 +99,7 @@ class SchurAction(FermionAction):
         self._hermitian = hermitian and n_determinants % 2 == 1
         self._n_fast = n_determinants - 1 if self._hermitian else n_determinants
         self._n_filtered = self._n_fast if self._is_filtered else 0
+        self._latest_end: _End | None = None
         self._flavors = self._fast_flavors()
         if self._hermitian:
             self._flavors.append(HermitianRoot(self._count, self.max_iterations))
@@ -119,9 +128,17 @@ class SchurAction(FermionAction):
         self.solves += 1
         self.iterations += iterations
 
-    def _exact_part(self, scaled: ScaledMatrix) -> float:
-        """Return the part of the action that does not depend on the pseudofermions."""
-        return scaled.mean_field_action() - (self._n_filtered * scaled.trace() if self._n_filtered else 0.0)
+    def _end(self, phi: Tensor) -> _End:
+        """Return what a heat bath and an energy need of a field. It is computed anew only if the field has changed."""
+        latest = self._latest_end
+        if latest is not None and latest.phi.dtype == phi.dtype and torch.equal(latest.phi, phi):
+            return latest
+        self._latest_end = latest = None  # this frees their memory before the new is taken
+        phi = phi.clone()
+        scaled = self.fast_solver.on(phi)
+        trace = scaled.trace() if self._n_filtered else 0.0
+        self._latest_end = _End(phi, scaled, scaled.mean_field_action() - self._n_filtered * trace)
+        return self._latest_end
 
     def _to_overrelax(self, scaled: ScaledMatrix) -> SchurComplement | None:
         """Overrelaxation cancels the noise's first order in E, if that depends on the order and is not filtered."""
@@ -131,7 +148,7 @@ class SchurAction(FermionAction):
         return self.overrelax(phi, generator, None)
 
     def overrelax(self, phi: Tensor, generator: torch.Generator, rank: float | None) -> tuple[Pseudofermions, float]:
-        scaled = self.fast_solver.on(phi)
+        _, scaled, exact_part = self._end(phi)
         noises = [scaled.kernel.noise(generator) for _ in self._flavors]
         # The safe root, which comes last, does not find its ξ at the end of a trajectory, and so has no quantile.
         n_fast = len(noises) - 1 if self._hermitian else len(noises)
@@ -139,16 +156,16 @@ class SchurAction(FermionAction):
             noises[:n_fast] = translate_to_quantile(complement, noises[:n_fast], quantile=rank)
         drawn = [flavors.heat_bath(scaled, noise) for flavors, noise in zip(self._flavors, noises, strict=True)]
         pseudofermions = [source for source, _ in drawn]
-        return pseudofermions, sum(energy for _, energy in drawn) + self._exact_part(scaled)
+        return pseudofermions, sum(energy for _, energy in drawn) + exact_part
 
     def energy(self, phi: Tensor, pseudofermions: Pseudofermions) -> float:
-        scaled = self.fast_solver.on(phi)
+        _, scaled, exact_part = self._end(phi)
         pairs = zip(self._flavors, pseudofermions, strict=True)
         found = [flavors.energy(scaled, source) for flavors, source in pairs]
         noises = [noise for _, noise in found if noise is not None]
         complement = self._to_overrelax(scaled)
         self._latest = (complement, noises) if complement and noises else None
-        return sum(energy for energy, _ in found) + self._exact_part(scaled)
+        return sum(energy for energy, _ in found) + exact_part
 
     def noise_rank(self, phi: Tensor) -> float | None:
         return quantile_of(*self._latest) if self._latest else None
