@@ -1,16 +1,19 @@
-"""The force of a fixed polynomial: in one call of the C, on the twin, and against the filter's own."""
+"""The force of fixed polynomials: in one call of the C, on the twin, and against the filter's own."""
 
+import copy
 import math
 
 import numpy as np
 import pytest
 import torch
+from numpy.polynomial.polynomial import polyval
 from torch.overrides import TorchFunctionMode
 
 from tests.helpers import random_field
 from torch_sfm import HMC, Callback, Chain, SpinFermionModel, Term, default_tuners
 from torch_sfm.fermions import FilteredAction
 from torch_sfm.kernel.compiled import supported_variants
+from torch_sfm.solvers.polynomial import fit_polynomials, polynomials_of
 
 
 class Sextic(Term):
@@ -21,42 +24,74 @@ class Sextic(Term):
 MODELS = {
     "plain": {},
     "one flavor": {"n_flavors": 1, "n_components": 2},
-    "three flavors": {"n_flavors": 3, "n_components": 1, "slicing": "exponential"},
+    "three flavors": {"n_flavors": 3, "n_components": 1, "g": 3, "slicing": "exponential"},
     "wider": {"slicing": "exponential", "twist": [0.5, 0.25], "u": 0.3, "disorder": {"g": 0.2, "r": 0.1}, "Ly": 4},
     "own term": {"terms": Sextic()},
 }
 
 
-def taylor_series(flavors, degree):
-    """That of [exp(E) / (1 + E)]^(flavors/2), from f′ = f · (flavors/2) E / (1 + E)."""
-    series = [1.0, 0.0]
-    for k in range(1, degree):
-        series.append((flavors / 2 * series[k - 1] - k * series[k]) / (k + 1))
-    return tuple(series)
-
-
-def force(model, kernel, phi, source, polynomial):
+def potential_of(model, kernel, source):
     chain = Chain(model, [HMC(FilteredAction(kernel=kernel))], warmup=0, samples=0)
     potential = chain.sampler.potential
-    potential.action.polynomial, potential.action.tolerance = polynomial, 1e-6
+    potential.action.tolerance = 1e-6
     potential.pseudofermions = [chain.solver.kernel.pack(source)]
+    return potential
+
+
+def force(potential, phi, polynomials):
+    potential.action.polynomials = polynomials
     return potential.gradient(potential.metric.coordinates(phi))
+
+
+def any_terms(degree):
+    terms = np.random.default_rng(degree).uniform(0.5, 2, size=(2, 2, degree))
+    terms[:, 0, -1] = 0
+    return terms
 
 
 @pytest.mark.parametrize("kernel", [*supported_variants(), "torch"])
 @pytest.mark.parametrize("settings", MODELS.values(), ids=MODELS)
-def test_the_taylor_series_gives_the_filters_force_and_any_polynomial_that_of_the_twin(kernel, settings):
-    model = SpinFermionModel(L=6, beta=1.1, **settings)
+def test_fitted_polynomials_give_the_filters_force_and_any_others_that_of_the_twin(kernel, settings):
+    model = SpinFermionModel(**{"L": 6, "beta": 1.1, "g": 1.6} | settings)
     phi, source = random_field(model), torch.randn(2, *model.lattice_shape, dtype=torch.complex64)
-    exact = force(model, "torch", phi, source, ())
+    ours, twin = (potential_of(model, name, source) for name in (kernel, "torch"))
+    exact = force(twin, phi, None)
+    probe = twin.action.polynomial_probe(phi, twin.pseudofermions, 1e-7)
     misses = [
-        float((force(model, kernel, phi, source, taylor_series(model.n_flavors, degree)) - exact).norm() / exact.norm())
-        for degree in (2, 12)
+        float((force(ours, phi, fit_polynomials([probe], degree)[0]) - exact).norm() / exact.norm())
+        for degree in (2, 7)
     ]
     assert misses[1] < 2e-5 and misses[0] > 20 * misses[1]
-    for polynomial in [(1.0,), (0.7, -2.0), (1.0, 0.4, -3.0, 5.0)]:
-        ours, twins = (force(model, name, phi, source, polynomial) for name in (kernel, "torch"))
-        assert (ours - twins).norm() < 2e-5 * twins.norm()
+    for degree in (2, 3, 6):
+        polynomials = polynomials_of(*any_terms(degree))
+        expected = force(twin, phi, polynomials)
+        assert (force(ours, phi, polynomials) - expected).norm() < 2e-5 * expected.norm()
+
+
+@pytest.mark.parametrize("degree", [2, 3, 6])
+def test_the_weights_give_the_polynomials(degree):
+    """With a number in place of E, each spinor is a polynomial's value."""
+    for_z, for_x = any_terms(degree)
+    right, left = polynomials_of(for_z, for_x)
+
+    def values(weights, number):
+        images = list(number ** np.arange(degree - 1))
+        for row in weights[:2]:
+            images.append(number * row[: len(images)] @ images)
+        return weights @ images
+
+    *x, xi = values(right, 0.7)
+    assert x == pytest.approx(polyval(0.7, for_x.T)) and -values(left, -0.4) == pytest.approx(polyval(-0.4, for_z.T))
+    assert xi == pytest.approx(1 + 0.7 * polyval(0, for_z.T) @ x)
+
+
+def test_single_precision_is_enough_for_the_highest_degree():
+    model = SpinFermionModel(L=6, beta=1.1, g=2.5)
+    phi, source = random_field(model), torch.randn(2, *model.lattice_shape, dtype=torch.complex64)
+    single, double = potential_of(model, "auto", source), potential_of(copy.deepcopy(model).double(), "torch", source)
+    polynomials, _ = fit_polynomials([double.action.polynomial_probe(phi, double.pseudofermions, 1e-9)], 12)
+    expected = force(double, phi, polynomials)
+    assert (force(single, phi, polynomials) - expected).norm() < 2e-5 * expected.norm()
 
 
 def tuned_chain(*callbacks, samples=0, **settings):
@@ -66,19 +101,23 @@ def tuned_chain(*callbacks, samples=0, **settings):
 
 
 @pytest.mark.parametrize("flavors", [1, 2, 3])
-def test_the_warm_up_fits_a_polynomial(flavors):
-    assert 2 < len(tuned_chain(n_flavors=flavors, g=1.5).sampler.action.polynomial) <= 13
+def test_the_warm_up_fits_polynomials(flavors):
+    assert 2 <= tuned_chain(n_flavors=flavors, g=1.5).sampler.action.polynomials.degree <= 12
 
 
-def test_a_polynomial_that_fails_is_given_up_and_stops_no_run():
+def test_free_fermions_determine_no_polynomials():
+    assert tuned_chain(g=0, samples=2).sampler.action.polynomials is None
+
+
+def test_polynomials_that_fail_are_given_up_and_stop_no_run():
     chain = tuned_chain()
-    chain.sampler.action.polynomial = (1.0, 30.0, 1e3)
+    chain.sampler.action.polynomials = polynomials_of(np.eye(2), np.diag([30.0, 1e3]))
     chain.samples = 30
     chain.run()
-    assert chain.finished and chain.sampler.action.polynomial == () and abs(chain.state.record["delta_h"]) < 3
+    assert chain.finished and chain.sampler.action.polynomials is None and abs(chain.state.record["delta_h"]) < 3
 
 
-def test_a_chain_moves_even_if_its_polynomial_never_lets_it(monkeypatch):
+def test_a_chain_moves_even_if_its_polynomials_never_let_it(monkeypatch):
     class Accepted(Callback):
         steps = ()
 

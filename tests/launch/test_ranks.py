@@ -58,8 +58,8 @@ def test_ranks_share_their_tuning_and_one_display(two_ranks):
     run, log = Run(two_ranks), (two_ranks.parent / "log").read_text()
     assert (run.chains, run.samples) == (2, 600) and not np.any(np.equal(*run.series("chi")))
     tuning = [newest_checkpoint(folder, "cpu")["callbacks"]["hmc"] for folder in chain_folders(two_ranks)]
-    for each in tuning:  # a rank fits its polynomial to its own fields
-        del each["action"]["polynomial"], each["action"]["mishaps"]
+    for each in tuning:  # a rank fits its polynomials to its own fields
+        del each["action"]["polynomials"], each["action"]["mishaps"]
     torch.testing.assert_close(*tuning, rtol=0, atol=0)
     assert log.count("600 samples in 2 chains") == log.count("Kernel:") == log.count("| 0/100 ") == 1
     assert json.loads((two_ranks / "analysis/summary.json").read_text())["observables"]["phi2"]["r_hat"] < 1.1

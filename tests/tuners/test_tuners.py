@@ -109,13 +109,15 @@ def test_the_tolerance_is_loosened_as_far_as_delta_h_allows_unless_it_is_given()
     def changes(factor, is_adaptive=True):
         chain.load_state_dict(start)
         if is_adaptive:
-            sampler.action.polynomial = ()
+            sampler.action.polynomials = None
         sampler.action.tolerance *= factor
         return np.array([sampler.step(chain).record["delta_h"] for _ in range(20)])
 
     exact = changes(0.01)
     assert np.std(changes(1) - exact) < 0.25 < np.std(changes(10) - exact)
-    assert 0.01 < np.std(changes(0.01, is_adaptive=False) - exact) < 0.4  # the polynomial is fitted to add 0.2
+    assert (
+        0.01 < np.std(changes(0.01, is_adaptive=False) - exact) < 0.4
+    )  # the polynomials are fitted to add 0.3 at most
     fixed = load_recipe("quick", ["run.warmup=40", "run.samples=0", "sampler.action.tolerance=2e-5"]).chain().run()
     assert fixed.sampler.action.tolerance == 2e-5
 

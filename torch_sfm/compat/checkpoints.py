@@ -31,8 +31,8 @@ def _from_format_2(state: Tree) -> Tree:
         arrays = {name: {"weight": float(array["count"])} | array for name, array in writer["arrays"].items()}
         callbacks["sample_writer"] = writer | {"arrays": arrays}
     for name, saved in callbacks.items():
-        if set(saved) == {"squared_errors"}:  # ForceTolerance, which did not yet fit a polynomial
-            callbacks[name] = saved | {"probes": []}
+        if set(saved) - {"probes"} == {"squared_errors"}:  # ForceTolerance, with no probes or those of another fit
+            callbacks[name] = {"squared_errors": saved["squared_errors"], "field_probes": []}
     return state | {"callbacks": callbacks}
 
 

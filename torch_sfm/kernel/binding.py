@@ -53,9 +53,8 @@ CLattice = _structure(
 )
 CSandwich = _structure("sandwich", after=Array, middle=Array, before=Array, diagonal=Array, imaginary_sign=c_float)
 CTraceResult = _structure("trace_result", trace=c_double, trace_slope=c_double, log_modulus_slope=c_double)
-CPolynomial = _structure(
-    "polynomial", degree=c_long, coefficients=Array, powers=Array, seed=Array, adjoint=Array, arrivals=Array
-)
+CSide = _structure("polynomial_side", weights=Array, start=Array, spinors=Array)
+CPolynomial = _structure("polynomial", degree=c_long, right=CSide, left=CSide, xi=Array, images=Array, arrivals=Array)
 CForceTables = _structure(
     "force_tables",
     field_scale=Array,
@@ -131,14 +130,13 @@ SIGNATURES = {
         weight=c_double,
         result=POINTER(CTraceResult),
     ),
-    "add_polynomial": _on_lattice(c_double, op=_Operator, p=POINTER(CPolynomial), source=Array, sums=Array),
+    "add_polynomial": _on_lattice(c_double, op=_Operator, p=POINTER(CPolynomial), sums=Array),
     "force": _on_lattice(
         op=_Operator,
         p=POINTER(CPolynomial),
         tables=POINTER(CForceTables),
         gradient=Array,
         q=Array,
-        source=Array,
         rest=Array,
         sums=Array,
         spare=Array,

@@ -6,6 +6,7 @@ docs/kernel.md describes those layouts, and binding.py declares the C's structur
 import ctypes
 import functools
 import importlib.util
+import itertools
 import math
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -18,7 +19,7 @@ from torch import Tensor
 
 from torch_sfm.errors import require
 from torch_sfm.kernel import binding
-from torch_sfm.kernel.binding import CForceTables, CLattice, CPlan, CPolynomial, CSandwich, CStage, CTraceResult
+from torch_sfm.kernel.binding import CForceTables, CLattice, CPlan, CPolynomial, CSandwich, CSide, CStage, CTraceResult
 from torch_sfm.kernel.fft_plan import Plan, make_plan, make_plan_from_waves
 from torch_sfm.kernel.interface import (
     LONGEST_BASIS,
@@ -35,6 +36,7 @@ from torch_sfm.kernel.team import Team
 from torch_sfm.kernel.twin import Kernel
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.kernel_vertex import KernelVertex
+from torch_sfm.solvers.polynomial import POLYNOMIAL_TERMS
 from torch_sfm.solvers.vectors import not_converged
 
 # Below this many sites, each of torch's operations is over within a time slice of the system. Threads then gain
@@ -44,7 +46,8 @@ _SITES_FOR_TORCH_THREADS = 500_000
 _SPINS = 2
 _COMPONENTS = 3  # The C always has φx, φy and φz. Those that a model lacks are zero.
 _PARTS = 2  # A complex number has a real and an imaginary part.
-_SPARE_WORK_ARRAYS = 3  # The gradient needs the most.
+_VERTICES = 2  # in E
+_SPARE_WORK_ARRAYS = 3  # A whole force needs the most.
 _LARGEST_C_LONG = 2**31 - 1  # A C long holds this on every platform, and ctypes would wrap a larger number around.
 
 
@@ -412,7 +415,7 @@ class CompiledKernel(Kernel):
         gap_slope = -filtered_flavors * result.trace_slope - 2 * self.model.n_flavors * result.log_modulus_slope
         if isinstance(terms, PolynomialTerm):
             polynomial = self._c_polynomial(terms)
-            gap_slope += self._call("add_polynomial", self._c_sandwich(operator), polynomial, terms.source, self._sums)
+            gap_slope += self._call("add_polynomial", self._c_sandwich(operator), polynomial, self._sums)
         else:
             for term in terms:
                 self._add_gradient(operator, term.z, term.x, is_first=False)
@@ -422,15 +425,19 @@ class CompiledKernel(Kernel):
     # A whole force, and a move
 
     def _c_polynomial(self, term: PolynomialTerm) -> ctypes.Structure:
-        """Describe a polynomial to the C, with memory for its passes. That is the basis, which is idle in a force."""
+        """Describe polynomials to the C, with memory for their spinors. That is the basis, which is idle in a force."""
         self._check(term.source)
-        degree = len(term.coefficients) - 1
+        right, left = term.polynomials
+        degree = term.polynomials.degree
+        assert degree >= POLYNOMIAL_TERMS and left.shape == right[1:].shape == (POLYNOMIAL_TERMS, degree + 1)
+        assert all(side.dtype == np.float64 and side.flags.c_contiguous for side in (right, left))
         spinor_bytes, work_bytes = term.source.nbytes, self._spare.nbytes // _SPARE_WORK_ARRAYS
-        n_spinors = degree + 3  # the powers, the seed and the adjoint
-        start = self.basis(n_spinors + math.ceil(2 * degree * work_bytes / spinor_bytes)).data_ptr()
-        self._coefficients = (ctypes.c_double * (degree + 1))(*term.coefficients)  # it must outlive the call
-        seed, adjoint, arrivals = (start + (degree + place) * spinor_bytes for place in (1, 2, 3))
-        return CPolynomial(degree, ctypes.addressof(self._coefficients), start, seed, adjoint, arrivals)
+        for_arrivals = math.ceil(_VERTICES * POLYNOMIAL_TERMS * work_bytes / spinor_bytes)
+        *starts, end = itertools.accumulate([0, 2 * POLYNOMIAL_TERMS, 2 * POLYNOMIAL_TERMS, 1, degree, for_arrivals])
+        memory = self.basis(end).data_ptr()
+        x, z, xi, images, arrivals = (memory + start * spinor_bytes for start in starts)
+        sides = CSide(right.ctypes.data, term.source.data_ptr(), x), CSide(left.ctypes.data, xi, z)
+        return CPolynomial(degree, *sides, xi, images, arrivals)
 
     @functools.cached_property
     def _couplings(self) -> Tensor:
@@ -456,7 +463,7 @@ class CompiledKernel(Kernel):
             kx: The table Kx, padded with 1.
             tables: The parts of Tr E that do not depend on the field.
             modes: What ties q to the field.
-            term: The pseudofermion, and the polynomial that stands in for the filter.
+            term: The pseudofermion, and the polynomials that stand in for the filter.
             q: The coordinates.
             rest: The gradient in φ of the boson's terms beyond the free one, if there are any.
         """
@@ -470,9 +477,9 @@ class CompiledKernel(Kernel):
         rest = None if rest is None else rest.view(model.field_shape).float().contiguous()
         described = self._c_sandwich(operator), self._c_polynomial(term), CForceTables(*arrays, *settings)
         start = perf_counter()
-        self._call("force", *described, gradient, q, term.source, rest, self._sums, self._spare)
+        self._call("force", *described, gradient, q, rest, self._sums, self._spare)
         if self._team is not None:
-            self._team.record(2 * len(term.coefficients), perf_counter() - start)
+            self._team.record(2 * (term.polynomials.degree + 1), perf_counter() - start)
         return gradient
 
     @staticmethod

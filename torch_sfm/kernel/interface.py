@@ -6,11 +6,12 @@ With a coupling to the density, the two bands take the place of the two spins, a
 docs/algorithm.md defines the symbols E, S̃, S̄, Σ, Gy and m².
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
+
+from torch_sfm.solvers.polynomial import Polynomials
 
 # The most steps of Arnoldi's method. Beyond them, Gram-Schmidt and the basis's memory cost too much.
 LONGEST_BASIS = 200
@@ -53,10 +54,10 @@ class ForceTerm(NamedTuple):
 
 
 class PolynomialTerm(NamedTuple):
-    """The action |p(E) source|², where p has these `coefficients`, from the power 0 up."""
+    """The action of the pseudofermion `source`, whose force these `polynomials` give."""
 
     source: Tensor
-    coefficients: Sequence[float]
+    polynomials: Polynomials
 
 
 class ModeTables(NamedTuple):

@@ -21,6 +21,7 @@ from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.coupling import spin_bilinear
 from torch_sfm.model.kernel_vertex import KernelVertex
 from torch_sfm.solvers.gmres import gmres, orthonormalize
+from torch_sfm.solvers.polynomial import POLYNOMIAL_TERMS
 from torch_sfm.solvers.vectors import flat, full_precision, precise_dot
 
 # A basis grows to this multiple of the size that is asked for, so that it rarely has to grow again. On a CPU, memory
@@ -64,6 +65,14 @@ def _adjoint_of(operator: Sandwich) -> Sandwich:
         before=operator.after.conj(),
         diagonal=None if operator.diagonal is None else operator.diagonal.conj(),
     )
+
+
+def _weighted_sum(weights: np.ndarray, spinors: list[Tensor]) -> Tensor:
+    """Return the sum of the spinors with the first few weights."""
+    total = torch.zeros_like(spinors[0])
+    for weight, spinor in zip(weights.tolist(), spinors, strict=False):
+        total.add_(spinor, alpha=weight)
+    return total
 
 
 def move_in_torch(
@@ -319,20 +328,24 @@ class Kernel:
         from_b = (term.z.conj() * (2 * ratio - ratio.real) * term.t_x).real
         return (from_a_and_logarithm + from_b).sum(dtype=torch.float64)
 
-    def _force_terms(self, operator: Sandwich, term: PolynomialTerm) -> Iterator[ForceTerm]:
-        """Yield the change of |p(E) ζ|² as terms that are linear in δE, one for each power of E.
+    def _polynomial_side(
+        self, operator: Sandwich, start: Tensor, weights: np.ndarray, adjoint: bool
+    ) -> tuple[list[Tensor], list[Tensor]]:
+        """Return the spinor for each row of one side of `Polynomials`, and 1 + E times those of the two terms."""
+        images = [start]
+        while len(images) < weights.shape[1] - POLYNOMIAL_TERMS:
+            images.append(self.apply(operator, images[-1], torch.empty_like(start), adjoint))
+        spinors, with_identity = [], []
+        for row in weights[:POLYNOMIAL_TERMS]:
+            spinors.append(_weighted_sum(row, images))
+            images.append(self.apply(operator, spinors[-1], torch.empty_like(start), adjoint))
+            with_identity.append(spinors[-1] + images[-1])
+        return spinors + [_weighted_sum(row, images) for row in weights[POLYNOMIAL_TERMS:]], with_identity
 
-        With ξ = p(E) ζ, that change is 2 Re Σ u_k† δE Eᵏζ, where u_k = Σ c_(k+1+j) E†ʲ ξ follows by Horner's rule.
-        """
-        powers = [term.source]
-        for _ in term.coefficients[1:]:
-            powers.append(self.apply(operator, powers[-1], torch.empty_like(term.source)))
-        xi = sum(coefficient * power for coefficient, power in zip(term.coefficients, powers, strict=True))
-        image = torch.zeros_like(term.source)
-        for k in reversed(range(len(powers) - 1)):
-            z = image - term.coefficients[k + 1] * xi  # this is −u_k
-            image = self.apply(operator, z, torch.empty_like(z), adjoint=True)
-            yield ForceTerm(x=powers[k], t_x=powers[k] + powers[k + 1], z=z, t_dagger_z=z + image)
+    def _force_terms(self, operator: Sandwich, term: PolynomialTerm) -> Iterator[ForceTerm]:
+        (*x, xi), t_x = self._polynomial_side(operator, term.source, term.polynomials.right, adjoint=False)
+        z, t_dagger_z = self._polynomial_side(operator, xi, term.polynomials.left, adjoint=True)
+        return map(ForceTerm, x, t_x, z, t_dagger_z)
 
     def _fluctuations(self) -> Tensor:
         """Return the modes of coupling · φ without the uniform one. Their squares, summed over components, are P(q)."""
@@ -366,8 +379,7 @@ class Kernel:
 
         Args:
             operator: SchurComplement's E, so that S̃ = 1 + E.
-            terms: The first sum runs over these. Their x and z are held fixed. A polynomial's action takes the place
-                of that sum.
+            terms: The first sum runs over these. Their x and z are held fixed. Polynomials give two of them.
             tables: The parts of Tr E that do not depend on the field.
             filtered_flavors: How many of the model's Nf flavors have Tr E in their action.
         """

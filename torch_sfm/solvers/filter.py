@@ -35,7 +35,7 @@ def _exponential(matrix: np.ndarray) -> np.ndarray:
     return np.linalg.matrix_power(series, 2**halvings)
 
 
-def joined_matrix(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+def _joined_matrix(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """Return the block matrix at which a function has its `Filter.coupling` as its upper right block."""
     size = len(left)
     blocks = np.zeros((size + len(right), size + len(right)))
@@ -90,7 +90,7 @@ class Filter(NamedTuple):
         `right` is the matrix of E in the Arnoldi basis v, and `left` that of E† in the basis w. C is the upper
         right block of f at a block matrix (Higham, Functions of Matrices, 2008, theorem 3.6).
         """
-        filtered = self.of_matrix(joined_matrix(left, right))
+        filtered = self.of_matrix(_joined_matrix(left, right))
         return None if filtered is None else filtered[: len(left), len(left) :]
 
 

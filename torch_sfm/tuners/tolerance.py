@@ -8,7 +8,7 @@ from torch import Tensor
 from torch_sfm.chain import Chain
 from torch_sfm.errors import NumericalError
 from torch_sfm.fermions import FilteredAction
-from torch_sfm.solvers.polynomial import HIGHEST_DEGREE, fit_polynomial
+from torch_sfm.solvers.polynomial import HIGHEST_DEGREE, LOWEST_DEGREE, fit_polynomials, scale_probe
 from torch_sfm.tuners.schedule import Tuner
 
 _PROBE_EVERY = 8  # trajectories; measuring the error costs about as much as one of them
@@ -20,13 +20,12 @@ _TIGHTEST = 1e-6  # single precision reaches no further
 _LOOSEST = 1e-2  # here a solve takes its fewest steps anyway
 _LARGEST_LOOSENING = 3  # in one window, since the error is only roughly proportional to the tolerance
 
-# What a polynomial may add to ΔH. One degree more costs about a tenth of a trajectory, and so does the acceptance that
-# is lost at an error of 0.3.
-_POLYNOMIAL_ERROR = 0.2
+# What the polynomials may add to ΔH. One degree more halves their error, and costs about 7% of a trajectory. At this
+# error, the acceptance that it wins is worth as much.
+_POLYNOMIAL_ERROR = 0.3
 # On a lattice with fewer sites than this, in space and time, Python takes the time, and a degree more is nearly free.
 _SMALL_VOLUME = 5000
 _POLYNOMIAL_ERROR_IF_SMALL = 0.05
-_TRIAL_DEGREE = 2  # the lowest at which a polynomial has the filter's leading order
 _FEWEST_PROBES = 3  # with fewer fields, a fit would not know how much they differ
 _KEPT_PROBES = 32
 
@@ -38,18 +37,18 @@ class ForceTolerance(Tuner):
     measures that error now and then, against a tighter solve, and sets two things by it.
 
     - The tolerance of the adaptive solves is that at which they add about 0.12 to ΔH.
-    - For the filtered action, it fits a polynomial to the filter, of the lowest degree that adds at most 0.2, or
+    - For the filtered action, it fits polynomials to the filter, of the lowest degree that adds at most 0.3, or
       0.05 on a small lattice. If no degree up to 12 does, as at strong coupling, all forces stay adaptive.
 
-    A tolerance that was given to the action is left alone, and gets no polynomial. This tuner takes no arguments.
+    A tolerance that was given to the action is left alone, and gets no polynomials. This tuner takes no arguments.
     """
 
-    saved = ("squared_errors", "probes")
+    saved = ("squared_errors", "field_probes")
 
     def __init__(self) -> None:
         self.squared_errors: list[float] = []
-        # For each of the latest fields: its `force_equations`, scaled so that their residual is the force's error.
-        self.probes: list[np.ndarray] = []
+        # For each of the latest fields: its `make_probe`, scaled so that a fit's residual is the force's error.
+        self.field_probes: list[np.ndarray] = []
 
     def observe(self, chain: Chain) -> None:
         action = self.sampler.action
@@ -66,25 +65,27 @@ class ForceTolerance(Tuner):
             action.tolerance = tolerance / _PROBE_TIGHTENING
             exact = potential.gradient(q)
             self.squared_errors.append(float((exact - rough).square().sum()))
-            if isinstance(action, FilteredAction) and action.takes_polynomial:
-                self.probes = [*self.probes, self._probe(action, phi, q, exact)][-_KEPT_PROBES:]
+            if isinstance(action, FilteredAction) and action.takes_polynomials:
+                self.field_probes = [*self.field_probes, self._probe(action, phi, q, exact)][-_KEPT_PROBES:]
         except NumericalError:
             pass  # trajectories then fail too, and are counted
         finally:
             action.tolerance = tolerance
 
     def _probe(self, action: FilteredAction, phi: Tensor, q: Tensor, exact: Tensor) -> np.ndarray:
-        """Return one field's equations for the polynomial. A trial force shows how much their residual matters."""
-        potential, former = self.sampler.potential, action.polynomial
-        equations = action.polynomial_equations(phi, potential.pseudofermions, action.tolerance)
+        """Return one field's probe for the polynomials. A trial force shows how much its residual matters."""
+        potential, former = self.sampler.potential, action.polynomials
+        probe = action.polynomial_probe(phi, potential.pseudofermions, action.tolerance)
+        # The trial is rougher than the polynomials in use, so that the error of `exact` does not show in its own.
+        trial_degree = max(former.degree - 1 if former else 0, LOWEST_DEGREE)
         try:
-            # The trial is rougher than the polynomial in use, so that the error of `exact` does not show in its own.
-            action.polynomial, residual = fit_polynomial([equations], max(len(former) - 2, _TRIAL_DEGREE))
+            action.polynomials, residual = fit_polynomials([probe], trial_degree)
             potential.is_careful = False
             error = float((potential.gradient(q) - exact).norm())
         finally:
-            action.polynomial = former
-        return equations * (error / residual) if residual > 0 and math.isfinite(error) else equations
+            action.polynomials = former
+        is_measured = 0 < residual < math.inf and math.isfinite(error)
+        return scale_probe(probe, error / residual) if is_measured else probe
 
     def _energy_error(self, force_error: float) -> float:
         """The kicks' errors are independent, and each meets a momentum of unit variance."""
@@ -103,9 +104,9 @@ class ForceTolerance(Tuner):
             loosest = _LARGEST_LOOSENING if chain.warming_up else 1
             factor = min(_ENERGY_ERROR / self._energy_error(math.sqrt(total / count)), loosest)
             action.tolerance = min(max(action.tolerance * factor, _TIGHTEST), _LOOSEST)
-        if isinstance(action, FilteredAction) and len(self.probes) >= _FEWEST_PROBES:
+        if isinstance(action, FilteredAction) and len(self.field_probes) >= _FEWEST_PROBES:
             # The early fields are far from equilibrium, so only about the later half of all probes counts.
-            recent = self.probes[-max(chain.step // (2 * _PROBE_EVERY), _FEWEST_PROBES) :]
-            fits = (fit_polynomial(recent, degree) for degree in range(HIGHEST_DEGREE + 1))
+            recent = self.field_probes[-max(chain.step // (2 * _PROBE_EVERY), _FEWEST_PROBES) :]
+            fits = (fit_polynomials(recent, degree) for degree in range(LOWEST_DEGREE, HIGHEST_DEGREE + 1))
             allowed = _POLYNOMIAL_ERROR if chain.model.lattice.volume > _SMALL_VOLUME else _POLYNOMIAL_ERROR_IF_SMALL
-            action.polynomial = next((fit for fit, error in fits if self._energy_error(error) <= allowed), ())
+            action.polynomials = next((fit for fit, error in fits if self._energy_error(error) <= allowed), None)

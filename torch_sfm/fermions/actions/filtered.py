@@ -12,11 +12,11 @@ from torch_sfm.fermions.actions.schur import SchurAction
 from torch_sfm.fermions.matrices.schur import SchurComplement, takes_whole_forces, whole_force
 from torch_sfm.fermions.solver import Solver
 from torch_sfm.kernel.interface import ModeTables, PolynomialTerm
-from torch_sfm.solvers.polynomial import force_equations
+from torch_sfm.solvers.polynomial import Polynomials, make_probe
 
 log = logging.getLogger(__name__)
 
-# A polynomial is given up after about three recent mishaps.
+# The polynomials are given up after about three recent mishaps.
 _MISHAP = 8.0  # a ΔH that a well-tuned trajectory all but never has
 _MISHAPS_KEPT = 0.99  # the share of their count that outlasts a trajectory
 _MOST_MISHAPS = 2.5
@@ -34,9 +34,9 @@ class FilteredAction(SchurAction):
     The filter f has no first order in E, so the force has about a tenth of the variance of SchurAction's.
     With a coupling to the density, E is itself of first order in the field, and Tr E² is taken out too.
 
-    Only the two ends of a trajectory need f exactly. In between, the force may be that of a fixed `polynomial`, which
+    Only the two ends of a trajectory need f exactly. In between, the force may be that of fixed `polynomials`, which
     the tuner ForceTolerance fits to f. That takes no inner products and no stopping test, and so is much faster. If
-    the chain later reaches fields that it does not suit, as in a second state, it is given up.
+    the chain later reaches fields that they do not suit, as in a second state, they are given up.
 
     One pseudofermion ζ carries all flavors. For odd Nf the filter takes a root, so 1 + E must have no eigenvalue on
     the negative axis. Once one comes near it, the odd flavor gets a slower but safe pseudofermion of its own.
@@ -53,7 +53,7 @@ class FilteredAction(SchurAction):
             it from the start.
     """
 
-    polynomial: tuple[float, ...] = ()  # its coefficients, from the power 0 up; with none, every force is adaptive
+    polynomials: Polynomials | None = None  # with none, every force is adaptive
     _mishaps = 0.0
     _is_filtered = True
 
@@ -69,31 +69,31 @@ class FilteredAction(SchurAction):
         return [FilteredFlavors(self._count, f)] if self._n_fast else []
 
     @property
-    def takes_polynomial(self) -> bool:
-        """Whether a `polynomial` can give its force. That takes a Schur complement, no safe root, and this gradient."""
+    def takes_polynomials(self) -> bool:
+        """Whether `polynomials` can give its force. That takes a Schur complement, no safe root, and this gradient."""
         is_schur = self.fast_solver.matrix_kind is SchurComplement
         return is_schur and not self._hermitian and type(self).gradient is SchurAction.gradient
 
-    def polynomial_equations(self, phi: Tensor, pseudofermions: Pseudofermions, tolerance: float) -> np.ndarray:
-        """Return the `force_equations` that a polynomial should meet on one field.
+    def polynomial_probe(self, phi: Tensor, pseudofermions: Pseudofermions, tolerance: float) -> np.ndarray:
+        """Return what a fit of the `polynomials` needs of one field.
 
         Args:
             phi: The boson field.
             pseudofermions: The ζ that `heat_bath` drew.
-            tolerance: The relative error of the solves behind them.
+            tolerance: The relative error of the solves behind it.
         """
         (flavors,), (source,) = self._flavors, pseudofermions
         assert isinstance(flavors, FilteredFlavors)
         left, right = flavors.expansions(SchurComplement(self.fast_solver, phi), source, tolerance)
-        return force_equations(flavors.f, left.matrix, right.matrix)
+        return make_probe(flavors.f, left.matrix, right.matrix)
 
     def mode_gradient(self, q: Tensor, modes: ModeTables, pseudofermions: Pseudofermions, is_careful: bool) -> Tensor:
-        if is_careful or not (self.polynomial and self.takes_polynomial):
+        if is_careful or not (self.polynomials and self.takes_polynomials):
             return super().mode_gradient(q, modes, pseudofermions, is_careful)
         solver, boson = self.fast_solver, self.model.action
-        term = PolynomialTerm(pseudofermions[0], self.polynomial)
-        for _ in range(2):  # the way forward and the way back
-            self._count(len(self.polynomial) - 1)
+        term = PolynomialTerm(pseudofermions[0], self.polynomials)
+        for _ in range(2):  # E is applied on the right side, and E† on the left
+            self._count(self.polynomials.degree)
         if takes_whole_forces(solver):
             rest = boson.rest_gradient(self.fourier.from_modes(q, modes.field_scale)) if boson.has_rest else None
             return whole_force(solver, q, modes, term, rest)
@@ -102,17 +102,19 @@ class FilteredAction(SchurAction):
     def adapt(self, record: dict[str, float]) -> None:
         super().adapt(record)
         is_mishap = record.get("delta_h", 0) > _MISHAP
-        self._mishaps = _MISHAPS_KEPT * self._mishaps + is_mishap if self.polynomial else 0.0
+        self._mishaps = _MISHAPS_KEPT * self._mishaps + is_mishap if self.polynomials else 0.0
         if self._mishaps > _MOST_MISHAPS:
-            log.debug("the force's polynomial does not suit the latest fields, so all forces are now adaptive")
-            self.polynomial = ()
+            log.debug("the force's polynomials do not suit the latest fields, so all forces are now adaptive")
+            self.polynomials = None
 
     def state_dict(self) -> dict[str, Any]:
-        return super().state_dict() | {"polynomial": list(self.polynomial), "mishaps": self._mishaps}
+        sides = [side.tolist() for side in self.polynomials or ()]
+        return super().state_dict() | {"polynomials": sides, "mishaps": self._mishaps}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         super().load_state_dict(state)
-        self.polynomial = tuple(state.get("polynomial", ())) if self.tolerance_is_free else ()
+        sides = state.get("polynomials") if self.tolerance_is_free else None
+        self.polynomials = Polynomials(*map(np.array, sides)) if sides else None
         self._mishaps = state.get("mishaps", 0.0)
 
 

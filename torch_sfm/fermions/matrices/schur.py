@@ -69,7 +69,7 @@ def whole_force(solver: "Solver", q: Tensor, modes: ModeTables, term: Polynomial
         solver: The solver of the model.
         q: The coordinates.
         modes: What ties them to the field.
-        term: The pseudofermion, and the polynomial that stands in for the filter.
+        term: The pseudofermion, and the polynomials that stand in for the filter.
         rest: The gradient in φ of the boson's terms beyond the free one, if there are any.
     """
     assert isinstance(solver.kernel, CompiledKernel)

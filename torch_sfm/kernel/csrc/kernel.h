@@ -12,6 +12,7 @@
 #include "dynamics/force.h"
 #include "dynamics/move.h"
 #include "operators/apply.h"
+#include "operators/combine.h"
 #include "operators/fields.h"
 #include "operators/gradient.h"
 #include "operators/mean_field.h"

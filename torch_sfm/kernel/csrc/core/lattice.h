@@ -70,6 +70,9 @@ INLINE long table_offset(const lattice *lat, long line) {
     return (lat->table_rows == SPINS ? line : k_block_of(line)) * lat->time.size;
 }
 
+/* One of a row of spinors. */
+INLINE cvec *nth_spinor(const lattice *lat, cvec *row, long n) { return row + spinor_offset(lat, n * line_count(lat)); }
+
 /* The solvers have only real weights, so they see a spinor as a row of vec, two for each cvec. */
 INLINE long vecs_per_line(const lattice *lat) { return 2 * lat->time.size; }
 INLINE long vecs_per_spinor(const lattice *lat) { return line_count(lat) * vecs_per_line(lat); }

@@ -140,10 +140,10 @@ static void add_free_boson(const lattice *lat, const force_tables *tables, doubl
         }
 }
 
-/* gradient = ∂S/∂q, with the polynomial p in place of the filter. `rest` is the gradient of the boson's other terms,
+/* gradient = ∂S/∂q, with fixed polynomials in place of the filter. `rest` is the gradient of the boson's other terms,
    in torch's layout, or NULL. The tables of `op` and the field are overwritten. `spare` has three work arrays. */
 void EXPORT(force)(const lattice *lat, const sandwich *op, const polynomial *p, const force_tables *tables,
-                   double *gradient, const double *q, const cvec *source, const float *rest, vec *sums, cvec *spare) {
+                   double *gradient, const double *q, const float *rest, vec *sums, cvec *spare) {
     cvec *for_trace = spare + SPARE_FOR_TRACE * work_size(lat);
     vec *stretches = (vec *)(spare + SPARE_FOR_STRETCHES * work_size(lat));
     vec *block_sums = (vec *)(spare + SPARE_FOR_MEANS * work_size(lat));
@@ -158,7 +158,7 @@ void EXPORT(force)(const lattice *lat, const sandwich *op, const polynomial *p, 
     /* All that is summed is multiplied by −2 at the end, so the trace enters with half of its weight. */
     trace_result exact;
     EXPORT(trace)(lat, op, tables->self_energy, tables->gy_sites, for_trace, sums, tables->flavors / 2.0, &exact);
-    const double gap_slope = EXPORT(add_polynomial)(lat, op, p, source, sums) -
+    const double gap_slope = EXPORT(add_polynomial)(lat, op, p, sums) -
                              tables->flavors * (exact.trace_slope + 2 * exact.log_modulus_slope);
     float through_gap[COMPONENTS];
     for (long axis = 0; axis < COMPONENTS; axis++)

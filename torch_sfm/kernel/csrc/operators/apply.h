@@ -21,18 +21,20 @@ INLINE cvec weigh(cvec value, const cvec *entry, float imaginary_sign) {
     return mul(value, factor);
 }
 
-/* lat->work = table · spinor, taken from θ to τ. */
-static void enter(const lattice *lat, const cvec *spinor, const cvec *table, float imaginary_sign) {
+/* Writes one line of lat->work = table · spinor, taken from θ to τ. */
+static void enter_line(const lattice *lat, long line, const cvec *spinor, const cvec *table, float imaginary_sign) {
     const long n_slices = lat->time.size;
+    const cvec *values = spinor + spinor_offset(lat, line);
+    const cvec *factors = table + table_offset(lat, line);
     cvec *scratch = own_scratch(lat);
+    for (long t = 0; t < n_slices; t++)
+        PUT(scratch[t], weigh(load_interleaved(values + t), factors + t, imaginary_sign));
+    line_from_waves(lat, lat->work, line, scratch);
+}
+
+static void enter(const lattice *lat, const cvec *spinor, const cvec *table, float imaginary_sign) {
 #pragma omp for schedule(static)
-    for (long line = 0; line < line_count(lat); line++) {
-        const cvec *values = spinor + spinor_offset(lat, line);
-        const cvec *factors = table + table_offset(lat, line);
-        for (long t = 0; t < n_slices; t++)
-            PUT(scratch[t], weigh(load_interleaved(values + t), factors + t, imaginary_sign));
-        line_from_waves(lat, lat->work, line, scratch);
-    }
+    for (long line = 0; line < line_count(lat); line++) enter_line(lat, line, spinor, table, imaginary_sign);
 }
 
 /* Takes lat->work from τ to θ, multiplies it by a table, and takes it back. */

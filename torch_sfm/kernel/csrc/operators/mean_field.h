@@ -46,30 +46,33 @@ void EXPORT(scale_by_mean)(const lattice *lat, const sandwich *op, const cvec *k
 
 /* With ratio = −Gy/S̄, the slope of log S̄ in m² is `ratio`. So that of log A is Re ratio / 2, and that of log B is
    ratio − Re ratio / 2. S̃ = B⁻¹ S A⁻¹ depends on m² only through A and B. */
+static double gap_slope_of_line(const lattice *lat, const sandwich *op, long line, const cvec *x, const cvec *s_x,
+                                const cvec *z, const cvec *s_dagger_z, float flavors) {
+    const long line_in_spinor = spinor_offset(lat, line);
+    const long line_in_table = table_offset(lat, line);
+    vec sum = {0};
+    for (long t = 0; t < lat->time.size; t++) {
+        const long entry = line_in_table + t;
+        const cvec minus_inverse = mul(load_interleaved(op->after + entry), load_interleaved(op->before + entry));
+        const cvec ratio = mul(minus_inverse, load_interleaved(op->middle + entry));
+
+        /* A's slope stands between S̃†z and x, and B's between z and S̃x. */
+        const long at = line_in_spinor + t;
+        const cvec right_of_a = load_interleaved(x + at);
+        const cvec left_of_b = load_interleaved(z + at);
+        const cvec left_of_a = load_interleaved(s_dagger_z + at);
+        const cvec right_of_b = mul((cvec){ratio.re, 2 * ratio.im}, load_interleaved(s_x + at));
+        sum += ratio.re * (left_of_a.re * right_of_a.re + left_of_a.im * right_of_a.im - flavors) +
+               left_of_b.re * right_of_b.re + left_of_b.im * right_of_b.im;
+    }
+    return lane_sum(sum);
+}
+
 static void gap_slope_by_line(const lattice *lat, const sandwich *op, const cvec *x, const cvec *s_x, const cvec *z,
                               const cvec *s_dagger_z, double flavors) {
-    const long n_slices = lat->time.size;
 #pragma omp for schedule(static)
-    for (long line = 0; line < line_count(lat); line++) {
-        const long line_in_spinor = spinor_offset(lat, line);
-        const long line_in_table = table_offset(lat, line);
-        vec sum = {0};
-        for (long t = 0; t < n_slices; t++) {
-            const long entry = line_in_table + t;
-            const cvec minus_inverse = mul(load_interleaved(op->after + entry), load_interleaved(op->before + entry));
-            const cvec ratio = mul(minus_inverse, load_interleaved(op->middle + entry));
-
-            /* A's slope stands between S̃†z and x, and B's between z and S̃x. */
-            const long at = line_in_spinor + t;
-            const cvec right_of_a = load_interleaved(x + at);
-            const cvec left_of_b = load_interleaved(z + at);
-            const cvec left_of_a = load_interleaved(s_dagger_z + at);
-            const cvec right_of_b = mul((cvec){ratio.re, 2 * ratio.im}, load_interleaved(s_x + at));
-            sum += ratio.re * (left_of_a.re * right_of_a.re + left_of_a.im * right_of_a.im - (float)flavors) +
-                   left_of_b.re * right_of_b.re + left_of_b.im * right_of_b.im;
-        }
-        lat->partial_sums[line] = lane_sum(sum);
-    }
+    for (long line = 0; line < line_count(lat); line++)
+        lat->partial_sums[line] = gap_slope_of_line(lat, op, line, x, s_x, z, s_dagger_z, flavors);
 }
 
 /* *result = ∂/∂m² of −2 Re z† S̃ x − 2 · flavors · Σ log|S̄|, at fixed x and z, where S̃ = 1 + op. */
