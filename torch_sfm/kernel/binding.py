@@ -53,8 +53,8 @@ CLattice = _structure(
 )
 CSandwich = _structure("sandwich", after=Array, middle=Array, before=Array, diagonal=Array, imaginary_sign=c_float)
 CTraceResult = _structure("trace_result", trace=c_double, trace_slope=c_double, log_modulus_slope=c_double)
-CSide = _structure("polynomial_side", weights=Array, start=Array, spinors=Array)
-CPolynomial = _structure("polynomial", degree=c_long, right=CSide, left=CSide, xi=Array, images=Array, arrivals=Array)
+CSide = _structure("polynomial_side", weights=Array, start=Array, images=Array, terms=Array)
+CPolynomial = _structure("polynomial", degree=c_long, right=CSide, left=CSide, xi_weights=Array, arrivals=Array)
 CForceTables = _structure(
     "force_tables",
     field_scale=Array,

@@ -36,7 +36,7 @@ from torch_sfm.kernel.team import Team
 from torch_sfm.kernel.twin import Kernel
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.kernel_vertex import KernelVertex
-from torch_sfm.solvers.polynomial import POLYNOMIAL_TERMS
+from torch_sfm.solvers.polynomial import TERMS
 from torch_sfm.solvers.vectors import not_converged
 
 # Below this many sites, each of torch's operations is over within a time slice of the system. Threads then gain
@@ -427,17 +427,21 @@ class CompiledKernel(Kernel):
     def _c_polynomial(self, term: PolynomialTerm) -> ctypes.Structure:
         """Describe polynomials to the C, with memory for their spinors. That is the basis, which is idle in a force."""
         self._check(term.source)
-        right, left = term.polynomials
         degree = term.polynomials.degree
-        assert degree >= POLYNOMIAL_TERMS and left.shape == right[1:].shape == (POLYNOMIAL_TERMS, degree + 1)
-        assert all(side.dtype == np.float64 and side.flags.c_contiguous for side in (right, left))
+        shapes = [weights.shape for weights in term.polynomials]
+        assert degree >= TERMS and shapes == [(TERMS, degree + 1), (TERMS, degree + 1), (TERMS,)]
+        self._weights = np.concatenate(term.polynomials, axis=None, dtype=np.float64)  # it must outlive the call
+        right = self._weights.ctypes.data
+        left, of_xi = (right + sides * TERMS * (degree + 1) * self._weights.itemsize for sides in (1, 2))
+
         spinor_bytes, work_bytes = term.source.nbytes, self._spare.nbytes // _SPARE_WORK_ARRAYS
-        for_arrivals = math.ceil(_VERTICES * POLYNOMIAL_TERMS * work_bytes / spinor_bytes)
-        *starts, end = itertools.accumulate([0, 2 * POLYNOMIAL_TERMS, 2 * POLYNOMIAL_TERMS, 1, degree, for_arrivals])
+        for_arrivals = math.ceil(_VERTICES * TERMS * work_bytes / spinor_bytes)
+        # The left side's images overwrite those of the right, but for the last two, which are still needed.
+        *starts, end = itertools.accumulate([0, TERMS, degree, TERMS, TERMS, 1, for_arrivals])
         memory = self.basis(end).data_ptr()
-        x, z, xi, images, arrivals = (memory + start * spinor_bytes for start in starts)
-        sides = CSide(right.ctypes.data, term.source.data_ptr(), x), CSide(left.ctypes.data, xi, z)
-        return CPolynomial(degree, *sides, xi, images, arrivals)
+        left_images, right_images, x, z, xi, arrivals = (memory + start * spinor_bytes for start in starts)
+        sides = CSide(right, term.source.data_ptr(), right_images, x), CSide(left, xi, left_images, z)
+        return CPolynomial(degree, *sides, of_xi, arrivals)
 
     @functools.cached_property
     def _couplings(self) -> Tensor:

@@ -21,7 +21,7 @@ from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.coupling import spin_bilinear
 from torch_sfm.model.kernel_vertex import KernelVertex
 from torch_sfm.solvers.gmres import gmres, orthonormalize
-from torch_sfm.solvers.polynomial import POLYNOMIAL_TERMS
+from torch_sfm.solvers.polynomial import TERMS
 from torch_sfm.solvers.vectors import flat, full_precision, precise_dot
 
 # A basis grows to this multiple of the size that is asked for, so that it rarely has to grow again. On a CPU, memory
@@ -331,21 +331,22 @@ class Kernel:
     def _polynomial_side(
         self, operator: Sandwich, start: Tensor, weights: np.ndarray, adjoint: bool
     ) -> tuple[list[Tensor], list[Tensor]]:
-        """Return the spinor for each row of one side of `Polynomials`, and 1 + E times those of the two terms."""
+        """Return the spinors of the terms on one side of `Polynomials`, and their images."""
         images = [start]
-        while len(images) < weights.shape[1] - POLYNOMIAL_TERMS:
+        while len(images) < weights.shape[1] - TERMS:
             images.append(self.apply(operator, images[-1], torch.empty_like(start), adjoint))
-        spinors, with_identity = [], []
-        for row in weights[:POLYNOMIAL_TERMS]:
+        spinors = []
+        for row in weights:
             spinors.append(_weighted_sum(row, images))
             images.append(self.apply(operator, spinors[-1], torch.empty_like(start), adjoint))
-            with_identity.append(spinors[-1] + images[-1])
-        return spinors + [_weighted_sum(row, images) for row in weights[POLYNOMIAL_TERMS:]], with_identity
+        return spinors, images[-TERMS:]
 
     def _force_terms(self, operator: Sandwich, term: PolynomialTerm) -> Iterator[ForceTerm]:
-        (*x, xi), t_x = self._polynomial_side(operator, term.source, term.polynomials.right, adjoint=False)
-        z, t_dagger_z = self._polynomial_side(operator, xi, term.polynomials.left, adjoint=True)
-        return map(ForceTerm, x, t_x, z, t_dagger_z)
+        all_x, x_images = self._polynomial_side(operator, term.source, term.polynomials.right, adjoint=False)
+        xi = term.source + _weighted_sum(term.polynomials.xi, x_images)
+        all_z, z_images = self._polynomial_side(operator, xi, term.polynomials.left, adjoint=True)
+        for x, x_image, z, z_image in zip(all_x, x_images, all_z, z_images, strict=True):
+            yield ForceTerm(x=x, t_x=x + x_image, z=z, t_dagger_z=z + z_image)
 
     def _fluctuations(self) -> Tensor:
         """Return the modes of coupling · φ without the uniform one. Their squares, summed over components, are P(q)."""

@@ -15,8 +15,8 @@ from scipy.linalg import solve_triangular
 from torch_sfm.errors import NumericalError
 from torch_sfm.solvers.filter import Filter, powers_of
 
-POLYNOMIAL_TERMS = 2  # a third would cut the force's error by only a few percent
-LOWEST_DEGREE = POLYNOMIAL_TERMS  # each term takes one application of E
+TERMS = 2  # of the force; a third would cut its error by only a few percent
+LOWEST_DEGREE = TERMS  # each term takes one application of E
 HIGHEST_DEGREE = 12  # beyond it, the powers of E are too nearly parallel for single precision
 # The second term gets its highest power from the first term's image, and so is divided by that term's last coefficient.
 # Left alone, this would be too small for single precision. Raising it to this share of the largest does little harm.
@@ -32,12 +32,14 @@ class Polynomials(NamedTuple):
     makes such a spinor of the start and the images so far.
 
     Attributes:
-        right: The rows for the two x, and for ξ. The start is the pseudofermion ζ.
+        right: The rows for the two x. The start is the pseudofermion ζ.
         left: The rows for the two z. The start is ξ, and E† takes the place of E.
+        xi: The weights with which the images of the two x add up to ξ − ζ.
     """
 
     right: np.ndarray
     left: np.ndarray
+    xi: np.ndarray
 
     @property
     def degree(self) -> int:
@@ -78,7 +80,7 @@ def fit_polynomials(probes: Sequence[np.ndarray], degree: int) -> tuple[Polynomi
     best = np.linalg.lstsq(design, wanted.ravel())[0].reshape(degree, degree)
 
     left_vectors, sizes, right_vectors = np.linalg.svd(best)
-    kept = (left_vectors * sizes)[:, :POLYNOMIAL_TERMS] @ right_vectors[:POLYNOMIAL_TERMS]
+    kept = (left_vectors * sizes)[:, :TERMS] @ right_vectors[:TERMS]
     terms = _split(to_left @ kept @ to_right.T)
     if terms is None:
         return None, math.inf
@@ -114,14 +116,13 @@ def _split(coupling: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
 
 def polynomials_of(for_z: np.ndarray, for_x: np.ndarray) -> Polynomials:
     """Return the polynomials of C = for_zᵀ · for_x. The arguments are as `_split` gives them."""
-    # f(z) − f(0) is z times the coupling between 0 and z, and f(0) is 1.
-    for_xi = np.append(1, for_z[:, 0] @ for_x)
-    for_z, for_x = (np.pad(rows, ((0, 0), (0, 1))) for rows in (for_z, for_x))
-    return Polynomials(right=_as_weights(np.vstack([for_x, for_xi])), left=_as_weights(-for_z))
+    # f(E) − 1 is E times the coupling between 0 and E, so each x enters ξ with the constant coefficient of its z.
+    return Polynomials(right=_as_weights(for_x), left=_as_weights(-for_z), xi=for_z[:, 0])
 
 
 def _as_weights(rows: np.ndarray) -> np.ndarray:
     """Turn one side's coefficients of the powers of E into weights of its start and its images."""
+    rows = np.pad(rows, ((0, 0), (0, 1)))
     images = np.eye(rows.shape[1])
-    images[-POLYNOMIAL_TERMS:] = np.roll(rows[:POLYNOMIAL_TERMS], 1, axis=1)  # this multiplies a polynomial by E
-    return np.ascontiguousarray(solve_triangular(images.T, rows.T).T)
+    images[-TERMS:] = np.roll(rows, 1, axis=1)  # this multiplies a polynomial by E
+    return np.asarray(solve_triangular(images.T, rows.T).T)

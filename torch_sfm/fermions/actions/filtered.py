@@ -108,13 +108,13 @@ class FilteredAction(SchurAction):
             self.polynomials = None
 
     def state_dict(self) -> dict[str, Any]:
-        sides = [side.tolist() for side in self.polynomials or ()]
-        return super().state_dict() | {"polynomials": sides, "mishaps": self._mishaps}
+        weights = [part.tolist() for part in self.polynomials or ()]
+        return super().state_dict() | {"polynomials": weights, "mishaps": self._mishaps}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         super().load_state_dict(state)
-        sides = state.get("polynomials") if self.tolerance_is_free else None
-        self.polynomials = Polynomials(*map(np.array, sides)) if sides else None
+        weights = state.get("polynomials") if self.tolerance_is_free else None
+        self.polynomials = Polynomials(*map(np.array, weights)) if weights else None
         self._mishaps = state.get("mishaps", 0.0)
 
 

@@ -45,10 +45,10 @@ void EXPORT(scale_by_mean)(const lattice *lat, const sandwich *op, const cvec *k
 }
 
 /* With ratio = −Gy/S̄, the slope of log S̄ in m² is `ratio`. So that of log A is Re ratio / 2, and that of log B is
-   ratio − Re ratio / 2. S̃ = B⁻¹ S A⁻¹ depends on m² only through A and B. */
+   ratio − Re ratio / 2. S̃ = B⁻¹ S A⁻¹ depends on m² only through A and B.
+   The four pointers are to the start of the line in their spinors. */
 static double gap_slope_of_line(const lattice *lat, const sandwich *op, long line, const cvec *x, const cvec *s_x,
                                 const cvec *z, const cvec *s_dagger_z, float flavors) {
-    const long line_in_spinor = spinor_offset(lat, line);
     const long line_in_table = table_offset(lat, line);
     vec sum = {0};
     for (long t = 0; t < lat->time.size; t++) {
@@ -57,11 +57,10 @@ static double gap_slope_of_line(const lattice *lat, const sandwich *op, long lin
         const cvec ratio = mul(minus_inverse, load_interleaved(op->middle + entry));
 
         /* A's slope stands between S̃†z and x, and B's between z and S̃x. */
-        const long at = line_in_spinor + t;
-        const cvec right_of_a = load_interleaved(x + at);
-        const cvec left_of_b = load_interleaved(z + at);
-        const cvec left_of_a = load_interleaved(s_dagger_z + at);
-        const cvec right_of_b = mul((cvec){ratio.re, 2 * ratio.im}, load_interleaved(s_x + at));
+        const cvec right_of_a = load_interleaved(x + t);
+        const cvec left_of_b = load_interleaved(z + t);
+        const cvec left_of_a = load_interleaved(s_dagger_z + t);
+        const cvec right_of_b = mul((cvec){ratio.re, 2 * ratio.im}, load_interleaved(s_x + t));
         sum += ratio.re * (left_of_a.re * right_of_a.re + left_of_a.im * right_of_a.im - flavors) +
                left_of_b.re * right_of_b.re + left_of_b.im * right_of_b.im;
     }
@@ -71,8 +70,10 @@ static double gap_slope_of_line(const lattice *lat, const sandwich *op, long lin
 static void gap_slope_by_line(const lattice *lat, const sandwich *op, const cvec *x, const cvec *s_x, const cvec *z,
                               const cvec *s_dagger_z, double flavors) {
 #pragma omp for schedule(static)
-    for (long line = 0; line < line_count(lat); line++)
-        lat->partial_sums[line] = gap_slope_of_line(lat, op, line, x, s_x, z, s_dagger_z, flavors);
+    for (long line = 0; line < line_count(lat); line++) {
+        const long at = spinor_offset(lat, line);
+        lat->partial_sums[line] = gap_slope_of_line(lat, op, line, x + at, s_x + at, z + at, s_dagger_z + at, flavors);
+    }
 }
 
 /* *result = ∂/∂m² of −2 Re z† S̃ x − 2 · flavors · Σ log|S̄|, at fixed x and z, where S̃ = 1 + op. */

@@ -23,18 +23,18 @@ enum { FIRST_VERTEX, SECOND_VERTEX, VERTICES };
 
 /* One of the two sides. binding.py mirrors this structure and the next. */
 typedef struct {
-    const double *weights; /* [row][degree + 1] */
+    const double *weights; /* [TERMS][degree + 1] */
     const cvec *start;     /* a spinor: ζ or ξ */
-    cvec *spinors;         /* [2][TERMS]: those of the terms, and then 1 + E times each */
+    cvec *images;          /* [degree] spinors */
+    cvec *terms;           /* [TERMS] spinors: x or z */
 } polynomial_side;
 
 typedef struct {
     long degree;
     polynomial_side right;
     polynomial_side left;
-    cvec *xi;       /* a spinor */
-    cvec *images;   /* [degree] spinors, which serve one side after the other */
-    cvec *arrivals; /* [TERMS][VERTICES] work arrays, in real space */
+    const double *xi_weights; /* [TERMS] */
+    cvec *arrivals;           /* [TERMS][VERTICES] work arrays, in real space */
 } polynomial;
 
 /* The term on whose spinor a step acts. It is negative for the steps that only make the next power. */
@@ -42,86 +42,95 @@ INLINE long term_of(const polynomial *p, long step) { return step - (p->degree -
 
 /* The spinor to which a step applies E. */
 INLINE const cvec *operand_of(const lattice *lat, const polynomial *p, const polynomial_side *side, long step) {
-    if (term_of(p, step) >= 0) return nth_spinor(lat, side->spinors, term_of(p, step));
-    return step == 0 ? side->start : nth_spinor(lat, p->images, step - 1);
+    if (term_of(p, step) >= 0) return nth_spinor(lat, side->terms, term_of(p, step));
+    return step == 0 ? side->start : nth_spinor(lat, side->images, step - 1);
 }
 
-/* Writes one line of the spinor that a row of weights makes of the start and the first `count` images. */
-static void weigh_images(const lattice *lat, const polynomial *p, const polynomial_side *side, long row, long count,
-                         long line, cvec *out) {
-    const long at = spinor_offset(lat, line);
-    const double *weights = side->weights + row * (p->degree + 1);
-    const vec *start = (const vec *)(side->start + at);
-    combine_line(lat, (vec *)(out + at), start, weights[0], (const vec *)(p->images + at), count, weights + 1);
+INLINE vec *line_in(const lattice *lat, const cvec *spinor, long line) {
+    return (vec *)(spinor + spinor_offset(lat, line));
 }
+
+/* ---- Work on one line ---- */
 
 static void begin_step(const lattice *lat, const sandwich *op, const polynomial *p, const polynomial_side *side,
                        long step, long line) {
-    const long term = term_of(p, step);
-    if (term >= 0) weigh_images(lat, p, side, term, step, line, nth_spinor(lat, side->spinors, term));
-    enter_line(lat, line, operand_of(lat, p, side, step), op->before, op->imaginary_sign);
+    const cvec *operand = operand_of(lat, p, side, step);
+    if (term_of(p, step) >= 0) {
+        const double *weights = side->weights + term_of(p, step) * (p->degree + 1);
+        combine_line(lat, line_in(lat, operand, line), line_in(lat, side->start, line), weights[0],
+                     line_in(lat, side->images, line), step, weights + 1);
+    }
+    enter_line(lat, line, operand, op->before, op->imaginary_sign);
 }
 
 static void end_step(const lattice *lat, const sandwich *op, const polynomial *p, const polynomial_side *side,
                      long step, long line) {
-    const cvec *operand = operand_of(lat, p, side, step);
-    cvec *image = nth_spinor(lat, p->images, step);
-    leave_line(lat, op, line, image, operand);
-    if (term_of(p, step) < 0) return;
-    cvec *sum = nth_spinor(lat, side->spinors, TERMS + term_of(p, step));
-    const long at = spinor_offset(lat, line);
-    for (long i = at; i < at + lat->time.size; i++) PUT(sum[i], add(GET(operand[i]), GET(image[i])));
+    leave_line(lat, op, line, nth_spinor(lat, side->images, step), operand_of(lat, p, side, step));
 }
 
-/* What is done at one vertex of a step. The left side passes the two vertices in the opposite order. */
-INLINE arrival arrival_at(const lattice *lat, const polynomial *p, long step, long which, vec *sums) {
-    if (term_of(p, step) < 0) return (arrival){0};
-    cvec *kept = p->arrivals + VERTICES * term_of(p, step) * work_size(lat);
-    if (sums == NULL) return (arrival){.keep = kept + which * work_size(lat)};
-    return (arrival){.meet = kept + (SECOND_VERTEX - which) * work_size(lat), .sums = sums};
+/* One line of a term's gap_slope, once the left side has ended that term's step. */
+static double slope_of_term(const lattice *lat, const sandwich *op, const polynomial *p, long step, long line) {
+    const double one = 1;
+    const vec *x = line_in(lat, operand_of(lat, p, &p->right, step), line);
+    const vec *z = line_in(lat, operand_of(lat, p, &p->left, step), line);
+    cvec *s_x = own_scratch(lat);
+    cvec *s_dagger_z = s_x + scratch_line_size(lat);
+    combine_line(lat, (vec *)s_x, x, 1, line_in(lat, nth_spinor(lat, p->right.images, step), line), 1, &one);
+    combine_line(lat, (vec *)s_dagger_z, z, 1, line_in(lat, nth_spinor(lat, p->left.images, step), line), 1, &one);
+    return gap_slope_of_line(lat, op, line, (const cvec *)x, s_x, (const cvec *)z, s_dagger_z, 0);
 }
 
-/* Takes all steps of a side, but for the end of the last. `sums` is NULL for the right side. */
-static void take_steps(const lattice *lat, const sandwich *op, const polynomial *p, const polynomial_side *side,
-                       vec *sums) {
+/* ---- The two sides. In both, one step ends and the next begins while each line is in the cache. ---- */
+
+INLINE cvec *kept_arrival(const lattice *lat, const polynomial *p, long step, long which) {
+    return term_of(p, step) < 0 ? NULL : p->arrivals + (VERTICES * term_of(p, step) + which) * work_size(lat);
+}
+
+static void right_side(const lattice *lat, const sandwich *op, const polynomial *p) {
     for (long step = 0; step < p->degree; step++) {
-        /* One step ends and the next begins while each line is in the cache. */
 #pragma omp for schedule(static)
         for (long line = 0; line < line_count(lat); line++) {
-            if (step > 0) end_step(lat, op, p, side, step - 1, line);
-            begin_step(lat, op, p, side, step, line);
+            if (step > 0) end_step(lat, op, p, &p->right, step - 1, line);
+            begin_step(lat, op, p, &p->right, step, line);
         }
-        vertex(lat, arrival_at(lat, p, step, FIRST_VERTEX, sums));
-        propagate(lat, op->middle, op->imaginary_sign);
-        vertex(lat, arrival_at(lat, p, step, SECOND_VERTEX, sums));
+        vertex(lat, (arrival){.keep = kept_arrival(lat, p, step, FIRST_VERTEX)});
+        propagate(lat, op->middle, AS_GIVEN);
+        vertex(lat, (arrival){.keep = kept_arrival(lat, p, step, SECOND_VERTEX)});
     }
 }
 
-static void add_polynomial(const lattice *lat, const sandwich *op, const polynomial *p, vec *sums) {
-    take_steps(lat, op, p, &p->right, NULL);
-#pragma omp for schedule(static)
-    for (long line = 0; line < line_count(lat); line++) {
-        end_step(lat, op, p, &p->right, p->degree - 1, line);
-        weigh_images(lat, p, &p->right, TERMS, p->degree, line, p->xi);
-    }
+/* Ends the right side's last step, and makes ξ. */
+static void make_xi(const lattice *lat, const sandwich *op, const polynomial *p, long line) {
+    end_step(lat, op, p, &p->right, p->degree - 1, line);
+    const cvec *of_terms = nth_spinor(lat, p->right.images, p->degree - TERMS);
+    combine_line(lat, line_in(lat, p->left.start, line), line_in(lat, p->right.start, line), 1,
+                 line_in(lat, of_terms, line), TERMS, p->xi_weights);
+}
 
+static void left_side(const lattice *lat, const sandwich *op, const polynomial *p, vec *sums) {
     const sandwich adjoint = {op->before, op->middle, op->after, op->diagonal, CONJUGATED};
-    take_steps(lat, &adjoint, p, &p->left, sums);
+    for (long step = 0; step <= p->degree; step++) {
 #pragma omp for schedule(static)
-    for (long line = 0; line < line_count(lat); line++) {
-        end_step(lat, &adjoint, p, &p->left, p->degree - 1, line);
-        lat->partial_sums[line] = 0;
-        for (long term = 0; term < TERMS; term++) {
-            cvec *x = nth_spinor(lat, p->right.spinors, term), *s_x = nth_spinor(lat, x, TERMS);
-            cvec *z = nth_spinor(lat, p->left.spinors, term), *s_dagger_z = nth_spinor(lat, z, TERMS);
-            lat->partial_sums[line] += gap_slope_of_line(lat, op, line, x, s_x, z, s_dagger_z, 0);
+        for (long line = 0; line < line_count(lat); line++) {
+            if (step == 0) make_xi(lat, op, p, line);
+            else end_step(lat, &adjoint, p, &p->left, step - 1, line);
+            if (step == 0) lat->partial_sums[line] = 0;
+            if (term_of(p, step - 1) >= 0) lat->partial_sums[line] += slope_of_term(lat, op, p, step - 1, line);
+            if (step < p->degree) begin_step(lat, &adjoint, p, &p->left, step, line);
         }
+        if (step == p->degree) return;
+        vertex(lat, (arrival){.meet = kept_arrival(lat, p, step, SECOND_VERTEX), .sums = sums});
+        propagate(lat, op->middle, CONJUGATED);
+        vertex(lat, (arrival){.meet = kept_arrival(lat, p, step, FIRST_VERTEX), .sums = sums});
     }
 }
 
 /* Adds ∂/∂field of Σ Re z† E x to `sums`, as gradient.h does. Returns the two terms' gap_slope. */
 double EXPORT(add_polynomial)(const lattice *lat, const sandwich *op, const polynomial *p, vec *sums) {
 #pragma omp parallel num_threads(lat->threads)
-    add_polynomial(lat, op, p, sums);
+    {
+        right_side(lat, op, p);
+        left_side(lat, op, p, sums);
+    }
     return total(lat->partial_sums, line_count(lat));
 }
