@@ -13,13 +13,13 @@ from torch import Tensor
 
 from torch_sfm.arguments import digest
 from torch_sfm.chain.callback import Callback, Observable, Roster, Sampler
-from torch_sfm.chain.memory import is_large, return_free_memory
 from torch_sfm.chain.random import RandomStreams
 from torch_sfm.chain.state import ChainState, Measurements, as_measurement, is_finite
 from torch_sfm.errors import NumericalError, SettingError, require
 from torch_sfm.fermions import FermionAction, Propagator, Solver
 from torch_sfm.fermions.actions.filtered import measuring_action
 from torch_sfm.limits import MOST_TRAJECTORIES
+from torch_sfm.memory import is_large, return_free_memory
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.check import check_model
 from torch_sfm.model.moves import changed_arguments

@@ -31,9 +31,9 @@ from torch_sfm.kernel.interface import (
     Slopes,
     TraceTables,
 )
-from torch_sfm.kernel.pages import with_large_pages
 from torch_sfm.kernel.team import Team
 from torch_sfm.kernel.twin import Kernel
+from torch_sfm.memory import with_large_pages
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.kernel_vertex import KernelVertex
 from torch_sfm.solvers.polynomial import TERMS
@@ -47,7 +47,7 @@ _SPINS = 2
 _COMPONENTS = 3  # The C always has φx, φy and φz. Those that a model lacks are zero.
 _PARTS = 2  # A complex number has a real and an imaginary part.
 _VERTICES = 2  # in E
-_SPARE_WORK_ARRAYS = 3  # A whole force needs the most.
+_SPARE_WORK_ARRAYS = 2  # A gradient and a whole force need the most.
 _LARGEST_C_LONG = 2**31 - 1  # A C long holds this on every platform, and ctypes would wrap a larger number around.
 
 

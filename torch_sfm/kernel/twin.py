@@ -14,9 +14,9 @@ import torch
 from torch import Tensor
 
 from torch_sfm.kernel.interface import ForceTerm, PolynomialTerm, Recurrence, Sandwich, Slopes, TraceTables
-from torch_sfm.kernel.pages import with_large_pages
 from torch_sfm.lattice import fourier
 from torch_sfm.lattice.fourier import SPACETIME, squared_modulus, unitary_fft, unitary_ifft
+from torch_sfm.memory import with_large_pages
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.coupling import spin_bilinear
 from torch_sfm.model.kernel_vertex import KernelVertex

@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 
 from torch_sfm.chain import Chain
-from torch_sfm.chain.memory import return_free_memory
 from torch_sfm.chain.state import Measurements
 from torch_sfm.fermions import Propagator
 from torch_sfm.fermions.born import BornGreen, born_green
+from torch_sfm.memory import return_free_memory
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.observables.current import GaugeVertex, require_hoppings
 from torch_sfm.observables.fermion_tools import free_green, phase_noise, solve_by_band

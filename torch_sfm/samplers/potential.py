@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from torch_sfm.chain.memory import return_free_memory
 from torch_sfm.fermions.actions.base import FermionAction, Pseudofermions
 from torch_sfm.kernel.interface import ModeTables
+from torch_sfm.memory import return_free_memory
 from torch_sfm.samplers.bias import OrderBias
 from torch_sfm.samplers.metric import Metric
 
@@ -49,11 +49,13 @@ class Potential:
 
     def refresh(self, q: Tensor, phi: Tensor, generator: torch.Generator, quantile: float | None = None) -> float:
         """Draw new pseudofermions, and return the energy with them. `quantile` goes to `FermionAction.overrelax`."""
+        self.pseudofermions = []  # this frees their memory before the new is taken
         self.pseudofermions, energy = self.action.overrelax(phi, generator, quantile)
         return self._boson_energy(q, phi) + energy
 
     def energy(self, q: Tensor, phi: Tensor) -> float:
         """Return the whole action at this point, with the present pseudofermions."""
+        return_free_memory(q)
         return self._boson_energy(q, phi) + self.action.energy(phi, self.pseudofermions)
 
     def gradient(self, q: Tensor) -> Tensor:
@@ -62,6 +64,5 @@ class Potential:
         gradient = self.action.mode_gradient(q, self._modes, self.pseudofermions, self.is_careful)
         if self.bias:
             gradient[:, 0, 0, 0, 0] += self._mean_per_coordinate * self.bias.gradient(self._mean_field(q))
-        return_free_memory(q)
         self.latest = {"position": q, "gradient": gradient}
         return gradient

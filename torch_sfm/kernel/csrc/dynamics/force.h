@@ -33,9 +33,6 @@ typedef struct {
     bool is_exponential; /* whether the slices are, so that the kernel's vertex is 2 tanh(V/2) */
 } force_tables;
 
-/* The work arrays of `spare`. */
-enum { SPARE_FOR_TRACE, SPARE_FOR_STRETCHES, SPARE_FOR_MEANS };
-
 /* A length below this is taken as this, which avoids 0/0. */
 #define TINY_SQUARE 1e-20f
 
@@ -141,12 +138,11 @@ static void add_free_boson(const lattice *lat, const force_tables *tables, doubl
 }
 
 /* gradient = ∂S/∂q, with fixed polynomials in place of the filter. `rest` is the gradient of the boson's other terms,
-   in torch's layout, or NULL. The tables of `op` and the field are overwritten. `spare` has three work arrays. */
+   in torch's layout, or NULL. The tables of `op` and the field are overwritten. `spare` has two work arrays. */
 void EXPORT(force)(const lattice *lat, const sandwich *op, const polynomial *p, const force_tables *tables,
                    double *gradient, const double *q, const float *rest, vec *sums, cvec *spare) {
-    cvec *for_trace = spare + SPARE_FOR_TRACE * work_size(lat);
-    vec *stretches = (vec *)(spare + SPARE_FOR_STRETCHES * work_size(lat));
-    vec *block_sums = (vec *)(spare + SPARE_FOR_MEANS * work_size(lat));
+    vec *stretches = (vec *)(spare + work_size(lat)); /* The trace takes the first work array. */
+    vec *block_sums = stretches + lat->tau_blocks * lat->space.size;
 #pragma omp parallel num_threads(lat->threads)
     {
         modes_to_work(lat, q, tables->field_scale, tables->components);
@@ -157,7 +153,7 @@ void EXPORT(force)(const lattice *lat, const sandwich *op, const polynomial *p, 
 
     /* All that is summed is multiplied by −2 at the end, so the trace enters with half of its weight. */
     trace_result exact;
-    EXPORT(trace)(lat, op, tables->self_energy, tables->gy_sites, for_trace, sums, tables->flavors / 2.0, &exact);
+    EXPORT(trace)(lat, op, tables->self_energy, tables->gy_sites, spare, sums, tables->flavors / 2.0, &exact);
     const double gap_slope = EXPORT(add_polynomial)(lat, op, p, sums) -
                              tables->flavors * (exact.trace_slope + 2 * exact.log_modulus_slope);
     float through_gap[COMPONENTS];

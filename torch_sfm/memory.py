@@ -1,0 +1,40 @@
+"""What a large chain asks of the system's memory: to take back what is unused, and to give it large pages."""
+
+import ctypes
+import mmap
+import sys
+
+from torch import Tensor
+
+# With fewer sites of space and time than this, too little memory is wasted to be worth the time of returning it.
+_LARGE_LATTICE = 1_000_000
+_LARGE_PAGE = 2 * 1024**2  # bytes
+
+
+def is_large(phi: Tensor) -> bool:
+    """Return whether the lattice of a field, or of its modes, is so large that saving memory is worth its time."""
+    return phi.numel() > _LARGE_LATTICE * phi.shape[0]
+
+
+def return_free_memory(phi: Tensor) -> None:
+    """Hand unused memory back to the system, if the lattice is large.
+
+    Linux's C library, glibc, keeps the gaps between torch's arrays for itself. They grow to half of a run's memory.
+    """
+    if phi.is_cpu and is_large(phi) and sys.platform == "linux":
+        libc = ctypes.CDLL(None)
+        if hasattr(libc, "malloc_trim"):
+            libc.malloc_trim(0)
+
+
+def with_large_pages(array: Tensor) -> Tensor:
+    """Ask Linux to back an array that has not been written yet with large pages, and return it.
+
+    The kernel jumps about in its arrays. With the usual pages of 4 kB, the processor spends much of its time looking
+    up where they lie. This is only a wish, and nothing changes if the system declines it.
+    """
+    if sys.platform == "linux" and array.is_cpu and array.nbytes >= _LARGE_PAGE:
+        to_next_page = -array.data_ptr() % mmap.PAGESIZE
+        start, length = ctypes.c_void_p(array.data_ptr() + to_next_page), ctypes.c_size_t(array.nbytes - to_next_page)
+        ctypes.CDLL(None).madvise(start, length, mmap.MADV_HUGEPAGE)
+    return array
