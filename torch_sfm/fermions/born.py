@@ -31,7 +31,7 @@ class BornGreen(ABC):
         """Set the diagonal, and the dressed tables that stand before and after a scattering."""
         free, out, into = (leg[:, 0] for leg in propagator.legs)
         shift = propagator.model.shift_eigenvalues().to(kinetic.dtype)
-        resummed = 1 / (1 - self_energy / kinetic)
+        resummed = kinetic * (kinetic - self_energy).reciprocal()  # much faster than a complex division
         self._after = out * resummed
         self._before = resummed * into * shift
         self.diagonal = (free * shift + out * self_energy * self._before)[:, None]

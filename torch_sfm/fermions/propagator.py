@@ -1,22 +1,11 @@
 """D⁻¹ by way of the scaled matrix 1 + E."""
 
-from functools import cached_property
-from typing import NamedTuple
-
 from torch import Tensor
 
 from torch_sfm.errors import require
 from torch_sfm.fermions.matrices.base import ScaledMatrix
-from torch_sfm.fermions.solver import Solver
+from torch_sfm.fermions.solver import Legs, Solver
 from torch_sfm.model import SpinFermionModel
-
-
-class Legs(NamedTuple):
-    """Tables over the waves, with which D⁻¹ = free − out · (V − V (K + V)⁻¹ V) · into, for either slicing."""
-
-    free: Tensor
-    out: Tensor
-    into: Tensor
 
 
 class Propagator:
@@ -98,12 +87,10 @@ class Propagator:
         self.iterations += iterations
         return solution
 
-    @cached_property
+    @property
     def legs(self) -> Legs:
         """The tables around the vertex in D⁻¹, each of shape (2, 1, N, L, Ly)."""
-        model = self.model
-        tables = model.free_propagator(), *model.slices.legs(model)
-        return Legs(*(table[:, None].to(model.dtype.to_complex()) for table in tables))
+        return self.complement.solver.legs
 
     def _solve_between_legs(self, source: Tensor, adjoint: bool) -> Tensor:
         free, out, into = self.legs

@@ -1,5 +1,6 @@
 """The fast solver, which holds the kernel and the tables that all fields of one model share."""
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -21,6 +22,14 @@ class SolverSettings(NamedTuple):
     kernel: KernelName = "auto"
     restart: int = 12
     max_iterations: int = 2000
+
+
+class Legs(NamedTuple):
+    """Tables over the waves, with which D⁻¹ = free − out · (V − V (K + V)⁻¹ V) · into, for either slicing."""
+
+    free: Tensor
+    out: Tensor
+    into: Tensor
 
 
 class Solver:
@@ -49,6 +58,13 @@ class Solver:
     def __getstate__(self) -> dict[str, Any]:
         """A copy of a compiled kernel holds no field."""
         return vars(self) | {"loaded": None}
+
+    @cached_property
+    def legs(self) -> Legs:
+        """The tables around the vertex in D⁻¹, each of shape (2, 1, N, L, Ly). All propagators share them."""
+        model = self.model
+        tables = model.free_propagator(), *model.slices.legs(model)
+        return Legs(*(table[:, None].to(model.dtype.to_complex()) for table in tables))
 
     def on(self, phi: Tensor) -> ScaledMatrix:
         """Return the scaled fermion matrix 1 + E on a field.

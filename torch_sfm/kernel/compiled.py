@@ -85,23 +85,19 @@ def _zeros(count: int) -> Tensor:
     return with_large_pages(torch.empty(count, dtype=torch.float32)).zero_()
 
 
-def _table_layout(time: Plan, space: Plan, lanes: int) -> Tensor:
-    """Return, for each place of a table, the flat index of the (θ, k) that lies there.
-
-    The last k block may have lanes with no momentum. Their index is the volume, one beyond the last real index.
-    """
-    sites = len(space.waves)
-    volume = len(time.waves) * sites
-    unused_lanes = -sites % lanes
-    momenta = np.pad(space.waves, (0, unused_lanes), constant_values=volume)
-
+def _momenta_in_memory(space: Plan, lanes: int) -> Tensor:
+    """Return the flat index of each momentum of a spinor, with the shape (k blocks, lanes). An unused lane has −1."""
+    momenta = np.pad(space.waves, (0, -len(space.waves) % lanes), constant_values=-1)
     # load_interleaved in simd.h fills each group of four lanes with one pair of numbers from the first half of
     # the memory that it reads, and one pair from the second half. So all first pairs are stored before the second ones.
     by_lane = momenta.reshape(-1, lanes // 4, 2, 2)  # [k block][group][half][number in the pair]
-    in_memory = by_lane.transpose(0, 2, 1, 3).reshape(-1, 1, 1, lanes)
+    return torch.from_numpy(by_lane.transpose(0, 2, 1, 3).reshape(-1, lanes))
 
-    flat_indices = in_memory + sites * time.waves[:, None]
-    return torch.from_numpy(np.minimum(flat_indices, volume))
+
+def _take(values: Tensor, indices: Tensor) -> Tensor:
+    """Return values.flatten()[indices], for complex64. torch is much faster if it sees each number as one double."""
+    as_doubles = values.resolve_conj().contiguous().view(-1).view(torch.float64)
+    return as_doubles.index_select(0, indices).view(torch.complex64)
 
 
 class CompiledKernel(Kernel):
@@ -140,13 +136,10 @@ class CompiledKernel(Kernel):
         self._memory: list[Tensor] = []  # The C holds bare pointers to these, so they must live as long as the kernel.
         self._allocate()
 
-        self._index_at_place = _table_layout(self._time_plan, self._space_plan, self._lanes)
-        self._place_of_index = self._index_at_place.flatten().argsort()[: self._volume]
-        is_used = self._index_at_place[-1] < self._volume
-        self._last_block_mask = torch.where(is_used, 1.0, 0.0).float()
         self.spinor_shape = (self._lattice.k_blocks, _SPINS, model.n_slices, self._lanes)
         self._table_shape = (self._lattice.k_blocks, self.table_rows, model.n_slices, self._lanes)
         self._mode_shape = (*model.field_shape[:-1], model.lattice.Ly // 2 + 1, _PARTS)
+        self._make_layout()
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy is made anew, since the C's pointers mean nothing elsewhere. Each use sets the field again."""
@@ -222,8 +215,7 @@ class CompiledKernel(Kernel):
             function: Its name in `binding.SIGNATURES`.
             arguments: Those that follow the lattice. Tensors and NumPy arrays are passed by their address.
         """
-        alone = min(torch.get_num_threads(), self._max_threads)
-        self._lattice.threads = alone if self._team is None else self._team.size
+        self._lattice.threads = self._team.size if self._team else min(torch.get_num_threads(), self._max_threads)
         return self._functions[function](self._lattice, *map(_c_argument, arguments))
 
     def _call_solver(self, function: str, *arguments: object, done_before: int = 0) -> int:
@@ -274,14 +266,30 @@ class CompiledKernel(Kernel):
 
     # Layouts
 
-    def _lay_out(self, rows: Tensor, padding: complex = 0) -> Tensor:
-        values = rows.to(torch.complex64).flatten(1)
-        # The unused lanes have the index of this last column.
-        padded = torch.cat([values, values.new_full((len(rows), 1), padding)], dim=1)
-        return torch.cat([row.take(self._index_at_place) for row in padded], dim=1)
+    def _make_layout(self) -> None:
+        """Work out which number of a spinor lies at each place, and the reverse."""
+        momenta = _momenta_in_memory(self._space_plan, self._lanes)
+        self._unused_lanes = momenta[-1] < 0
+        dtype = torch.int32 if math.prod(self.spinor_shape) < 2**31 else torch.int64  # the smaller saves memory
+        spins = torch.arange(_SPINS)[:, None, None] * self._volume
+        frequencies = torch.from_numpy(self._time_plan.waves)[:, None] * self.model.lattice.n_sites
+        momenta = momenta[:, None, None].to(dtype)
+        indices = (spins + frequencies).to(dtype) + momenta.clamp(min=0)
+        is_used = (momenta >= 0).expand_as(indices)
+        self._index_at_place = indices.flatten()
+        self._place_of_index = torch.empty(_SPINS * self._volume, dtype=dtype)
+        self._place_of_index[indices[is_used]] = torch.arange(indices.numel(), dtype=dtype).view_as(indices)[is_used]
+
+    def _pad(self, array: Tensor, padding: complex) -> Tensor:
+        """Fill the unused lanes of a spinor or a table. Those of a spinor must be zero, since sums run over them."""
+        if self.model.lattice.n_sites % self._lanes:
+            array[-1].masked_fill_(self._unused_lanes, padding)
+        return array
 
     def table(self, values: Tensor, padding: complex = 0) -> Tensor:
-        return self._lay_out(values.expand(self.table_rows, *self.model.lattice_shape), padding)
+        rows = values.to(torch.complex64).expand(self.table_rows, *self.model.lattice_shape)
+        for_both_spins = self.pack(rows.expand(_SPINS, -1, -1, -1))
+        return self._pad(for_both_spins[:, : self.table_rows].contiguous(), padding)
 
     def site_table(self, values: Tensor) -> Tensor:
         by_slice = values.to(torch.complex64).flatten(1)
@@ -291,18 +299,16 @@ class CompiledKernel(Kernel):
         return blocks.permute(0, 2, 3, 1).contiguous()  # [τ block][site][re, im][lane]
 
     def pack(self, spinor: Tensor) -> Tensor:
-        return self._lay_out(spinor)
+        return self._pad(_take(spinor.to(torch.complex64), self._index_at_place).view(self.spinor_shape), 0)
 
     def unpack(self, spinor: Tensor) -> Tensor:
-        spins = [spin.flatten().take(self._place_of_index) for spin in spinor.unbind(1)]
-        return torch.stack(spins).view(_SPINS, *self.model.lattice_shape)
+        return _take(spinor, self._place_of_index).view(_SPINS, *self.model.lattice_shape)
 
     # Spinors and solvers
 
     def noise(self, generator: torch.Generator) -> Tensor:
         noise = torch.randn(self.spinor_shape, generator=generator, dtype=torch.complex64)
-        noise[-1] *= self._last_block_mask  # Unused lanes must be zero, since sums run over all lanes.
-        return noise
+        return self._pad(noise, 0)
 
     def squared_norm(self, spinor: Tensor) -> float:
         self._check(spinor)

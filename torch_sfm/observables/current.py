@@ -92,17 +92,19 @@ class GaugeVertex:
 
     def __call__(self, waves: Tensor) -> Tensor:
         """Apply the derivative to a spinor on the waves."""
-        result = torch.zeros_like(waves)
+        result = None
         for s, table in self.tables.items():
-            result.addcmul_(table, waves.roll(s, self.axis))
-        return result
+            shifted = waves.roll(s, self.axis) if s else waves
+            result = table * shifted if result is None else result.addcmul_(table, shifted)
+        return torch.zeros_like(waves) if result is None else result
 
     def trace(self, diagonal: Tensor) -> float:
         """Return tr(Q G), where Q is this second derivative.
 
         G is a Green function that is diagonal on the waves, and `diagonal` is its table, of shape (2, 1, N, L, Ly).
         """
-        return _SPINS * (float((self.tables.get(0, 0) * diagonal).real.double().sum()) + self._constant)
+        over_frequencies = diagonal.sum(2, keepdim=True)  # Q does not depend on them
+        return _SPINS * (float((self.tables.get(0, 0) * over_frequencies).real.double().sum()) + self._constant)
 
     def loop(self, elements: Callable[[int, int], Tensor]) -> float:
         """Return Im tr(J G), where J is this first derivative. `elements` gives those of G, as BornGreen's does."""

@@ -4,6 +4,8 @@ A spinor has the shape (2, 2, N, L, Ly). Its first axis is the band, and its sec
 three are the frequency, kx and ky. "On the sites", they are τ, x and y.
 """
 
+import functools
+import itertools
 import math
 from collections.abc import Callable
 
@@ -19,15 +21,25 @@ from torch_sfm.model import SpinFermionModel
 
 Operator = Callable[[Tensor], Tensor]
 
+_GROUP = 6  # phases are drawn so many at a time, since each random number is costly
+
 
 def check_noise_vectors(count: int) -> None:
     require(1 <= count <= MOST_NOISE_VECTORS, f"noise_vectors is {count}: it must be from 1 to {MOST_NOISE_VECTORS}")
 
 
+@functools.cache
+def _groups_of_phases(dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Return every row of `_GROUP` phases that there can be."""
+    return torch.tensor(list(itertools.product([1, 1j, -1, -1j], repeat=_GROUP)), dtype=dtype, device=device)
+
+
 def random_phases(model: SpinFermionModel, shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
     """Draw an array whose entries are 1, i, −1 or −i."""
-    phases = torch.tensor([1, 1j, -1, -1j], dtype=model.dtype.to_complex(), device=model.device)
-    return phases[torch.randint(4, shape, generator=generator, device=model.device)]
+    groups = _groups_of_phases(model.dtype.to_complex(), model.device)
+    count = math.prod(shape)
+    choices = torch.randint(len(groups), (math.ceil(count / _GROUP),), generator=generator, device=model.device)
+    return groups.index_select(0, choices).view(-1)[:count].view(shape)
 
 
 def phase_noise(model: SpinFermionModel, generator: torch.Generator) -> Tensor:

@@ -20,7 +20,7 @@ from torch_sfm.model import SpinFermionModel
 from torch_sfm.observables.current import GaugeVertex, require_hoppings
 from torch_sfm.observables.fermion_tools import free_green, phase_noise, solve_by_band
 from torch_sfm.observables.loops import TwoLoopObservable, mean_of_distinct_pairs
-from torch_sfm.solvers.vectors import precise_dot
+from torch_sfm.solvers.vectors import real_dot
 
 _LOOPS_PER_BUBBLE = 4  # the product of two loops is the noisiest term, so it gets the most noise vectors
 
@@ -57,7 +57,7 @@ class CurrentResponse:
 
     def _loop(self, noise: Tensor, solution: Tensor) -> float:
         """Estimate Im tr(J 𝒢). Time reversal flips J, so the real part of that trace is only noise."""
-        return precise_dot(self.current(noise).mul_(1j), solution)
+        return real_dot(self.current(noise).mul_(1j), solution)
 
     def _born_errors(self, born: BornGreen, noise_vectors: int, generator: torch.Generator) -> np.ndarray:
         """Return by how much each of the next noise vectors misses the approximation's loop, which is known exactly.
@@ -93,11 +93,11 @@ class CurrentResponse:
                 # The diagonal part's traces are known exactly, so the noise has to estimate only what is left.
                 within_bands.addcmul_(diagonal, noise, value=-1)
                 contacts.append(
-                    [contact.trace(diagonal) + precise_dot(noise, contact(within_bands)) for contact in self.contacts]
+                    [contact.trace(diagonal) + real_dot(noise, contact(within_bands)) for contact in self.contacts]
                 )
                 whole = propagator.solve(current(whole).mul_(self._shift))  # it is now 𝒢 J 𝒢 on the noise
                 whole.addcmul_(diagonal, current(diagonal * noise), value=-1)
-                bubbles.append(current.bubble(diagonal) + precise_dot(current(noise), whole))
+                bubbles.append(current.bubble(diagonal) + real_dot(current(noise), whole))
             del within_bands, whole
         two_loops = float(mean_of_distinct_pairs(torch.from_numpy(loops)))
         return self._terms(self.model.n_flavors * two_loops + np.mean(bubbles), np.mean(contacts, axis=0))

@@ -1,5 +1,6 @@
 """The filter, a function of the small matrices that Arnoldi's method leaves."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -9,19 +10,23 @@ from scipy.linalg import sqrtm
 # A matrix is halved until its norm is below this. The series then reaches double precision within _SERIES_TERMS.
 _SERIES_NORM = 0.75
 _SERIES_TERMS = 16
-_INVERSE_FACTORIALS = np.array([1 / math.factorial(order) for order in range(_SERIES_TERMS)])
+_GROUP = 4  # terms are summed in groups of so many, which takes the fewest products of matrices
+_INVERSE_FACTORIALS = np.reshape([1 / math.factorial(order) for order in range(_SERIES_TERMS)], (-1, _GROUP))
+
+
+@functools.cache
+def _identity(size: int) -> np.ndarray:
+    identity = np.eye(size)
+    identity.flags.writeable = False
+    return identity
 
 
 def powers_of(matrix: np.ndarray, count: int) -> np.ndarray:
-    """Return the first `count` powers of a matrix, from the power 0 up. Each product doubles their number."""
-    powers = np.empty((count, *matrix.shape))
-    powers[0] = np.eye(len(matrix))
-    known = 1
-    while known < count:
-        np.matmul(powers[: min(known, count - known)], matrix, out=powers[known : 2 * known])
-        matrix = matrix @ matrix
-        known *= 2
-    return powers
+    """Return the first `count` powers of a matrix, from the power 0 up."""
+    powers = [_identity(len(matrix)), matrix]
+    while len(powers) < count:
+        powers.append(powers[-1].dot(matrix))
+    return np.array(powers[:count])
 
 
 def _exponential(matrix: np.ndarray) -> np.ndarray:
@@ -29,10 +34,17 @@ def _exponential(matrix: np.ndarray) -> np.ndarray:
 
     scipy's `expm` starts threads, which make it a hundred times slower at these sizes.
     """
-    norm = abs(matrix).sum(axis=0).max()
+    norm = math.sqrt(np.vdot(matrix, matrix))
     halvings = math.ceil(math.log2(max(norm / _SERIES_NORM, 1)))
-    series = np.einsum("k,kij->ij", _INVERSE_FACTORIALS, powers_of(matrix / 2**halvings, _SERIES_TERMS))
-    return np.linalg.matrix_power(series, 2**halvings)
+    powers = powers_of(matrix / 2**halvings, _GROUP + 1)
+    # The series is a polynomial of the last of these powers, whose coefficients are sums of the others.
+    groups = _INVERSE_FACTORIALS.dot(powers[:-1].reshape(_GROUP, -1)).reshape(-1, *matrix.shape)
+    result = groups[-1]
+    for group in groups[-2::-1]:
+        result = group + result.dot(powers[-1])
+    for _ in range(halvings):
+        result = result.dot(result)
+    return np.asarray(result)
 
 
 def _joined_matrix(left: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -71,14 +83,16 @@ class Filter(NamedTuple):
 
         It has none if 1 + matrix is singular, or if a half power meets a negative eigenvalue of it.
         """
-        base = np.eye(len(matrix)) + matrix
+        base = _identity(len(matrix)) + matrix
         exponent = -self.power
         if self.takes_root:  # a half power is a whole power of the root
             base = sqrtm(base)
             exponent = 2 * exponent
             if np.iscomplexobj(base) or not np.isfinite(base).all():
                 return None
-        logarithm = self.rate * matrix - self.bend / 2 * matrix @ matrix
+        logarithm = self.rate * matrix
+        if self.bend:
+            logarithm -= self.bend / 2 * matrix @ matrix
         try:
             return _exponential(logarithm) @ np.linalg.matrix_power(base, round(exponent))
         except np.linalg.LinAlgError:

@@ -84,7 +84,7 @@ typedef int lane_mask __attribute__((vector_size(sizeof(int) * LANES)));
 #define SECONDS_8(i) (FIRSTS(i, 8) + 8)
 
 /* Reads LANES complex numbers that are interleaved, as torch stores them: re, im, re, im, and so on.
-   With more than four lanes they come out in another order, which _table_layout in compiled.py allows for. */
+   With more than four lanes they come out in another order, which _momenta_in_memory in compiled.py allows for. */
 INLINE cvec load_interleaved(const cvec *from) {
     return (cvec){SHUFFLE(from->re, from->im, EVENS), SHUFFLE(from->re, from->im, ODDS)};
 }
