@@ -114,7 +114,7 @@ def expand(
         room = kernel.basis(start + steps + 2, keep=start + steps + 1)[start : start + size]
         steps = kernel.arnoldi(scaled.deviation, room, steps, recurrence, adjoint)
         matrix = recurrence.columns[: steps + 1, : steps + 1].T
-        if not np.isfinite(matrix).all():
+        if not math.isfinite(matrix.sum()):
             error = math.nan
             break
         reached = abs(recurrence.at_minus_one[steps])

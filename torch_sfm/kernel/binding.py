@@ -53,8 +53,7 @@ CLattice = _structure(
 )
 CSandwich = _structure("sandwich", after=Array, middle=Array, before=Array, diagonal=Array, imaginary_sign=c_float)
 CTraceResult = _structure("trace_result", trace=c_double, trace_slope=c_double, log_modulus_slope=c_double)
-CSide = _structure("polynomial_side", weights=Array, start=Array, images=Array, terms=Array)
-CPolynomial = _structure("polynomial", degree=c_long, right=CSide, left=CSide, xi_weights=Array, arrivals=Array)
+CPolynomial = _structure("polynomial", degree=c_long, weights=Array, source=Array, memory=Array)
 CForceTables = _structure(
     "force_tables",
     field_scale=Array,
@@ -130,6 +129,7 @@ SIGNATURES = {
         weight=c_double,
         result=POINTER(CTraceResult),
     ),
+    "polynomial_spinors": _on_lattice(c_long, degree=c_long),
     "add_polynomial": _on_lattice(c_double, op=_Operator, p=POINTER(CPolynomial), sums=Array),
     "force": _on_lattice(
         op=_Operator,

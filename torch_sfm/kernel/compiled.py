@@ -6,12 +6,12 @@ docs/kernel.md describes those layouts, and binding.py declares the C's structur
 import ctypes
 import functools
 import importlib.util
-import itertools
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from operator import is_
 from time import perf_counter
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import torch
@@ -19,7 +19,7 @@ from torch import Tensor
 
 from torch_sfm.errors import require
 from torch_sfm.kernel import binding
-from torch_sfm.kernel.binding import CForceTables, CLattice, CPlan, CPolynomial, CSandwich, CSide, CStage, CTraceResult
+from torch_sfm.kernel.binding import CForceTables, CLattice, CPlan, CPolynomial, CSandwich, CStage, CTraceResult
 from torch_sfm.kernel.fft_plan import Plan, make_plan, make_plan_from_waves
 from torch_sfm.kernel.interface import (
     LONGEST_BASIS,
@@ -36,17 +36,18 @@ from torch_sfm.kernel.twin import Kernel
 from torch_sfm.memory import with_large_pages
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.kernel_vertex import KernelVertex
-from torch_sfm.solvers.polynomial import TERMS
+from torch_sfm.solvers.polynomial import TERMS, Polynomials
 from torch_sfm.solvers.vectors import not_converged
 
 # Below this many sites, each of torch's operations is over within a time slice of the system. Threads then gain
 # little on an idle machine, and lose much on a busy one.
 _SITES_FOR_TORCH_THREADS = 500_000
 
+Described = TypeVar("Described")
+
 _SPINS = 2
 _COMPONENTS = 3  # The C always has φx, φy and φz. Those that a model lacks are zero.
 _PARTS = 2  # A complex number has a real and an imaginary part.
-_VERTICES = 2  # in E
 _SPARE_WORK_ARRAYS = 2  # A gradient and a whole force need the most.
 _LARGEST_C_LONG = 2**31 - 1  # A C long holds this on every platform, and ctypes would wrap a larger number around.
 
@@ -125,7 +126,7 @@ class CompiledKernel(Kernel):
         self._lanes: int = self._functions["lanes"]()
         self._max_threads = torch.get_num_threads()
         self._team: Team | None = None
-        self._latest_sandwich: dict[bool, tuple[Any, Any]] = dict.fromkeys([False, True], (None, None))
+        self._descriptions: dict[str, tuple[tuple[Any, ...], Any]] = {}
 
         self._volume = model.lattice.volume
         # The C's transforms are not normalised, so there and back gains a factor of the volume. The field undoes it.
@@ -232,13 +233,19 @@ class CompiledKernel(Kernel):
             self._team.record(count - done_before, perf_counter() - start)
         return count
 
+    def _described(self, kind: str, describe: Callable[..., Described], *objects: Any) -> Described:
+        """Return describe(*objects). Nearly every call is for the same objects as the last of its kind, and is saved.
+
+        The objects are kept alive, so the description may point into them.
+        """
+        latest = self._descriptions.get(kind)
+        if latest is None or not all(map(is_, objects, latest[0])):
+            latest = self._descriptions[kind] = objects, describe(*objects)
+        return cast(Described, latest[1])
+
     def _c_sandwich(self, operator: Sandwich, adjoint: bool = False) -> ctypes.Structure:
         """Describe an operator to the C. V is Hermitian, so the adjoint has the conjugate tables in reverse order."""
-        known, described = self._latest_sandwich[adjoint]
-        if operator is not known:  # nearly every call is for the solver's E
-            described = self._describe_sandwich(operator, adjoint)
-            self._latest_sandwich[adjoint] = operator, described
-        return described
+        return self._described("adjoint" if adjoint else "operator", self._describe_sandwich, operator, adjoint)
 
     def _describe_sandwich(self, operator: Sandwich, adjoint: bool) -> ctypes.Structure:
         self._check(*operator)
@@ -433,21 +440,27 @@ class CompiledKernel(Kernel):
     def _c_polynomial(self, term: PolynomialTerm) -> ctypes.Structure:
         """Describe polynomials to the C, with memory for their spinors. That is the basis, which is idle in a force."""
         self._check(term.source)
-        degree = term.polynomials.degree
-        shapes = [weights.shape for weights in term.polynomials]
-        assert degree >= TERMS and shapes == [(TERMS, degree + 1), (TERMS, degree + 1), (TERMS,)]
-        self._weights = np.concatenate(term.polynomials, axis=None, dtype=np.float64)  # it must outlive the call
-        right = self._weights.ctypes.data
-        left, of_xi = (right + sides * TERMS * (degree + 1) * self._weights.itemsize for sides in (1, 2))
+        described, _, n_spinors = self._described("polynomials", self._describe_polynomials, term.polynomials)
+        described.source = term.source.data_ptr()
+        described.memory = self.basis(n_spinors).data_ptr()
+        return described
 
-        spinor_bytes, work_bytes = term.source.nbytes, self._spare.nbytes // _SPARE_WORK_ARRAYS
-        for_arrivals = math.ceil(_VERTICES * TERMS * work_bytes / spinor_bytes)
-        # The left side's images overwrite those of the right, but for the last two, which are still needed.
-        *starts, end = itertools.accumulate([0, TERMS, degree, TERMS, TERMS, 1, for_arrivals])
-        memory = self.basis(end).data_ptr()
-        left_images, right_images, x, z, xi, arrivals = (memory + start * spinor_bytes for start in starts)
-        sides = CSide(right, term.source.data_ptr(), right_images, x), CSide(left, xi, left_images, z)
-        return CPolynomial(degree, *sides, of_xi, arrivals)
+    def _describe_polynomials(self, polynomials: Polynomials) -> tuple[ctypes.Structure, np.ndarray, int]:
+        """Return their structure, the array that it points to, and how many spinors of memory they need."""
+        degree = polynomials.degree
+        shapes = [weights.shape for weights in polynomials]
+        assert degree >= TERMS and shapes == [(TERMS, degree + 1), (TERMS, degree + 1), (TERMS,)]
+        weights = np.concatenate(polynomials, axis=None, dtype=np.float64)
+        described = CPolynomial(degree=degree, weights=weights.ctypes.data)
+        return described, weights, self._call("polynomial_spinors", degree)
+
+    def _describe_force(self, kx: Tensor, tables: TraceTables, modes: ModeTables) -> ctypes.Structure:
+        model = self.model
+        self._check(kx, tables.self_energy)
+        self._check_modes(self._mode_shape[1:], *modes)
+        arrays = (array.data_ptr() for array in (*modes, self._couplings, kx, *tables))
+        settings = model.n_components, model.spin_axes.start, model.n_flavors, not model.slices.keeps_vertex
+        return CForceTables(*arrays, *settings)
 
     @functools.cached_property
     def _couplings(self) -> Tensor:
@@ -477,15 +490,11 @@ class CompiledKernel(Kernel):
             q: The coordinates.
             rest: The gradient in φ of the boson's terms beyond the free one, if there are any.
         """
-        model = self.model
-        self._check(kx, tables.self_energy)
-        self._check_modes(self._mode_shape[1:], *modes)
         self._check_modes(self._mode_shape, q)
-        arrays = (array.data_ptr() for array in (*modes, self._couplings, kx, *tables))
-        settings = model.n_components, model.spin_axes.start, model.n_flavors, not model.slices.keeps_vertex
         gradient = torch.empty_like(q)
-        rest = None if rest is None else rest.view(model.field_shape).float().contiguous()
-        described = self._c_sandwich(operator), self._c_polynomial(term), CForceTables(*arrays, *settings)
+        rest = None if rest is None else rest.view(self.model.field_shape).float().contiguous()
+        force_tables = self._described("force", self._describe_force, kx, tables, modes)
+        described = self._c_sandwich(operator), self._c_polynomial(term), force_tables
         start = perf_counter()
         self._call("force", *described, gradient, q, rest, self._sums, self._spare)
         if self._team is not None:
