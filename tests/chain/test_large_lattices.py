@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from tests.helpers import assert_same_samples, sample
-from torch_sfm.chain import memory
+from torch_sfm import memory
 from torch_sfm.kernel.twin import Kernel
 
 
