@@ -1,6 +1,7 @@
 """The filtered action against dense matrices. Each exact check is also shown to fail on a planted error in Tr E."""
 
 import contextlib
+import copy
 
 import numpy as np
 import pytest
@@ -233,3 +234,20 @@ def test_a_spectrum_near_the_negative_axis_is_noticed_and_the_safe_root_takes_ov
     action.adapt(action.watched)
     pseudofermions, energy = action.heat_bath(phi, torch.Generator())
     assert action.watched["spectrum_angle"] == 0 and action.energy(phi, pseudofermions) == pytest.approx(energy)
+
+
+@pytest.mark.parametrize("coupling", ["spin", "nematic"])
+def test_a_heat_bath_does_not_depend_on_the_energy_before_it(coupling):
+    model = SpinFermionModel(L=4, beta=1, coupling=coupling, slicing="exponential")
+    phi, action = random_field(model), bound(model)
+
+    def heat_bath(action):
+        (source,), energy = action.heat_bath(phi, torch.Generator().manual_seed(0))
+        return source, energy
+
+    for change in (0.0, 0.5):
+        action.energy(phi, [heat_bath(action)[0]])
+        phi.numpy()[0, 1, 2, 3] += change  # torch cannot notice this
+        expected_source, expected_energy = heat_bath(bound(model))
+        for source, energy in map(heat_bath, (copy.deepcopy(action), action)):
+            assert torch.equal(source, expected_source) and energy == expected_energy

@@ -99,7 +99,7 @@ def tuned_chain(*callbacks, samples=0, **settings):
     return Chain(model, [sampler, *default_tuners(), *callbacks], warmup=40, samples=samples).run()
 
 
-@pytest.mark.parametrize("flavors", [1, 2, 3])
+@pytest.mark.parametrize("flavors", [1, 2, 3, 16])
 def test_the_warm_up_fits_polynomials(flavors):
     assert 2 <= tuned_chain(n_flavors=flavors, g=1.5).sampler.action.polynomials.degree <= 12
 

@@ -1,6 +1,7 @@
 """Where the time of a trajectory goes."""
 
 from functools import partial
+from itertools import cycle
 
 import torch
 
@@ -19,10 +20,12 @@ def _shares(bench: Bench, run: Counts) -> list[Measured]:
     complement = chain.solver.on(phi)
     spinor = complement.kernel.noise(generator)
     out = torch.empty_like(spinor)
+    # An energy leaves its field's parts for the next call on that field, so each must get another field than the last.
+    new_fields = cycle([phi.nextafter(2 * phi), phi])
     works = (
         lambda: potential.refresh(q, phi, generator),
         lambda: potential.gradient(q),
-        lambda: potential.energy(q, phi),
+        lambda: potential.energy(q, next(new_fields)),
         lambda: complement.kernel.apply(complement.deviation, spinor, out),
     )
     timers = [partial(seconds, work, bench.timing_seconds / 4) for work in works]

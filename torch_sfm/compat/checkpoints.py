@@ -30,8 +30,14 @@ def _from_format_2(state: Tree) -> Tree:
     if writer := callbacks.get("sample_writer"):
         arrays = {name: {"weight": float(array["count"])} | array for name, array in writer["arrays"].items()}
         callbacks["sample_writer"] = writer | {"arrays": arrays}
+    return state | {"callbacks": callbacks}
+
+
+def _with_field_probes(state: Tree) -> Tree:
+    """Return the checkpoint with an empty list of probes for a ForceTolerance that has none of today's kind."""
+    callbacks = dict(state["callbacks"])
     for name, saved in callbacks.items():
-        if set(saved) - {"probes"} == {"squared_errors"}:  # ForceTolerance, with no probes or those of another fit
+        if set(saved) - {"probes"} == {"squared_errors"}:
             callbacks[name] = {"squared_errors": saved["squared_errors"], "field_probes": []}
     return state | {"callbacks": callbacks}
 
@@ -45,7 +51,7 @@ def upgrade_checkpoint(state: Tree, seed: int) -> Tree:
     """Return the checkpoint of a chain with this `seed` as today's `Chain.load_state_dict` takes it."""
     if "random_key" not in state:
         state = _from_format_1(state, seed)
-    state = _from_format_2(state)  # it leaves a later format as it is
+    state = _with_field_probes(_from_format_2(state))  # both leave today's checkpoints as they are
     # All chains of version 0.1 with one seed share their random numbers, so these cannot tell a chain from its copy.
     return state | {"stream": None} if _is_from_first_release(state, seed) else state
 

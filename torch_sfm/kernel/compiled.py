@@ -144,6 +144,7 @@ class CompiledKernel(Kernel):
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy is made anew, since the C's pointers mean nothing elsewhere. Each use sets the field again."""
+        self._descriptions.clear()  # multiprocessing is about to move the described tensors to shared memory
         return type(self), (self.model, self.name, self.restart, self.max_iterations)
 
     # Memory
@@ -234,7 +235,7 @@ class CompiledKernel(Kernel):
         return count
 
     def _described(self, kind: str, describe: Callable[..., Described], *objects: Any) -> Described:
-        """Return describe(*objects). Nearly every call is for the same objects as the last of its kind, and is saved.
+        """Return describe(*objects), or the last result of this kind if the objects are the same ones.
 
         The objects are kept alive, so the description may point into them.
         """
@@ -306,9 +307,13 @@ class CompiledKernel(Kernel):
         return blocks.permute(0, 2, 3, 1).contiguous()  # [τ block][site][re, im][lane]
 
     def pack(self, spinor: Tensor) -> Tensor:
+        if spinor.numel() != _SPINS * self._volume:
+            raise ValueError(f"a spinor has the shape {(_SPINS, *self.model.lattice_shape)}, not {tuple(spinor.shape)}")
         return self._pad(_take(spinor.to(torch.complex64), self._index_at_place).view(self.spinor_shape), 0)
 
     def unpack(self, spinor: Tensor) -> Tensor:
+        spinor = spinor.resolve_conj().contiguous()
+        self._check(spinor)
         return _take(spinor, self._place_of_index).view(_SPINS, *self.model.lattice_shape)
 
     # Spinors and solvers

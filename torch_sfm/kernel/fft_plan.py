@@ -109,7 +109,8 @@ def make_plan(*shape: int) -> Plan:
 def make_plan_from_waves(*shape: int) -> Plan:
     """Return a plan whose stages lead from the waves to the sites.
 
-    Its phases exp(−ik·r) have the wrong sign for that way. So it leaves the site −n where `make_plan` has the wave n.
+    A forward transform has the phases exp(−ik·r), but going to the sites needs exp(+ik·r). So the result for the
+    site −n lies where `make_plan` puts the wave n.
     """
     plan = make_plan(*shape)
     opposites = [-indices for indices in np.unravel_index(plan.waves, shape)]

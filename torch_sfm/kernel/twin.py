@@ -343,7 +343,7 @@ class Kernel:
 
     def _force_terms(self, operator: Sandwich, term: PolynomialTerm) -> Iterator[ForceTerm]:
         all_x, x_images = self._polynomial_side(operator, term.source, term.polynomials.right, adjoint=False)
-        xi = term.source + _weighted_sum(term.polynomials.xi, x_images)
+        xi = term.source + _weighted_sum(term.polynomials.xi_weights, x_images)
         all_z, z_images = self._polynomial_side(operator, xi, term.polynomials.left, adjoint=True)
         for x, x_image, z, z_image in zip(all_x, x_images, all_z, z_images, strict=True):
             yield ForceTerm(x=x, t_x=x + x_image, z=z, t_dagger_z=z + z_image)

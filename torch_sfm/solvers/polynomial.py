@@ -18,28 +18,31 @@ from torch_sfm.solvers.filter import Filter, powers_of
 TERMS = 2  # of the force; a third would cut its error by only a few percent
 LOWEST_DEGREE = TERMS  # each term takes one application of E
 HIGHEST_DEGREE = 12  # beyond it, the powers of E are too nearly parallel for single precision
-# The second term gets its highest power from the first term's image, and so is divided by that term's last coefficient.
-# Left alone, this would be too small for single precision. Raising it to this share of the largest does little harm.
+# The second term's highest power comes from E times the first term, so its weight is divided by the first term's
+# leading coefficient. That is kept at this share of the largest or more, so that single precision is enough.
 _SMALLEST_LEADING = 0.01
-_PROBE_SIZE = HIGHEST_DEGREE + 2  # basis vectors; those that no polynomial reaches show what it leaves out
+# A probe keeps this many Arnoldi vectors. No polynomial reaches the last two, so they show what a fit leaves out.
+_PROBE_SIZE = HIGHEST_DEGREE + 2
 
 
 class Polynomials(NamedTuple):
     """Fixed polynomials of E that give the two terms of a force, −2 Re z† δE x, as their spinors x and z.
 
-    Each of the two sides applies E in `degree` steps, and the result of a step is called its image. The first steps
-    make the powers of E times the side's start. The last two act on the spinors of the two terms. A row of weights
-    makes such a spinor of the start and the images so far.
+    The right side of δE and its left side each apply E in `degree` steps. The result of a step is called its image.
+    The first steps make the powers of E times the side's start. The last two act on the spinors of the two terms.
+    A row of weights makes such a spinor of the start and the images so far.
+
+    With degree 3, the right side computes a = Eζ, x₁ from ζ and a, b = E x₁, x₂ from ζ, a and b, and last E x₂.
 
     Attributes:
         right: The rows for the two x. The start is the pseudofermion ζ.
         left: The rows for the two z. The start is ξ, and E† takes the place of E.
-        xi: The weights with which the images of the two x add up to ξ − ζ.
+        xi_weights: The weights with which the images of the two x add up to ξ − ζ.
     """
 
     right: np.ndarray
     left: np.ndarray
-    xi: np.ndarray
+    xi_weights: np.ndarray
 
     @property
     def degree(self) -> int:
@@ -48,9 +51,9 @@ class Polynomials(NamedTuple):
 
 
 def make_probe(f: Filter, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """Return what a fit needs of one field, from the two matrices that `Filter.coupling` takes.
+    """Return a probe, which is what a fit needs to know of one field, from the matrices of `Filter.coupling`.
 
-    That is three square matrices. The first two hold the powers of E† and of E as columns, each in its own Arnoldi
+    It is three square matrices. The first two hold the powers of E† and of E as columns, each in its own Arnoldi
     basis. The third is the coupling between those bases.
     """
     coupling = f.coupling(left, right)
@@ -73,29 +76,33 @@ def fit_polynomials(probes: Sequence[np.ndarray], degree: int) -> tuple[Polynomi
     If the fields do not determine them, as when E is zero, there are none, and the residual is infinite.
     """
     left_powers, right_powers, wanted = np.stack(probes, axis=1)
+    left_powers, right_powers = left_powers[..., :degree], right_powers[..., :degree]
     # Powers of E are nearly parallel, so the fit is made in polynomials that are orthonormal on these fields together.
-    to_left, to_right = (_orthonormal_polynomials(powers[..., :degree]) for powers in (left_powers, right_powers))
-    left, right = left_powers[..., :degree] @ to_left, right_powers[..., :degree] @ to_right
-    design = np.einsum("nai,nbj->nabij", left, right).reshape(-1, degree**2)
-    best = np.linalg.lstsq(design, wanted.ravel())[0].reshape(degree, degree)
+    to_left, to_right = _orthonormal_polynomials(left_powers), _orthonormal_polynomials(right_powers)
+    left, right = left_powers @ to_left, right_powers @ to_right
+    # These are the normal equations of left · C · rightᵀ = wanted, on all fields at once.
+    normal = np.einsum("nik,njl->ijkl", left.swapaxes(1, 2) @ left, right.swapaxes(1, 2) @ right)
+    projected = (left.swapaxes(1, 2) @ wanted @ right).sum(0)
+    best = np.linalg.lstsq(normal.reshape(degree**2, -1), projected.ravel())[0].reshape(degree, degree)
 
     left_vectors, sizes, right_vectors = np.linalg.svd(best)
     kept = (left_vectors * sizes)[:, :TERMS] @ right_vectors[:TERMS]
     terms = _split(to_left @ kept @ to_right.T)
     if terms is None:
         return None, math.inf
-    for_z, for_x = terms
-    fitted = left_powers[..., :degree] @ for_z.T @ for_x @ right_powers[..., :degree].swapaxes(1, 2)
-    return polynomials_of(for_z, for_x), float(np.linalg.norm(fitted - wanted)) / math.sqrt(len(probes))
+    z_coefficients, x_coefficients = terms
+    fitted = left_powers @ z_coefficients.T @ x_coefficients @ right_powers.swapaxes(1, 2)
+    residual = math.sqrt(np.square(fitted - wanted).sum() / len(probes))
+    return polynomials_of(z_coefficients, x_coefficients), residual
 
 
 def _orthonormal_polynomials(powers: np.ndarray) -> np.ndarray:
-    """Return their coefficients as columns, given the powers on each field."""
+    """Return the coefficients of polynomials that are orthonormal on the fields of these powers, as columns."""
     return np.linalg.pinv(np.linalg.qr(np.concatenate(powers), mode="r"))
 
 
 def _split(coupling: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-    """Write a C of rank 2 as for_zᵀ · for_x, and return these two, or None if C has a lower rank or degree.
+    """Return the coefficients of z and of x, for a C = zᵀ · x of rank 2, or None if it has a lower rank or degree.
 
     Each has one row of coefficients for each term. The first term lacks the highest power.
     """
@@ -114,10 +121,12 @@ def _split(coupling: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
     return np.stack([first_z, second_z]), np.stack([largest * first_x, second_x])
 
 
-def polynomials_of(for_z: np.ndarray, for_x: np.ndarray) -> Polynomials:
-    """Return the polynomials of C = for_zᵀ · for_x. The arguments are as `_split` gives them."""
-    # f(E) − 1 is E times the coupling between 0 and E, so each x enters ξ with the constant coefficient of its z.
-    return Polynomials(right=_as_weights(for_x), left=_as_weights(-for_z), xi=for_z[:, 0])
+def polynomials_of(z_coefficients: np.ndarray, x_coefficients: np.ndarray) -> Polynomials:
+    """Return the polynomials whose terms have these coefficients, which are as `_split` gives them."""
+    # f(E) − 1 = E · Σ C[0, j] Eʲ. So ξ − ζ is the sum of each E x times the constant coefficient of its z.
+    return Polynomials(
+        right=_as_weights(x_coefficients), left=_as_weights(-z_coefficients), xi_weights=z_coefficients[:, 0]
+    )
 
 
 def _as_weights(rows: np.ndarray) -> np.ndarray:

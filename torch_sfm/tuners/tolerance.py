@@ -20,8 +20,8 @@ _TIGHTEST = 1e-6  # single precision reaches no further
 _LOOSEST = 1e-2  # here a solve takes its fewest steps anyway
 _LARGEST_LOOSENING = 3  # in one window, since the error is only roughly proportional to the tolerance
 
-# What the polynomials may add to ΔH. One degree more halves their error, and costs about 7% of a trajectory. At this
-# error, the acceptance that it wins is worth as much.
+# What the polynomials may add to ΔH. One more degree halves their error, and costs about 7% more time. Below this
+# error, the acceptance that it gains is worth less than that.
 _POLYNOMIAL_ERROR = 0.3
 # On a lattice with fewer sites than this, in space and time, Python takes the time, and a degree more is nearly free.
 _SMALL_VOLUME = 5000

@@ -22,10 +22,10 @@ from torch_sfm.solvers.filter import Filter
 _WIDEST_ANGLE = 130
 
 
-class _End(NamedTuple):
-    """What an end of a trajectory computes from its field alone. The next trajectory mostly begins on that field."""
+class _FieldParts(NamedTuple):
+    """What a heat bath and an energy compute from their field alone."""
 
-    phi: Tensor  # a copy, which nobody else can change
+    phi: Tensor
     scaled: ScaledMatrix
     exact_part: float  # the part of the action that does not depend on the pseudofermions
 
@@ -99,7 +99,7 @@ class SchurAction(FermionAction):
         self._hermitian = hermitian and n_determinants % 2 == 1
         self._n_fast = n_determinants - 1 if self._hermitian else n_determinants
         self._n_filtered = self._n_fast if self._is_filtered else 0
-        self._latest_end: _End | None = None
+        self._left_by_energy: _FieldParts | None = None
         self._flavors = self._fast_flavors()
         if self._hermitian:
             self._flavors.append(HermitianRoot(self._count, self.max_iterations))
@@ -128,17 +128,15 @@ class SchurAction(FermionAction):
         self.solves += 1
         self.iterations += iterations
 
-    def _end(self, phi: Tensor) -> _End:
-        """Return what a heat bath and an energy need of a field. It is computed anew only if the field has changed."""
-        latest = self._latest_end
-        if latest is not None and latest.phi.dtype == phi.dtype and torch.equal(latest.phi, phi):
-            return latest
-        self._latest_end = latest = None  # this frees their memory before the new is taken
-        phi = phi.clone()
+    def _parts_of(self, phi: Tensor) -> _FieldParts:
+        """Return a field's parts. Most heat baths are on the field of the last energy, and take those that it left."""
+        left, self._left_by_energy = self._left_by_energy, None
+        if left is not None and left.phi.dtype == phi.dtype and torch.equal(left.phi, phi):
+            return left
+        del left  # before new memory is taken
         scaled = self.fast_solver.on(phi)
         trace = scaled.trace() if self._n_filtered else 0.0
-        self._latest_end = _End(phi, scaled, scaled.mean_field_action() - self._n_filtered * trace)
-        return self._latest_end
+        return _FieldParts(phi, scaled, scaled.mean_field_action() - self._n_filtered * trace)
 
     def _to_overrelax(self, scaled: ScaledMatrix) -> SchurComplement | None:
         """Overrelaxation cancels the noise's first order in E, if that depends on the order and is not filtered."""
@@ -148,7 +146,7 @@ class SchurAction(FermionAction):
         return self.overrelax(phi, generator, None)
 
     def overrelax(self, phi: Tensor, generator: torch.Generator, rank: float | None) -> tuple[Pseudofermions, float]:
-        _, scaled, exact_part = self._end(phi)
+        _, scaled, exact_part = self._parts_of(phi)
         noises = [scaled.kernel.noise(generator) for _ in self._flavors]
         # The safe root, which comes last, does not find its ξ at the end of a trajectory, and so has no quantile.
         n_fast = len(noises) - 1 if self._hermitian else len(noises)
@@ -159,12 +157,14 @@ class SchurAction(FermionAction):
         return pseudofermions, sum(energy for _, energy in drawn) + exact_part
 
     def energy(self, phi: Tensor, pseudofermions: Pseudofermions) -> float:
-        _, scaled, exact_part = self._end(phi)
+        _, scaled, exact_part = parts = self._parts_of(phi.detach().clone())  # nobody else can change this copy
         pairs = zip(self._flavors, pseudofermions, strict=True)
         found = [flavors.energy(scaled, source) for flavors, source in pairs]
         noises = [noise for _, noise in found if noise is not None]
         complement = self._to_overrelax(scaled)
         self._latest = (complement, noises) if complement and noises else None
+        scaled.forget_intermediates()
+        self._left_by_energy = parts
         return sum(energy for energy, _ in found) + exact_part
 
     def noise_rank(self, phi: Tensor) -> float | None:

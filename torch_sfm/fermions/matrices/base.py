@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import torch
@@ -73,6 +74,12 @@ class ScaledMatrix(ABC):
         """The tables of E on this field."""
         _ = self.kernel
         return self.tables.deviation
+
+    def forget_intermediates(self) -> None:
+        """Free what has been worked out on demand, since it can be large. It is worked out again if it is needed."""
+        for name in list(vars(self)):
+            if isinstance(getattr(type(self), name, None), cached_property):
+                delattr(self, name)
 
     @abstractmethod
     def mean_field_action(self) -> float:

@@ -71,10 +71,10 @@ static void leave_line(const lattice *lat, const sandwich *op, long line, cvec *
 /* Does all passes of op · spinor but the last, which is leave_line on every line. */
 static void begin_apply(const lattice *lat, const sandwich *op, const cvec *spinor) {
     enter(lat, spinor, op->before, op->imaginary_sign);
-    vertex(lat, (arrival){0});
+    vertex(lat, (arrival_use){0});
     if (op->middle != NULL) {
         propagate(lat, op->middle, op->imaginary_sign);
-        vertex(lat, (arrival){0});
+        vertex(lat, (arrival_use){0});
     }
 }
 

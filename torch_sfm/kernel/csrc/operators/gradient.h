@@ -1,12 +1,11 @@
 /* The gradient of Re left† · op · right with respect to the field, at fixed tables.
 
    The field stands in both vertices of after · V · middle · V · before, so the gradient has two terms. Each is
-   Re a† σ b on every site, where a and b are the spinors that arrive at that vertex from its two sides:
+   Re a† σ b on every site, where a and b are the spinors that arrive at that vertex from its two sides. From the
+   right, they are right_outer = before · right and right_inner = middle · V · right_outer. These two are kept.
+   Then `left` goes through the adjoint operator, and meets one of them at each vertex.
 
-       left_outer  = after† · left                right_outer = before · right
-       left_inner  = middle† · V · left_outer     right_inner = middle · V · right_outer
-
-   With no middle there is one vertex, and one term, in which the two outer spinors meet.
+   With no middle there is one vertex, and one term.
 
    A force has several such gradients. They are added up in `sums`, which has the layout of the field, and only their
    total is copied to torch's layout. */
@@ -33,17 +32,17 @@ static void add_gradient(const lattice *lat, const sandwich *op, vec *sums, bool
     cvec *right_inner = spare + work_size(lat);
     if (is_first) clear_sums(lat, sums);
     enter(lat, right, op->before, AS_GIVEN);
-    vertex(lat, (arrival){.keep = right_outer});
+    vertex(lat, (arrival_use){.keep = right_outer});
     if (op->middle != NULL) {
         propagate(lat, op->middle, AS_GIVEN);
-        vertex(lat, (arrival){.keep = right_inner});
+        vertex(lat, (arrival_use){.keep = right_inner});
     }
     enter(lat, left, op->after, CONJUGATED);
     if (op->middle != NULL) {
-        vertex(lat, (arrival){.meet = right_inner, .sums = sums});
+        vertex(lat, (arrival_use){.meet = right_inner, .sums = sums});
         propagate(lat, op->middle, CONJUGATED);
     }
-    vertex(lat, (arrival){.meet = right_outer, .sums = sums});
+    vertex(lat, (arrival_use){.meet = right_outer, .sums = sums});
 }
 
 /* Adds the gradient to `sums`, or overwrites them if it is the first. `spare` has room for two work arrays. */

@@ -4,8 +4,10 @@
    Modes are doubles in the layout of torch's rfftn: [component][ω][qx][qy][re, im]. Only qy ≤ Ly/2 is stored, since
    the mode (−ω, −q) of a real field is the conjugate of (ω, q). The scale has that layout without the first axis.
 
-   The transform in τ takes a run of LANES stored momenta at a time. In space, one complex transform serves two real
-   components: 0 and 1 travel as the real and the imaginary part of spin up, and 2 as the real part of spin down. */
+   The transform in τ takes one batch at a time, which is LANES consecutive stored momenta.
+
+   In space, one complex transform serves two real components. So the components 0 and 1 travel as the real and the
+   imaginary part of spin up, and component 2 as the real part of spin down. */
 
 #pragma once
 
@@ -31,21 +33,21 @@ INLINE long stored_qy_count(const lattice *lat) { return lat->size_y / 2 + 1; }
 INLINE long stored_momenta(const lattice *lat) { return lat->space.size / lat->size_y * stored_qy_count(lat); }
 INLINE double unitary_norm(const lattice *lat) { return 1 / sqrt(lat->time.size * lat->space.size); }
 
-/* ---- A run of stored momenta ---- */
+/* ---- A batch of stored momenta ---- */
 
 /* The index of −q along an axis in FFT order. */
 INLINE long opposite(long q, long size) { return q == 0 ? 0 : size - q; }
 
-/* Where the momentum q in one lane of a run lies in a plane, and where −q does. */
+/* Where the momentum q in one lane of a batch lies in a plane, and where −q does. */
 typedef struct {
     long place;
     long mirror;
-    bool is_used;          /* The last run may have lanes with no momentum. */
-    bool is_mirror_stored; /* It is for qy = 0 and qy = π. */
+    bool is_used;          /* The last batch may have lanes with no momentum. */
+    bool is_mirror_stored; /* −q is stored too where qy is 0 or π. */
 } momentum;
 
-/* Describes the lanes of the run that begins with the stored momentum `first`. Returns how many are in use. */
-static long describe_run(const lattice *lat, long first, momentum *lanes) {
+/* Describes the lanes of the batch that begins with the stored momentum `first`. Returns how many are in use. */
+static long describe_batch(const lattice *lat, long first, momentum *lanes) {
     const long size_y = lat->size_y;
     const long size_x = lat->space.size / size_y;
     long used = 0;
@@ -69,8 +71,8 @@ INLINE cvec *component_line(const lattice *lat, long c) { return own_scratch(lat
 
 /* ---- From modes to their field ---- */
 
-/* Fills a component's scratch line with a run of `used` momenta. `modes` and `scale` point to that run at ω = 0. */
-INLINE void read_run(const lattice *lat, cvec *line, const double *modes, const double *scale, long used) {
+/* Fills a component's scratch line with a batch of `used` momenta. `modes` and `scale` point to that batch at ω = 0. */
+INLINE void read_batch(const lattice *lat, cvec *line, const double *modes, const double *scale, long used) {
     const long per_frequency = PARTS * stored_momenta(lat);
     const double norm = unitary_norm(lat);
     for (long omega = 0; omega < lat->time.size; omega++) {
@@ -84,7 +86,7 @@ INLINE void read_run(const lattice *lat, cvec *line, const double *modes, const 
 }
 
 /* Copies one τ block of the three scratch lines to lat->work. On each slice, φ(−q) is the conjugate of φ(q). */
-static void run_to_work(const lattice *lat, const momentum *lanes, long tau_block) {
+static void batch_to_work(const lattice *lat, const momentum *lanes, long tau_block) {
     cvec tiles[COMPONENTS][LANES];
     for (long c = 0; c < COMPONENTS; c++) transpose(component_line(lat, c) + tau_block * LANES, tiles[c]);
     cvec *up = plane_of(lat, lat->work, tau_block, SPIN_UP);
@@ -107,19 +109,19 @@ static void modes_to_work(const lattice *lat, const double *modes, const double 
 #pragma omp for schedule(static)
     for (long first = 0; first < stored_momenta(lat); first += LANES) {
         momentum lanes[LANES];
-        const long used = describe_run(lat, first, lanes);
+        const long used = describe_batch(lat, first, lanes);
         for (long c = 0; c < COMPONENTS; c++) {
             cvec *line = component_line(lat, c);
             const long filled = c < components ? lat->time.size : 0;
             for (long t = filled; t < scratch_line_size(lat); t++) PUT(line[t], (cvec){0});
             if (c >= components) continue;
-            const double *run = modes + c * per_component + PARTS * first;
+            const double *batch = modes + c * per_component + PARTS * first;
             /* With a constant length, the inner loop becomes a few vector instructions. */
-            if (used == LANES) read_run(lat, line, run, scale + PARTS * first, LANES);
-            else read_run(lat, line, run, scale + PARTS * first, used);
+            if (used == LANES) read_batch(lat, line, batch, scale + PARTS * first, LANES);
+            else read_batch(lat, line, batch, scale + PARTS * first, used);
             ifft(&lat->time, line);
         }
-        for (long tau_block = 0; tau_block < lat->tau_blocks; tau_block++) run_to_work(lat, lanes, tau_block);
+        for (long tau_block = 0; tau_block < lat->tau_blocks; tau_block++) batch_to_work(lat, lanes, tau_block);
     }
 }
 
@@ -158,8 +160,8 @@ static void field_to_work(const lattice *lat, const float *field, long component
     }
 }
 
-/* The reverse of run_to_work. Spin up is u = φ₀ + iφ₁, so φ₀ = [u(q) + u(−q)*] / 2, and φ₁ = [u(q) − u(−q)*] / 2i. */
-static void work_to_run(const lattice *lat, const momentum *lanes, long tau_block) {
+/* The reverse of batch_to_work. Spin up is u = φ₀ + iφ₁, so φ₀ = [u(q) + u(−q)*] / 2, and φ₁ = [u(q) − u(−q)*] / 2i. */
+static void work_to_batch(const lattice *lat, const momentum *lanes, long tau_block) {
     cvec tiles[COMPONENTS][LANES];
     const cvec *up = plane_of(lat, lat->work, tau_block, SPIN_UP);
     const cvec *down = plane_of(lat, lat->work, tau_block, SPIN_DOWN);
@@ -173,8 +175,8 @@ static void work_to_run(const lattice *lat, const momentum *lanes, long tau_bloc
     for (long c = 0; c < COMPONENTS; c++) transpose(tiles[c], component_line(lat, c) + tau_block * LANES);
 }
 
-/* The reverse of read_run. */
-INLINE void write_run(const lattice *lat, const cvec *line, double *restrict modes, const double *scale, long used) {
+/* The reverse of read_batch. */
+INLINE void write_batch(const lattice *lat, const cvec *line, double *restrict modes, const double *scale, long used) {
     const long per_frequency = PARTS * stored_momenta(lat);
     const double norm = unitary_norm(lat);
     for (long omega = 0; omega < lat->time.size; omega++) {
@@ -193,14 +195,14 @@ static void work_to_modes(const lattice *lat, double *modes, const double *scale
 #pragma omp for schedule(static)
     for (long first = 0; first < stored_momenta(lat); first += LANES) {
         momentum lanes[LANES];
-        const long used = describe_run(lat, first, lanes);
-        for (long tau_block = 0; tau_block < lat->tau_blocks; tau_block++) work_to_run(lat, lanes, tau_block);
+        const long used = describe_batch(lat, first, lanes);
+        for (long tau_block = 0; tau_block < lat->tau_blocks; tau_block++) work_to_batch(lat, lanes, tau_block);
         for (long c = 0; c < components; c++) {
             cvec *line = component_line(lat, c);
-            double *run = modes + c * per_component + PARTS * first;
+            double *batch = modes + c * per_component + PARTS * first;
             fft(&lat->time, line);
-            if (used == LANES) write_run(lat, line, run, scale + PARTS * first, LANES);
-            else write_run(lat, line, run, scale + PARTS * first, used);
+            if (used == LANES) write_batch(lat, line, batch, scale + PARTS * first, LANES);
+            else write_batch(lat, line, batch, scale + PARTS * first, used);
         }
     }
 }

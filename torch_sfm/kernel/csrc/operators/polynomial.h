@@ -45,8 +45,8 @@ typedef struct {
     cvec *arrivals;           /* [TERMS][VERTICES] work arrays, in real space */
 } sides;
 
-/* Where each part begins in the memory, counted in spinors. The arrivals follow the images. The left side's images
-   overwrite those of the right, but for the last two, which are still needed. */
+/* Where each part begins in the memory, counted in spinors. The arrivals follow the images. The left side's image s
+   overwrites the right side's image s − 2. The right side's last two survive, since slope_of_term reads them. */
 enum { X_AT = 0, Z_AT = X_AT + TERMS, XI_AT = Z_AT + TERMS, LEFT_IMAGES_AT, RIGHT_IMAGES_AT = LEFT_IMAGES_AT + TERMS };
 
 /* How many spinors of memory polynomials of this degree need. */
@@ -124,9 +124,9 @@ static void right_side(const lattice *lat, const sandwich *op, const sides *p) {
             if (step > 0) end_step(lat, op, p, &p->right, step - 1, line);
             begin_step(lat, op, p, &p->right, step, line);
         }
-        vertex(lat, (arrival){.keep = kept_arrival(lat, p, step, FIRST_VERTEX)});
+        vertex(lat, (arrival_use){.keep = kept_arrival(lat, p, step, FIRST_VERTEX)});
         propagate(lat, op->middle, AS_GIVEN);
-        vertex(lat, (arrival){.keep = kept_arrival(lat, p, step, SECOND_VERTEX)});
+        vertex(lat, (arrival_use){.keep = kept_arrival(lat, p, step, SECOND_VERTEX)});
     }
 }
 
@@ -153,9 +153,9 @@ static void left_side(const lattice *lat, const sandwich *op, const sides *p, ve
             if (step < p->degree) begin_step(lat, &adjoint, p, &p->left, step, line);
         }
         if (step == p->degree) return;
-        vertex(lat, (arrival){.meet = kept_arrival(lat, p, step, SECOND_VERTEX), .sums = sums});
+        vertex(lat, (arrival_use){.meet = kept_arrival(lat, p, step, SECOND_VERTEX), .sums = sums});
         propagate(lat, op->middle, CONJUGATED);
-        vertex(lat, (arrival){.meet = kept_arrival(lat, p, step, FIRST_VERTEX), .sums = sums});
+        vertex(lat, (arrival_use){.meet = kept_arrival(lat, p, step, FIRST_VERTEX), .sums = sums});
     }
 }
 

@@ -12,18 +12,19 @@
 #include "../core/lattice.h"
 #include "../core/simd.h"
 
-/* What else is done with the spinor that arrives at a vertex. Both arrays hold sites, and either may be NULL. */
+/* What else is done with the arrival, which is the spinor in real space just before V acts on it.
+   Both arrays hold sites, and either may be NULL. */
 typedef struct {
     cvec *keep;       /* a work array, to which it is copied */
     const cvec *meet; /* a work array b. With a for the spinor, Re a† σ b is then added to `sums` on every site. */
     vec *sums;        /* in the layout of the field */
-} arrival;
+} arrival_use;
 
 /* The arrays of one τ block. The spinors point to spin up, and spin down lies `to_down` further. */
 typedef struct {
     cvec *work;
     const vec *field;
-    arrival extra;
+    arrival_use extra;
     long to_down;
 } block_arrays;
 
@@ -97,7 +98,7 @@ static void scatter_from(const block_arrays *block, const fft_stage *stage, cons
 }
 
 /* lat->work = V · lat->work. */
-static void vertex(const lattice *lat, arrival extra) {
+static void vertex(const lattice *lat, arrival_use extra) {
     const fft_stage *stages = lat->space.stages;
 #pragma omp for schedule(static)
     for (long tau_block = 0; tau_block < lat->tau_blocks; tau_block++) {
