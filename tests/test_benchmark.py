@@ -94,17 +94,24 @@ def test_the_scaling_studies_count_each_cost_for_an_effective_sample(tmp_path):
 
 
 def test_the_table_of_releases_sets_the_baseline_over_today(tmp_path, monkeypatch):
-    monkeypatch.setattr(release, "_sample", lambda bench, name: [made_up_counts(6, 4), made_up_counts(2, 3)])
+    programs = [[made_up_counts(5, 4), made_up_counts(7, 4)], [made_up_counts(2, 3)]]
+    monkeypatch.setattr(release, "_sample", lambda *arguments: programs)
     monkeypatch.setattr(release, "_time_and_memory", lambda *arguments: [[Measured(0.2), Measured(0.4)]] * 2)
     release.release(Bench(tmp_path, False, 100, "old", ["B"]))
     assert read_table(tmp_path / "release.md") == {
-        "B: samples": [100, 100],
+        "B: samples": [200, 100],
         "B: peak memory, GB": [0.2, 0.4, 0.5],
         "B: tau_int": [6, 2, 3],
         "B: seconds per trajectory": [0.2, 0.4, 0.5],
         "B: seconds per effective sample": [1.2, 0.8, 1.5],
         "main job: seconds per sample": [0.2, 0.4, 0.5],
     }
+
+
+def test_a_mean_over_seeds_has_the_larger_of_its_two_errors():
+    assert str(release._over_seeds([Measured(5, 0.3), Measured(7, 0.4)])) == "6 ± 1"  # from the scatter
+    assert str(release._over_seeds([Measured(6, 0.3), Measured(6, 0.4)])) == "6 ± 0.25"
+    assert str(release._over_seeds([Measured(6, 0.3)])) == "6 ± 0.3"
 
 
 def test_a_source_tree_without_its_kernel_is_refused(tmp_path, capsys):

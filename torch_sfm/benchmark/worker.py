@@ -1,7 +1,7 @@
 """Times trajectories for release.py, in a process of its own. It runs on every release, so it uses only released names.
 
-The arguments are a run's folder, the number of trajectories in a turn, and overrides of the run's recipe. For each
-line of its input it runs one turn, and prints its seconds per force. At the end it prints its peak memory in bytes.
+The arguments are a run's folder, and the number of trajectories in a turn. For each line of its input it runs one
+turn, and prints its seconds per force. At the end it prints its peak memory in bytes.
 """
 
 import resource
@@ -37,9 +37,9 @@ class Turns(Callback):
 
 
 if __name__ == "__main__":
-    run, turn, *overrides = sys.argv[1:]
+    run, turn = sys.argv[1:]
     torch.set_num_threads(1)
-    recipe = load_recipe(f"{run}/recipe.yaml", overrides)
+    recipe = load_recipe(f"{run}/recipe.yaml")
     sys.stdin.readline()
     with tempfile.TemporaryDirectory() as folder:
         writers = recorders(folder, start_from=run, checkpoint_every=_ENDLESS, tensorboard=False, progress=False)
