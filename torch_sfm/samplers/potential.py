@@ -65,4 +65,5 @@ class Potential:
         if self.bias:
             gradient[:, 0, 0, 0, 0] += self._mean_per_coordinate * self.bias.gradient(self._mean_field(q))
         self.latest = {"position": q, "gradient": gradient}
+        return_free_memory(q)
         return gradient

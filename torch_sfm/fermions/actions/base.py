@@ -12,7 +12,6 @@ from torch_sfm.errors import require
 from torch_sfm.fermions.solver import Solver, SolverSettings
 from torch_sfm.kernel.interface import ModeTables
 from torch_sfm.kernel.twin import Kernel
-from torch_sfm.memory import return_free_memory
 from torch_sfm.model import SpinFermionModel
 
 Pseudofermions = list[Tensor]
@@ -171,7 +170,6 @@ class FermionAction(RemembersArguments, ABC):
         if boson.has_rest:
             on_sites = on_sites + boson.rest_gradient(phi)
         gradient = self.fourier.to_modes(on_sites, modes.gradient_scale)
-        return_free_memory(q)
         return gradient.addcmul_(modes.stiffness, q)  # the free boson's part, which is diagonal in the modes
 
 
