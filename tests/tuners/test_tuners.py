@@ -115,9 +115,7 @@ def test_the_tolerance_is_loosened_as_far_as_delta_h_allows_unless_it_is_given()
 
     exact = changes(0.01)
     assert np.std(changes(1) - exact) < 0.25 < np.std(changes(10) - exact)
-    assert (
-        0.01 < np.std(changes(0.01, is_adaptive=False) - exact) < 0.4
-    )  # the polynomials are fitted to add 0.3 at most
+    assert 0.01 < np.std(changes(0.01, is_adaptive=False) - exact) < 0.25  # they are fitted to add 0.15 at most
     fixed = load_recipe("quick", ["run.warmup=40", "run.samples=0", "sampler.action.tolerance=2e-5"]).chain().run()
     assert fixed.sampler.action.tolerance == 2e-5
 
