@@ -31,7 +31,7 @@ def with_large_pages(array: Tensor) -> Tensor:
     """Ask Linux to back an array that has not been written yet with large pages, and return it.
 
     The kernel jumps about in its arrays. With the usual pages of 4 kB, the processor spends much of its time looking
-    up where they lie. This is only a wish, and nothing changes if the system declines it.
+    up where they lie. Large pages are also quicker to hand out. This is only a wish, which the system may decline.
     """
     if sys.platform == "linux" and array.is_cpu and array.nbytes >= _LARGE_PAGE:
         to_next_page = -array.data_ptr() % mmap.PAGESIZE

@@ -496,7 +496,7 @@ class CompiledKernel(Kernel):
             rest: The gradient in φ of the boson's terms beyond the free one, if there are any.
         """
         self._check_modes(self._mode_shape, q)
-        gradient = torch.empty_like(q)
+        gradient = with_large_pages(torch.empty_like(q))
         rest = None if rest is None else rest.view(self.model.field_shape).float().contiguous()
         force_tables = self._described("force", self._describe_force, kx, tables, modes)
         described = self._c_sandwich(operator), self._c_polynomial(term), force_tables
@@ -516,7 +516,8 @@ class CompiledKernel(Kernel):
     ) -> tuple[Tensor, Tensor]:
         q, p, gradient = q.contiguous(), p.contiguous(), gradient.contiguous()
         self._check_modes(self._mode_shape, q, p, gradient)
-        new_q, new_p = torch.empty_like(q), p if overwrite_p else torch.empty_like(p)
+        new_q = with_large_pages(torch.empty_like(q))
+        new_p = p if overwrite_p else torch.empty_like(p)
         self._call("move", new_q, new_p, q, p, gradient, q.numel(), np.ascontiguousarray(matrix, float).reshape(2, 3))
         return new_q, new_p
 
