@@ -171,3 +171,17 @@ def test_without_the_library_the_twin_runs_and_says_why(monkeypatch):
 def test_the_compiled_kernel_inherits_nothing_that_assumes_the_twins_layout():
     inherited = {name for name in vars(Kernel).keys() - vars(CompiledKernel).keys() if not name.startswith("_")}
     assert inherited == {"name", "basis", "forget_basis", "act"}
+
+
+@pytest.mark.parametrize("variant", supported_variants())
+@pytest.mark.parametrize(("size", "beta"), [(16, 6.4), (20, 10)])
+def test_rounding_does_not_change_the_strength_of_the_vertex(variant, size, beta):
+    """Rounded sines would make it weaker by 8e-8 on the first lattice, and stronger by 1.4e-7 on the second."""
+    model = SpinFermionModel(L=size, beta=beta)
+    phi, spinor = random_field(model).float(), torch.randn(2, *model.lattice_shape, dtype=torch.complex64)
+    lengths = []
+    for kernel in (make_kernel(model, variant, 3, 9), Kernel(SpinFermionModel(L=size, beta=beta).double(), 3, 9)):
+        kernel.set_field(phi.to(kernel.model.dtype))
+        one = kernel.table(torch.ones(model.lattice_shape, dtype=torch.complex128))
+        lengths.append(kernel.act(Sandwich(one, None, one), spinor.to(one.dtype)).cdouble().norm())
+    assert abs(lengths[0] / lengths[1] - 1) < 1e-8

@@ -129,9 +129,6 @@ class CompiledKernel(Kernel):
         self._descriptions: dict[str, tuple[tuple[Any, ...], Any]] = {}
 
         self._volume = model.lattice.volume
-        # The C's transforms are not normalised, so there and back gains a factor of the volume. The field undoes it.
-        self._field_factor = self.coupling / self._volume
-
         self._time_plan = make_plan(model.n_slices)
         self._space_plan = make_plan_from_waves(*model.lattice.sizes)
         self._memory: list[Tensor] = []  # The C holds bare pointers to these, so they must live as long as the kernel.
@@ -141,6 +138,22 @@ class CompiledKernel(Kernel):
         self._table_shape = (self._lattice.k_blocks, self.table_rows, model.n_slices, self._lanes)
         self._mode_shape = (*model.field_shape[:-1], model.lattice.Ly // 2 + 1, _PARTS)
         self._make_layout()
+        self._field_factor = self.coupling / self._gain_of_transforms()
+
+    def _gain_of_transforms(self) -> float:
+        """Return the factor by which a spinor grows on its way to the sites and back. The stored field undoes it.
+
+        The C's transforms are not normalised, so this is nearly the volume. Their rounded sines and cosines change it
+        by up to 1e-7, which would show in the energy of a large lattice. So it is measured, with the vertex σz.
+        """
+        along_z = torch.zeros((_COMPONENTS, *self.model.lattice_shape), dtype=torch.float32)
+        along_z[-1] = 1
+        self._call("set_field", along_z, 1.0)
+        one = self.table(torch.ones(()))
+        spinor = self.noise(torch.Generator().manual_seed(0))  # fixed, so that a resumed run finds the same gain
+        before = self.squared_norm(spinor)
+        self._call("apply", self._describe_sandwich(Sandwich(one, None, one), adjoint=False), spinor, spinor)
+        return math.sqrt(self.squared_norm(spinor) / before)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy is made anew, since the C's pointers mean nothing elsewhere. Each use sets the field again."""

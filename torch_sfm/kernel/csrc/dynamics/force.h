@@ -103,7 +103,7 @@ static void gather_gradient(const lattice *lat, const force_tables *tables, cons
         for (long c = 0; c < SPINS * PARTS; c++) {
             vec *component = component_in_work(lat, tau_block, c);
             if (rest != NULL && c < tables->components)
-                load_slices(lat, tau_block, rest + component_offset(lat, c), component, PARTS, 1);
+                load_slices(lat, tau_block, rest + component_offset(lat, c), component, PARTS);
             else
                 for (long site = 0; site < sites; site++) component[PARTS * site] = (vec){0};
         }

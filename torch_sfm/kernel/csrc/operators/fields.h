@@ -25,9 +25,8 @@ INLINE long slice_in_lane(const lattice *lat, long tau_block, long lane) {
     return lat->slice_at_place[tau_block * LANES + lane];
 }
 
-/* to[stride · place] = factor · one τ block of a component in torch's layout. A NULL component counts as zero. */
-static void load_slices(const lattice *lat, long tau_block, const float *component, vec *to, long stride,
-                        float factor) {
+/* to[stride · place] = one τ block of a component in torch's layout. A NULL component counts as zero. */
+static void load_slices(const lattice *lat, long tau_block, const float *component, vec *to, long stride) {
     const long sites = lat->space.size;
     const long used = component != NULL ? lanes_in_use(lat, tau_block) : 0;
     cvec by_slice[LANES] = {0}; /* Only the real parts of these two are used, since transpose_part skips the rest. */
@@ -37,7 +36,7 @@ static void load_slices(const lattice *lat, long tau_block, const float *compone
         for (long lane = 0; lane < used; lane++)
             by_slice[lane].re = *(const vec *)(component + slice_in_lane(lat, tau_block, lane) * sites + first);
         transpose_part(&by_slice->re, &by_site->re);
-        for (long j = 0; j < LANES; j++) to[stride * lat->place_of_site[first + j]] = factor * by_site[j].re;
+        for (long j = 0; j < LANES; j++) to[stride * lat->place_of_site[first + j]] = by_site[j].re;
     }
 }
 
@@ -62,7 +61,10 @@ static void set_field(const lattice *lat, const float *phi, double factor) {
     for (long tau_block = 0; tau_block < lat->tau_blocks; tau_block++) {
         vec *block = lat->field + field_offset(lat, tau_block);
         for (long c = 0; c < COMPONENTS; c++)
-            load_slices(lat, tau_block, phi + component_offset(lat, c), block + c, COMPONENTS, factor);
+            load_slices(lat, tau_block, phi + component_offset(lat, c), block + c, COMPONENTS);
+        /* The factor stays in double precision. Its rounding would be the same on every site, and so would add up. */
+        float *numbers = (float *)block;
+        for (long i = 0; i < COMPONENTS * lat->space.size * LANES; i++) numbers[i] *= factor;
     }
 }
 

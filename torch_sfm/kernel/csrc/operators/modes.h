@@ -153,7 +153,7 @@ static void field_to_work(const lattice *lat, const float *field, long component
     for (long tau_block = 0; tau_block < lat->tau_blocks; tau_block++) {
         for (long c = 0; c < SPINS * PARTS; c++) {
             const float *component = c < components ? field + component_offset(lat, c) : NULL;
-            load_slices(lat, tau_block, component, component_in_work(lat, tau_block, c), PARTS, 1);
+            load_slices(lat, tau_block, component, component_in_work(lat, tau_block, c), PARTS);
         }
         to_momenta(lat, plane_of(lat, lat->work, tau_block, SPIN_UP));
         to_momenta(lat, plane_of(lat, lat->work, tau_block, SPIN_DOWN));
