@@ -6,6 +6,7 @@ import pytest
 import torch
 
 from torch_sfm import HMC, Callback, Chain, Observable, SfmError, SpinFermionModel, default_tuners
+from torch_sfm.chain import ChainState
 from torch_sfm.fermions import ExactAction, FilteredAction, PaperAction, Propagator
 from torch_sfm.observables import Identity, OrderParameter, phase_noise
 
@@ -32,6 +33,14 @@ def test_a_chain_on_an_edited_model_equals_one_on_a_model_made_so():
     model = small()
     model.beta = 1.0
     assert_same(chain_of(model).run(), chain_of(small(beta=1.0)).run())
+
+
+def test_a_chain_goes_on_from_a_field_that_was_changed_by_hand():
+    edited, expected = chain_of(small()).run(), chain_of(small()).run()
+    edited.state.phi.neg_()  # the coordinates that the state carries are now those of another field
+    expected.state = ChainState(-expected.state.phi)
+    edited.samples = expected.samples = 3
+    assert_same(edited.run(), expected.run())
 
 
 def test_an_edit_of_the_users_model_does_not_reach_the_chain():

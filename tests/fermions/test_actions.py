@@ -6,7 +6,7 @@ from scipy.linalg import sqrtm
 from tests import dense
 from tests.helpers import bound, constant_and_dense_t, random_field
 from torch_sfm import SfmError, SpinFermionModel
-from torch_sfm.fermions import ExactAction, PaperAction, Propagator, SchurAction
+from torch_sfm.fermions import ExactAction, FilteredAction, PaperAction, Propagator, SchurAction
 from torch_sfm.fermions.actions import flavors as carriers
 from torch_sfm.fermions.actions import hermitian_root, paper
 from torch_sfm.fermions.matrices.schur import SchurComplement, shift_band_y
@@ -38,6 +38,20 @@ def test_the_force_is_the_gradient_of_the_action(name, flavors, components, exac
     for direction in (random_field(model, mean=0), torch.ones_like(phi)):  # the second moves the mean field
         up, down = (action.energy(phi + step * direction, pseudofermions) for step in (1e-4, -1e-4))
         assert (up - down) / 2e-4 == pytest.approx(float((gradient * direction).sum()), rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    "settings", [{}, {"n_flavors": 1}, {"n_flavors": 4, "slicing": "exponential"}, {"coupling": "charge"}]
+)
+def test_a_fresh_gradient_has_the_determinants_gradient_as_its_mean(settings, monkeypatch):
+    """The mean over a whole basis of noises is that over all Gaussian ones, since the estimate is quadratic."""
+    model = SpinFermionModel(L=4, beta=0.3, g=2.5, **settings).double()
+    action, phi = bound(FilteredAction(), model), random_field(model, mean=0.7)
+    size = 2 * model.lattice.volume
+    basis = iter(size**0.5 * torch.eye(size).cdouble().view(size, 2, *model.lattice_shape))
+    monkeypatch.setattr(action.fast_solver.kernel, "noise", lambda _: next(basis))
+    mean = sum(action.fresh_gradient(phi, None, 1e-11) for _ in range(size)) / size
+    torch.testing.assert_close(mean, bound(ExactAction(), model).gradient(phi, []), rtol=0, atol=1e-9)
 
 
 def test_the_schur_action_integrates_to_the_determinant():

@@ -12,6 +12,7 @@ STRUCTURES = {
     each: each.__name__ for each in vars(binding).values() if isinstance(each, type) and hasattr(each, "_fields_")
 }
 NUMBERS = {ctypes.c_bool: "bool", ctypes.c_long: "long", ctypes.c_float: "float", ctypes.c_double: "double"}
+NUMBERS[ctypes.c_uint64] = "uint64_t"
 C_NAMES = {None: "void", **NUMBERS, **STRUCTURES}
 
 

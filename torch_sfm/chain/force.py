@@ -13,10 +13,9 @@ _TOLERANCE = 1e-4  # the loosest for this force's solves, since no accept step c
 
 
 def fresh_fermion_gradient(chain: Chain, phi: Tensor, generator: torch.Generator) -> Tensor:
-    """Return the gradient of the fermions' action, for one fresh draw of the pseudofermions."""
+    """Return an estimate of the gradient of the fermions' action, from one fresh draw of the noise."""
     action = measuring_action(chain.solver, getattr(chain.sampler, "action", None))
-    pseudofermions, _ = action.heat_bath(phi, generator)
-    return action.gradient(phi, pseudofermions, min(action.tolerance, _TOLERANCE))
+    return action.fresh_gradient(phi, generator, min(action.tolerance, _TOLERANCE))
 
 
 def force_on_order(chain: Chain, generator: torch.Generator) -> np.ndarray:

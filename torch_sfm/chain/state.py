@@ -83,7 +83,7 @@ class ChainState:
         details: Arrays from inside the trajectory, from which tuners learn. They are not stored.
         measurements: What the observables measured on `phi`, by name. It is empty during the warm-up.
         failure: Why the trajectory was abandoned, or None if it was not.
-        carried: Numbers that the sampler hands on to its next trajectory. A move to another model drops them.
+        carried: Numbers and arrays that the sampler hands on to its next trajectory. A new model drops them.
     """
 
     phi: Tensor
@@ -92,7 +92,7 @@ class ChainState:
     details: dict[str, Tensor] = field(default_factory=dict)
     measurements: Measurements = field(default_factory=dict)
     failure: str | None = None
-    carried: dict[str, float] = field(default_factory=dict)
+    carried: dict[str, Any] = field(default_factory=dict)
 
     @property
     def weight(self) -> float:

@@ -5,14 +5,14 @@ ctypes cannot read C headers, so all of this repeats them. tests/kernel/test_bin
 
 import ctypes
 from collections.abc import Callable, Mapping
-from ctypes import POINTER, c_bool, c_double, c_float, c_long, c_void_p
+from ctypes import POINTER, c_bool, c_double, c_float, c_long, c_uint64, c_void_p
 from typing import Any, NamedTuple
 
 # The instruction sets that the library is compiled for, slowest first. csrc/generic.c has the same order.
 VARIANTS = ("generic", "avx2", "avx512")
 
 # csrc/kernel.h has the same number.
-INTERFACE_VERSION = 5
+INTERFACE_VERSION = 6
 
 # csrc/core/lattice.h has the same numbers.
 SCRATCH_LINES_PER_THREAD = 3
@@ -142,6 +142,7 @@ SIGNATURES = {
         spare=Array,
     ),
     "move": _on_lattice(new_q=Array, new_p=Array, q=Array, p=Array, gradient=Array, size=c_long, matrix=Array),
+    "normal": _on_lattice(out=Array, count=c_long, key=c_uint64, width=c_double),
     "to_modes": _on_lattice(modes=Array, field=Array, scale=Array, components=c_long),
     "from_modes": _on_lattice(field=Array, modes=Array, scale=Array, components=c_long),
 }

@@ -49,6 +49,7 @@ _SPINS = 2
 _COMPONENTS = 3  # The C always has φx, φy and φz. Those that a model lacks are zero.
 _PARTS = 2  # A complex number has a real and an imaginary part.
 _SPARE_WORK_ARRAYS = 2  # A gradient and a whole force need the most.
+_KEYS = 2**62  # for the random numbers; among so many, no two draws of any run get the same one
 _LARGEST_C_LONG = 2**31 - 1  # A C long holds this on every platform, and ctypes would wrap a larger number around.
 
 
@@ -331,9 +332,18 @@ class CompiledKernel(Kernel):
 
     # Spinors and solvers
 
+    def _fill_normal(self, out: Tensor, width: float, generator: torch.Generator) -> Tensor:
+        """Fill a new array of single precision with normal numbers of this standard deviation, and return it."""
+        key = int(torch.randint(_KEYS, (), generator=generator))
+        self._call("normal", out, out.nbytes // ctypes.sizeof(ctypes.c_float), key, width)
+        return out
+
+    def normal(self, shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
+        return self._fill_normal(torch.empty(shape, dtype=torch.float32), 1.0, generator)
+
     def noise(self, generator: torch.Generator) -> Tensor:
-        noise = torch.randn(self.spinor_shape, generator=generator, dtype=torch.complex64)
-        return self._pad(noise, 0)
+        spinor = torch.empty(self.spinor_shape, dtype=torch.complex64)
+        return self._pad(self._fill_normal(spinor, math.sqrt(1 / _PARTS), generator), 0)
 
     def squared_norm(self, spinor: Tensor) -> float:
         self._check(spinor)

@@ -286,6 +286,10 @@ class Kernel:
             gradient += spin_bilinear(unitary_ifft(middle.conj() * self._scatter(left)), right)
         return self.coupling * gradient[self.model.spin_axes]
 
+    def normal(self, shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
+        """Return independent real numbers of the standard normal distribution, in single precision."""
+        return torch.randn(shape, generator=generator, dtype=torch.float32, device=self.model.device)
+
     def noise(self, generator: torch.Generator) -> Tensor:
         """Return a spinor of complex normal numbers with ⟨|ξ|²⟩ = 1."""
         return complex_noise(self.model, generator, 2)

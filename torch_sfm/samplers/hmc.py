@@ -30,6 +30,7 @@ _FIRST_TIME_PER_FORCE = 0.15  # short enough for a cold field at the usual coupl
 _SPREAD_POWER = 8
 _CAREFUL_EVERY = 19  # trajectories; a prime, so that it keeps in step with no observable
 _QUANTILE = "rank"  # the key under which a state, and so a checkpoint, carries the quantile of the pseudofermions
+_POSITION = "position"  # the key under which it carries the coordinates q of its field
 
 
 def is_careful(chain: Chain) -> bool:
@@ -211,9 +212,18 @@ class HMC(Sampler):
         """Draw a number between 0 and 1 from this sampler's own random stream."""
         return float(torch.rand((), generator=chain.generator(self), dtype=torch.float64, device=chain.model.device))
 
+    def _field(self, q: Tensor) -> Tensor:
+        """Return the field at q. The model's precision is enough for it, since the chain goes on from q itself."""
+        return self.action.fourier.from_modes(q, self.metric.field_scale).double()
+
+    def _position(self, state: ChainState) -> Tensor:
+        """Return the q from which a state's field was made, or find it anew if the field or the metric has changed."""
+        q = state.carried.get(_POSITION)
+        return q if q is not None and torch.equal(self._field(q), state.phi) else self.metric.coordinates(state.phi)
+
     def _refresh_momentum(self, chain: Chain, q: Tensor) -> Tensor:
         """Return the momentum with which a trajectory starts: a fresh one, mixed with the last if some persists."""
-        fresh = self.metric.draw_momentum(q, chain.generator(self))
+        fresh = self.metric.draw_momentum(q, chain.generator(self), self.action.fourier)
         if chain.state.momentum is None or self.persistence == 0:
             return fresh
         return self.metric.mix_momenta(chain.state.momentum, fresh, self.persistence)
@@ -240,11 +250,13 @@ class HMC(Sampler):
         potential = self.potential
         phi = chain.state.phi
         counts = self._counts()
-        q = self.metric.coordinates(phi)
+        q = self._position(chain.state)
         p = self._refresh_momentum(chain, q)
         record = self._settings(step_size, n_steps)
+        carried: dict[str, Any] = {_POSITION: q}
         # An action that overrelaxes its pseudofermions draws them at the mirror image of the last ones' quantile.
-        carried = {_QUANTILE: 1 - chain.state.carried[_QUANTILE]} if _QUANTILE in chain.state.carried else {}
+        if _QUANTILE in chain.state.carried:
+            carried[_QUANTILE] = 1 - chain.state.carried[_QUANTILE]
 
         try:
             potential.is_careful = is_careful(chain)
@@ -252,7 +264,7 @@ class HMC(Sampler):
             new_q, new_p = self.integrator.integrate(
                 q, p, potential.gradient, step_size, n_steps, self.action.fourier.move
             )
-            new_phi = self.metric.field(new_q)
+            new_phi = self._field(new_q)
             new_energy = potential.energy(new_q, new_phi) + dot(new_p, new_p) / 2
             delta_h = check_energy_change(new_energy - energy)
         except NumericalError as error:
@@ -268,7 +280,7 @@ class HMC(Sampler):
         record |= {"esjd": expected_squared_jump, **self._outcome(counts)}
         if accepted:
             quantile = self.action.noise_rank(new_phi)
-            carried = {} if quantile is None else {_QUANTILE: quantile}
+            carried = {_POSITION: new_q} | ({} if quantile is None else {_QUANTILE: quantile})
             return ChainState(new_phi, new_p, record, potential.latest, carried=carried)
         # A rejection reverses the momentum, which keeps the chain exact if some of it persists.
         return ChainState(phi, -p, record, carried=carried)

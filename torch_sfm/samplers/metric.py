@@ -5,6 +5,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torch_sfm.kernel.twin import Kernel
 from torch_sfm.lattice.fourier import from_modes, reflect, to_modes
 
 
@@ -61,14 +62,18 @@ class Metric:
         """
         return from_modes(torch.view_as_complex(q * self.field_scale))
 
-    def draw_momentum(self, like: Tensor, generator: torch.Generator) -> Tensor:
+    def draw_momentum(self, like: Tensor, generator: torch.Generator, kernel: Kernel | None = None) -> Tensor:
         """Draw a momentum p from exp(−|p|²/2), with the symmetry that the modes of a real field have.
 
         Args:
             like: Any coordinates. Only their shape and their device are used.
             generator: The source of the random numbers.
+            kernel: The kernel that draws them, which may be faster than torch.
         """
-        p = torch.randn(like.shape, generator=generator, dtype=torch.float32, device=like.device).double()
+        if kernel is None:
+            p = torch.randn(like.shape, generator=generator, dtype=torch.float32, device=like.device).double()
+        else:
+            p = kernel.normal(like.shape, generator).double()
         places, opposites, signs = self._conjugate_pairs
         numbers = p.view(len(p), -1)
         paired = torch.addcmul(numbers.index_select(1, places), numbers.index_select(1, opposites), signs)

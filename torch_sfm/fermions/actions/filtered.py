@@ -4,6 +4,7 @@ import logging
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torch_sfm.fermions.actions.base import Pseudofermions
@@ -69,10 +70,23 @@ class FilteredAction(SchurAction):
         return [FilteredFlavors(self._count, f)] if self._n_fast else []
 
     @property
+    def _is_filter_alone(self) -> bool:
+        """Whether the filter gives the whole force, so that no safe root and no subclass adds to it."""
+        return not self._hermitian and type(self).gradient is SchurAction.gradient
+
+    @property
     def takes_polynomials(self) -> bool:
         """Whether `polynomials` can give its force. That takes a Schur complement, no safe root, and this gradient."""
-        is_schur = self.fast_solver.matrix_kind is SchurComplement
-        return is_schur and not self._hermitian and type(self).gradient is SchurAction.gradient
+        return self.fast_solver.matrix_kind is SchurComplement and self._is_filter_alone
+
+    def fresh_gradient(self, phi: Tensor, generator: torch.Generator, tolerance: float) -> Tensor:
+        if not self._is_filter_alone:
+            return super().fresh_gradient(phi, generator, tolerance)
+        (flavors,) = self._flavors
+        assert isinstance(flavors, FilteredFlavors)
+        scaled = self.fast_solver.on(phi)
+        terms = flavors.mean_force_terms(scaled, scaled.kernel.noise(generator), tolerance)
+        return scaled.gradient(terms, self._n_filtered)
 
     def polynomial_probe(self, phi: Tensor, pseudofermions: Pseudofermions, tolerance: float) -> np.ndarray:
         """Return what a fit of the `polynomials` needs of one field.

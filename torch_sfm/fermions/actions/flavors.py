@@ -148,3 +148,26 @@ class FilteredFlavors(Flavors):
             x, t_x = right.with_images(all_x[first : first + _TERMS_AT_ONCE])
             z, t_dagger_z = left.with_images(all_z[first : first + _TERMS_AT_ONCE])
             yield from map(ForceTerm, x, t_x, z, t_dagger_z)
+
+    def mean_force_terms(self, scaled: ScaledMatrix, noise: Tensor, tolerance: float) -> Iterator[ForceTerm]:
+        """Return terms that have the same mean as `force_terms` after a heat bath, but need no heat bath.
+
+        That mean is 2 Re Tr g(E) δE, with g = f′/f. The white noise ξ estimates it as Re ξ† [g(E) δE + δE g(E)] ξ.
+        Either half alone has twice the variance.
+        """
+        goal = _DUAL_SLACK * tolerance * math.sqrt(scaled.kernel.squared_norm(noise))
+        x, t_x = self._with_log_slope(scaled, noise, goal, adjoint=False, factor=1)
+        z, t_dagger_z = self._with_log_slope(scaled, noise, goal, adjoint=True, factor=-1 / 2)
+        # Each term joins ξ on one side to g ξ on the other.
+        return map(ForceTerm, x, t_x, z.unbind()[::-1], t_dagger_z.unbind()[::-1])
+
+    def _with_log_slope(
+        self, scaled: ScaledMatrix, noise: Tensor, goal: float, adjoint: bool, factor: float
+    ) -> tuple[Tensor, ...]:
+        """Return `factor` times ξ and g(E) ξ, and their images under 1 + E. With `adjoint`, E† takes the place of E."""
+        inverse = krylov.expand(scaled, noise, Filter(power=1, rate=0), goal, adjoint)
+        self.count(inverse.steps)
+        xi = inverse.norm * np.eye(len(inverse.matrix))[0]
+        # g(z) = rate − bend · z − power / (1 + z)
+        g_xi = self.f.rate * xi - self.f.bend * inverse.matrix @ xi - self.f.power * inverse.weights
+        return inverse.with_images(factor * np.stack([xi, g_xi]))

@@ -186,3 +186,14 @@ class SchurAction(FermionAction):
             for term in flavors.force_terms(scaled, source, tolerance or self.tolerance)
         )
         return scaled.gradient(terms, self._n_filtered)
+
+    def fresh_gradient(self, phi: Tensor, generator: torch.Generator, tolerance: float) -> Tensor:
+        """Return a noisy estimate of the gradient of −Nf log det D, which has no bias.
+
+        Args:
+            phi: The boson field.
+            generator: The source of the random numbers.
+            tolerance: The relative error of the solves.
+        """
+        pseudofermions, _ = self.heat_bath(phi, generator)
+        return self.gradient(phi, pseudofermions, tolerance)

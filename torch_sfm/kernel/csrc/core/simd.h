@@ -3,6 +3,8 @@
 
 #pragma once
 
+#include <math.h>
+
 #include "variant.h"
 
 /* Inlining and unrolling turn sizes into constants, which lets the compiler keep small arrays in registers. */
@@ -34,6 +36,12 @@ typedef struct {
         (z).re = put_value.re;          \
         (z).im = put_value.im;          \
     } while (0)
+
+/* The compiler turns this loop into one instruction. */
+INLINE vec square_root(vec a) {
+    for (int lane = 0; lane < LANES; lane++) a[lane] = sqrtf(a[lane]);
+    return a;
+}
 
 /* ---- Complex arithmetic ---- */
 

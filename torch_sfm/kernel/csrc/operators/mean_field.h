@@ -5,17 +5,9 @@
 
 #pragma once
 
-#include <math.h>
-
 #include "../core/lattice.h"
 #include "../core/simd.h"
 #include "../core/sums.h"
-
-/* The compiler turns this loop into one instruction. */
-INLINE vec square_root(vec a) {
-    for (int lane = 0; lane < LANES; lane++) a[lane] = sqrtf(a[lane]);
-    return a;
-}
 
 static void scale_by_mean(const lattice *lat, const sandwich *op, const cvec *kx, const cvec *self_energy, double gap) {
     const long table_size = lat->k_blocks * lat->table_rows * lat->time.size;
