@@ -155,11 +155,13 @@ def test_mistakes_get_a_message_before_any_run(tmp_path, capsys, words, message)
 
 @pytest.mark.slow
 def test_without_fermions_one_component_has_the_transition_of_the_ising_model(tmp_path):
-    """At a weaker u these lattices are too near the free boson: u = 1 gives a crossing at B = 0.516(16)."""
+    """The crossing is that of a separate cluster algorithm on the same lattices. B reaches 0.611 only as L → ∞."""
     model = SpinFermionModel(g=0.0, u=4.0, c=1.0, n_components=1, dtau=0.25, slicing="exponential")
-    line = critical(model, betas=[1], folder=tmp_path, progress=False).critical_line
+    goal = {"run.until.r_at_target": "0.35%"}  # the usual goal leaves errors about as large as the bounds below
+    line = critical(model, betas=[1], folder=tmp_path, progress=False, overrides=goal).critical_line
     crossing, collapse = line.crossings[1], line.collapses[1]
     print(crossing, collapse, line.r_c)
-    assert_agrees((crossing.binder, crossing.binder_error), 0.6107, max_error=0.02)
+    assert_agrees((crossing.binder, crossing.binder_error), (0.570, 0.003), max_error=0.02)
+    assert_agrees((crossing.r, crossing.error), (-4.515, 0.007), max_error=0.05)
     assert_agrees((collapse.nu, collapse.nu_error), 1, max_error=0.15)
     assert_differs((collapse.nu, collapse.nu_error), 0.5)

@@ -134,3 +134,13 @@ def test_a_chain_has_one_solver(action):
     chain = chain_of(small(), [HMC(action())])
     assert chain.propagator(chain.state.phi).complement.solver is chain.fast_action.fast_solver is chain.solver
     assert getattr(chain.sampler.action, "fast_solver", chain.solver) is chain.solver
+
+
+@pytest.mark.parametrize(("kernel", "persistence"), [("auto", 0), ("torch", 0), ("auto", 0.9)])
+def test_the_carried_coordinates_stay_those_of_a_real_field(kernel, persistence):
+    """Their redundant parts feel no u, so at r < 0 any rounding there would grow in each trajectory."""
+    members = [HMC(FilteredAction(kernel=kernel), persistence=persistence), *default_tuners()]
+    chain = Chain(small(r=-8, u=4, beta=2.5, g=0.1), members, warmup=30, samples=100).run()
+    metric = chain.sampler.metric
+    for carried in (chain.state.carried["position"], chain.state.momentum):
+        torch.testing.assert_close(carried, metric.coordinates(metric.field(carried)), rtol=0, atol=1e-3)

@@ -45,6 +45,7 @@ def outputs_of(kernel, phi, tables, spinors, scale):
     outputs["gradient of one vertex"] = kernel.gradient(single, x, y)
     outputs["to_modes"] = kernel.to_modes(phi.float(), scale)
     outputs["from_modes"] = kernel.from_modes(outputs["to_modes"], scale)
+    outputs["make_real"] = kernel.make_real(outputs["to_modes"].flip(-1).contiguous() + 1)
 
     kx = kernel.table(9 + tables[0], padding=1)  # The 9 keeps the mean away from zero.
     kernel.scale_by_mean(full, kx, self_energy=kernel.table(tables[2]), gap=torch.tensor(0.3))

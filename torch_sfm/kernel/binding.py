@@ -144,6 +144,7 @@ SIGNATURES = {
     "move": _on_lattice(new_q=Array, new_p=Array, q=Array, p=Array, gradient=Array, size=c_long, matrix=Array),
     "normal": _on_lattice(out=Array, count=c_long, key=c_uint64, width=c_double),
     "to_modes": _on_lattice(modes=Array, field=Array, scale=Array, components=c_long),
+    "make_real": _on_lattice(modes=Array, components=c_long),
     "from_modes": _on_lattice(field=Array, modes=Array, scale=Array, components=c_long),
 }
 

@@ -76,11 +76,9 @@ def supported_variants() -> tuple[str, ...]:
 
 def _c_argument(argument: object) -> object:
     """Return the address of a tensor or an array. ctypes converts any other argument by itself."""
-    if isinstance(argument, Tensor):
-        return argument.data_ptr()
-    if isinstance(argument, np.ndarray):
-        return argument.ctypes.data
-    return argument
+    if isinstance(argument, np.ndarray):  # this is much faster than `argument.ctypes`, and refuses a stride
+        return ctypes.byref(ctypes.c_char.from_buffer(argument))
+    return argument.data_ptr() if isinstance(argument, Tensor) else argument
 
 
 def _zeros(count: int) -> Tensor:
@@ -558,3 +556,8 @@ class CompiledKernel(Kernel):
     def from_modes(self, modes: Tensor, scale: Tensor) -> Tensor:
         out = torch.empty(self.model.field_shape, dtype=torch.float32)
         return self._transform("from_modes", out, modes.view(self._mode_shape).double(), scale)
+
+    def make_real(self, modes: Tensor) -> Tensor:
+        self._check_modes(self._mode_shape, modes)
+        self._call("make_real", modes, self.model.n_components)
+        return modes

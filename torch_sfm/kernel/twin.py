@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torch_sfm.kernel.interface import ForceTerm, PolynomialTerm, Recurrence, Sandwich, Slopes, TraceTables
 from torch_sfm.lattice import fourier
-from torch_sfm.lattice.fourier import SPACETIME, squared_modulus, unitary_fft, unitary_ifft
+from torch_sfm.lattice.fourier import SPACETIME, make_real, squared_modulus, unitary_fft, unitary_ifft
 from torch_sfm.memory import with_large_pages
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.coupling import spin_bilinear
@@ -124,7 +124,7 @@ class Kernel:
             size: The fewest spinors that it must hold.
             keep: How many of its first spinors are carried over, if it has to grow.
         """
-        if self._basis is None or len(self._basis) < size:
+        if self._basis is None or self._basis.shape[0] < size:
             old = self._basis if keep > 0 else None
             self._basis = None  # If nothing is kept, this frees the old memory before the new is taken.
             shape = (_BASIS_GROWTH * size, *self.spinor_shape)
@@ -141,6 +141,10 @@ class Kernel:
     def sharing_the_machine(self) -> AbstractContextManager[None]:
         """Return a context for a long run, in which a kernel may fit its threads to the load of other programs."""
         return nullcontext()
+
+    def make_real(self, modes: Tensor) -> Tensor:
+        """Give modes the symmetry of those of a real field, in place, and return them."""
+        return make_real(modes)
 
     def to_modes(self, field: Tensor, scale: Tensor) -> Tensor:
         """Return scale · the modes of a field."""

@@ -45,6 +45,16 @@ def reflect(table: Tensor, axis: int) -> Tensor:
     return table.flip(axis).roll(1, axis)
 
 
+def make_real(modes: Tensor) -> Tensor:
+    """Give modes the symmetry of those of a real field, in place, and return them. Their last axis is (re, im).
+
+    The planes q_y = 0 and q_y = π hold each mode together with its opposite, and the two must be conjugates.
+    """
+    planes = torch.view_as_complex(modes)[..., :: modes.shape[-2] - 1]
+    planes.add_(reflect(reflect(planes, -3), -2).conj()).div_(2)
+    return modes
+
+
 def fold(table: Tensor, axes: tuple[int, ...]) -> Tensor:
     """Average over q → −q along each axis, and keep q ≥ 0."""
     for axis in axes:

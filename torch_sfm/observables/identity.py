@@ -10,9 +10,9 @@ from torch_sfm.lattice.fourier import squared_modulus, to_modes
 from torch_sfm.observables.fermion_tools import check_noise_vectors
 from torch_sfm.observables.susceptibility import boson_spectrum
 
-# Samples between two measurements. One costs about half a trajectory. With the filtered action, χ⁻¹ is known about as
-# well for the same time with 1 or 2; with the others, its noise is so large that measuring more often hardly pays.
-_EVERY_WITH_FILTER = 2
+# Samples between two measurements. With the filtered action, one costs about a third of a trajectory, and χ⁻¹ has half
+# the variance with 1 that it has with 2. With the others, its noise is so large that measuring more often hardly pays.
+_EVERY_WITH_FILTER = 1
 _EVERY_OTHERWISE = 4
 
 
@@ -26,7 +26,7 @@ class Identity(Observable):
     It computes a force of its own, with fresh pseudofermions, since one from inside a trajectory would be biased.
 
     Args:
-        every: The samples between two measurements. None is 2 with the filtered action, and 4 with any other.
+        every: The samples between two measurements. None is 1 with the filtered action, and 4 with any other.
         noise_vectors: Over how many pseudofermions the force is averaged on each field. They cause nearly all of the
             noise in χ⁻¹, so several pay where a trajectory takes many forces: on large lattices and at large β.
     """

@@ -226,7 +226,8 @@ class HMC(Sampler):
         fresh = self.metric.draw_momentum(q, chain.generator(self), self.action.fourier)
         if chain.state.momentum is None or self.persistence == 0:
             return fresh
-        return self.metric.mix_momenta(chain.state.momentum, fresh, self.persistence)
+        mixed = self.metric.mix_momenta(chain.state.momentum, fresh, self.persistence)
+        return self.action.fourier.make_real(mixed)  # for the same reason as q is in `trajectory`
 
     def step(self, chain: Chain) -> ChainState:
         if self.jitter:
@@ -264,6 +265,8 @@ class HMC(Sampler):
             new_q, new_p = self.integrator.integrate(
                 q, p, potential.gradient, step_size, n_steps, self.action.fourier.move
             )
+            # Rounding leaves parts in q that belong to no real field. From one trajectory to the next, they could grow.
+            new_q = self.action.fourier.make_real(new_q.contiguous())
             new_phi = self._field(new_q)
             new_energy = potential.energy(new_q, new_phi) + dot(new_p, new_p) / 2
             delta_h = check_energy_change(new_energy - energy)

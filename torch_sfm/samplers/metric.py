@@ -1,12 +1,10 @@
 """The mass matrix M, diagonal in Fourier space, as a change of coordinates."""
 
-from functools import cached_property
-
 import torch
 from torch import Tensor
 
 from torch_sfm.kernel.twin import Kernel
-from torch_sfm.lattice.fourier import from_modes, reflect, to_modes
+from torch_sfm.lattice.fourier import from_modes, make_real, to_modes
 
 
 class Metric:
@@ -71,24 +69,9 @@ class Metric:
             kernel: The kernel that draws them, which may be faster than torch.
         """
         if kernel is None:
-            p = torch.randn(like.shape, generator=generator, dtype=torch.float32, device=like.device).double()
-        else:
-            p = kernel.normal(like.shape, generator).double()
-        places, opposites, signs = self._conjugate_pairs
-        numbers = p.view(len(p), -1)
-        paired = torch.addcmul(numbers.index_select(1, places), numbers.index_select(1, opposites), signs)
-        numbers.index_copy_(1, places, paired.div_(2))
-        return p
-
-    @cached_property
-    def _conjugate_pairs(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The planes q_y = 0 and q_y = π hold each mode together with its opposite, and the two must be conjugates.
-
-        This gives their places in one component's coordinates, those of the opposites, and the signs that conjugate.
-        """
-        places = torch.arange(self._scale.numel(), device=self.mass.device).view_as(self._scale)[:, :, [0, -1]]
-        signs = self.mass.new_tensor([1, -1]).expand_as(places)
-        return places.flatten(), reflect(reflect(places, 0), 1).flatten(), signs.flatten()
+            noise = torch.randn(like.shape, generator=generator, dtype=torch.float32, device=like.device)
+            return make_real(noise.double())
+        return kernel.make_real(kernel.normal(like.shape, generator).double())
 
     def mix_momenta(self, old: Tensor, fresh: Tensor, persistence: float) -> Tensor:
         """Return a mixture of an old momentum and a fresh one, which has the same distribution as either.

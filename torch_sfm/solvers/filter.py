@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import sqrtm
+from scipy.linalg.lapack import dgesv
 
 # A matrix is halved until its norm is below this. The series then reaches double precision within _SERIES_TERMS.
 _SERIES_NORM = 0.75
@@ -93,10 +94,14 @@ class Filter(NamedTuple):
         logarithm = self.rate * matrix
         if self.bend:
             logarithm -= self.bend / 2 * matrix @ matrix
-        try:
-            return _exponential(logarithm) @ np.linalg.matrix_power(base, round(exponent))
-        except np.linalg.LinAlgError:
-            return None
+        result = _exponential(logarithm)
+        for _ in range(round(exponent)):
+            result = base.dot(result)
+        for _ in range(round(-exponent)):
+            *_, result, is_singular = dgesv(base, result)  # numpy's `solve` spends longer on its checks than on this
+            if is_singular:
+                return None
+        return result
 
     def coupling(self, left: np.ndarray, right: np.ndarray) -> np.ndarray | None:
         """Return the matrix C for which w₀† δf(E) v₀ = Σ C[i, j] · w_i† δE v_j, for any small change δE.

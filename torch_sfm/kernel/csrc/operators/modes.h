@@ -215,3 +215,24 @@ void EXPORT(to_modes)(const lattice *lat, double *modes, const float *field, con
         work_to_modes(lat, modes, scale, components);
     }
 }
+
+/* Averages each mode with the conjugate of its opposite, in the planes qy = 0 and qy = π, which store both. */
+void EXPORT(make_real)(const lattice *lat, double *modes, long components) {
+    const long n_slices = lat->time.size;
+    const long size_x = lat->space.size / lat->size_y;
+    const long per_row = PARTS * stored_qy_count(lat);
+    for (long c = 0; c < components; c++)
+        for (long omega = 0; omega < n_slices; omega++)
+            for (long qx = 0; qx < size_x; qx++) {
+                const long row = omega * size_x + qx;
+                const long opposite_row = opposite(omega, n_slices) * size_x + opposite(qx, size_x);
+                if (opposite_row < row) continue; /* This pair has had its turn. */
+                double *own = modes + (c * n_slices * size_x + row) * per_row;
+                double *other = own + (opposite_row - row) * per_row;
+                for (long at = 0; at < per_row; at += per_row - PARTS) {
+                    own[at] = other[at] = (own[at] + other[at]) / 2;
+                    own[at + 1] = (own[at + 1] - other[at + 1]) / 2;
+                    other[at + 1] = -own[at + 1];
+                }
+            }
+}
