@@ -17,6 +17,10 @@ from torch_sfm.storage.files import FORMAT_VERSION, HEADER_SIZE, read_sealed, wr
 
 HIGHEST_MOMENT = 2  # an array is then reweighted exactly, as far as it is a parabola in ∂S/∂r
 
+_TEXT = h5py.string_dtype()
+_WITHOUT_TIMES = h5py.h5p.create(h5py.h5p.DATASET_CREATE)  # so that equal bins are equal files
+_WITHOUT_TIMES.set_obj_track_times(False)
+
 
 @dataclass(frozen=True)
 class ArraySum:
@@ -76,18 +80,34 @@ class Bin:
     marks: dict[str, Any] = field(default_factory=dict)
 
 
+# These two use h5py's low-level functions, which take half the time. On a small lattice, that time shows.
+
+
+def _add_attributes(owner: h5py.h5g.GroupID | h5py.h5d.DatasetID, **attributes: str | float) -> None:
+    for name, value in attributes.items():
+        array = np.array(value, _TEXT if isinstance(value, str) else None)
+        kind = h5py.h5t.py_create(array.dtype, logical=True)
+        h5py.h5a.create(owner, name.encode(), kind, h5py.h5s.create(h5py.h5s.SCALAR)).write(array)
+
+
+def _add_array(group: h5py.h5g.GroupID, name: str, values: np.ndarray, **attributes: str | float) -> None:
+    kind = h5py.h5t.py_create(values.dtype, logical=True)
+    dataset = h5py.h5d.create(group, name.encode(), kind, h5py.h5s.create_simple(values.shape), _WITHOUT_TIMES)
+    dataset.write(h5py.h5s.ALL, h5py.h5s.ALL, np.asarray(values, order="C"))
+    _add_attributes(dataset, **attributes)
+
+
 def write_bin(path: Path, bin: Bin) -> None:
     buffer = io.BytesIO()
     with h5py.File(buffer, "w", userblock_size=HEADER_SIZE) as file:
-        file.attrs.update(format_version=FORMAT_VERSION, first_sample=bin.first_sample, samples=bin.samples)
-        file.attrs["identity"] = json.dumps(bin.marks)
+        _add_attributes(file.id, format_version=FORMAT_VERSION, first_sample=bin.first_sample, samples=bin.samples)
+        _add_attributes(file.id, identity=json.dumps(bin.marks))
         for name, columns in (("scalars", bin.scalars), ("trajectories", bin.trajectories)):
-            file[name] = np.reshape(list(columns.values()), (len(columns), bin.samples)).T
-            file[name].attrs["columns"] = json.dumps(list(columns))
-        group = file.create_group("sums")
+            table = np.reshape(list(columns.values()), (len(columns), bin.samples)).T
+            _add_array(file.id, name, table, columns=json.dumps(list(columns)))
+        sums = file.create_group("sums").id
         for name, array in bin.arrays.items():
-            group[name] = array.values
-            group[name].attrs.update(count=array.count, axes=json.dumps(array.axes), weight=array.weight)
+            _add_array(sums, name, array.values, count=array.count, axes=json.dumps(array.axes), weight=array.weight)
     write_sealed(path, "samples", buffer.getbuffer()[HEADER_SIZE:])
 
 
