@@ -146,9 +146,11 @@ def test_an_ordinary_run_warns_of_a_second_state():
 @pytest.mark.parametrize(("case", "keys"), [*((case, []) for case in AVERAGES), ("two_flavors", ["sampler=nuts"])])
 def test_biased_chains_give_the_exact_averages_and_need_their_weights(tmp_path, case, keys):
     model, expected = AVERAGES[case]
-    summary = summary_of(tmp_path, "quick", model, 2000, [*keys, "sampler.bias=on", "observables.identity.every=4"])
+    # With two flavors φ² is noisy. 2000 samples would put a planted error only 5 ± 1 errors away, and so often miss it.
+    samples = 8000 if case == "two_flavors" else 2000
+    summary = summary_of(tmp_path, "quick", model, samples, [*keys, "sampler.bias=on", "observables.identity.every=4"])
     found = averages(summary)
-    assert_agrees(found, expected, max_error=twice(USUAL_ERRORS[case], 2000 / (6 if keys else 2)))
+    assert_agrees(found, expected, max_error=twice(USUAL_ERRORS[case], samples / (6 if keys else 2)))
     assert_differs(found["phi2"], tuple(PLANTED * np.array(expected["phi2"])))
     (chi,) = summary.run.series("chi")
     mean, binder = expected["chi"], expected["binder"]

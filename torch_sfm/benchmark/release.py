@@ -6,7 +6,7 @@ import subprocess
 import sys
 from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
@@ -25,9 +25,9 @@ class Plan:
     """The chains of one case. Each pair holds the value for an installed release, then that for a source tree."""
 
     warmups: tuple[int, int]
-    samples: tuple[int, int]  # 100 τ_int or more, but for the costly cases C and W
+    samples: tuple[int, ...]  # 100 τ_int or more, but for the costly cases C and W
     turn: int  # the trajectories that are timed at a stretch; any 19 hold one with the adaptive force
-    seeds: int = 1  # each tunes itself anew, and close to order the luck of one tuning moves τ_int by a third
+    seeds: int = 1  # each tunes itself anew; close to order, the estimates of τ_int scatter by a third between them
 
 
 _PLANS = {
@@ -44,6 +44,12 @@ _QUICK_PLAN = Plan(warmups=(30, 30), samples=(200, 200), turn=4)
 _FEWEST_SAMPLES = 20  # that give any τ_int
 
 
+def _as_asked(bench: Bench, plan: Plan) -> Plan:
+    """Return the plan with chains that are no longer than the command line allows."""
+    plan = _QUICK_PLAN if bench.quick else plan
+    return replace(plan, samples=tuple(min(samples, bench.max_samples) for samples in plan.samples))
+
+
 def _pythons(bench: Bench) -> dict[str, list[str]]:
     """Return the commands that start a Python with the baseline's package, and with today's."""
     if os.path.isdir(bench.baseline):
@@ -57,7 +63,7 @@ def _sample(bench: Bench, name: str, plan: Plan, overrides: Sequence[str]) -> li
     programs = []
     for label, python in _pythons(bench).items():
         is_tree = label == "today" or os.path.isdir(bench.baseline)
-        lengths = f"run.warmup={plan.warmups[is_tree]}", f"run.samples={min(plan.samples[is_tree], bench.max_samples)}"
+        lengths = f"run.warmup={plan.warmups[is_tree]}", f"run.samples={plan.samples[is_tree]}"
         runs = []
         for seed in range(1, plan.seeds + 1):
             folder = (bench.folder / label / f"{name}-{seed}").resolve()
@@ -115,7 +121,7 @@ def _z_delta_variance(run: Counts) -> Measured:
 
 def _case_rows(bench: Bench, name: str) -> list[list[object]]:
     """Return the table's rows for one case, in which only the slowest quantities are measured."""
-    plan = _QUICK_PLAN if bench.quick else _PLANS[name]
+    plan = _as_asked(bench, _PLANS[name])
     programs = _sample(bench, name, plan, [*bench.case(name).overrides, *ONLY_SLOWEST])
     times, memories = _time_and_memory(bench, programs, plan.turn)
     rows: list[list[object]] = [
@@ -123,7 +129,7 @@ def _case_rows(bench: Bench, name: str) -> list[list[object]]:
         [f"{name}: peak memory, GB", *with_ratio(*memories)],
         [f"{name}: seconds per trajectory", *with_ratio(*times)],
     ]
-    if min(*plan.samples, bench.max_samples) >= _FEWEST_SAMPLES:
+    if min(plan.samples) >= _FEWEST_SAMPLES:
         taus = [_over_seeds([run.tau_int for run in runs]) for runs in programs]
         rows.append([f"{name}: tau_int", *with_ratio(*taus)])
         rows.append([f"{name}: seconds per effective sample", *with_ratio(taus[0] * times[0], taus[1] * times[1])])
@@ -132,11 +138,11 @@ def _case_rows(bench: Bench, name: str) -> list[list[object]]:
 
 def _main_job_rows(bench: Bench) -> list[list[object]]:
     """Return the table's rows for the main job."""
-    plan = _QUICK_PLAN if bench.quick else _MAIN_JOB
+    plan = _as_asked(bench, _MAIN_JOB)
     programs = _sample(bench, "main", plan, bench.case("B").overrides)
     times, _ = _time_and_memory(bench, programs, _MAIN_JOB.turn)
     rows: list[list[object]] = [["main job: seconds per sample", *with_ratio(*times)]]
-    if min(*plan.samples, bench.max_samples) >= min(_MAIN_JOB.samples):  # a shorter run is too little for a fit
+    if min(plan.samples) >= min(_MAIN_JOB.samples):  # a shorter run is too little for a fit
         variances = [_over_seeds([_z_delta_variance(run) for run in runs]) for runs in programs]
         costs = [variance * time / 0.01**2 for variance, time in zip(variances, times, strict=True)]
         rows.append(["main job: seconds to zΔ ± 0.01", *with_ratio(*costs)])
