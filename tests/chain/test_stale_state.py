@@ -9,6 +9,7 @@ from torch_sfm import HMC, Callback, Chain, Observable, SfmError, SpinFermionMod
 from torch_sfm.chain import ChainState
 from torch_sfm.fermions import ExactAction, FilteredAction, PaperAction, Propagator
 from torch_sfm.observables import Identity, OrderParameter, phase_noise
+from torch_sfm.samplers import Metric
 
 
 def small(**settings):
@@ -41,6 +42,17 @@ def test_a_chain_goes_on_from_a_field_that_was_changed_by_hand():
     expected.state = ChainState(-expected.state.phi)
     edited.samples = expected.samples = 3
     assert_same(edited.run(), expected.run())
+
+
+def test_a_users_metric_draws_the_momenta():
+    class AtRest(Metric):
+        def draw_momentum(self, like, generator):
+            return torch.zeros_like(like)
+
+    chain = Chain(small(), [HMC()], warmup=0, samples=1)
+    chain.sampler.metric = AtRest(chain.sampler.metric.mass)
+    chain.sampler.step_size = 1e-9
+    assert chain.run().state.momentum.abs().max() < 1e-6 and chain.state.carried == {}
 
 
 def test_an_edit_of_the_users_model_does_not_reach_the_chain():
@@ -142,5 +154,5 @@ def test_the_carried_coordinates_stay_those_of_a_real_field(kernel, persistence)
     members = [HMC(FilteredAction(kernel=kernel), persistence=persistence), *default_tuners()]
     chain = Chain(small(r=-8, u=4, beta=2.5, g=0.1), members, warmup=30, samples=100).run()
     metric = chain.sampler.metric
-    for carried in (chain.state.carried["position"], chain.state.momentum):
+    for carried in (chain.state.position, chain.state.momentum):
         torch.testing.assert_close(carried, metric.coordinates(metric.field(carried)), rtol=0, atol=1e-3)

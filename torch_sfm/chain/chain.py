@@ -327,6 +327,7 @@ class Chain:
             "phi": self.state.phi,
             "momentum": self.state.momentum,
             "carried": self.state.carried,
+            "position": self.state.position,
             "model": self.model_digest,
             "model_changes": self._changes,
             "stream": self.stream,
@@ -348,7 +349,9 @@ class Chain:
         require(state["phi"].shape == self.model.field_shape, "the checkpoint is of a lattice of another size")
         self._move(state.get("model_changes", {}))
         self.step = state["step"]
-        self.state = ChainState(state["phi"], state["momentum"], carried=state["carried"])
+        self.state = ChainState(
+            state["phi"], state["momentum"], carried=state["carried"], position=state.get("position")
+        )
         self._key_random_numbers(state["random_key"])
         self.stream = state.get("stream", self.stream)
         self._random.load_state_dict(state["random"])

@@ -73,17 +73,18 @@ def scalars_of(measurements: Measurements) -> dict[str, float]:
 class ChainState:
     """The outcome of a trajectory. Its tensors are never changed in place.
 
-    A checkpoint keeps `phi`, `momentum` and `carried`. The rest describes the trajectory that led here.
+    A checkpoint keeps `phi`, `momentum`, `carried` and `position`. The rest describes the trajectory that led here.
 
     Args:
-        phi: The field, of shape (components, time slices, L, Ly). It is in double precision, whatever the model's is.
+        phi: The field, of shape (components, time slices, L, Ly). Its dtype is float64, whatever the model's is.
         momentum: The momentum of which the next trajectory may keep a share, if the sampler has one.
         record: The sampler's numbers about the trajectory, such as `acceptance` and `delta_h`. They are stored with
             the samples, and logged.
         details: Arrays from inside the trajectory, from which tuners learn. They are not stored.
         measurements: What the observables measured on `phi`, by name. It is empty during the warm-up.
         failure: Why the trajectory was abandoned, or None if it was not.
-        carried: Numbers and arrays that the sampler hands on to its next trajectory. A new model drops them.
+        carried: Numbers that the sampler hands on to its next trajectory. A move to another model drops them.
+        position: The sampler's coordinates of `phi`, if it goes on from these.
     """
 
     phi: Tensor
@@ -92,7 +93,8 @@ class ChainState:
     details: dict[str, Tensor] = field(default_factory=dict)
     measurements: Measurements = field(default_factory=dict)
     failure: str | None = None
-    carried: dict[str, Any] = field(default_factory=dict)
+    carried: dict[str, float] = field(default_factory=dict)
+    position: Tensor | None = None
 
     @property
     def weight(self) -> float:

@@ -76,8 +76,9 @@ def supported_variants() -> tuple[str, ...]:
 
 def _c_argument(argument: object) -> object:
     """Return the address of a tensor or an array. ctypes converts any other argument by itself."""
-    if isinstance(argument, np.ndarray):  # this is much faster than `argument.ctypes`, and refuses a stride
-        return ctypes.byref(ctypes.c_char.from_buffer(argument))
+    if isinstance(argument, np.ndarray):
+        # This is much faster than `argument.ctypes`. It refuses an array that is empty, read-only or not contiguous.
+        return ctypes.byref(ctypes.c_char.from_buffer(argument.data))
     return argument.data_ptr() if isinstance(argument, Tensor) else argument
 
 

@@ -23,12 +23,12 @@ class Identity(Observable):
     the virial. Dividing its mean by χ gives χ⁻¹ with less noise than 1/χ has, since the two fluctuate together. That
     works only if both come from the same fields, so χ is stored here once more.
 
-    It computes a force of its own, with fresh pseudofermions, since one from inside a trajectory would be biased.
+    It computes a force of its own, with fresh noise, since one from inside a trajectory would be biased.
 
     Args:
         every: The samples between two measurements. None is 1 with the filtered action, and 4 with any other.
-        noise_vectors: Over how many pseudofermions the force is averaged on each field. They cause nearly all of the
-            noise in χ⁻¹, so several pay where a trajectory takes many forces: on large lattices and at large β.
+        noise_vectors: Over how many noise vectors the force is averaged on each field. They cause nearly all of the
+            error of χ⁻¹, so several pay where a trajectory takes many forces: on large lattices and at large β.
     """
 
     arrays = ("identity_virial", "identity_susceptibility")

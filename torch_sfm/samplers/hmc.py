@@ -30,7 +30,6 @@ _FIRST_TIME_PER_FORCE = 0.15  # short enough for a cold field at the usual coupl
 _SPREAD_POWER = 8
 _CAREFUL_EVERY = 19  # trajectories; a prime, so that it keeps in step with no observable
 _QUANTILE = "rank"  # the key under which a state, and so a checkpoint, carries the quantile of the pseudofermions
-_POSITION = "position"  # the key under which it carries the coordinates q of its field
 
 
 def is_careful(chain: Chain) -> bool:
@@ -206,6 +205,7 @@ class HMC(Sampler):
 
     @metric.setter
     def metric(self, metric: Metric) -> None:
+        metric.kernel = self.action.fourier
         self.potential = Potential(self.action, metric, self.order_bias)
 
     def _uniform(self, chain: Chain) -> float:
@@ -216,18 +216,25 @@ class HMC(Sampler):
         """Return the field at q. The model's precision is enough for it, since the chain goes on from q itself."""
         return self.action.fourier.from_modes(q, self.metric.field_scale).double()
 
+    def _make_real(self, modes: Tensor) -> Tensor:
+        """Remove, in place, what rounding has left in q or p that belongs to no real field.
+
+        Those parts feel only the free boson's force. At r < 0 they would grow from one trajectory to the next.
+        """
+        return self.action.fourier.make_real(modes.contiguous())
+
     def _position(self, state: ChainState) -> Tensor:
         """Return the q from which a state's field was made, or find it anew if the field or the metric has changed."""
-        q = state.carried.get(_POSITION)
+        q = state.position
         return q if q is not None and torch.equal(self._field(q), state.phi) else self.metric.coordinates(state.phi)
 
     def _refresh_momentum(self, chain: Chain, q: Tensor) -> Tensor:
         """Return the momentum with which a trajectory starts: a fresh one, mixed with the last if some persists."""
-        fresh = self.metric.draw_momentum(q, chain.generator(self), self.action.fourier)
+        fresh = self.metric.draw_momentum(q, chain.generator(self))
         if chain.state.momentum is None or self.persistence == 0:
             return fresh
         mixed = self.metric.mix_momenta(chain.state.momentum, fresh, self.persistence)
-        return self.action.fourier.make_real(mixed)  # for the same reason as q is in `trajectory`
+        return self._make_real(mixed)
 
     def step(self, chain: Chain) -> ChainState:
         if self.jitter:
@@ -254,10 +261,8 @@ class HMC(Sampler):
         q = self._position(chain.state)
         p = self._refresh_momentum(chain, q)
         record = self._settings(step_size, n_steps)
-        carried: dict[str, Any] = {_POSITION: q}
         # An action that overrelaxes its pseudofermions draws them at the mirror image of the last ones' quantile.
-        if _QUANTILE in chain.state.carried:
-            carried[_QUANTILE] = 1 - chain.state.carried[_QUANTILE]
+        carried = {_QUANTILE: 1 - chain.state.carried[_QUANTILE]} if _QUANTILE in chain.state.carried else {}
 
         try:
             potential.is_careful = is_careful(chain)
@@ -265,14 +270,14 @@ class HMC(Sampler):
             new_q, new_p = self.integrator.integrate(
                 q, p, potential.gradient, step_size, n_steps, self.action.fourier.move
             )
-            # Rounding leaves parts in q that belong to no real field. From one trajectory to the next, they could grow.
-            new_q = self.action.fourier.make_real(new_q.contiguous())
+            new_q = self._make_real(new_q)
             new_phi = self._field(new_q)
             new_energy = potential.energy(new_q, new_phi) + dot(new_p, new_p) / 2
             delta_h = check_energy_change(new_energy - energy)
         except NumericalError as error:
             record |= {"delta_h": DIVERGENCE, "acceptance": 0, "accepted": 0, "esjd": 0, "failed": 1}
-            return ChainState(phi, -p, record | self._outcome(counts), failure=str(error), carried=carried)
+            record |= self._outcome(counts)
+            return ChainState(phi, -p, record, failure=str(error), carried=carried, position=q)
 
         acceptance = math.exp(min(-delta_h, 0))
         accepted = self._uniform(chain) < acceptance
@@ -283,10 +288,10 @@ class HMC(Sampler):
         record |= {"esjd": expected_squared_jump, **self._outcome(counts)}
         if accepted:
             quantile = self.action.noise_rank(new_phi)
-            carried = {_POSITION: new_q} | ({} if quantile is None else {_QUANTILE: quantile})
-            return ChainState(new_phi, new_p, record, potential.latest, carried=carried)
+            carried = {} if quantile is None else {_QUANTILE: quantile}
+            return ChainState(new_phi, new_p, record, potential.latest, carried=carried, position=new_q)
         # A rejection reverses the momentum, which keeps the chain exact if some of it persists.
-        return ChainState(phi, -p, record, carried=carried)
+        return ChainState(phi, -p, record, carried=carried, position=q)
 
     def _settings(self, step_size: float, n_steps: float) -> dict[str, float]:
         """Return the settings of a trajectory, for its record."""

@@ -24,6 +24,8 @@ class Metric:
             only if the momentum persists: a slow mode then keeps more of it. None stands for 1 everywhere.
     """
 
+    kernel: Kernel | None = None  # the sampler lends its own, which may draw momenta faster than torch does
+
     def __init__(self, mass: Tensor, pace: Tensor | None = None) -> None:
         self.mass = mass
         self.pace = torch.ones_like(mass) if pace is None else pace
@@ -60,18 +62,17 @@ class Metric:
         """
         return from_modes(torch.view_as_complex(q * self.field_scale))
 
-    def draw_momentum(self, like: Tensor, generator: torch.Generator, kernel: Kernel | None = None) -> Tensor:
+    def draw_momentum(self, like: Tensor, generator: torch.Generator) -> Tensor:
         """Draw a momentum p from exp(−|p|²/2), with the symmetry that the modes of a real field have.
 
         Args:
             like: Any coordinates. Only their shape and their device are used.
             generator: The source of the random numbers.
-            kernel: The kernel that draws them, which may be faster than torch.
         """
-        if kernel is None:
+        if self.kernel is None:
             noise = torch.randn(like.shape, generator=generator, dtype=torch.float32, device=like.device)
             return make_real(noise.double())
-        return kernel.make_real(kernel.normal(like.shape, generator).double())
+        return self.kernel.make_real(self.kernel.normal(like.shape, generator).double())
 
     def mix_momenta(self, old: Tensor, fresh: Tensor, persistence: float) -> Tensor:
         """Return a mixture of an old momentum and a fresh one, which has the same distribution as either.

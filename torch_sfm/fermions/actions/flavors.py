@@ -153,12 +153,13 @@ class FilteredFlavors(Flavors):
         """Return terms that have the same mean as `force_terms` after a heat bath, but need no heat bath.
 
         That mean is 2 Re Tr g(E) δE, with g = f′/f. The white noise ξ estimates it as Re ξ† [g(E) δE + δE g(E)] ξ.
-        Either half alone has twice the variance.
+        One of those two products alone would have twice the variance.
         """
         goal = _DUAL_SLACK * tolerance * math.sqrt(scaled.kernel.squared_norm(noise))
+        # A term stands for −2 Re z† δE x, which is why z gets the factor −½.
         x, t_x = self._with_log_slope(scaled, noise, goal, adjoint=False, factor=1)
         z, t_dagger_z = self._with_log_slope(scaled, noise, goal, adjoint=True, factor=-1 / 2)
-        # Each term joins ξ on one side to g ξ on the other.
+        # Both sides hold ξ and then g ξ. One is reversed, so that each ξ meets the other side's g ξ.
         return map(ForceTerm, x, t_x, z.unbind()[::-1], t_dagger_z.unbind()[::-1])
 
     def _with_log_slope(

@@ -188,7 +188,7 @@ class SchurAction(FermionAction):
         return scaled.gradient(terms, self._n_filtered)
 
     def fresh_gradient(self, phi: Tensor, generator: torch.Generator, tolerance: float) -> Tensor:
-        """Return a noisy estimate of the gradient of −Nf log det D, which has no bias.
+        """Return a noisy estimate whose mean is the gradient of −Nf log det D.
 
         Args:
             phi: The boson field.

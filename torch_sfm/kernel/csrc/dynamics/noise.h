@@ -37,10 +37,18 @@ INLINE void threefry(words *a, words *b, uint64_t key) {
 
 #define MANTISSA_BITS 23
 
-/* A number between 0 and 1, from all but the lowest bit of a word. It is never 0. */
-INLINE vec uniform(words bits) { return (__builtin_convertvector((integers)(bits >> 1), vec) + 0.5f) * 0x1p-31f; }
+/* The compiler turns this loop into one instruction. */
+INLINE vec to_floats(integers a) {
+    vec result;
+    for (int lane = 0; lane < LANES; lane++) result[lane] = a[lane];
+    return result;
+}
 
-/* With x = 2ⁿ m and m between √½ and √2, log m = 2 artanh[(m − 1)/(m + 1)], whose series converges fast. */
+/* A number above 0 and at most 1, from all but the lowest bit of a word. */
+INLINE vec uniform(words bits) { return (to_floats((integers)(bits >> 1)) + 0.5f) * 0x1p-31f; }
+
+/* A float's bits above its mantissa hold a power of two. They give x = 2ⁿ m, with m between √½ and √2.
+   Then log m = 2 artanh[(m − 1)/(m + 1)], whose series converges fast. */
 INLINE vec logarithm(vec x) {
     const integers root_of_half = (integers)((vec){0} + (float)M_SQRT1_2);
     const integers n = ((integers)x - root_of_half) >> MANTISSA_BITS;
@@ -48,7 +56,7 @@ INLINE vec logarithm(vec x) {
     const vec s = (m - 1) / (m + 1);
     vec series = {0};
     UNROLL for (int power = 9; power > 0; power -= 2) series = series * (s * s) + 2.0f / power;
-    return __builtin_convertvector(n, vec) * (float)M_LN2 + s * series;
+    return to_floats(n) * (float)M_LN2 + s * series;
 }
 
 /* exp(i · angle) by its Taylor series, for an angle between −π/2 and π/2. */

@@ -229,7 +229,7 @@ void EXPORT(make_real)(const lattice *lat, double *modes, long components) {
                 if (opposite_row < row) continue; /* This pair has had its turn. */
                 double *own = modes + (c * n_slices * size_x + row) * per_row;
                 double *other = own + (opposite_row - row) * per_row;
-                for (long at = 0; at < per_row; at += per_row - PARTS) {
+                for (long at = 0; at < per_row; at += per_row - PARTS) { /* the first qy, and the last */
                     own[at] = other[at] = (own[at] + other[at]) / 2;
                     own[at + 1] = (own[at + 1] - other[at + 1]) / 2;
                     other[at + 1] = -own[at + 1];
