@@ -55,7 +55,12 @@ def test_the_modes_of_a_free_boson_are_those_of_its_matrix():
     chi, exact = exact_modes(model)
     keys = {"observables": ["order_parameter", "susceptibility", "local_susceptibility"]}
     result = sample(model, warmup=60, samples=2400, progress=False, overrides=keys)
-    assert_agrees(result["site_susceptibility"][:2], chi.reshape(6, 4, 6, 4), max_error=0.1 * chi.max())
+    # Each error rests on 12 blocks, so some of the 300 are far too small by chance. Their shape is known for a Gaussian
+    # field, so only their common size is taken from the run.
+    mean, error = (part.reshape(chi.shape) for part in result["site_susceptibility"][:2])
+    shape = np.sqrt(np.outer(chi.diagonal(), chi.diagonal()) + chi**2)
+    assert error.max() < 0.1 * chi.max()
+    assert_agrees((mean, shape * np.sqrt(np.mean((error / shape) ** 2))), chi, max_error=0.1 * chi.max())
     assert (result["mode_overlap"].mean[:3] > 0.9).all() and result["mode_shape"].mean[0].argmax() == 0
     for name, values, share in zip(("eigenvalue", "participation", "length"), exact, (0.1, 0.3, 0.3), strict=True):
         found = tuple(part[:3] / values[:3] for part in result[f"mode_{name}"][:2])

@@ -1,7 +1,6 @@
 """On more than a million sites a chain gives memory back as it goes, which must change none of its numbers."""
 
-import ctypes
-import sys
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -23,17 +22,18 @@ def test_a_million_sites_is_the_threshold():
     ids=str,
 )
 def test_saving_memory_changes_no_sample(tmp_path, monkeypatch, overrides):
-    calls, forget_basis, load_library = set(), Kernel.forget_basis, ctypes.CDLL
+    calls, forget_basis, library = set(), Kernel.forget_basis, memory._LINUX_LIBRARY
     monkeypatch.setattr(Kernel, "forget_basis", lambda kernel: (calls.add("basis"), forget_basis(kernel)))
-    monkeypatch.setattr(ctypes, "CDLL", lambda name, **options: (calls.add(name), load_library(name, **options))[1])
+    trim = getattr(library, "malloc_trim", int)  # only Linux's C library has it
+    spy = SimpleNamespace(malloc_trim=lambda pad: (calls.add("trim"), trim(pad)))
+    monkeypatch.setattr(memory, "_LINUX_LIBRARY", spy)
     observables = [f"observables.{name}.every=1" for name in ("pairing", "charge", "transport")]
     settings = ["model.beta=0.4", "run.warmup=4", "run.samples=3", *observables, *overrides]
 
     assert sample(tmp_path / "small", *settings) == 0
-    assert "basis" not in calls
+    assert not calls
     calls.clear()
     monkeypatch.setattr(memory, "_LARGE_LATTICE", 0)
     assert sample(tmp_path / "large", *settings) == 0
-    assert "basis" in calls
-    assert None in calls or sys.platform != "linux"  # that is the C library, which hands the memory back
+    assert calls == {"basis", "trim"}
     assert_same_samples(tmp_path / "small", tmp_path / "large")

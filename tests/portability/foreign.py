@@ -52,7 +52,7 @@ class Request:
     def add_argument(self, argument, argument_type):
         if argument_type is ctypes.c_double:
             self.doubles.append(argument)
-        elif argument_type in (ctypes.c_long, ctypes.c_bool):
+        elif argument_type in (ctypes.c_long, ctypes.c_bool, ctypes.c_uint64):
             self.integers.append(int(argument))
         else:
             self.integers.append(self._add_target(argument))

@@ -72,7 +72,7 @@ def test_the_weights_of_two_states_are_found(biased):
 @pytest.mark.thorough
 def test_everything_carries_the_weights(biased):
     chi, (series,), (weights,) = biased["chi"], biased.run.series("chi"), biased.run.weights()
-    assert weights.max() < 1.05 and weights.min() < 0.1 and chi.mean != pytest.approx(series.mean(), rel=0.01)
+    assert weights.max() < 1 + 1e-6 and weights.min() < 0.1 and chi.mean != pytest.approx(series.mean(), rel=0.01)
     dataset = biased.to_xarray()
     same = [
         biased.run.mean("chi"),
