@@ -17,6 +17,7 @@ from tests.portability.foreign import send_calls_to
 from torch_sfm import SpinFermionModel
 from torch_sfm.fermions import FilteredAction
 from torch_sfm.kernel.compiled import CompiledKernel, supported_variants
+from torch_sfm.kernel.interface import Sandwich
 
 pytestmark = pytest.mark.portability
 
@@ -74,6 +75,7 @@ def test_the_build_equals_the_twin(variants, size, beta, components):
 def test_the_sanitizer_catches_a_planted_overrun(variants):
     model = SpinFermionModel(4, 0.2)
     kernel = CompiledKernel(model, "generic", 3, 9)
-    kernel._spare = torch.zeros(8)  # This is far too small for the transform.
-    with pytest.raises(AssertionError, match="died in to_modes"):
-        kernel.to_modes(random_field(model), torch.ones(2, 4, 3, 2))
+    kernel._spare = torch.zeros(8)  # This is far too small for a gradient.
+    one, spinor = kernel.table(torch.ones(())), kernel.noise(torch.Generator())
+    with pytest.raises(AssertionError, match="died in add_gradient"):
+        kernel.gradient(Sandwich(one, one, one), spinor, spinor)

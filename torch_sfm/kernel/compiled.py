@@ -152,7 +152,7 @@ class CompiledKernel(Kernel):
         one = self.table(torch.ones(()))
         spinor = self.noise(torch.Generator().manual_seed(0))  # fixed, so that a resumed run finds the same gain
         before = self.squared_norm(spinor)
-        self._call("apply", self._describe_sandwich(Sandwich(one, None, one), adjoint=False), spinor, spinor)
+        self.apply(Sandwich(one, None, one), spinor, out=spinor)
         return math.sqrt(self.squared_norm(spinor) / before)
 
     def __reduce__(self) -> tuple[Any, ...]:
