@@ -45,7 +45,7 @@ def exact_modes(model):
 
 def with_wells():
     r_map = np.zeros((6, 4))
-    r_map[0, 0], r_map[3, 2], r_map[4, 0] = -5.2, -4.7, -2.0
+    r_map[0, 0], r_map[3, 2], r_map[4, 0] = -5.2, -4.7, -3.4  # a shallower third one would mix with the next mode
     return SpinFermionModel(L=6, Ly=4, beta=0.4, g=0.0, r=2.5, r_map=r_map)
 
 

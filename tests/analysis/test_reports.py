@@ -136,6 +136,14 @@ def test_trajectories_that_nearly_diverge_neither_fail_the_self_check_nor_hide_a
     assert checks.fails_check(checks._exact_averages(run)["exp_minus_delta_h"]) == bool(shift)
 
 
+def test_a_sound_run_that_misses_the_rare_large_weights_passes_the_self_check():
+    delta_h = np.zeros(1000)
+    delta_h[::25] = 3.5  # their reverses are 33 times as rare, so three runs in ten have none
+    assert checks.fails_check(gamma_method(checks._bounded_weights(delta_h)))  # by its scatter alone, it would fail
+    estimate = checks._mean_weight([delta_h])
+    assert estimate.mean < 0.97 and not checks.fails_check(estimate)
+
+
 @pytest.mark.parametrize("delta_h", [0.5, 4, 5, 12])
 def test_a_trajectory_and_its_reverse_have_the_mean_weight_one(delta_h):
     weights = checks._bounded_weights(np.array([delta_h, -delta_h]))

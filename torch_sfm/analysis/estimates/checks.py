@@ -5,6 +5,7 @@ A self-check is an average that must be exactly 1 in a sound run, such as that o
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from scipy.stats import chi2
@@ -60,11 +61,24 @@ def _bounded_weights(delta_h: np.ndarray) -> np.ndarray:
     return np.asarray(capped + returned)
 
 
+def _mean_weight(chains: list[np.ndarray]) -> Estimate:
+    """Return the mean of the `_bounded_weights` of each chain's ΔH.
+
+    A run that has met too few of the large weights has both too low a mean and too small a scatter. But the variance
+    also follows from the positive ΔH alone, since each has a reverse that is exp(−ΔH) times as frequent.
+    """
+    estimate = gamma_method([_bounded_weights(delta_h) for delta_h in chains])
+    rises = np.maximum(np.concatenate(chains), 0)
+    squares = (_bounded_weights(rises) - 1) ** 2 + np.exp(-rises) * (_bounded_weights(-rises) - 1) ** 2
+    least_error = math.sqrt(squares.sum()) / max(len(rises), 1)
+    return replace(estimate, error=least_error) if least_error > estimate.error else estimate
+
+
 def _exact_averages(run: Run) -> dict[str, Estimate]:
     """Return the self-checks that this run has measured."""
     checks = {}
     if "delta_h" in run.trajectory_names:
-        checks["exp_minus_delta_h"] = gamma_method([_bounded_weights(delta_h) for delta_h in run.series("delta_h")])
+        checks["exp_minus_delta_h"] = _mean_weight(run.series("delta_h"))
     for name in run.scalar_names:
         if name in Identity.gives:
             checks[name] = run.estimate(name)
