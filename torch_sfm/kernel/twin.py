@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torch_sfm.kernel.interface import ForceTerm, PolynomialTerm, Recurrence, Sandwich, Slopes, TraceTables
 from torch_sfm.lattice import fourier
-from torch_sfm.lattice.fourier import SPACETIME, make_real, squared_modulus, unitary_fft, unitary_ifft
+from torch_sfm.lattice.fourier import SPACETIME, squared_modulus, unitary_fft, unitary_ifft
 from torch_sfm.memory import with_large_pages
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.coupling import spin_bilinear
@@ -144,7 +144,7 @@ class Kernel:
 
     def make_real(self, modes: Tensor) -> Tensor:
         """Give modes the symmetry of those of a real field, in place, and return them."""
-        return make_real(modes)
+        return fourier.make_real(modes)
 
     def to_modes(self, field: Tensor, scale: Tensor) -> Tensor:
         """Return scale · the modes of a field."""

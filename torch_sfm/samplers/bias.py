@@ -112,12 +112,11 @@ class OrderBias:
         free_energy = np.interp(knots, present.order, present.free_energy)
         depth = np.minimum(free_energy - free_energy.min(), 2 * _HIGHEST_STATE)
         self._spline = CubicSpline(knots, -depth, bc_type="clamped")
+        slope = self._spline.derivative()
         # The spline may rise above 0 between two knots, so it is lowered by its value at its highest turning point.
-        turning_points = self._spline.derivative().roots(extrapolate=False)
+        turning_points = slope.roots(extrapolate=False)
         self._spline.c[-1] -= np.nanmax(self._spline(np.append(knots, turning_points)))
-        self._slope_table = torch.tensor(
-            np.vstack([knots[:-1], self._spline.derivative().c]), device=self._model.device
-        )
+        self._slope_table = torch.tensor(np.vstack([knots[:-1], slope.c]), device=self._model.device)
 
     def state_dict(self) -> dict[str, Any]:
         potential = self._potential and vars(self._potential)

@@ -24,6 +24,7 @@ _DUAL_SLACK = 3
 _GOAL_PER_ENERGY_ERROR = 0.4
 _SMALL_LATTICE = 40_000  # sites; with fewer, the goal shrinks in proportion to |ξ|
 _LEFT_SLACK = 2  # a force's second expansion may be this much looser: its error enters once, and that of ξ twice
+_INVERSE_SLACK = 3  # `tolerance` is meant for f, whose error is about a third of that of an inverse in the same basis
 _TERMS_AT_ONCE = 2  # a force seldom needs more, and each takes the memory of four spinors
 
 
@@ -155,7 +156,7 @@ class FilteredFlavors(Flavors):
         That mean is 2 Re Tr g(E) δE, with g = f′/f. The white noise ξ estimates it as Re ξ† [g(E) δE + δE g(E)] ξ.
         One of those two products alone would have twice the variance.
         """
-        goal = _DUAL_SLACK * tolerance * math.sqrt(scaled.kernel.squared_norm(noise))
+        goal = _INVERSE_SLACK * tolerance * math.sqrt(scaled.kernel.squared_norm(noise))
         # A term stands for −2 Re z† δE x, which is why z gets the factor −½.
         x, t_x = self._with_log_slope(scaled, noise, goal, adjoint=False, factor=1)
         z, t_dagger_z = self._with_log_slope(scaled, noise, goal, adjoint=True, factor=-1 / 2)
