@@ -39,7 +39,7 @@ def test_a_chain_on_an_edited_model_equals_one_on_a_model_made_so():
 def test_a_chain_goes_on_from_a_field_that_was_changed_by_hand():
     edited, expected = chain_of(small()).run(), chain_of(small()).run()
     edited.state.phi.neg_()  # the coordinates that the state carries are now those of another field
-    expected.state = ChainState(-expected.state.phi)
+    expected.state = ChainState(-expected.state.phi, expected.state.momentum)
     edited.samples = expected.samples = 3
     assert_same(edited.run(), expected.run())
 

@@ -543,6 +543,13 @@ class CompiledKernel(Kernel):
         self._call("move", new_q, new_p, q, p, gradient, q.numel(), np.ascontiguousarray(matrix, float).reshape(2, 3))
         return new_q, new_p
 
+    def oppose(self, first: Tensor, second: Tensor, old: Tensor, medians: Tensor) -> Tensor:
+        first, second, old = first.contiguous(), second.contiguous(), old.contiguous()
+        self._check_modes(self._mode_shape, first, second, old)
+        self._check_modes(self._mode_shape[1:-1], medians)
+        self._call("oppose", first, second, old, medians, self.model.n_components)
+        return first
+
     # The boson's transforms
 
     def _transform(self, function: str, out: Tensor, values: Tensor, scale: Tensor) -> Tensor:

@@ -169,6 +169,19 @@ class Kernel:
         """
         return move_in_torch(q, p, gradient, matrix, overwrite_p)
 
+    def oppose(self, first: Tensor, second: Tensor, old: Tensor, medians: Tensor) -> Tensor:
+        """Return in each mode the shorter of two momenta if the old one was long there, and otherwise the longer.
+
+        Args:
+            first: A fresh momentum. The result may take its memory.
+            second: Another one.
+            old: The momentum that the last trajectory left.
+            medians: For each mode, the squared length above which it counts as long.
+        """
+        of_first, of_second, of_old = (momentum.square().sum((0, -1)) for momentum in (first, second, old))
+        takes_second = (of_second < of_first) == (of_old > medians)
+        return torch.where(takes_second[..., None], second, first)
+
     def pack(self, spinor: Tensor) -> Tensor:
         """Convert a spinor of shape (2, N, Lx, Ly), in FFT order, to the kernel's layout and precision."""
         return spinor.to(self.model.dtype.to_complex()).contiguous()

@@ -67,7 +67,9 @@ class HMC(Sampler):
         harmonic: Whether a drift follows exactly the harmonic oscillators by which the metric approximates the action.
             The kicks then apply only the rest of the force. Otherwise a drift is a straight line.
         persistence: The share of the momentum that is kept from one trajectory to the next, 0 or more and below 1.
-            None leaves it to the tuners, and the built-in ones keep it at 0.
+            With 0, each momentum is independent of the last. None leaves it to the tuners, and the built-in ones keep
+            none. The momenta are then antithetic: a mode whose last one was large tends to get a small one, and the
+            reverse, which makes the averages of χ and φ² converge faster.
         jitter: Whether to draw each trajectory's number of steps from 1…n_steps, as the paper does.
         step_spread: Without `jitter`, each trajectory's step is shortened at random, by up to this share. With a
             fixed step, a chain can stick at a field where that step is unstable.
@@ -207,6 +209,8 @@ class HMC(Sampler):
     def metric(self, metric: Metric) -> None:
         metric.kernel = self.action.fourier
         self.potential = Potential(self.action, metric, self.order_bias)
+        self._latest_field: tuple[Tensor, Tensor] | None = None
+        self._median_squares = metric.median_squares(self.action.model.n_components)
 
     def _uniform(self, chain: Chain) -> float:
         """Draw a number between 0 and 1 from this sampler's own random stream."""
@@ -214,7 +218,9 @@ class HMC(Sampler):
 
     def _field(self, q: Tensor) -> Tensor:
         """Return the field at q. The model's precision is enough for it, since the chain goes on from q itself."""
-        return self.action.fourier.from_modes(q, self.metric.field_scale).double()
+        if self._latest_field is None or self._latest_field[0] is not q:  # `_position` mostly asks for the last again
+            self._latest_field = q, self.action.fourier.from_modes(q, self.metric.field_scale)
+        return self._latest_field[1].to(torch.float64, copy=True)
 
     def _make_real(self, modes: Tensor) -> Tensor:
         """Remove, in place, what rounding has left in q or p that belongs to no real field.
@@ -229,12 +235,18 @@ class HMC(Sampler):
         return q if q is not None and torch.equal(self._field(q), state.phi) else self.metric.coordinates(state.phi)
 
     def _refresh_momentum(self, chain: Chain, q: Tensor) -> Tensor:
-        """Return the momentum with which a trajectory starts: a fresh one, mixed with the last if some persists."""
+        """Return the momentum with which a trajectory starts. It has the distribution of a fresh one in every case."""
+        old = chain.state.momentum
         fresh = self.metric.draw_momentum(q, chain.generator(self))
-        if chain.state.momentum is None or self.persistence == 0:
+        if old is None or self.fixed_persistence == 0:
             return fresh
-        mixed = self.metric.mix_momenta(chain.state.momentum, fresh, self.persistence)
-        return self._make_real(mixed)
+        if self.persistence > 0:
+            return self.metric.mix_momenta(old, fresh, self.persistence)
+        # A quarter period swaps each mode's position and momentum. So a small momentum after a large one makes a small
+        # amplitude follow two trajectories after a large one, and the two partly cancel in an average.
+        # The old length is above its median half of the time, so each fresh momentum is as likely to be chosen.
+        second = self.metric.draw_momentum(q, chain.generator(self))
+        return self.action.fourier.oppose(fresh, second, old, self._median_squares)
 
     def step(self, chain: Chain) -> ChainState:
         if self.jitter:
@@ -270,7 +282,7 @@ class HMC(Sampler):
             new_q, new_p = self.integrator.integrate(
                 q, p, potential.gradient, step_size, n_steps, self.action.fourier.move
             )
-            new_q = self._make_real(new_q)
+            new_q, new_p = self._make_real(new_q), self._make_real(new_p)
             new_phi = self._field(new_q)
             new_energy = potential.energy(new_q, new_phi) + dot(new_p, new_p) / 2
             delta_h = check_energy_change(new_energy - energy)

@@ -1,6 +1,7 @@
 """The mass matrix M, diagonal in Fourier space, as a change of coordinates."""
 
 import torch
+from scipy.special import chdtri
 from torch import Tensor
 
 from torch_sfm.kernel.twin import Kernel
@@ -73,6 +74,19 @@ class Metric:
             noise = torch.randn(like.shape, generator=generator, dtype=torch.float32, device=like.device)
             return make_real(noise.double())
         return self.kernel.make_real(self.kernel.normal(like.shape, generator).double())
+
+    def median_squares(self, n_components: int) -> Tensor:
+        """Return for each mode the median of a fresh momentum's squared length, over all components and both parts.
+
+        Args:
+            n_components: The number of the field's components.
+        """
+        # chdtri(k, ½) is the median of a sum of k squared normal numbers. Where a mode is stored together with its
+        # opposite, each has half of their variance. A mode that is its own opposite has no imaginary part.
+        medians = (float(chdtri(2 * n_components, 0.5)) / 2 * self.multiplicity).expand_as(self.mass).contiguous()
+        own_opposites = tuple(slice(None, None, size if size % 2 else size // 2) for size in self.mass.shape[:2])
+        medians[(*own_opposites, self.multiplicity == 1)] = float(chdtri(n_components, 0.5))
+        return medians
 
     def mix_momenta(self, old: Tensor, fresh: Tensor, persistence: float) -> Tensor:
         """Return a mixture of an old momentum and a fresh one, which has the same distribution as either.

@@ -1,6 +1,7 @@
 """Tuners for the mass matrix."""
 
 from abc import ABC, abstractmethod
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,6 +14,10 @@ from torch_sfm.tuners.schedule import Tuner
 # The largest phase, in radians, through which a noisy mode may oscillate in one trajectory. It gains nothing beyond π,
 # and with only three forces it would become unstable.
 WIDEST_TURN = 3.0
+# The same for the size of the order, whose spring stiffens as the order grows. That takes a margin, or the chain
+# would stick at a large field.
+WIDEST_RADIAL_TURN = 2.0
+_FEWEST_FOR_A_SLOPE = 3  # samples
 _PRIOR_SAMPLES = 15  # the weight of the old metric against a window's samples, in the paper's tuner
 
 
@@ -67,11 +72,20 @@ class ForceMetric(_MetricTuner):
 
     The part of the force that φ̂ does not explain is noise, as from the pseudofermions. A mode whose force is mostly
     noise is far stiffer within one trajectory than on average. It gets at least the mass with which it oscillates
-    through no more than 3 radians in a trajectory. This tuner takes no arguments.
+    through no more than 3 radians in a trajectory.
+
+    Near order and in it, the uniform mode is far stiffer along itself than that ratio shows. The slope of the force on
+    its size gives that stiffness, with which it may oscillate through 2 radians. This tuner takes no arguments.
     """
 
     n_tables = 4
     order = Tuner.order + 1  # it runs after the other tuners, because it needs the trajectory's new length
+
+    def setup(self, chain: Chain) -> None:
+        super().setup(chain)
+        # The sums of 1, x, x², F and xF, for the uniform mode's size x and the force F that shrinks it.
+        self.order_sums = self.sums.new_zeros(5)
+        self._radial_stiffness = 0.0  # what the latest window made of them
 
     def observe(self, chain: Chain) -> None:
         # The force and the position come from one point of the trajectory, so most of their scatter cancels in a ratio.
@@ -84,10 +98,21 @@ class ForceMetric(_MetricTuner):
         position_squared = squared_modulus(position)
         overlap = (force.conj() * position).real
         # In an ordered field the uniform mode is stiffest along itself, so its squared force that way is kept too.
+        size = position_squared[:, 0, 0, 0].sum().sqrt()
+        pull = overlap[:, 0, 0, 0].sum() / size
+        self.order_sums = self.order_sums + torch.stack([torch.ones_like(size), size, size**2, pull, size * pull])
         radial = torch.zeros_like(force_squared[:1])
-        radial[0, 0, 0, 0] = overlap[:, 0, 0, 0].sum().square() / position_squared[:, 0, 0, 0].sum()
+        radial[0, 0, 0, 0] = pull**2
         tables = (force_squared, position_squared, overlap, radial)
         self.add(*(table / self.sampler.metric.multiplicity for table in tables))
+
+    def retune(self, chain: Chain) -> None:
+        count, size, square, pull, product = chain.pool(f"{chain.step:06d}-{self.name}-order", self.order_sums).tolist()
+        self.order_sums = torch.zeros_like(self.order_sums)
+        spread = count * square - size**2
+        has_slope = count >= _FEWEST_FOR_A_SLOPE and spread > 0
+        self._radial_stiffness = (count * product - size * pull) / spread if has_slope else 0.0
+        super().retune(chain)
 
     def new_metric(self, means: Tensor, length: float) -> Metric:
         # All of these are in the old metric's coordinates, so they give a factor by which to change the old mass.
@@ -97,7 +122,23 @@ class ForceMetric(_MetricTuner):
         noise = torch.maximum(force_squared - explained, radial - n_components * explained)
         stiffness = (force_squared / position_squared).sqrt()
         least_for_noise = noise * (length / WIDEST_TURN) ** 2
-        return Metric(self.sampler.metric.mass * torch.maximum(stiffness, least_for_noise))
+        factor = torch.maximum(stiffness, least_for_noise)
+        factor[0, 0, 0].clamp_(min=self._radial_stiffness * (length / WIDEST_RADIAL_TURN) ** 2)
+        return Metric(self.sampler.metric.mass * factor)
+
+    def state_dict(self) -> dict[str, Any]:
+        """Return what a checkpoint keeps of this tuner, which is the sums of the present window."""
+        return super().state_dict() | {"order_sums": self.order_sums}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Restore the sums of the present window. Those of the order begin anew if an earlier release left none.
+
+        Args:
+            state: What `state_dict` returned.
+        """
+        state = dict(state)
+        self.order_sums = state.pop("order_sums", torch.zeros_like(self.order_sums))
+        super().load_state_dict(state)
 
 
 class PaperMetric(_MetricTuner):

@@ -85,32 +85,41 @@ def _exact_averages(run: Run) -> dict[str, Estimate]:
     return checks
 
 
-def _drifts(measured: list[np.ndarray], start: int = 0) -> bool:
-    """Return whether a number's early values differ from its later ones, after dropping `start` measurements.
+def _drifting(slow: dict[str, list[np.ndarray]], start: int = 0) -> list[str]:
+    """Return the numbers whose early values differ from their later ones, after dropping `start` measurements.
 
-    The error comes from the chains' second halves alone, since a drift would inflate the spread of the whole.
+    The errors come from the chains' second halves alone, since a drift would inflate the spread of the whole.
     """
     # χ has a long upper tail, which its cube root lacks.
-    chains = [np.cbrt(series[start:]) for series in measured if len(series) - start >= _FEWEST_FOR_DRIFT]
-    late = gamma_method([series[len(series) // 2 :] for series in chains])
-    if not late.effective_samples >= _FEWEST_TAUS / 4:  # its error is then too rough, and the run is called short
-        return False
+    roots = {
+        name: [np.cbrt(series[start:]) for series in measured if len(series) - start >= _FEWEST_FOR_DRIFT]
+        for name, measured in slow.items()
+    }
+    late = {name: gamma_method([series[len(series) // 2 :] for series in chains]) for name, chains in roots.items()}
+    # The slowest number pulls on the others, more gently than a short chain can show in their own τ_int. So if the
+    # halves are too short for one number, all errors are too rough, and the run is called short instead.
+    if any(estimate.effective_samples < _FEWEST_TAUS / 4 for estimate in late.values()):
+        return []
+    return [name for name in slow if late[name].error > 0 and _begins_elsewhere(roots[name], late[name])]
+
+
+def _begins_elsewhere(chains: list[np.ndarray], late: Estimate) -> bool:
+    """Return whether the chains' first values clearly differ from the mean of their second halves."""
     for share in _EARLY_SHARES:
         early = np.concatenate([series[: max(int(share * len(series)), _FEWEST_EARLY)] for series in chains])
         error = late.error * math.sqrt(1 + late.samples / len(early))
-        allowed = _threshold(late) * error
-        if allowed > 0 and abs(early.mean() - late.mean) > allowed:
+        if abs(early.mean() - late.mean) > _threshold(late) * error:
             return True
     return False
 
 
-def _cure_for_drift(run: Run, drifting: list[list[np.ndarray]]) -> str:
+def _cure_for_drift(run: Run, drifting: dict[str, list[np.ndarray]]) -> str:
     """Return the advice for numbers that drift: how many samples to discard, if discarding some is enough."""
-    length = min(len(series) for series in drifting[0])
-    stride = run.samples / sum(map(len, drifting[0]))  # samples between two measurements
+    lengths = [len(series) for series in next(iter(drifting.values()))]
+    stride = run.samples / sum(lengths)  # samples between two measurements
     for share in _DISCARD_SHARES:
-        start = math.ceil(share * length)
-        if not any(_drifts(measured, start) for measured in drifting):
+        start = math.ceil(share * min(lengths))
+        if not _drifting(drifting, start):
             return f"analyse it with --discard {run.discarded + math.ceil(start * stride)}"
     return "raise run.samples, and then analyse it with --discard for all the samples that it has now"
 
@@ -179,8 +188,8 @@ def _warnings(run: Run, estimates: dict[str, Estimate], r_hats: dict[str, float]
             f"samples, so their errors may be too small. "
             f"Raise {keys} about {math.ceil(_MARGIN * _FEWEST_TAUS / worst)}-fold{more_often}"
         )
-    if drifting := [name for name, measured in slow.items() if _drifts(measured)]:
-        cure = _cure_for_drift(run, [slow[name] for name in drifting])
+    if drifting := _drifting(slow):
+        cure = _cure_for_drift(run, {name: slow[name] for name in drifting})
         yield f"{', '.join(drifting)} drift at the start, so the warm-up was too short: {cure}"
     limits = {name: _r_hat_limit(run.chains, estimates[name]) for name in r_hats if name not in (*short, *constant)}
     if apart := [name for name, limit in limits.items() if r_hats[name] > limit]:

@@ -9,6 +9,7 @@
 
 #include "core/sums.h"
 #include "core/variant.h"
+#include "dynamics/antithetic.h"
 #include "dynamics/force.h"
 #include "dynamics/move.h"
 #include "dynamics/noise.h"
@@ -26,4 +27,4 @@
 
 /* Raise this, and the same number in binding.py, whenever a structure, an argument or their meaning changes. Python
    then refuses a library that was built from the older C. */
-#define INTERFACE_VERSION 6
+#define INTERFACE_VERSION 7

@@ -76,9 +76,11 @@ static double update_and_measure(const lattice *lat, vec *spinor, double own_wei
                                  const double *weights) {
     const long length = vecs_per_line(lat);
     const long lines = line_count(lat);
-    /* The loop runs backwards, to begin with the lines that the last pass left in the cache. */
+    /* A single thread goes backwards, to begin with the lines that the last pass left in the cache. Several must not,
+       since each would then get the lines that are in the cache of another. */
 #pragma omp for schedule(static)
-    for (long line = lines - 1; line >= 0; line--) {
+    for (long turn = 0; turn < lines; turn++) {
+        const long line = lat->threads == 1 ? lines - 1 - turn : turn;
         vec *part = spinor + line * length;
         combine_line(lat, part, part, own_weight, basis + line * length, count, weights);
         lat->partial_sums[line] = line_overlap(part, part, length);
