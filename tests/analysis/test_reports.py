@@ -210,3 +210,13 @@ def test_the_one_loop_command(tmp_path, capsys):
 def test_a_mistake_is_a_message(tmp_path, capsys, arguments, message):
     assert main(["analyze", str(tmp_path), *arguments]) == 2
     assert message in capsys.readouterr().err
+
+
+def test_the_wandering_of_a_slow_mode_in_a_short_run_is_no_drift(tmp_path):
+    rng = np.random.default_rng(0)
+    wandering = np.cos(np.pi * np.arange(100) / 60)  # χ(ω₁) deep in order, which χ follows
+    scalars = {"chi": 90 - 3 * wandering * (np.arange(100) < 50) + rng.normal(size=100), "chi_omega1": 9 + wandering}
+    warnings = " ".join(summarize(write_run(tmp_path / "both", {}, scalars)).warnings)
+    assert "too short for its tau_int" in warnings and "drift" not in warnings
+    alone = summarize(write_run(tmp_path / "alone", {}, {"chi": scalars["chi"]}))
+    assert any("drift" in warning for warning in alone.warnings)

@@ -46,6 +46,9 @@ def outputs_of(kernel, phi, tables, spinors, scale):
     outputs["to_modes"] = kernel.to_modes(phi.float(), scale)
     outputs["from_modes"] = kernel.from_modes(outputs["to_modes"], scale)
     outputs["make_real"] = kernel.make_real(outputs["to_modes"].flip(-1).contiguous() + 1)
+    modes = outputs["to_modes"].double().round()  # whole numbers, so that all kernels compare the same lengths
+    medians = 3.5 * scale[..., 0].double()
+    outputs["oppose"] = kernel.oppose(modes.flip(1), modes.flip(2), modes, medians)
 
     kx = kernel.table(9 + tables[0], padding=1)  # The 9 keeps the mean away from zero.
     kernel.scale_by_mean(full, kx, self_energy=kernel.table(tables[2]), gap=torch.tensor(0.3))

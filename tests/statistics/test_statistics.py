@@ -3,6 +3,7 @@ import pyerrors
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.signal import lfilter
 
 from tests.analysis.synthetic import ar1
 from tests.helpers import PLANTED, assert_agrees, assert_differs
@@ -100,3 +101,14 @@ def test_weighted_errors_equal_the_scatter():
     assert running.tau_int() == pytest.approx(
         max(whole.error**2 * running.count * running.weight / running.squares, 1), rel=0.2
     )
+
+
+def test_a_correlation_that_swings_back_is_summed_to_its_crest():
+    rng = np.random.default_rng(0)
+    # Two interleaved series, each with the correlation −0.6 between neighbours, have τ_int = 0.4/1.6 together.
+    swinging = lfilter([0.8], [1, 0, 0.6], rng.normal(size=(40, 4000)))
+    slow = ar1(rng, 5, 40, 4000)
+    series = np.sqrt(0.75) * swinging + np.sqrt(0.25) * slow
+    exact = 0.75 * 0.25 + 0.25 * 5
+    taus = np.array([gamma_method(each).tau_int for each in series])
+    assert taus.mean() == pytest.approx(exact, rel=0.15)  # a window that ended at the lag 2 would give 1

@@ -49,6 +49,27 @@ def test_metric_tuners_find_a_gaussians_precision(tuner, spread):
     assert (sampler.metric.mass / EXACT_MASS).log().square().mean().sqrt() < spread
 
 
+@pytest.mark.parametrize("is_resumed", [False, True])
+def test_a_stiff_order_gets_its_mass_although_its_size_hardly_moves(is_resumed):
+    sampler, tuner = HMC(), ForceMetric()
+    chain = Chain(FREE, [sampler, tuner], warmup=100, samples=0)
+    mass, stiffness = sampler.metric.mass, 100.0
+    for index, offset in enumerate([0.01, -0.02, 0.015]):
+        q = torch.ones_like(sampler.metric.coordinates(chain.state.phi))
+        gradient = q.clone()
+        q[:, 0, 0, 0] = gradient[:, 0, 0, 0] = 0
+        q[index, 0, 0, 0, 0], gradient[index, 0, 0, 0, 0] = 50 + offset, stiffness * offset
+        chain.state = ChainState(chain.state.phi, details={"position": q, "gradient": gradient})
+        tuner.observe(chain)
+    if is_resumed:
+        saved, tuner = tuner.state_dict(), ForceMetric()
+        tuner.setup(chain)
+        tuner.load_state_dict(saved)
+    tuner.retune(chain)
+    frequency = math.sqrt(stiffness * mass[0, 0, 0] / sampler.metric.mass[0, 0, 0])
+    assert frequency * sampler.step_size * sampler.n_steps == pytest.approx(2)
+
+
 class KnownAcceptance(HMC):
     """It draws ΔH as a large lattice would, and moves nothing. So it is cheap, and its acceptance has a closed form."""
 
@@ -97,7 +118,7 @@ def test_the_length_is_near_a_quarter_period_whatever_the_step(integrator, step_
     sampler = HMC(integrator=integrator)
     sampler.step_size, sampler.n_steps = step_size, 40
     Chain(FREE, [sampler, JumpLength()], warmup=1, samples=0).run()
-    assert sampler.step_size <= step_size and 1.6 < sampler.step_size * sampler.n_steps < 1.91
+    assert sampler.step_size <= step_size and 1.5 < sampler.step_size * sampler.n_steps < 1.66
 
 
 @pytest.mark.slow

@@ -83,10 +83,11 @@ class Metric:
         """
         # chdtri(k, ½) is the median of a sum of k squared normal numbers. Where a mode is stored together with its
         # opposite, each has half of their variance. A mode that is its own opposite has no imaginary part.
-        medians = (float(chdtri(2 * n_components, 0.5)) / 2 * self.multiplicity).expand_as(self.mass).contiguous()
-        own_opposites = tuple(slice(None, None, size if size % 2 else size // 2) for size in self.mass.shape[:2])
-        medians[(*own_opposites, self.multiplicity == 1)] = float(chdtri(n_components, 0.5))
-        return medians
+        medians = torch.full_like(self.mass, chdtri(2 * n_components, 0.5), dtype=torch.float64) * self.multiplicity / 2
+        # Along an axis, only 0 and π are their own opposites. An odd axis has no π.
+        omega_stride, qx_stride = (size if size % 2 else size // 2 for size in self.mass.shape[:2])
+        medians[::omega_stride, ::qx_stride, self.multiplicity == 1] = float(chdtri(n_components, 0.5))
+        return medians.contiguous()
 
     def mix_momenta(self, old: Tensor, fresh: Tensor, persistence: float) -> Tensor:
         """Return a mixture of an old momentum and a fresh one, which has the same distribution as either.

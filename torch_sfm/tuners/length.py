@@ -6,13 +6,13 @@ import numpy as np
 
 from torch_sfm.chain import Chain
 from torch_sfm.errors import require
-from torch_sfm.tuners.schedule import Tuner
+from torch_sfm.tuners.schedule import Tuner, window_ends
 
 MAX_STEPS = 256  # a trajectory that needs more has a metric that does not suit it
 
-# A quarter period, π/2, renews a free mode completely. Modes with a noisy force gain from a little more.
-_BEST_LENGTH = 1.65
-_LONGEST = 1.9  # beyond it, the free modes swing so far back that φ² becomes the slowest quantity
+# A quarter period, π/2, renews a free mode completely. A longer trajectory with as many forces only loses acceptance.
+_BEST_LENGTH = 1.55
+_LONGEST = 1.65
 TRAJECTORIES_PER_STEP = 10  # at first, a trajectory gains a step only after this many
 
 # PaperLength smooths the measured jumps over the length with a Gaussian, and looks for the peak.
@@ -28,7 +28,7 @@ class JumpLength(Tuner):
     """Sets the number of steps so that a trajectory has about the length at which the field jumps furthest.
 
     The length is the step size times the number of steps. The metric gives nearly every mode the frequency 1, so the
-    best length is the same for every model: a little over a quarter period, from 1.65 to 1.9. Early in the warm-up,
+    best length is the same for every model: about a quarter period, from 1.55 to 1.65. Early in the warm-up,
     trajectories are kept shorter. The step size is lowered if the trajectory would otherwise be too long.
 
     List this tuner after the step size's, so that it sees each new step size at once. It takes no arguments.
@@ -41,11 +41,12 @@ class JumpLength(Tuner):
             return
         sampler.tuned_persistence = 0.0  # after a quarter period, a kept momentum would only lead back
         parts = sampler.integrator.step_fractions
-        if chain.warming_up:
+        if chain.step not in window_ends(chain.warmup):
             most_that_fit = math.floor(_LONGEST / sampler.step_size * parts) / parts
             wanted = min(_BEST_LENGTH / sampler.step_size, most_that_fit)
         else:
-            # This is the final choice. Rounding up costs a force, but shortens the step and so raises the acceptance.
+            # Other tuners now fit their settings to the length, so it must be one that could be final. Rounding up
+            # costs a force, but shortens the step and so raises the acceptance.
             wanted = math.ceil(_BEST_LENGTH / sampler.step_size * parts) / parts
         # Far from equilibrium, the field gains more from new pseudofermions than from long trajectories.
         affordable = max(1 + chain.step / TRAJECTORIES_PER_STEP, sampler.n_steps)

@@ -17,6 +17,8 @@ WIDEST_TURN = 3.0
 # The same for the size of the order, whose spring stiffens as the order grows. That takes a margin, or the chain
 # would stick at a large field.
 WIDEST_RADIAL_TURN = 2.0
+# The share of the squared force on that size which acts as a spring. The rest comes from the other modes' motion.
+_RADIAL_SPRING_SHARE = 0.7
 _FEWEST_FOR_A_SLOPE = 3  # samples
 _PRIOR_SAMPLES = 15  # the weight of the old metric against a window's samples, in the paper's tuner
 
@@ -119,7 +121,7 @@ class ForceMetric(_MetricTuner):
         force_squared, position_squared, overlap, radial = means
         explained = overlap.square() / position_squared  # the part of the squared force that is linear in the position
         n_components = self.sampler.action.model.n_components
-        noise = torch.maximum(force_squared - explained, radial - n_components * explained)
+        noise = torch.maximum(force_squared - explained, _RADIAL_SPRING_SHARE * radial - n_components * explained)
         stiffness = (force_squared / position_squared).sqrt()
         least_for_noise = noise * (length / WIDEST_TURN) ** 2
         factor = torch.maximum(stiffness, least_for_noise)

@@ -20,9 +20,9 @@ _TIGHTEST = 1e-6  # single precision reaches no further
 _LOOSEST = 1e-2  # here a solve takes its fewest steps anyway
 _LARGEST_LOOSENING = 3  # in one window, since the error is only roughly proportional to the tolerance
 
-# What the polynomials may add to ΔH. Twice this error saves a degree or two, and about 7% of the time for each. But
-# close to order it loses as much again, since the steps get shorter and τ_int longer.
-_POLYNOMIAL_ERROR = 0.15
+# What the polynomials may add to ΔH. A degree less saves about 8% of the time, and doubles the error. Beyond this
+# size, it loses as much again in acceptance.
+_POLYNOMIAL_ERROR = 0.22
 # On a lattice with fewer sites than this, in space and time, Python takes the time, and a degree more is nearly free.
 _SMALL_VOLUME = 5000
 _POLYNOMIAL_ERROR_IF_SMALL = 0.05
@@ -37,7 +37,7 @@ class ForceTolerance(Tuner):
     measures that error now and then, against a tighter solve, and sets two things by it.
 
     - The tolerance of the adaptive solves is that at which they add about 0.12 to ΔH.
-    - For the filtered action, it fits polynomials to the filter, of the lowest degree that adds at most 0.15, or
+    - For the filtered action, it fits polynomials to the filter, of the lowest degree that adds at most 0.22, or
       0.05 on a small lattice. If no degree up to 12 does, as at strong coupling, all forces stay adaptive.
 
     A tolerance that was given to the action is left alone, and gets no polynomials. This tuner takes no arguments.
