@@ -51,12 +51,15 @@ def test_the_pairing_that_the_second_release_stored_is_corrected_and_resumes(tmp
         assert run.mean("pairing_channels")[0] == pytest.approx(found.mean(), rel=1e-6)
 
 
+def scan_across_a_gap(folder, samples):
+    settings = [*(f"model.{key}={value}" for key, value in ISING.items()), f"run.samples={samples}"]
+    assert sample_command(folder, *settings, *BOSONS, "run.warmup=40", "scan.model.r=[-3, 0.6]") == 0
+    return folder
+
+
 @pytest.fixture(scope="module")
 def across_a_gap(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("gap")
-    settings = [f"model.{key}={value}" for key, value in ISING.items()]
-    assert sample_command(folder, *settings, *BOSONS, "run.warmup=40", "run.samples=400", "scan.model.r=[-3, 0.6]") == 0
-    return folder
+    return scan_across_a_gap(tmp_path_factory.mktemp("gap"), samples=400)
 
 
 @pytest.mark.slow
@@ -253,6 +256,7 @@ def test_the_spectral_function_of_narrow_bands_holds_its_weight():
 
 
 @pytest.mark.slow
-def test_a_reweighted_binder_cumulant_equals_that_of_a_run_there(across_a_gap):
+def test_a_reweighted_binder_cumulant_equals_that_of_a_run_there(tmp_path):
+    across_a_gap = scan_across_a_gap(tmp_path, samples=3000)  # rare samples of large χ get most of the weight
     there = sample(SpinFermionModel(**ISING, r=0.2), warmup=40, samples=3000, overrides=ONLY_BOSONS, progress=False)
-    assert_agrees(Ensemble.reweighted(across_a_gap, 0.2).observables["binder"], there["binder"], max_error=0.2)
+    assert_agrees(Ensemble.reweighted(across_a_gap, 0.2).observables["binder"], there["binder"], max_error=0.11)

@@ -13,7 +13,8 @@ from tests.helpers import random_field
 from torch_sfm import HMC, Callback, Chain, SpinFermionModel, Term, default_tuners
 from torch_sfm.fermions import FilteredAction
 from torch_sfm.kernel.compiled import supported_variants
-from torch_sfm.solvers.polynomial import fit_polynomials, polynomials_of
+from torch_sfm.solvers.filter import Filter
+from torch_sfm.solvers.polynomial import fit_polynomials, make_probe, may_diverge, polynomials_of
 
 
 class Sextic(Term):
@@ -102,6 +103,15 @@ def tuned_chain(*callbacks, samples=0, **settings):
 @pytest.mark.parametrize("flavors", [1, 2, 3, 16])
 def test_the_warm_up_fits_polynomials(flavors):
     assert 2 <= tuned_chain(n_flavors=flavors, g=1.5).sampler.action.polynomials.degree <= 12
+
+
+@pytest.mark.parametrize(
+    ("sizes", "is_unsafe"),
+    [([0.6, 0.62, 0.64], False), ([0.4, 0.5, 0.6], True), ([1.1, 1.1, 1.1], True), ([0.0, 0.0, 0.0], False)],
+)
+def test_polynomials_are_unsafe_if_e_may_lengthen_a_spinor_on_a_rare_field(sizes, is_unsafe):
+    matrices = [size * np.eye(8, k=-1) for size in sizes]  # each power is `size` times as long as the last
+    assert may_diverge([make_probe(Filter(1, 1), matrix, matrix) for matrix in matrices]) == is_unsafe
 
 
 def test_free_fermions_determine_no_polynomials():

@@ -57,12 +57,12 @@ def test_the_rule_does_not_favour_an_error_that_is_small_by_chance():
 
 @pytest.mark.thorough
 def test_a_run_stops_at_its_goal_resumes_alike_and_forecasts_its_time(tmp_path):
-    assert command(tmp_path / "whole", "run.until.chi=4%", "run.until.correlation_ratio=0.05") == 0
+    assert command(tmp_path / "whole", "run.until.chi=3%", "run.until.correlation_ratio=0.05") == 0
     chi = Result(tmp_path / "whole")["chi"]
-    assert 0.025 < chi.error / chi.mean <= 0.04 and chi.samples > 400  # the recipe's own run.samples gave way
+    assert 0.02 < chi.error / chi.mean <= 0.03 and chi.samples > 400  # the recipe's own run.samples gave way
     assert main(["status", str(tmp_path / "whole")]) == 0
 
-    recipe = load_recipe("quick", [*KEYS, "run.until.chi=4%", "run.until.correlation_ratio=0.05"])
+    recipe = load_recipe("quick", [*KEYS, "run.until.chi=3%", "run.until.correlation_ratio=0.05"])
     writers = recorders(
         tmp_path / "broken", recipe=recipe.settings, until=recipe.run.until, tensorboard=False, progress=False
     )
@@ -71,7 +71,7 @@ def test_a_run_stops_at_its_goal_resumes_alike_and_forecasts_its_time(tmp_path):
     assert status.state == "stopped" and 0 < status.seconds_left < math.inf
     assert chi.samples / 3 < status.planned < 3 * chi.samples
     for _ in range(2):  # the second time there is nothing left to do
-        assert command(tmp_path / "broken", "run.until.chi=4%", "run.until.correlation_ratio=0.05") == 0
+        assert command(tmp_path / "broken", "run.until.chi=3%", "run.until.correlation_ratio=0.05") == 0
         assert_same_samples(tmp_path / "whole", tmp_path / "broken")
 
 

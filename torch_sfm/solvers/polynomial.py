@@ -23,6 +23,8 @@ HIGHEST_DEGREE = 12  # beyond it, the powers of E are too nearly parallel for si
 _SMALLEST_LEADING = 0.01
 # A probe keeps this many Arnoldi vectors. No polynomial reaches the last two, so they show what a fit leaves out.
 _PROBE_SIZE = HIGHEST_DEGREE + 2
+_TYPICAL_POWER = 3  # of E; from here on, its largest eigenvalues show in the ratio of one power to the next
+_RARE_FIELD = 6  # standard deviations of that ratio, which has a long upper tail
 
 
 class Polynomials(NamedTuple):
@@ -68,6 +70,18 @@ def scale_probe(probe: np.ndarray, factor: float) -> np.ndarray:
     """Return a probe on which every C has this many times the residual."""
     left_powers, right_powers, coupling = probe
     return np.stack([factor * left_powers, right_powers, factor * coupling])
+
+
+def may_diverge(probes: Sequence[np.ndarray]) -> bool:
+    """Return whether E may lengthen a spinor on some rare field, to judge by how much it differs between these.
+
+    The powers of E then grow, and a polynomial of them gives a huge force. That happens deep in order on a small and
+    cold lattice, where the order now and then turns along τ.
+    """
+    lengths = np.linalg.norm([right_powers for _, right_powers, _ in probes], axis=1)
+    before, after = lengths[:, _TYPICAL_POWER], lengths[:, _TYPICAL_POWER + 1]
+    growth = np.divide(after, before, out=np.zeros_like(after), where=before > 0)
+    return bool(growth.mean() + _RARE_FIELD * growth.std(ddof=1) > 1)
 
 
 def fit_polynomials(probes: Sequence[np.ndarray], degree: int) -> tuple[Polynomials | None, float]:

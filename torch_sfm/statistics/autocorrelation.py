@@ -13,6 +13,7 @@ _SHORTEST_SERIES = 4  # correlations are measured up to half the length, and a l
 _MOST_CHAINS_PER_SAMPLE = 10  # a table with more rows for each column than this surely has its samples in the rows
 _MOST_CHAINS = 1000  # a list of more series than this is taken for the rows of a table
 _CLEARLY_NEGATIVE = 3  # standard deviations of a measured correlation; chance seldom takes it so far below zero
+_SWING = 4  # samples; the period with which the correlation of a chain with antithetic momenta oscillates
 _SMALLEST_TAU = 1 + 1e-9  # at τ_int = 1 exactly, the decay time below would divide by zero
 
 
@@ -160,8 +161,8 @@ def gamma_method(
     settled = np.exp(-windows / decay) < decay / np.sqrt(windows * count)
     # Antithetic momenta make the correlation negative at lag 2, and positive again at lag 4. A window that ended in
     # between would make the error too small.
-    is_negative = gamma < -_CLEARLY_NEGATIVE * gamma[0] / math.sqrt(count)
-    settled &= ~(is_negative[1:] | is_negative[:-1])
+    if len(gamma) > _SWING and gamma[_SWING // 2] < -_CLEARLY_NEGATIVE * gamma[0] / math.sqrt(count):
+        settled &= windows >= _SWING
     window = int(windows[settled][0] if settled.any() else windows[-1])
 
     # The terms in 1/count undo the bias that comes from measuring deviations from the series' own mean.

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch_sfm.chain import Chain
 from torch_sfm.errors import NumericalError
 from torch_sfm.fermions import FilteredAction
-from torch_sfm.solvers.polynomial import HIGHEST_DEGREE, LOWEST_DEGREE, fit_polynomials, scale_probe
+from torch_sfm.solvers.polynomial import HIGHEST_DEGREE, LOWEST_DEGREE, fit_polynomials, may_diverge, scale_probe
 from torch_sfm.tuners.schedule import Tuner
 
 _PROBE_EVERY = 8  # trajectories; measuring the error costs about as much as one of them
@@ -38,7 +38,8 @@ class ForceTolerance(Tuner):
 
     - The tolerance of the adaptive solves is that at which they add about 0.12 to ΔH.
     - For the filtered action, it fits polynomials to the filter, of the lowest degree that adds at most 0.22, or
-      0.05 on a small lattice. If no degree up to 12 does, as at strong coupling, all forces stay adaptive.
+      0.05 on a small lattice. If no degree up to 12 does, as at strong coupling, all forces stay adaptive. So they
+      do if the fields differ so much that a polynomial might diverge on a rare one.
 
     A tolerance that was given to the action is left alone, and gets no polynomials. This tuner takes no arguments.
     """
@@ -107,6 +108,7 @@ class ForceTolerance(Tuner):
         if isinstance(action, FilteredAction) and len(self.field_probes) >= _FEWEST_PROBES:
             # The early fields are far from equilibrium, so only about the later half of all probes counts.
             recent = self.field_probes[-max(chain.step // (2 * _PROBE_EVERY), _FEWEST_PROBES) :]
-            fits = (fit_polynomials(recent, degree) for degree in range(LOWEST_DEGREE, HIGHEST_DEGREE + 1))
+            degrees = () if may_diverge(self.field_probes) else range(LOWEST_DEGREE, HIGHEST_DEGREE + 1)
+            fits = (fit_polynomials(recent, degree) for degree in degrees)
             allowed = _POLYNOMIAL_ERROR if chain.model.lattice.volume > _SMALL_VOLUME else _POLYNOMIAL_ERROR_IF_SMALL
             action.polynomials = next((fit for fit, error in fits if self._energy_error(error) <= allowed), None)
