@@ -102,7 +102,8 @@ def tuned_chain(*callbacks, samples=0, **settings):
 
 @pytest.mark.parametrize("flavors", [1, 2, 3, 16])
 def test_the_warm_up_fits_polynomials(flavors):
-    assert 2 <= tuned_chain(n_flavors=flavors, g=1.5).sampler.action.polynomials.degree <= 12
+    g = 0.7 * math.sqrt(flavors)  # the vertex has g/√Nf, so this keeps it as in the paper
+    assert 2 <= tuned_chain(n_flavors=flavors, g=g).sampler.action.polynomials.degree <= 12
 
 
 @pytest.mark.parametrize(

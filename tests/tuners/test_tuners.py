@@ -67,7 +67,7 @@ def test_a_stiff_order_gets_its_mass_although_its_size_hardly_moves(is_resumed):
         tuner.load_state_dict(saved)
     tuner.retune(chain)
     frequency = math.sqrt(stiffness * mass[0, 0, 0] / sampler.metric.mass[0, 0, 0])
-    assert frequency * sampler.step_size * sampler.n_steps == pytest.approx(2)
+    assert frequency * sampler.step_size * sampler.n_steps == pytest.approx(1.8)
 
 
 class KnownAcceptance(HMC):

@@ -23,7 +23,7 @@ HIGHEST_DEGREE = 12  # beyond it, the powers of E are too nearly parallel for si
 _SMALLEST_LEADING = 0.01
 # A probe keeps this many Arnoldi vectors. No polynomial reaches the last two, so they show what a fit leaves out.
 _PROBE_SIZE = HIGHEST_DEGREE + 2
-_TYPICAL_POWER = 3  # of E; from here on, its largest eigenvalues show in the ratio of one power to the next
+_POWERS_COMPARED = 4  # of E; by then, its largest eigenvalues show in the ratio of one power to the next
 _RARE_FIELD = 6  # standard deviations of that ratio, which has a long upper tail
 
 
@@ -79,8 +79,9 @@ def may_diverge(probes: Sequence[np.ndarray]) -> bool:
     cold lattice, where the order now and then turns along τ.
     """
     lengths = np.linalg.norm([right_powers for _, right_powers, _ in probes], axis=1)
-    before, after = lengths[:, _TYPICAL_POWER], lengths[:, _TYPICAL_POWER + 1]
-    growth = np.divide(after, before, out=np.zeros_like(after), where=before > 0)
+    before, after = lengths[:, :_POWERS_COMPARED], lengths[:, 1 : _POWERS_COMPARED + 1]
+    # The ratio rises with the power, but drops where a short basis ends. So the largest counts.
+    growth = np.divide(after, before, out=np.zeros_like(after), where=before > 0).max(axis=1)
     return bool(growth.mean() + _RARE_FIELD * growth.std(ddof=1) > 1)
 
 

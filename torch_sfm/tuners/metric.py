@@ -14,9 +14,11 @@ from torch_sfm.tuners.schedule import Tuner
 # The largest phase, in radians, through which a noisy mode may oscillate in one trajectory. It gains nothing beyond π,
 # and with only three forces it would become unstable.
 WIDEST_TURN = 3.0
-# The same for the size of the order, whose spring stiffens as the order grows. That takes a margin, or the chain
-# would stick at a large field.
-WIDEST_RADIAL_TURN = 2.0
+# The same for the size of the order. Its spring stiffens as the order grows, and that takes a margin. With the fewest
+# forces it takes a wider one, or the chain would stick at a large field.
+_WIDEST_RADIAL_TURN = 2.3
+_WIDEST_RADIAL_TURN_WITH_FEW_FORCES = 1.8
+_FEW_FORCES = 3
 # The share of the squared force on that size which acts as a spring. The rest comes from the other modes' motion.
 _RADIAL_SPRING_SHARE = 0.7
 _FEWEST_FOR_A_SLOPE = 3  # samples
@@ -77,7 +79,9 @@ class ForceMetric(_MetricTuner):
     through no more than 3 radians in a trajectory.
 
     Near order and in it, the uniform mode is far stiffer along itself than that ratio shows. The slope of the force on
-    its size gives that stiffness, with which it may oscillate through 2 radians. This tuner takes no arguments.
+    its size gives that stiffness, with which it may oscillate through about 2 radians.
+
+    This tuner takes no arguments.
     """
 
     n_tables = 4
@@ -125,7 +129,9 @@ class ForceMetric(_MetricTuner):
         stiffness = (force_squared / position_squared).sqrt()
         least_for_noise = noise * (length / WIDEST_TURN) ** 2
         factor = torch.maximum(stiffness, least_for_noise)
-        factor[0, 0, 0].clamp_(min=self._radial_stiffness * (length / WIDEST_RADIAL_TURN) ** 2)
+        has_few_forces = self.sampler.n_steps * self.sampler.integrator.forces_per_step <= _FEW_FORCES
+        radial_turn = _WIDEST_RADIAL_TURN_WITH_FEW_FORCES if has_few_forces else _WIDEST_RADIAL_TURN
+        factor[0, 0, 0].clamp_(min=self._radial_stiffness * (length / radial_turn) ** 2)
         return Metric(self.sampler.metric.mass * factor)
 
     def state_dict(self) -> dict[str, Any]:
