@@ -80,6 +80,10 @@ def test_a_free_boson_has_its_exact_chi_and_by_default_opposes_the_sample_before
     Chain(model, [sampler, OrderParameter(), collect], warmup=0, samples=2000).run()
     chi = collect.series("chi") / (3 / model.r)
     assert_agrees(chi, 1, max_error=0.03)
+    # φ² sums all modes, so its error is small enough to show a planted one.
+    variance = float((sampler.metric.multiplicity / model.action.eigenvalues()).sum()) / model.lattice.volume
+    assert_agrees(collect.series("phi2"), 3 * variance, max_error=0.01 * 3 * variance)
+    assert_differs(PLANTED * collect.series("phi2"), 3 * variance)
     lagged = (chi[2:] - 1) * (chi[:-2] - 1)
     if is_antithetic:
         assert_differs(lagged, 0)

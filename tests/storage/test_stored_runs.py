@@ -37,6 +37,21 @@ def test_a_stored_run_opens_and_resumes(tmp_path, capsys, version, name):
         np.testing.assert_array_equal(after.series(key)[0][:10], before.run.series(key)[0])
 
 
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_chain_that_lags_behind_in_a_stored_warm_up_finds_every_average_that_it_asks_for(tmp_path, version):
+    """The other chains have passed those windows, so it would wait in vain for any average that is not on disk."""
+    folder = shutil.copytree(ROOT / f"tests/data/format-{version}/warming_up", tmp_path / "run")
+    (folder / "chain-000/checkpoints/step-000000011.ckpt").unlink()
+
+    def averages_up_to_the_checkpoint():
+        return {path.name for path in (folder / "pooled").iterdir() if path.name < "000011"}
+
+    recorded = averages_up_to_the_checkpoint()
+    assert main(["sample", str(folder / "recipe.yaml"), f"run.dir={folder}", "run.samples=16"]) == 0
+    assert averages_up_to_the_checkpoint() == recorded
+    assert np.mean(Run(folder).series("acceptance")) > 0.5
+
+
 def test_stored_fields_open_and_their_run_resumes(tmp_path):
     folder = shutil.copytree(ROOT / "tests/data/format-2/with-fields", tmp_path / "run")
     later = measure(folder, [OrderParameter()], progress=False)

@@ -25,15 +25,29 @@ _FEWEST_FOR_A_SLOPE = 3  # samples
 _PRIOR_SAMPLES = 15  # the weight of the old metric against a window's samples, in the paper's tuner
 
 
+def _slope(sums: list[float]) -> float:
+    """Return the slope of a line through points (x, F), from the sums of 1, x, x², F and xF. It is 0 if unknown."""
+    if not sums:  # an earlier release recorded this window's average over the chains, and took no such sums
+        return 0.0
+    count, size, square, pull, product = sums
+    spread = count * square - size**2
+    return (count * product - size * pull) / spread if count >= _FEWEST_FOR_A_SLOPE and spread > 0 else 0.0
+
+
 class _MetricTuner(Tuner, ABC):
     """Averages `n_tables` tables of the modes over a window and over the lattice's symmetries, to make a metric."""
 
     saved = ("sums", "count")
     n_tables: int
+    n_order_sums = 0  # how many sums of single numbers it takes of the uniform mode, beside the tables
 
     def setup(self, chain: Chain) -> None:
         super().setup(chain)
+        self._begin_window()
+
+    def _begin_window(self) -> None:
         self.sums = torch.stack([torch.zeros_like(self.sampler.metric.mass)] * self.n_tables)
+        self.order_sums = self.sums.new_zeros(self.n_order_sums)
         self.count = 0
 
     def add(self, *tables: Tensor) -> None:
@@ -57,15 +71,15 @@ class _MetricTuner(Tuner, ABC):
 
     def retune(self, chain: Chain) -> None:
         if chain.warming_up:  # after the last window, no step size could be found for a new metric
-            # `pool` may be called only once, so the two numbers travel at the end of the flattened sums.
+            # `pool` may be called only once, so the single numbers travel at the end of the flattened sums.
             numbers = self.sums.new_tensor([self.count, self.sampler.step_size * self.sampler.n_steps])
-            pooled = self.pool(chain, torch.cat([self.sums.flatten(), numbers]))
-            sums = chain.model.lattice.symmetrize_modes(pooled[:-2].view_as(self.sums))
-            count, length = pooled[-2:].tolist()
+            pooled = self.pool(chain, torch.cat([self.sums.flatten(), numbers, self.order_sums]))
+            tables, numbers, self.order_sums = pooled.tensor_split([self.sums.numel(), self.sums.numel() + 2])
+            sums = chain.model.lattice.symmetrize_modes(tables.view_as(self.sums))
+            count, length = numbers.tolist()
             if float(sums[0].min()) > 0:  # else nothing was accepted, and nothing learnt
                 self.sampler.metric = self.new_metric(sums / count, length)
-        self.sums = torch.zeros_like(self.sums)
-        self.count = 0
+        self._begin_window()
 
 
 class ForceMetric(_MetricTuner):
@@ -85,13 +99,8 @@ class ForceMetric(_MetricTuner):
     """
 
     n_tables = 4
+    n_order_sums = 5  # those of 1, x, x², F and xF, for the uniform mode's size x and the force F that shrinks it
     order = Tuner.order + 1  # it runs after the other tuners, because it needs the trajectory's new length
-
-    def setup(self, chain: Chain) -> None:
-        super().setup(chain)
-        # The sums of 1, x, x², F and xF, for the uniform mode's size x and the force F that shrinks it.
-        self.order_sums = self.sums.new_zeros(5)
-        self._radial_stiffness = 0.0  # what the latest window made of them
 
     def observe(self, chain: Chain) -> None:
         # The force and the position come from one point of the trajectory, so most of their scatter cancels in a ratio.
@@ -112,14 +121,6 @@ class ForceMetric(_MetricTuner):
         tables = (force_squared, position_squared, overlap, radial)
         self.add(*(table / self.sampler.metric.multiplicity for table in tables))
 
-    def retune(self, chain: Chain) -> None:
-        count, size, square, pull, product = chain.pool(f"{chain.step:06d}-{self.name}-order", self.order_sums).tolist()
-        self.order_sums = torch.zeros_like(self.order_sums)
-        spread = count * square - size**2
-        has_slope = count >= _FEWEST_FOR_A_SLOPE and spread > 0
-        self._radial_stiffness = (count * product - size * pull) / spread if has_slope else 0.0
-        super().retune(chain)
-
     def new_metric(self, means: Tensor, length: float) -> Metric:
         # All of these are in the old metric's coordinates, so they give a factor by which to change the old mass.
         force_squared, position_squared, overlap, radial = means
@@ -131,7 +132,7 @@ class ForceMetric(_MetricTuner):
         factor = torch.maximum(stiffness, least_for_noise)
         has_few_forces = self.sampler.n_steps * self.sampler.integrator.forces_per_step <= _FEW_FORCES
         radial_turn = _WIDEST_RADIAL_TURN_WITH_FEW_FORCES if has_few_forces else _WIDEST_RADIAL_TURN
-        factor[0, 0, 0].clamp_(min=self._radial_stiffness * (length / radial_turn) ** 2)
+        factor[0, 0, 0].clamp_(min=_slope(self.order_sums.tolist()) * (length / radial_turn) ** 2)
         return Metric(self.sampler.metric.mass * factor)
 
     def state_dict(self) -> dict[str, Any]:
