@@ -43,7 +43,7 @@ def exported_functions():
 def parameter_pattern(name, argument_type):
     """Return a regular expression for the C parameters that ctypes may pass this type to."""
     if argument_type is binding.Array:
-        return rf"(const )?(float|double|vec|cvec) \*{name}"
+        return rf"(const )?(void|float|double|vec|cvec) \*{name}"
     if argument_type in NUMBERS:
         return f"{NUMBERS[argument_type]} {name}"
     pointed_to = C_NAMES[argument_type._type_]

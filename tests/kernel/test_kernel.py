@@ -49,6 +49,9 @@ def outputs_of(kernel, phi, tables, spinors, scale):
     modes = outputs["to_modes"].double().round()  # whole numbers, so that all kernels compare the same lengths
     medians = 3.5 * scale[..., 0].double()
     outputs["oppose"] = kernel.oppose(modes.flip(1), modes.flip(2), modes, medians)
+    for origin, weights in [(None, None), (modes.flip(1), None), (None, scale.double())]:
+        name = f"squared_length, {origin is None} {weights is None}"
+        outputs[name] = torch.tensor([kernel.squared_length(modes, origin, weights)])
 
     kx = kernel.table(9 + tables[0], padding=1)  # The 9 keeps the mean away from zero.
     kernel.scale_by_mean(full, kx, self_energy=kernel.table(tables[2]), gap=torch.tensor(0.3))

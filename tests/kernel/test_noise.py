@@ -34,7 +34,7 @@ def test_the_numbers_are_box_and_mullers_of_threefry(kernel):
     assert np.ravel(published).tolist() == [0xC4923A9C, 0x483DF7A0]
     key, lanes = 0x23456789_ABCDEF01, kernel.spinor_shape[-1]
     found = torch.full((COUNT + 1,), 99.0)
-    kernel._call("normal", found, COUNT, key, 2.0)
+    kernel._call("normal", found, False, COUNT, key, 2.0)
     block, lane = np.indices((COUNT // (2 * lanes) + 1, lanes))
     first, second = threefry(lane, block, key)
     radius = 2 * np.sqrt(-2 * np.log((first // 2 + 0.5) / 2**31)) * (1 - 2.0 * (second % 2))

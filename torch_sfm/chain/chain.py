@@ -19,7 +19,7 @@ from torch_sfm.errors import NumericalError, SettingError, require
 from torch_sfm.fermions import FermionAction, Propagator, Solver
 from torch_sfm.fermions.actions.filtered import measuring_action
 from torch_sfm.limits import MOST_TRAJECTORIES
-from torch_sfm.memory import is_large, return_free_memory
+from torch_sfm.memory import copy_of, forget_idle_arrays, is_large, return_free_memory
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.check import check_model
 from torch_sfm.model.moves import changed_arguments
@@ -176,6 +176,7 @@ class Chain:
         self._roster.enlist(self)
         with ExitStack() as stopping, torch.no_grad():
             self._roster.is_running = True
+            stopping.callback(forget_idle_arrays)
             stopping.callback(setattr, self._roster, "is_running", False)
             for callback in self.callbacks:
                 callback.on_start(self)
@@ -204,10 +205,10 @@ class Chain:
         random_state = self._random.state_dict()
         try:
             self._droppable = True
+            self.state = replace(self.state, details={})  # the tuners have seen them, and their memory is needed
             state = self._trajectory()
             return_free_memory(state.phi)
             if not self.warming_up:
-                self.state = replace(self.state, details={})  # their memory serves the observables' copies of the field
                 state = replace(state, measurements=self._measure(state.phi))
             self._droppable = False
             return state
@@ -229,7 +230,7 @@ class Chain:
         for observable in self.callbacks:
             if isinstance(observable, Observable) and self._is_due(observable):
                 try:
-                    measured = observable.measure(self, phi.clone())
+                    measured = observable.measure(self, copy_of(phi))
                 except NumericalError as error:
                     raise NumericalError(
                         f"{observable.name} failed at sample {self.samples_done}: {error}. Start a run with a larger "
@@ -315,6 +316,7 @@ class Chain:
         # Memory peaks during measurements, and their solves need fewer basis vectors than the sampler's left behind.
         if is_large(phi):
             self.solver.kernel.forget_basis()
+            forget_idle_arrays()
         return_free_memory(phi)
         return Propagator(self.model, phi, tolerance, self.solver)
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 VARIANTS = ("generic", "avx2", "avx512")
 
 # csrc/kernel.h has the same number.
-INTERFACE_VERSION = 7
+INTERFACE_VERSION = 8
 
 # csrc/core/lattice.h has the same numbers.
 SCRATCH_LINES_PER_THREAD = 3
@@ -142,7 +142,8 @@ SIGNATURES = {
         spare=Array,
     ),
     "move": _on_lattice(new_q=Array, new_p=Array, q=Array, p=Array, gradient=Array, size=c_long, matrix=Array),
-    "normal": _on_lattice(out=Array, count=c_long, key=c_uint64, width=c_double),
+    "normal": _on_lattice(out=Array, is_double=c_bool, count=c_long, key=c_uint64, width=c_double),
+    "squared_length": _on_lattice(c_double, modes=Array, origin=Array, weights=Array, size=c_long, components=c_long),
     "oppose": _on_lattice(first=Array, second=Array, old=Array, medians=Array, components=c_long),
     "to_modes": _on_lattice(modes=Array, field=Array, scale=Array, components=c_long),
     "make_real": _on_lattice(modes=Array, components=c_long),

@@ -33,7 +33,7 @@ from torch_sfm.kernel.interface import (
 )
 from torch_sfm.kernel.team import Team
 from torch_sfm.kernel.twin import Kernel
-from torch_sfm.memory import with_large_pages
+from torch_sfm.memory import copy_of, new_array, with_large_pages
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.model.kernel_vertex import KernelVertex
 from torch_sfm.solvers.polynomial import TERMS, Polynomials
@@ -332,17 +332,17 @@ class CompiledKernel(Kernel):
     # Spinors and solvers
 
     def _fill_normal(self, out: Tensor, width: float, generator: torch.Generator) -> Tensor:
-        """Fill a new array of single precision with normal numbers of this standard deviation, and return it."""
+        """Fill a new real array with normal numbers of this standard deviation, and return it."""
         key = int(torch.randint(_KEYS, (), generator=generator))
-        self._call("normal", out, out.nbytes // ctypes.sizeof(ctypes.c_float), key, width)
+        self._call("normal", out, out.dtype == torch.float64, out.numel(), key, width)
         return out
 
     def normal(self, shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
-        return self._fill_normal(torch.empty(shape, dtype=torch.float32), 1.0, generator)
+        return self._fill_normal(new_array(shape, torch.float64), 1.0, generator)
 
     def noise(self, generator: torch.Generator) -> Tensor:
-        spinor = torch.empty(self.spinor_shape, dtype=torch.complex64)
-        return self._pad(self._fill_normal(spinor, math.sqrt(1 / _PARTS), generator), 0)
+        parts = self._fill_normal(new_array((*self.spinor_shape, _PARTS), torch.float32), _PARTS**-0.5, generator)
+        return self._pad(torch.view_as_complex(parts), 0)
 
     def squared_norm(self, spinor: Tensor) -> float:
         self._check(spinor)
@@ -351,7 +351,8 @@ class CompiledKernel(Kernel):
         return result.value
 
     def set_field(self, phi: Tensor) -> None:
-        field = self.model.spin_vector(phi.view(self.model.field_shape).float()).contiguous()
+        rounded = phi if phi.dtype == torch.float32 else copy_of(phi, torch.float32)
+        field = self.model.spin_vector(rounded.view(self.model.field_shape)).contiguous()
         self._call("set_field", field, self._field_factor)
 
     def apply(self, operator: Sandwich, spinor: Tensor, out: Tensor, adjoint: bool = False) -> Tensor:
@@ -392,7 +393,9 @@ class CompiledKernel(Kernel):
         rows = len(weights)
         count = basis.shape[0]
         weights = np.ascontiguousarray(weights, dtype=np.float64).reshape(rows, count)
-        out = basis.new_empty((rows, *self.spinor_shape))
+        shape = (rows, *self.spinor_shape)
+        # Only an adaptive force asks for several rows. If their memory were recycled, it would mostly lie idle.
+        out = new_array(shape, basis.dtype) if rows == 1 else basis.new_empty(shape)
         self._call("combine", out, rows, offset, basis, count, weights)
         return out
 
@@ -518,7 +521,7 @@ class CompiledKernel(Kernel):
             rest: The gradient in φ of the boson's terms beyond the free one, if there are any.
         """
         self._check_modes(self._mode_shape, q)
-        gradient = with_large_pages(torch.empty_like(q))
+        gradient = new_array(q.shape, q.dtype)
         rest = None if rest is None else rest.view(self.model.field_shape).float().contiguous()
         force_tables = self._described("force", self._describe_force, kx, tables, modes)
         described = self._c_sandwich(operator), self._c_polynomial(term), force_tables
@@ -529,8 +532,9 @@ class CompiledKernel(Kernel):
         return gradient
 
     @staticmethod
-    def _check_modes(shape: tuple[int, ...], *tensors: Tensor) -> None:
-        if not all(each.shape == shape and each.dtype == torch.float64 and each.is_contiguous() for each in tensors):
+    def _check_modes(shape: tuple[int, ...], *tensors: Tensor | None) -> None:
+        given = [each for each in tensors if each is not None]
+        if not all(each.shape == shape and each.dtype == torch.float64 and each.is_contiguous() for each in given):
             raise ValueError("the kernel takes coordinates only as the metric gives them")
 
     def move(
@@ -538,10 +542,17 @@ class CompiledKernel(Kernel):
     ) -> tuple[Tensor, Tensor]:
         q, p, gradient = q.contiguous(), p.contiguous(), gradient.contiguous()
         self._check_modes(self._mode_shape, q, p, gradient)
-        new_q = with_large_pages(torch.empty_like(q))
-        new_p = p if overwrite_p else torch.empty_like(p)
+        new_q = new_array(q.shape, q.dtype)
+        new_p = p if overwrite_p else new_array(p.shape, p.dtype)
         self._call("move", new_q, new_p, q, p, gradient, q.numel(), np.ascontiguousarray(matrix, float).reshape(2, 3))
         return new_q, new_p
+
+    def squared_length(self, modes: Tensor, origin: Tensor | None = None, weights: Tensor | None = None) -> float:
+        modes, origin, weights = (None if each is None else each.contiguous() for each in (modes, origin, weights))
+        self._check_modes(self._mode_shape, modes, origin)
+        self._check_modes(self._mode_shape[1:], weights)
+        components, *shape = self._mode_shape
+        return float(self._call("squared_length", modes, origin, weights, math.prod(shape), components))
 
     def oppose(self, first: Tensor, second: Tensor, old: Tensor, medians: Tensor) -> Tensor:
         first, second, old = first.contiguous(), second.contiguous(), old.contiguous()
@@ -558,11 +569,11 @@ class CompiledKernel(Kernel):
         return out
 
     def to_modes(self, field: Tensor, scale: Tensor) -> Tensor:
-        out = torch.empty(self._mode_shape, dtype=torch.float64)
+        out = new_array(self._mode_shape, torch.float64)
         return self._transform("to_modes", out, field.view(self.model.field_shape).float(), scale)
 
     def from_modes(self, modes: Tensor, scale: Tensor) -> Tensor:
-        out = torch.empty(self.model.field_shape, dtype=torch.float32)
+        out = new_array(self.model.field_shape, torch.float32)
         return self._transform("from_modes", out, modes.view(self._mode_shape).double(), scale)
 
     def make_real(self, modes: Tensor) -> Tensor:

@@ -169,6 +169,18 @@ class Kernel:
         """
         return move_in_torch(q, p, gradient, matrix, overwrite_p)
 
+    def squared_length(self, modes: Tensor, origin: Tensor | None = None, weights: Tensor | None = None) -> float:
+        """Return the sum of weights · (modes − origin)².
+
+        Args:
+            modes: Coordinates or momenta.
+            origin: The point from which they are measured. None stands for zero.
+            weights: They have the shape of a scale. None stands for 1.
+        """
+        span = modes if origin is None else modes - origin
+        weighted = span if weights is None else weights * span
+        return float(torch.dot(span.flatten(), weighted.flatten()))
+
     def oppose(self, first: Tensor, second: Tensor, old: Tensor, medians: Tensor) -> Tensor:
         """Return in each mode the shorter of two momenta if the old one was long there, and otherwise the longer.
 
@@ -304,8 +316,8 @@ class Kernel:
         return self.coupling * gradient[self.model.spin_axes]
 
     def normal(self, shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
-        """Return independent real numbers of the standard normal distribution, in single precision."""
-        return torch.randn(shape, generator=generator, dtype=torch.float32, device=self.model.device)
+        """Return independent real numbers of the standard normal distribution, drawn as floats and kept as doubles."""
+        return torch.randn(shape, generator=generator, dtype=torch.float32, device=self.model.device).double()
 
     def noise(self, generator: torch.Generator) -> Tensor:
         """Return a spinor of complex normal numbers with ⟨|ξ|²⟩ = 1."""

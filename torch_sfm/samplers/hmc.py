@@ -17,10 +17,11 @@ from torch_sfm.errors import NumericalError, require
 from torch_sfm.fermions import FermionAction, FilteredAction
 from torch_sfm.fermions.solver import SolverSettings
 from torch_sfm.limits import LARGEST_NUMBER
+from torch_sfm.memory import copy_of
 from torch_sfm.samplers.bias import OrderBias
 from torch_sfm.samplers.integrators import INTEGRATORS, Integrator, IntegratorName
 from torch_sfm.samplers.metric import Metric
-from torch_sfm.samplers.potential import Potential, dot
+from torch_sfm.samplers.potential import Potential
 from torch_sfm.theory.mean_field import mean_field
 
 DIVERGENCE = 1000.0  # a ΔH beyond this is a failure of the integrator, not a fluctuation
@@ -220,7 +221,7 @@ class HMC(Sampler):
         """Return the field at q. The model's precision is enough for it, since the chain goes on from q itself."""
         if self._latest_field is None or self._latest_field[0] is not q:  # `_position` mostly asks for the last again
             self._latest_field = q, self.action.fourier.from_modes(q, self.metric.field_scale)
-        return self._latest_field[1].to(torch.float64, copy=True)
+        return copy_of(self._latest_field[1], torch.float64)
 
     def _make_real(self, modes: Tensor) -> Tensor:
         """Remove, in place, what rounding has left in q or p that belongs to no real field.
@@ -267,7 +268,7 @@ class HMC(Sampler):
             step_size: The time of one step of the integrator.
             n_steps: The number of steps. It is a whole number, or with "quadrature" a multiple of a third.
         """
-        potential = self.potential
+        potential, kernel = self.potential, self.action.fourier
         phi = chain.state.phi
         counts = self._counts()
         q = self._position(chain.state)
@@ -278,23 +279,21 @@ class HMC(Sampler):
 
         try:
             potential.is_careful = is_careful(chain)
-            energy = potential.refresh(q, phi, chain.generator(self), carried.get(_QUANTILE)) + dot(p, p) / 2
-            new_q, new_p = self.integrator.integrate(
-                q, p, potential.gradient, step_size, n_steps, self.action.fourier.move
-            )
+            energy = potential.refresh(q, phi, chain.generator(self), carried.get(_QUANTILE))
+            energy += kernel.squared_length(p) / 2
+            new_q, new_p = self.integrator.integrate(q, p, potential.gradient, step_size, n_steps, kernel.move)
             new_q, new_p = self._make_real(new_q), self._make_real(new_p)
             new_phi = self._field(new_q)
-            new_energy = potential.energy(new_q, new_phi) + dot(new_p, new_p) / 2
+            new_energy = potential.energy(new_q, new_phi) + kernel.squared_length(new_p) / 2
             delta_h = check_energy_change(new_energy - energy)
         except NumericalError as error:
             record |= {"delta_h": DIVERGENCE, "acceptance": 0, "accepted": 0, "esjd": 0, "failed": 1}
             record |= self._outcome(counts)
-            return ChainState(phi, -p, record, failure=str(error), carried=carried, position=q)
+            return ChainState(phi, p.neg_(), record, failure=str(error), carried=carried, position=q)
 
         acceptance = math.exp(min(-delta_h, 0))
         accepted = self._uniform(chain) < acceptance
-        jump = new_q - q
-        expected_squared_jump = acceptance * dot(jump, jump) / phi.numel()
+        expected_squared_jump = acceptance * kernel.squared_length(new_q, origin=q) / phi.numel()
         record |= {"delta_h": delta_h, "acceptance": acceptance, "accepted": accepted, "failed": 0}
         record["hamiltonian"] = new_energy if accepted else energy
         record |= {"esjd": expected_squared_jump, **self._outcome(counts)}
@@ -303,7 +302,7 @@ class HMC(Sampler):
             carried = {} if quantile is None else {_QUANTILE: quantile}
             return ChainState(new_phi, new_p, record, potential.latest, carried=carried, position=new_q)
         # A rejection reverses the momentum, which keeps the chain exact if some of it persists.
-        return ChainState(phi, -p, record, carried=carried, position=q)
+        return ChainState(phi, p.neg_(), record, carried=carried, position=q)
 
     def _settings(self, step_size: float, n_steps: float) -> dict[str, float]:
         """Return the settings of a trajectory, for its record."""

@@ -73,7 +73,7 @@ class Metric:
         if self.kernel is None:
             noise = torch.randn(like.shape, generator=generator, dtype=torch.float32, device=like.device)
             return make_real(noise.double())
-        return self.kernel.make_real(self.kernel.normal(like.shape, generator).double())
+        return self.kernel.make_real(self.kernel.normal(like.shape, generator))
 
     def median_squares(self, n_components: int) -> Tensor:
         """Return for each mode the median of a fresh momentum's squared length, over all components and both parts.

@@ -42,7 +42,7 @@ class Potential:
 
     def _boson_energy(self, q: Tensor, phi: Tensor) -> float:
         bias = self.bias.energy(self._mean_field(q)) if self.bias else 0.0
-        return dot(q, self._stiffness * q) / 2 + self._boson.rest(phi) + bias
+        return self.action.fourier.squared_length(q, weights=self._stiffness) / 2 + self._boson.rest(phi) + bias
 
     def _mean_field(self, q: Tensor) -> Tensor:
         return self._mean_per_coordinate * q[:, 0, 0, 0, 0]
@@ -61,6 +61,7 @@ class Potential:
     def gradient(self, q: Tensor) -> Tensor:
         """Return ∂S/∂q, which is minus the force."""
         self.forces += 1
+        self.latest = {}  # this frees its memory before the new is taken
         gradient = self.action.mode_gradient(q, self._modes, self.pseudofermions, self.is_careful)
         if self.bias:
             gradient[:, 0, 0, 0, 0] += self._mean_per_coordinate * self.bias.gradient(self._mean_field(q))

@@ -14,6 +14,7 @@ from torch_sfm.fermions.matrices.base import ScaledMatrix
 from torch_sfm.fermions.matrices.schur import SchurComplement
 from torch_sfm.fermions.solver import Solver, SolverSettings
 from torch_sfm.kernel.select import KernelName
+from torch_sfm.memory import copy_of
 from torch_sfm.model import SpinFermionModel
 from torch_sfm.solvers.filter import Filter
 
@@ -157,7 +158,7 @@ class SchurAction(FermionAction):
         return pseudofermions, sum(energy for _, energy in drawn) + exact_part
 
     def energy(self, phi: Tensor, pseudofermions: Pseudofermions) -> float:
-        _, scaled, exact_part = parts = self._parts_of(phi.detach().clone())  # nobody else can change this copy
+        _, scaled, exact_part = parts = self._parts_of(copy_of(phi))  # nobody else can change this copy
         pairs = zip(self._flavors, pseudofermions, strict=True)
         found = [flavors.energy(scaled, source) for flavors, source in pairs]
         noises = [noise for _, noise in found if noise is not None]

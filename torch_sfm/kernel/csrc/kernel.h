@@ -11,6 +11,7 @@
 #include "core/variant.h"
 #include "dynamics/antithetic.h"
 #include "dynamics/force.h"
+#include "dynamics/length.h"
 #include "dynamics/move.h"
 #include "dynamics/noise.h"
 #include "operators/apply.h"
@@ -27,4 +28,4 @@
 
 /* Raise this, and the same number in binding.py, whenever a structure, an argument or their meaning changes. Python
    then refuses a library that was built from the older C. */
-#define INTERFACE_VERSION 7
+#define INTERFACE_VERSION 8

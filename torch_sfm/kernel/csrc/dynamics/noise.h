@@ -7,6 +7,7 @@
 #pragma once
 
 #include <math.h>
+#include <stdbool.h>
 #include <stdint.h>
 #include <string.h>
 
@@ -81,20 +82,30 @@ INLINE cvec normal_block(long block, uint64_t key, float width) {
     return scale_lanes(unit_phase((float)M_PI * (uniform(for_angle) - 0.5f)), signed_radius);
 }
 
-static void normal(float *out, long count, uint64_t key, float width) {
-    const long per_block = 2 * LANES;
-    const long whole_blocks = count / per_block;
-#pragma omp for schedule(static)
-    for (long block = 0; block < whole_blocks; block++) PUT(((cvec *)out)[block], normal_block(block, key, width));
-#pragma omp single
-    {
-        const cvec last = normal_block(whole_blocks, key, width);
-        memcpy(out + whole_blocks * per_block, &last, count % per_block * sizeof(float));
-    }
+#define PER_BLOCK (2 * LANES)
+
+/* Writes the first `count` numbers of a block to its place in `out`. */
+INLINE void write_block(void *out, bool is_double, long block, long count, cvec values) {
+    float numbers[PER_BLOCK];
+    memcpy(numbers, &values.re, sizeof(vec));
+    memcpy(numbers + LANES, &values.im, sizeof(vec));
+    if (is_double)
+        for (long i = 0; i < count; i++) ((double *)out)[block * PER_BLOCK + i] = numbers[i];
+    else memcpy((float *)out + block * PER_BLOCK, numbers, count * sizeof(float));
 }
 
-/* Fills `out` with `count` independent normal numbers of mean 0 and standard deviation `width`. */
-void EXPORT(normal)(const lattice *lat, float *out, long count, uint64_t key, double width) {
+static void normal(void *out, bool is_double, long count, uint64_t key, float width) {
+    const long whole_blocks = count / PER_BLOCK;
+#pragma omp for schedule(static)
+    for (long block = 0; block < whole_blocks; block++)
+        write_block(out, is_double, block, PER_BLOCK, normal_block(block, key, width));
+#pragma omp single
+    write_block(out, is_double, whole_blocks, count % PER_BLOCK, normal_block(whole_blocks, key, width));
+}
+
+/* Fills `out` with `count` independent normal numbers of mean 0 and standard deviation `width`.
+   They have single precision, but may be stored as doubles. */
+void EXPORT(normal)(const lattice *lat, void *out, bool is_double, long count, uint64_t key, double width) {
 #pragma omp parallel num_threads(lat->threads)
-    normal(out, count, key, width);
+    normal(out, is_double, count, key, width);
 }
