@@ -548,7 +548,8 @@ class CompiledKernel(Kernel):
         return new_q, new_p
 
     def squared_length(self, modes: Tensor, origin: Tensor | None = None, weights: Tensor | None = None) -> float:
-        modes, origin, weights = (None if each is None else each.contiguous() for each in (modes, origin, weights))
+        modes = modes.contiguous()
+        origin, weights = (None if each is None else each.contiguous() for each in (origin, weights))
         self._check_modes(self._mode_shape, modes, origin)
         self._check_modes(self._mode_shape[1:], weights)
         components, *shape = self._mode_shape
