@@ -205,10 +205,10 @@ class Chain:
         random_state = self._random.state_dict()
         try:
             self._droppable = True
-            self.state = replace(self.state, details={})  # the tuners have seen them, and their memory is needed
             state = self._trajectory()
             return_free_memory(state.phi)
             if not self.warming_up:
+                self.state = replace(self.state, details={})  # their memory serves the observables' copies of the field
                 state = replace(state, measurements=self._measure(state.phi))
             self._droppable = False
             return state

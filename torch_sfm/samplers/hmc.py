@@ -250,6 +250,7 @@ class HMC(Sampler):
         return self.action.fourier.oppose(fresh, second, old, self._median_squares)
 
     def step(self, chain: Chain) -> ChainState:
+        chain.state = replace(chain.state, details={})  # the tuners have seen them, and their memory is needed now
         if self.jitter:
             n_steps = 1 + int(self._uniform(chain) * self.n_steps)
             return self.trajectory(chain, self.step_size, n_steps)
