@@ -22,9 +22,14 @@ def _shares(bench: Bench, run: Counts) -> list[Measured]:
     out = torch.empty_like(spinor)
     # An energy leaves its field's parts for the next call on that field, so each must get another field than the last.
     new_fields = cycle([phi.nextafter(2 * phi), phi])
+
+    def usual_force() -> None:
+        potential.is_careful = False  # the trajectory that was timed last may have left it set
+        potential.gradient(q)
+
     works = (
         lambda: potential.refresh(q, phi, generator),
-        lambda: potential.gradient(q),
+        usual_force,
         lambda: potential.energy(q, next(new_fields)),
         lambda: complement.kernel.apply(complement.deviation, spinor, out),
     )
