@@ -34,8 +34,9 @@ def padded(values, length):
 class Request:
     """One call, and the memory that it may touch."""
 
-    def __init__(self, symbol):
+    def __init__(self, symbol, result_type):
         self.symbol = symbol
+        self.result_type = result_type
         self.blocks = {}  # This maps each block's address to its size.
         self.with_pointers = []  # These are the addresses of the blocks that hold pointers.
         self.integers = []  # Pointers are among these arguments.
@@ -98,6 +99,7 @@ class Request:
         parts += [words(len(pointers)), *pointers]
         parts += [words(*self._locate(value)) for value in padded(self.integers, MOST_INTEGERS)]
         parts.append(struct.pack(f"{MOST_DOUBLES}d", *padded(self.doubles, MOST_DOUBLES)))
+        parts.append(words(self.result_type is ctypes.c_double))
         return b"".join(parts)
 
     def read_blocks_back(self, stream):
@@ -124,13 +126,13 @@ def send_calls_to(server, monkeypatch):
     def call(kernel, function, *arguments):
         lattice = kernel._lattice
         lattice.threads = kernel._max_threads
-        request = Request(f"sfm_{kernel.name}_{function}")
+        signature = SIGNATURES[function]
+        request = Request(f"sfm_{kernel.name}_{function}", signature.result)
         for tensor in (*kernel._memory, *latest_tables):
             request.add_tensor(tensor)
         for plan in (lattice.time, lattice.space):
             first_stage = plan.stages[0]
             request.add_structure(ctypes.addressof(first_stage), plan.n_stages * ctypes.sizeof(first_stage))
-        signature = SIGNATURES[function]
         for argument, argument_type in zip((lattice, *arguments), signature.arguments.values(), strict=True):
             request.add_argument(argument, argument_type)
 
@@ -139,7 +141,7 @@ def send_calls_to(server, monkeypatch):
         answer = server.stdout.read(WORD_BYTES)
         assert answer, f"the foreign kernel died in {function}"
         request.read_blocks_back(server.stdout)
-        return None if signature.result is None else struct.unpack("q", answer)[0]
+        return None if signature.result is None else signature.result.from_buffer_copy(answer).value
 
     monkeypatch.setattr(CompiledKernel, "_c_sandwich", sandwich)
     monkeypatch.setattr(CompiledKernel, "_call", call)

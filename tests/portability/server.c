@@ -1,8 +1,8 @@
 /* Runs the kernel's functions for foreign.py, in a process that may be emulated or sanitized.
 
-   A request has a function's name, a list of memory blocks, the places in them that hold pointers, and the arguments.
-   Each block gets an allocation of its exact size, so that a sanitizer sees any overrun. The answer is the function's
-   result, and then all blocks. */
+   A request has a function's name, a list of memory blocks, the places in them that hold pointers, the arguments, and
+   whether the result is a double. Each block gets an allocation of its exact size, so that a sanitizer sees any
+   overrun. The answer is the function's result, and then all blocks. */
 
 #include <dlfcn.h>
 #include <stdio.h>
@@ -15,8 +15,12 @@ enum { NAME_BYTES = 64, MOST_INTEGERS = 12, MOST_DOUBLES = 2, NO_BLOCK = -1 };
 /* A call has two blocks for each stage of its transforms, and about twenty others. */
 enum { MOST_BLOCKS = 256 };
 
-/* On x86-64 and on aarch64 Linux, integers and doubles are passed apart, so one type of call serves every function. */
-typedef long (*any_function)(long, long, long, long, long, long, long, long, long, long, long, long, double, double);
+/* On x86-64 and on aarch64 Linux, integers and doubles are passed apart, so one list of arguments serves every
+   function. They are returned apart too, so the call must know the type of the result. */
+#define ANY_TYPES long, long, long, long, long, long, long, long, long, long, long, long, double, double
+#define ARGUMENTS(n, d) n[0], n[1], n[2], n[3], n[4], n[5], n[6], n[7], n[8], n[9], n[10], n[11], d[0], d[1]
+typedef long (*integer_function)(ANY_TYPES);
+typedef double (*double_function)(ANY_TYPES);
 
 /* The end of the input means that the test is over. */
 static void receive(void *to, long size) {
@@ -36,8 +40,14 @@ static long receive_address(char **blocks) {
     return block == NO_BLOCK ? offset : (long)(blocks[block] + offset);
 }
 
-static long call(any_function function, const long *n, const double *d) {
-    return function(n[0], n[1], n[2], n[3], n[4], n[5], n[6], n[7], n[8], n[9], n[10], n[11], d[0], d[1]);
+static void send_result(void *function, long returns_double, const long *integers, const double *doubles) {
+    if (returns_double) {
+        const double result = ((double_function)function)(ARGUMENTS(integers, doubles));
+        fwrite(&result, sizeof result, 1, stdout);
+    } else {
+        const long result = ((integer_function)function)(ARGUMENTS(integers, doubles));
+        fwrite(&result, sizeof result, 1, stdout);
+    }
 }
 
 static void serve_one_request(void *library) {
@@ -64,9 +74,9 @@ static void serve_one_request(void *library) {
     double doubles[MOST_DOUBLES];
     for (int i = 0; i < MOST_INTEGERS; i++) integers[i] = receive_address(blocks);
     receive(doubles, sizeof doubles);
+    const long returns_double = receive_number();
 
-    const long result = call((any_function)dlsym(library, name), integers, doubles);
-    fwrite(&result, sizeof result, 1, stdout);
+    send_result(dlsym(library, name), returns_double, integers, doubles);
     for (long i = 0; i < n_blocks; i++) {
         fwrite(blocks[i], sizes[i], 1, stdout);
         free(blocks[i]);
