@@ -49,6 +49,8 @@ def outputs_of(kernel, phi, tables, spinors, scale):
     modes = outputs["to_modes"].double().round()  # whole numbers, so that all kernels compare the same lengths
     medians = 3.5 * scale[..., 0].double()
     outputs["oppose"] = kernel.oppose(modes.flip(1), modes.flip(2), modes, medians)
+    matrix = np.array([[0.9, 0.4, -0.1], [-0.4, 0.9, -0.3]])
+    outputs["move"] = torch.stack(kernel.move(modes, modes.flip(1), modes.flip(2), matrix, overwrite_p=False))
     for origin, weights in [(None, None), (modes.flip(1), None), (None, scale.double())]:
         name = f"squared_length, {origin is None} {weights is None}"
         outputs[name] = torch.tensor([kernel.squared_length(modes, origin, weights)])

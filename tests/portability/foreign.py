@@ -34,21 +34,20 @@ def padded(values, length):
 class Request:
     """One call, and the memory that it may touch."""
 
-    def __init__(self, symbol, result_type):
+    def __init__(self, symbol, result_type, arrays):
         self.symbol = symbol
         self.result_type = result_type
+        self.arrays = arrays  # This maps the address of each array that a structure may point into to its size.
         self.blocks = {}  # This maps each block's address to its size.
         self.with_pointers = []  # These are the addresses of the blocks that hold pointers.
         self.integers = []  # Pointers are among these arguments.
         self.doubles = []
 
-    def add_tensor(self, tensor):
-        storage = tensor.untyped_storage()
-        self.blocks[storage.data_ptr()] = storage.nbytes()
-
     def add_structure(self, address, size):
         self.blocks[address] = size
         self.with_pointers.append(address)
+        for value in (ctypes.c_long * (size // WORD_BYTES)).from_address(address):
+            self.blocks |= {start: length for start, length in self.arrays.items() if start <= value < start + length}
 
     def add_argument(self, argument, argument_type):
         if argument_type is ctypes.c_double:
@@ -63,7 +62,8 @@ class Request:
         if target is None:
             return 0
         if isinstance(target, Tensor):
-            self.add_tensor(target)
+            storage = target.untyped_storage()
+            self.blocks[storage.data_ptr()] = storage.nbytes()
             return target.data_ptr()
         if isinstance(target, np.ndarray):
             self.blocks[target.ctypes.data] = target.nbytes
@@ -116,20 +116,32 @@ def send_calls_to(server, monkeypatch):
         server: A running server.c, with pipes. Its library must have the variant that the kernels are made with.
         monkeypatch: pytest's fixture, which undoes the change after the test.
     """
-    make_sandwich = CompiledKernel._c_sandwich
-    latest_tables = []  # A C sandwich has only the addresses of its tables, and a request needs their sizes too.
+    # A C structure has only the addresses of arrays, and a request needs their sizes too. So each array is noted when
+    # its address is taken. It is also kept alive, so that no other array gets that address.
+    arrays = {}
+    kept_alive = []
+    address_of = Tensor.data_ptr
+    describe_polynomials = CompiledKernel._describe_polynomials
 
-    def sandwich(kernel, operator, adjoint=False):
-        latest_tables[:] = [table for table in operator if table is not None]
-        return make_sandwich(kernel, operator, adjoint)
+    def note(owner, address, size):
+        kept_alive.append(owner)
+        arrays[address] = size
+
+    def noted_address(tensor):
+        storage = tensor.untyped_storage()
+        note(storage, storage.data_ptr(), storage.nbytes())
+        return address_of(tensor)
+
+    def noted_polynomials(kernel, polynomials):
+        described, weights, n_spinors = describe_polynomials(kernel, polynomials)
+        note(weights, weights.ctypes.data, weights.nbytes)
+        return described, weights, n_spinors
 
     def call(kernel, function, *arguments):
         lattice = kernel._lattice
         lattice.threads = kernel._max_threads
         signature = SIGNATURES[function]
-        request = Request(f"sfm_{kernel.name}_{function}", signature.result)
-        for tensor in (*kernel._memory, *latest_tables):
-            request.add_tensor(tensor)
+        request = Request(f"sfm_{kernel.name}_{function}", signature.result, arrays)
         for plan in (lattice.time, lattice.space):
             first_stage = plan.stages[0]
             request.add_structure(ctypes.addressof(first_stage), plan.n_stages * ctypes.sizeof(first_stage))
@@ -143,5 +155,6 @@ def send_calls_to(server, monkeypatch):
         request.read_blocks_back(server.stdout)
         return None if signature.result is None else signature.result.from_buffer_copy(answer).value
 
-    monkeypatch.setattr(CompiledKernel, "_c_sandwich", sandwich)
+    monkeypatch.setattr(Tensor, "data_ptr", noted_address)
+    monkeypatch.setattr(CompiledKernel, "_describe_polynomials", noted_polynomials)
     monkeypatch.setattr(CompiledKernel, "_call", call)

@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 import torch
 
+from tests.fermions.test_polynomial import MODELS, any_terms, force, potential_of
 from tests.helpers import bound, random_field
 from tests.kernel.sources import CSRC
 from tests.kernel.test_kernel import assert_equals_twin
@@ -18,6 +19,7 @@ from torch_sfm import SpinFermionModel
 from torch_sfm.fermions import FilteredAction
 from torch_sfm.kernel.compiled import CompiledKernel, supported_variants
 from torch_sfm.kernel.interface import Sandwich
+from torch_sfm.solvers.polynomial import polynomials_of
 
 pytestmark = pytest.mark.portability
 
@@ -69,6 +71,21 @@ def test_the_build_equals_the_twin(variants, size, beta, components):
         assert twin.energy(phi, twin_sources) == pytest.approx(energy, abs=0.01)
         expected = twin.gradient(phi, twin_sources)
         assert (ours.gradient(phi, [source]) - expected).norm() < 1e-4 * expected.norm()
+
+
+@pytest.mark.parametrize("built", BUILDS, indirect=True)
+@pytest.mark.parametrize("settings", MODELS.values(), ids=MODELS)
+def test_the_build_has_the_twins_force_of_fixed_polynomials(variants, settings, monkeypatch):
+    monkeypatch.setattr("torch_sfm.kernel.twin._BASIS_GROWTH", 1)  # Spare room would hide an overrun.
+    torch.set_num_threads(2)
+    model = SpinFermionModel(**{"L": 6, "beta": 1.7, "g": 1.6} | settings)
+    phi, source = random_field(model), torch.randn(2, *model.lattice_shape, dtype=torch.complex64)
+    for degree in (2, 5):
+        polynomials = polynomials_of(*any_terms(degree))
+        expected = force(potential_of(model, "torch", source), phi, polynomials)
+        for variant in variants:
+            ours = force(potential_of(model, variant, source), phi, polynomials)
+            assert (ours - expected).norm() < 2e-5 * expected.norm()
 
 
 @pytest.mark.parametrize("built", ["sanitized"], indirect=True)
